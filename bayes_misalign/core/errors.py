@@ -1,0 +1,90 @@
+"""The package's exceptions and warnings, and the log that carries warnings into results."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class MisalignError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(MisalignError, ValueError):
+    """A table, formula or option cannot be used as given."""
+
+
+class IdentificationError(InputError):
+    """The data hold no information on a slope."""
+
+
+class SizeLimitError(InputError):
+    """The problem is larger than the method's documented limit."""
+
+
+class FitError(MisalignError, RuntimeError):
+    """An optimiser or a sampler failed, so there is no trustworthy result."""
+
+
+class StorageError(MisalignError, OSError):
+    """A file could not be written, or is not one that this release can open."""
+
+
+class MisalignWarning(UserWarning):
+    """Base of every warning that this package gives."""
+
+
+class DataWarning(MisalignWarning):
+    """Something in the input may be a mistake."""
+
+
+class InferenceWarning(MisalignWarning):
+    """An estimate or its interval may not mean what it seems to."""
+
+
+class ConvergenceWarning(MisalignWarning):
+    """An optimiser or a sampler may not have converged."""
+
+
+def warn(message: str, category: type[MisalignWarning] = InferenceWarning) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@dataclass
+class Log:
+    """Warnings, which are also raised, and notes, which are only kept, on the way to a result."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, message: str, category: type[MisalignWarning] = InferenceWarning) -> None:
+        """Keep a warning and raise it, once."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warn(message, category)
+
+    def note(self, message: str) -> None:
+        """Keep a note, once."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def inherit(self, *earlier: "Log") -> "Log":
+        """Take over earlier stages' entries without raising them again."""
+        for log in earlier:
+            self.warnings += [text for text in log.warnings if text not in self.warnings]
+            self.notes += [text for text in log.notes if text not in self.notes]
+        return self
+
+
+def first_few(items: Iterable[object], most: int = 5) -> str:
+    """List the first items for a message, and count the rest."""
+    listed = list(items)
+    text = ", ".join(str(item) for item in listed[:most])
+    return text if len(listed) <= most else f"{text} and {len(listed) - most:,} more"

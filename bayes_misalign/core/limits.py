@@ -1,0 +1,28 @@
+"""Size limits, each checked before the memory that it guards is allocated."""
+
+from bayes_misalign.core.errors import SizeLimitError
+
+LIMITS = {
+    "stations in a period": 500_000,
+    "stations in a period, with exact algebra": 12_000,
+    "stations in a period, for a variogram fit": 5_000,
+    "fixed-effect levels outside the largest effect": 10_000,
+    "cells in the matrix of controls": 500_000_000,
+    "bootstrap draws": 10_000_000,
+    "moments times stations times (stations + places) in a period": 600_000_000,
+    "places or stations in a period": 5_000,
+    "controls and fixed-effect levels": 5_000,
+    "rows times controls and fixed-effect levels": 500_000_000,
+    "rows in a period, in a PyMC model": 5_000,
+    "pairs of places within periods": 20_000_000_000,
+    "rows and stations times simulations": 500_000_000,
+    "sampler draws": 50_000_000,
+}
+
+
+def check_size(method: str, what: str, size: float, alternative: str) -> None:
+    """Refuse a problem whose `what` is over its limit."""
+    if size > LIMITS[what]:
+        raise SizeLimitError(
+            f"{method} takes at most {LIMITS[what]:,} {what}; this problem has {int(size):,}. {alternative}"
+        )

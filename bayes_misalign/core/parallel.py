@@ -1,0 +1,71 @@
+"""Running independent tasks in this process, on several cores, or on a Dask cluster."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.options import check_count
+
+T = TypeVar("T")
+R = TypeVar("R")
+_THREADS_PAY_FROM = 1_000
+
+
+@functools.cache
+def _controller() -> Any:
+    # SciPy ships a BLAS of its own, which must be loaded for the controller to see it.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def blas_threads(size: int = 0) -> contextlib.AbstractContextManager[Any]:
+    """Hold BLAS to one thread unless matrices of this order gain from more."""
+    if size >= _THREADS_PAY_FROM:
+        return contextlib.nullcontext()
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _run_one(function: Callable[[T], R], task: T) -> R:
+    # One thread everywhere, so that sums round alike on any number of cores.
+    with blas_threads():
+        return function(task)
+
+
+def run_tasks(
+    function: Callable[[T], R], tasks: Sequence[T], *, cores: int = 1, scheduler: Any = None
+) -> Iterator[R]:
+    """Yield `function(task)` for each task, in order. `scheduler` is a Dask address or client."""
+    check_count("cores", cores)
+    if scheduler is not None:
+        yield from _run_on_dask(function, tasks, scheduler)
+    elif cores == 1 or len(tasks) < 2:
+        yield from (_run_one(function, task) for task in tasks)
+    else:
+        from joblib import Parallel, delayed
+
+        pool = Parallel(n_jobs=cores, return_as="generator")
+        yield from pool(delayed(_run_one)(function, task) for task in tasks)
+
+
+def _run_on_dask(function: Callable[[T], R], tasks: Sequence[T], scheduler: Any) -> Iterator[R]:
+    try:
+        import dask
+        from distributed import Client
+    except ImportError as error:
+        raise InputError('A scheduler needs the "dask" extra: pip install ".[dask]" in a clone.') from error
+
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if not isinstance(scheduler, Client):
+            try:
+                client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from error
+        # As a graph node, unlike scattered data, the function survives the loss of a worker.
+        shared = dask.delayed(function, traverse=False)
+        futures = client.compute([dask.delayed(_run_one)(shared, task) for task in tasks])
+        yield from (future.result() for future in futures)

@@ -1,0 +1,38 @@
+"""Progress bars on standard error."""
+
+import time
+from collections.abc import Generator, Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+_QUIET_SECONDS = 1.0
+_LOG_SECONDS = 15.0
+
+
+def track(
+    items: Iterable[T], description: str, total: int | None, show: bool = True
+) -> Generator[T, None, None]:
+    """Yield the items; once that has taken a second, show a bar, or lines where there is no terminal."""
+    iterator, done, start = iter(items), 0, time.monotonic()
+    for item in iterator:
+        yield item
+        done += 1
+        if show and time.monotonic() - start > _QUIET_SECONDS:
+            break
+    else:
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    live = console.is_terminal or console.is_jupyter
+    with Progress(console=console, transient=True, disable=not live) as progress:
+        task = progress.add_task(description, total=total, completed=done)
+        for item in iterator:
+            yield item
+            done += 1
+            progress.advance(task)
+            if not live and time.monotonic() - start > _LOG_SECONDS:
+                console.print(f"{description}: {done}" + (f" of {total}" if total else ""), markup=False)
+                start = time.monotonic()

@@ -1,0 +1,20 @@
+"""The gauge data that ship with the package."""
+
+from pathlib import Path
+
+import pandas as pd
+
+
+def load_colorado() -> pd.DataFrame:
+    """Load yearly rain at gauges in and around Colorado, 1986 to 1991.
+
+    These are US monthly station records, as compiled by D. Nychka for the R package fields
+    (``COmonthlyMet``), summed over complete years.
+
+    Returns
+    -------
+    DataFrame
+        ``station``, ``lon``, ``lat``, ``elev_m``, ``year``, ``annual_mm``, and ``normal_mm``, the
+        gauge's mean over its whole record. Only gauges with 20 complete years or more are included.
+    """
+    return pd.read_csv(Path(__file__).with_name("colorado_rain.csv"), dtype={"station": str})
