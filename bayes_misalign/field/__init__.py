@@ -1,0 +1,1 @@
+"""The random field: covariance families, fitting, Kriging and simulation. Knows no outcomes."""

@@ -1,0 +1,102 @@
+"""Checks of a fitted field against its own stations."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import Log, MisalignWarning
+from bayes_misalign.core.options import checked_keywords
+from bayes_misalign.field.covariance import FAMILIES
+from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.model import Field
+
+
+def leave_one_out_checks(field: Field) -> dict[str, float]:
+    """Summarise the leave-one-out errors.
+
+    ``slope`` regresses readings on their predictions, both less the trend. It is the factor by
+    which Krig-and-regress would misjudge a known slope at the stations, so it should be one.
+    """
+    table = field.cross_validate().dropna()
+    predicted, z = (table["predicted"] - table["trend"]).to_numpy(), table["z"].to_numpy()
+    error, size = table["error"].to_numpy(), max(float(predicted @ predicted), np.finfo(float).tiny)
+    return {
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "mean_square_z": float(np.mean(z**2)),
+        "kurtosis": float(np.mean(z**4) / np.mean(z**2) ** 2),
+        "slope": 1 + float(predicted @ error) / size,
+        # Each pair of neighbours predicts each other, which doubles the usual variance.
+        "slope_se": float(np.sqrt(2 * np.sum((predicted * error) ** 2))) / size,
+    }
+
+
+def warn_of_misfit(field: Field, log: Log) -> None:
+    """Warn where the stations themselves contradict the field's model."""
+    checks = leave_one_out_checks(field)
+    if abs(checks["slope"] - 1) > max(0.05, 2.5 * checks["slope_se"]):
+        log.warn(
+            f"Readings of {field.term} regress on their leave-one-out predictions with slope "
+            f"{checks['slope']:.2f}, not 1, so slopes on the Kriged value may be off by a like factor. Try "
+            "a nugget or another covariance family (rank_covariances)."
+        )
+    # Under normality the sample kurtosis has standard deviation sqrt(24 / n).
+    if checks["kurtosis"] > 3 + max(3.0, 8 * np.sqrt(24 / len(field.stations.values))):
+        log.warn(
+            f"The leave-one-out errors of {field.term} are far from Gaussian (kurtosis "
+            f"{checks['kurtosis']:.1f}, not 3), and intervals that rest on the field's model may be too "
+            "short. Look for wrong readings, or transform them, such as by a log."
+        )
+
+
+def refit(field: Field, **changes: object) -> Field:
+    """Fit the same stations with some options changed; warnings stay in the new field."""
+    stations = field.stations
+    options: dict = {key: field.settings[key] for key in ("covariance", "method", "period", "anisotropy")}
+    options |= {"lonlat" if stations.coordinates.geographic else "xy": stations.coordinates.columns}
+    options |= {"missing": [], "replicates": True, "progressbar": False} | changes
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MisalignWarning)
+        return fit_field(stations.formula, stations.table, **options)
+
+
+def alternatives(field: Field, families: Sequence[str] | None = None) -> dict[str, Field]:
+    """Refit the field by REML with each family; the Matern one has nu = 1.5."""
+    return {
+        family: refit(field, covariance=family, method="reml", nu=1.5 if family == "matern" else None)
+        for family in families or FAMILIES
+    }
+
+
+@checked_keywords
+def rank_covariances(field: Field, *, families: Sequence[str] | None = None) -> pd.DataFrame:
+    """Refit the field with each covariance family, by REML, and rank them by AIC.
+
+    Parameters
+    ----------
+    field : Field
+    families : list of str, optional
+        By default all four. The Matern family is fitted with nu = 1.5.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``sill``, ``range``, ``nugget``, ``loglik``, ``aic``, and the leave-one-out
+        ``loo_rmse`` and ``loo_slope``, which should be near one.
+    """
+    return ranking(alternatives(field, families))
+
+
+def ranking(fields: dict[str, Field]) -> pd.DataFrame:
+    """Tabulate fits of the same stations, best AIC first."""
+    rows = {}
+    for family, other in fields.items():
+        checks = leave_one_out_checks(other)
+        rows[family] = dict(other.params[["sill", "range", "nugget"]]) | {
+            "loglik": other.loglik,
+            "aic": 2 * len(other.fits[0].free) - 2 * other.loglik,
+            "loo_rmse": checks["rmse"],
+            "loo_slope": checks["slope"],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family").sort_values("aic")

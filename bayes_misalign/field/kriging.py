@@ -1,0 +1,156 @@
+"""Kriging one period: the algebra that all solvers share, and the exact solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.stations import Block
+
+_CHUNK_ENTRIES = 2_000_000
+
+
+def solve_lower(root: np.ndarray, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Solve with a lower Cholesky factor, or with its transpose."""
+    return scipy.linalg.solve_triangular(root, values, lower=True, trans=int(transpose), check_finite=False)
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Factorise a symmetric matrix, using up its memory."""
+    return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` rows into pieces whose matrices of this width stay small."""
+    step = max(1, _CHUNK_ENTRIES // width)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class Kriger(ABC):
+    """Universal Kriging from one period's stations, given some factorisation K = LL'."""
+
+    log_determinant: float
+    smallest_pivot: float
+
+    def __init__(self, block: Block, covariance: Covariance) -> None:
+        self.block, self.covariance = block, covariance
+        self._factorise()
+        self.trend_basis, self.trend_root = np.linalg.qr(self.whiten(block.trend))
+        white = self.whiten(block.values)
+        self.trend = np.linalg.solve(self.trend_root, self.trend_basis.T @ white)
+        self.white_residuals = self.contrast(white)
+
+    @abstractmethod
+    def _factorise(self) -> None: ...
+
+    @abstractmethod
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """L^-1 values."""
+
+    @abstractmethod
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        """L^-T values."""
+
+    @abstractmethod
+    def precision_diagonal(self) -> np.ndarray:
+        """The diagonal of K^-1."""
+
+    @abstractmethod
+    def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """C K^-1 values."""
+
+    @abstractmethod
+    def gather(self, points: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """L^-1 C' loads."""
+
+    @abstractmethod
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        """The diagonal of C K^-1 C'."""
+
+    def contrast(self, white: np.ndarray) -> np.ndarray:
+        """Remove the trend from whitened values."""
+        return white - self.trend_basis @ (self.trend_basis.T @ white)
+
+    @cached_property
+    def trend_spread(self) -> np.ndarray:
+        """A square root of (S' K^-1 S)^-1, the covariance of the trend's coefficients."""
+        return np.linalg.inv(self.trend_root)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Readings less their trend."""
+        return self.block.values - self.block.trend @ self.trend
+
+    def predict(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """The Kriging mean."""
+        return trend @ self.trend + self.interpolate(points, self.residuals)
+
+    def variance(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """The Kriging variance of the field, nugget excluded, with the trend's uncertainty."""
+        leftover = (trend - self.interpolate(points, self.block.trend)) @ self.trend_spread
+        simple = self.covariance.sill - self.explained_variance(points)
+        return np.maximum(simple + (leftover**2).sum(axis=1), 0.0)
+
+    def load_covariance(self, points: np.ndarray, trend: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """loads' W K W' loads: the covariance of weighted sums of Kriged values."""
+        contrasts = self.contrast(self.gather(points, loads))
+        through_trend = self.trend_spread.T @ (trend.T @ loads)
+        return contrasts.T @ contrasts + through_trend.T @ through_trend
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each reading less its prediction from the others, and that error's variance, in closed form."""
+        diagonal = self.precision_diagonal() - (self.whiten_transposed(self.trend_basis) ** 2).sum(axis=1)
+        # A station that alone determines a trend coefficient cannot be predicted.
+        diagonal = np.where(diagonal > 1e-10 / self.covariance.sill, diagonal, np.nan)
+        return self.whiten_transposed(self.white_residuals) / diagonal, 1 / diagonal
+
+
+class ExactKriger(Kriger):
+    """Kriging by a dense Cholesky factor."""
+
+    def _factorise(self) -> None:
+        self.root = cholesky(self.covariance.of_readings(self.block.points, self.block.distances))
+        self.log_determinant = 2 * float(np.log(self.root.diagonal()).sum())
+        self.smallest_pivot = float(self.root.diagonal().min() ** 2)
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        return solve_lower(self.root, values)
+
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        return solve_lower(self.root, values, transpose=True)
+
+    def precision(self, restricted: bool = False) -> np.ndarray:
+        """K^-1, or when `restricted` the matrix P that also removes the trend."""
+        half = scipy.linalg.lapack.dpotri(self.root, lower=True)[0]
+        full = half + half.T
+        np.fill_diagonal(full, half.diagonal())
+        if restricted:
+            directions = self.whiten_transposed(self.trend_basis)
+            full -= directions @ directions.T
+        return full
+
+    def precision_diagonal(self) -> np.ndarray:
+        return (scipy.linalg.lapack.dtrtri(self.root, lower=True)[0] ** 2).sum(axis=0)
+
+    def _cross(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        for rows in chunks(len(points), len(self.block)):
+            yield rows, self.covariance.between(points[rows], self.block.points)
+
+    def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        solved = self.whiten_transposed(self.whiten(values))
+        return np.concatenate([cross @ solved for _, cross in self._cross(points)])
+
+    def gather(self, points: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        return self.whiten(np.asarray(sum(cross.T @ loads[rows] for rows, cross in self._cross(points))))
+
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([(self.whiten(cross.T) ** 2).sum(axis=0) for _, cross in self._cross(points)])
+
+    def error_covariance(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """The covariance of the Kriging errors at these points."""
+        white = self.whiten(self.covariance.between(self.block.points, points))
+        leftover = trend @ self.trend_spread - white.T @ self.trend_basis
+        return self.covariance.between(points, points) - white.T @ white + leftover @ leftover.T

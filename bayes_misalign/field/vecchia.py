@@ -1,0 +1,111 @@
+"""Vecchia's approximation, for periods with too many stations to factorise."""
+
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+from scipy.spatial import KDTree
+
+from bayes_misalign.field.kriging import Kriger, chunks
+from bayes_misalign.field.stations import Block
+
+LIKELIHOOD_NEIGHBOURS = 25
+KRIGING_NEIGHBOURS = 50
+_plans: "weakref.WeakKeyDictionary[Block, tuple[np.ndarray, np.ndarray]]" = weakref.WeakKeyDictionary()
+
+
+def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Order the stations and find each one's nearest predecessors, as positions in that order.
+
+    A shuffled order gives early stations far neighbours, which carry the long-range information.
+    """
+    if block not in _plans:
+        count, most = len(block), min(LIKELIHOOD_NEIGHBOURS, len(block) - 1)
+        order = np.random.default_rng(0).permutation(count)
+        points, neighbours = block.points[order], np.empty((count, most), dtype=int)
+        start = most + 1
+        while start < count:
+            stop = min(count, start + max(1, start // 4))
+            tree, pending, wanted = KDTree(points[:stop]), np.arange(start, stop), 2 * most
+            while pending.size:
+                found = tree.query(points[pending], k=min(wanted, stop))[1]
+                earlier = found < pending[:, None]
+                done = earlier.sum(axis=1) >= most
+                first = np.argsort(~earlier[done], axis=1, kind="stable")[:, :most]
+                neighbours[pending[done]] = np.take_along_axis(found[done], first, axis=1)
+                pending, wanted = pending[~done], 2 * wanted
+            start = stop
+        _plans[block] = order, neighbours
+    return _plans[block]
+
+
+class VecchiaKriger(Kriger):
+    """Conditions each station on its nearest predecessors, and each site on its nearest stations."""
+
+    def _regress(self, targets: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weights of each target on its neighbours' readings, and the variance that they explain."""
+        offsets = self.covariance.stretch(self.block.points[near] - targets[:, None, :])
+        size = near.shape[1]
+        upper = np.triu_indices(size, 1)
+        squares = sum((axis[:, upper[0]] - axis[:, upper[1]]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
+        pairs = np.empty((len(near), len(upper[0]) + 1))
+        pairs[:, :-1] = self.covariance.at(np.sqrt(squares))
+        pairs[:, -1] = self.covariance.sill + self.covariance.noise
+        layout = np.full((size, size), -1)
+        layout[upper] = layout[upper[::-1]] = np.arange(len(upper[0]))
+        cross = self.covariance.at(np.linalg.norm(offsets, axis=2))
+        weights = np.linalg.solve(pairs[:, layout], cross[..., None])[..., 0]
+        return weights, (weights * cross).sum(axis=1)
+
+    def _factorise(self) -> None:
+        self._order, neighbours = _plan(self.block)
+        count, most = neighbours.shape
+        points = self.block.points[self._order]
+        head = np.linalg.inv(np.linalg.cholesky(self.covariance.of_readings(points[: most + 1])))
+        rest = np.arange(most + 1, count)
+        entries = np.ones((len(rest), most + 1))
+        for rows in chunks(len(rest), 8 * most**2):
+            weights, explained = self._regress(points[rest[rows]], self._order[neighbours[rest[rows]]])
+            entries[rows, :-1] = -weights
+            left = np.maximum(self.covariance.sill - explained, 0.0) + self.covariance.noise
+            entries[rows] /= np.sqrt(left)[:, None]
+        columns = np.column_stack([neighbours[rest], rest])
+        starts = np.arange(len(rest) + 1) * (most + 1)
+        tail = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(rest), count))
+        top = sparse.csr_array(np.tril(head))
+        top.resize((most + 1, count))
+        self._inverse_root = sparse.vstack([top, tail], "csr")
+        self._position = np.argsort(self._order)
+        diagonal = np.r_[head.diagonal(), entries[:, -1]]
+        self.log_determinant = -2 * float(np.log(diagonal).sum())
+        self.smallest_pivot = float(diagonal.max() ** -2)
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        return self._inverse_root @ values[self._order]
+
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        return (self._inverse_root.T @ values)[self._position]
+
+    def precision_diagonal(self) -> np.ndarray:
+        return (self._inverse_root**2).sum(axis=0)[self._position]
+
+    def _local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
+        most = min(KRIGING_NEIGHBOURS, len(self.block))
+        for rows in chunks(len(points), 8 * most**2):
+            near = self.block.tree.query(points[rows], k=most)[1]
+            weights, explained = self._regress(points[rows], near)
+            layout = (weights.ravel(), near.ravel(), np.arange(len(near) + 1) * most)
+            yield rows, sparse.csr_array(layout, shape=(len(near), len(self.block))), explained
+
+    def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([weights @ values for _, weights, _ in self._local(points)])
+
+    def gather(self, points: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        weights = sparse.vstack([weights for _, weights, _ in self._local(points)], "csr")
+        transposed = sparse.csr_matrix(self._inverse_root.T)
+        return spsolve_triangular(transposed, (weights.T @ loads)[self._order], lower=False)
+
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([explained for _, _, explained in self._local(points)])
