@@ -1,0 +1,1 @@
+"""Model builders, step methods and samplers: the only place that imports PyMC or PyTensor."""

@@ -1,0 +1,1 @@
+"""Baselines, Krig-and-regress, the two-step bootstrap and minimum distance."""

@@ -1,0 +1,377 @@
+"""The distance l between observed and expected moments, and its minimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import chdtrc
+
+from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, InputError, Log, warn
+from bayes_misalign.core.options import check_choice, check_count, check_positive
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.field.covariance import NUMPY
+from bayes_misalign.field.variogram import Bins
+from bayes_misalign.frequentist import field_errors
+from bayes_misalign.frequentist.error_model import ERROR_PARAMETERS, ERROR_WORDS
+from bayes_misalign.frequentist.moment_algebra import MomentAlgebra
+from bayes_misalign.frequentist.moment_covariance import limit_covariance, simulate_moments
+from bayes_misalign.frequentist.moments import Moment, MomentSet, default_cutoff
+from bayes_misalign.frequentist.regression import Regression
+from bayes_misalign.frequentist.residual_law import ResidualLaw
+from bayes_misalign.study import Study
+
+_COLLINEAR = 1e-6
+LOG_REACH = 4.0
+SLOPE_REACH = 50.0
+
+
+@dataclass(frozen=True)
+class DistanceOptions:
+    """How the moments are chosen and weighted; `minimum_distance` describes each option."""
+
+    moments: str = "kriging"
+    form: str = "covariance"
+    bins: int = 10
+    cutoff: float | None = None
+    directions: int | None = None
+    weights: str = "efficient"
+    errors: str | None = None
+    cluster: str | None = None
+    covariance: str = "auto"
+    simulations: int = 2000
+    extra_moments: Sequence[Moment] = ()
+
+    @classmethod
+    def checked(cls, options: dict[str, Any]) -> "DistanceOptions":
+        """Build from keywords, resolving "auto" and refusing what does not go together."""
+        for name in options:
+            check_choice("option", name, [item.name for item in fields(cls)])
+        given = cls(**options)
+        check_choice("moments", given.moments, ["kriging", "lags"])
+        check_choice("form", given.form, ["covariance", "variogram"])
+        check_choice("weights", given.weights, ["efficient", "diagonal", "identity"])
+        check_choice("errors", given.errors, [None, "inflated", *ERROR_PARAMETERS])
+        check_choice("covariance", given.covariance, ["auto", "exact", "simulated", "limit"])
+        for extra in given.extra_moments:
+            if not isinstance(extra, Moment) or callable(extra.statistic) == (extra.variance is not None):
+                raise InputError(
+                    "An extra moment is a Moment with either a callable statistic, or a number and its variance."
+                )
+            if extra.variance is not None:
+                check_positive("variance", extra.variance)
+        needs_draws = given.form == "variogram" or any(callable(m.statistic) for m in given.extra_moments)
+        covariance = (
+            given.covariance if given.covariance != "auto" else "simulated" if needs_draws else "exact"
+        )
+        if covariance == "exact" and needs_draws:
+            raise InputError('Variogram moments and statistics of your own need covariance="simulated".')
+        if covariance == "limit" and (
+            given.moments != "lags" or given.extra_moments or given.errors in (None, "inflated")
+        ):
+            raise InputError(
+                'Theorem 1\'s limit needs moments="lags", a stated error model, and no extra moments.'
+            )
+        if given.cluster is not None and given.errors != "cluster":
+            raise InputError(f'cluster={given.cluster!r} needs errors="cluster".')
+        directions = given.directions if given.directions is not None else 4 if covariance == "limit" else 1
+        resolved = {"covariance": covariance, "directions": check_count("directions", directions)}
+        if covariance == "simulated" and given.errors is None:
+            resolved["errors"] = "inflated"
+        return cls(**(options | resolved))
+
+
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """R with R'R the inverse covariance, leaving out combinations that are nearly collinear."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    scale = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = values > _COLLINEAR
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+
+
+class Distance:
+    """l(phi) = |R g(phi)|^2, where phi holds the slopes, the logs of `names`, and any nuisances.
+
+    Attributes
+    ----------
+    optimum, minimum
+        The minimum-distance estimate of phi, and l there.
+    bounds : (2, parameters)
+    """
+
+    def __init__(self, study: Study, options: DistanceOptions, seed: int, progressbar: bool) -> None:
+        self.study, self.options, self.seed, self.log = study, options, seed, Log()
+        covariate = study.only_covariate("Minimum distance, like the samplers built on it,")
+        self.slopes, self.names = len(study.terms), study.field.scale_parameters
+        self.cutoff = (
+            default_cutoff(study) if options.cutoff is None else check_positive("cutoff", options.cutoff)
+        )
+        bins = Bins(
+            np.linspace(0, self.cutoff, check_count("bins", options.bins) + 1), options.directions or 1
+        )
+        self._note_held()
+        with blas_threads(study.largest_period):
+            self.regression = Regression(study, study.regressors)
+            self.moments = MomentSet(self.regression, bins, options.form)
+            if options.moments == "lags":
+                self.moments.require_lags()
+            self.law = None
+            if options.errors is not None:
+                errors = "independent" if options.errors == "inflated" else options.errors
+                self.law = ResidualLaw(self.regression, errors, options.cluster, self.log, progressbar)
+            self._assemble(MomentAlgebra(self.moments, self.law, progressbar))
+            if options.errors in (None, "inflated"):
+                field_errors.warn_of_persistence(study, covariate, self.log)
+            self._minimise()
+
+    def _note_held(self) -> None:
+        field = self.study.field
+        if held := sorted({name for fit in field.fits for name in fit.free} - set(self.names)):
+            self.log.note(f"{', '.join(held)}: held at the first stage's estimate, without its uncertainty.")
+        if len(field.fits) > 1:
+            self.log.note("The periods' parameters move by common factors, in the first stage's proportions.")
+
+    def _assemble(self, algebra: MomentAlgebra) -> None:
+        """Select the moments and settle their covariance."""
+        moments, options, extras = self.moments, self.options, self.options.extra_moments
+        specs = moments.specs if options.moments == "kriging" else moments.lags
+        rows = list(range(len(specs)))
+        own = [moments.specs.index(spec) for spec in moments.kriging[: self.slopes]]
+        stretch, self.df = self._stretch_across_periods()
+        factor = np.array([1.0 if spec.slope is None else stretch[spec.slope] for spec in moments.specs])
+        linear = algebra.linear * np.sqrt(np.outer(factor, factor))[:, None, :, None]
+        self.kappa = np.ones(self.slopes)
+        if options.errors == "inflated":
+            self.kappa = np.maximum(linear[own, 0, own, 0] / algebra.modelled[own, own], 1.0)
+        factor = np.array([1.0 if spec.slope is None else self.kappa[spec.slope] for spec in moments.specs])
+        varying = (
+            linear[:, 0, :, 0] if self.law is None else algebra.modelled * np.sqrt(np.outer(factor, factor))
+        )
+        covariance = np.pad((algebra.quadratic + varying)[np.ix_(rows, rows)], (0, len(extras)))
+        self.linear = np.pad(linear[rows][:, :, rows], [(0, len(extras)), (0, 0)] * 2)
+
+        self.expectations, self.labels = (
+            algebra.expectations,
+            [*map(moments.name, specs), *(m.name for m in extras)],
+        )
+        self.expectations.keep(rows)
+        data = self.study.y, self.study.field.stations.values
+        values = [float(m.statistic(*data) if callable(m.statistic) else m.statistic) for m in extras]
+        self.observed = np.r_[algebra.observed[rows], values]
+        self.nuisance = np.zeros((0, len(rows)))
+        self._check_grid(algebra.at_estimate[rows], np.sqrt(covariance.diagonal()[: len(rows)]))
+
+        if self.law is not None and (options.covariance == "simulated" or options.form == "variogram"):
+            count = check_count("simulations", options.simulations, 10 * len(self.observed))
+            draws, squares = simulate_moments(moments, self.law, self.kappa.max(), extras, count, self.seed)
+            covariance = np.atleast_2d(np.cov(draws[rows + list(range(len(moments.specs), len(draws)))]))
+            if options.form == "variogram":
+                # The outcomes' own variance, one free factor for each slope's cross-variogram.
+                self.nuisance = np.array(
+                    [squares[rows] * [s.slope == j for s in specs] for j in range(self.slopes)]
+                )
+                self.nuisance = self.nuisance[self.nuisance.any(axis=1)]
+        for row, extra in enumerate(extras, len(rows)):
+            covariance[row, row] += extra.variance or 0.0
+
+        self.covariance = covariance
+        if options.weights == "efficient":
+            self.root = whitener(covariance)
+        else:
+            self.root = (
+                whitener(np.diag(covariance.diagonal()))
+                if options.weights == "diagonal"
+                else np.eye(len(covariance))
+            )
+        if options.covariance == "limit" and self.law is not None:
+            self.covariance = limit_covariance(moments, specs, self.law, self.log)
+        self._actual_covariance = covariance
+
+    def _stretch_across_periods(self) -> tuple[np.ndarray, np.ndarray]:
+        """With enough periods, how far the field's model understates each score's variance."""
+        study, covariate = self.study, self.study.covariates[0]
+        if (
+            self.options.errors in ERROR_PARAMETERS
+            or field_errors.choose_form(study, "auto", self.log) == "model"
+        ):
+            return np.ones(self.slopes), np.full(self.slopes, np.inf)
+        loads = field_errors.Scores.of(self.regression).loads(covariate)[:, : self.slopes]
+        across, df = field_errors.period_covariance(covariate, loads)
+        self.log.note("The moments' variance is scaled to the field's observed spread across periods.")
+        return across.diagonal() / field_errors.model_covariance(covariate, loads).diagonal(), df
+
+    def _check_grid(self, exact: np.ndarray, sd: np.ndarray) -> None:
+        beta, covariance = self.regression.beta, self.study.field.covariance
+        values = (np.array([value]) for value in (covariance.sill, covariance.range, covariance.nugget))
+        gridded = self.expectations(beta[None], *values)[0] - self.expectations.offsets[:, 1:] @ beta
+        if (np.abs(gridded - exact) > 0.05 * sd + 1e-12).any():
+            self.log.warn(
+                "The stations' covariance is so near singular that the moments' expectations lose accuracy. "
+                "Allow a nugget, or use a rougher family."
+            )
+
+    def gaps(self, points: Any, xp: Any = NUMPY) -> Any:
+        """Observed less expected moments, (n, moments), for trial values of phi in rows."""
+        beta, ones, fitted = points[:, : self.slopes], points[:, 0] * 0 + 1, self.study.field.covariance
+        params = {name: getattr(fitted, name) * ones for name in ("sill", "range", "nugget")}
+        params |= {name: xp.exp(points[:, column]) for column, name in enumerate(self.names, self.slopes)}
+        expected = self.expectations(beta, params["sill"], params["range"], params["nugget"], xp)
+        if len(self.nuisance):
+            expected = expected + points[:, self.slopes + len(self.names) :] @ self.nuisance
+        place = np.eye(len(self.observed))
+        if self.options.extra_moments:
+            expected = expected @ place[: len(self.expectations.table)]
+        for row, extra in enumerate(self.options.extra_moments, len(self.expectations.table)):
+            expected = expected + (extra.expectation(beta.T, params) * ones)[:, None] * place[row]
+        return self.observed - expected
+
+    def __call__(self, points: Any, xp: Any = NUMPY) -> Any:
+        """l for trial values of phi in rows."""
+        return ((self.gaps(points, xp) @ self.root.T) ** 2).sum(axis=1)
+
+    def _jacobian(self, point: np.ndarray) -> np.ndarray:
+        moves = 1e-5 * np.diag(self.scale)
+        return ((self.gaps(point + moves) - self.gaps(point - moves)) / (2e-5 * self.scale[:, None])).T
+
+    def descend(self, start: np.ndarray, held: int | None = None) -> tuple[np.ndarray, float, bool]:
+        """Minimise l from `start` within the bounds, holding one parameter if asked."""
+        free = np.arange(len(start)) != held
+
+        def expand(step: np.ndarray) -> np.ndarray:
+            point = start.copy()
+            point[free] += step * self.scale[free]
+            return point
+
+        # Identity weights leave l on no particular scale, so the tolerances need one.
+        root = self.root / np.linalg.norm(self.root * np.sqrt(self._actual_covariance.diagonal()))
+        result = least_squares(
+            lambda step: root @ self.gaps(expand(step)[None])[0],
+            np.zeros(free.sum()),
+            jac=lambda step: root @ (self._jacobian(expand(step)) * self.scale)[:, free],
+            bounds=((self.bounds - start) / self.scale)[:, free] + [[-1e-9], [1e-9]],
+            ftol=1e-12,
+            xtol=1e-10,
+            gtol=1e-10,
+        )
+        best = expand(result.x)
+        return best, float(self(best[None])[0]), result.status > 0
+
+    def _minimise(self) -> None:
+        regression, nuisances = self.regression, len(self.nuisance)
+        start = np.r_[regression.beta, self.study.field.covariance.working(self.names), np.ones(nuisances)]
+        if len(self.root) < len(start):
+            raise IdentificationError(
+                f"{len(self.root)} usable moments cannot identify {len(start)} parameters. Raise cutoff= or bins=."
+            )
+        # The slope at which the field alone would explain all of the outcome's variance.
+        unit = np.sqrt(regression.bread.diagonal() * (regression.y @ regression.y))
+        self.scale = np.r_[unit, np.ones(len(self.names) + nuisances)]
+        reach = np.r_[
+            SLOPE_REACH * unit, np.full(len(self.names), LOG_REACH), np.full(nuisances, SLOPE_REACH)
+        ]
+        self.bounds = np.array([start - reach, start + reach])
+        self.optimum, self.minimum, converged = self.descend(start)
+        self.jacobian = self._jacobian(self.optimum)
+        if not converged:
+            self.log.warn("Minimum distance did not converge.", ConvergenceWarning)
+        if reached := [name for name in self.near_bounds(self.optimum[None], 1e-3) if name != "nugget"]:
+            self.log.warn(
+                f"The minimum-distance estimate of {', '.join(reached)} is at its bound, far from the first "
+                "stage's: these moments identify it poorly.",
+                ConvergenceWarning,
+            )
+        if (test := self.overidentification)["df"] > 0 and test["p_value"] < 0.01:
+            self.log.warn(
+                f"The moments reject the model (overidentification statistic {test['statistic']:.1f} on "
+                f"{test['df']} degrees of freedom, p = {test['p_value']:.2g}): the field is not as modelled, or "
+                "the outcome follows it differently at different distances. See plot_cross_covariance."
+            )
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The names of phi's entries."""
+        return [*self.study.terms, *self.names, *["outcome_variance"] * len(self.nuisance)]
+
+    def near_bounds(self, points: np.ndarray, margin: float) -> list[str]:
+        """Name the parameters that some point brings within this share of the way between the bounds."""
+        position = (points - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+        near = ((position < margin) | (position > 1 - margin)).any(axis=0)
+        return [name for name, flagged in zip(self.parameter_names, near, strict=True) if flagged]
+
+    @cached_property
+    def overidentification(self) -> dict[str, Any]:
+        """Hansen's test, in the one-step form that holds under any weights."""
+        root = whitener(self._actual_covariance)
+        gaps, jacobian = root @ self.gaps(self.optimum[None])[0], root @ (self.jacobian * self.scale)
+        statistic = float(np.sum((gaps - jacobian @ np.linalg.lstsq(jacobian, gaps)[0]) ** 2))
+        df = len(root) - len(self.optimum)
+        return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic)) if df > 0 else None}
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """How the estimate moves with each observed moment, (parameters, moments)."""
+        return -self.scale[:, None] * (np.linalg.pinv(self.root @ (self.jacobian * self.scale)) @ self.root)
+
+    def variance_polynomial(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each slope's sandwich variance at the trial value estimate + d, by powers of d."""
+        influence = self.influence[: self.slopes]
+        variance = ((influence @ self.covariance) * influence).sum(axis=1)
+        if self.options.errors in ERROR_PARAMETERS:
+            return variance, np.zeros(self.slopes), np.zeros(self.slopes)
+        # The residuals at a trial value, and their change with it, in terms of (two-step residuals, regressors).
+        at_optimum = np.r_[1.0, self.regression.beta - self.optimum[: self.slopes]]
+        bread = self.regression.bread
+        change = np.vstack([np.zeros(self.slopes), -bread / bread.diagonal()]).T
+        grams = np.einsum("ja,acbd,jb->jcd", influence, self.linear, influence, optimize=True)
+        variance += grams @ at_optimum @ at_optimum - grams[:, 0, 0]
+        return (
+            variance,
+            2 * (change * (grams @ at_optimum)).sum(axis=1),
+            np.einsum("jc,jcd,jd->j", change, grams, change),
+        )
+
+    @property
+    def assumption(self) -> str:
+        """What the moments' covariance assumes."""
+        if self.options.errors in ERROR_PARAMETERS:
+            return f"Assumes the field's fitted model and {ERROR_WORDS[str(self.options.errors)]}."
+        return field_errors.ASSUMPTIONS["model"]
+
+    def settings(self) -> dict[str, Any]:
+        """The options, as recorded in a result."""
+        recorded = {item.name: getattr(self.options, item.name) for item in fields(self.options)}
+        return recorded | {
+            "cutoff": self.cutoff,
+            "extra_moments": [m.name for m in self.options.extra_moments],
+        }
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The minimum, the overidentification test, and how each moment fits."""
+        gaps = self.gaps(self.optimum[None])[0] / np.sqrt(
+            np.maximum(self._actual_covariance.diagonal(), 1e-300)
+        )
+        params = np.exp(self.optimum[self.slopes : self.slopes + len(self.names)])
+        report = {"minimum_distance": self.minimum, "overidentification": self.overidentification}
+        report |= {"field_params": dict(zip(self.names, params, strict=True)), "moments": len(self.root)}
+        report |= {"moment_z": dict(zip(self.labels, gaps, strict=True))}
+        if self.law is not None:
+            report |= {
+                "error_model": self.law.params,
+                "kappa": dict(zip(self.study.terms, self.kappa, strict=True)),
+            }
+        return report
+
+
+def build_distance(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Distance:
+    """Build a study's distance, or reuse the last one so that several methods share the work."""
+    checked, last = DistanceOptions.checked(options), study.cache.get("distance")
+    simulates = checked.covariance == "simulated" or checked.form == "variogram"
+    if last is not None and last.options == checked and (last.seed == seed or not simulates):
+        for message in last.log.warnings:
+            warn(message)
+        return last
+    study.cache["distance"] = Distance(study, checked, seed, progressbar)
+    return study.cache["distance"]
