@@ -34,8 +34,8 @@ def coefficient_table(terms: Sequence[str], estimate: Any, se: Any, **others: An
     t has `df` degrees of freedom. `slope` is false for controls.
     """
     columns = _COLUMNS | {"estimate": estimate, "se": se} | others
-    table = pd.DataFrame(columns, pd.Index(list(terms), name="term", dtype=str))
-    return table.astype({name: type(default) for name, default in _COLUMNS.items()})
+    typed = {name: np.full(len(terms), columns[name], type(default)) for name, default in _COLUMNS.items()}
+    return pd.DataFrame(typed, pd.Index(list(terms), name="term", dtype=str))
 
 
 def _inverted_interval(table: pd.DataFrame, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,11 @@ def resolve_seed(random_seed: Seed) -> int:
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Answer a misspelt keyword with the closest names."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    known = [
+        name
+        for name, item in inspect.signature(function).parameters.items()
+        if name != "self" and item.kind != item.VAR_POSITIONAL
+    ]
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:

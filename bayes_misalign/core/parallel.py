@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import check_count
 
@@ -19,14 +21,18 @@ def _controller() -> Any:
     import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
+    # Freeing one large block raises glibc's threshold for returning memory to the system. Without
+    # that, every temporary matrix is faulted in afresh, which can cost more than the arithmetic.
+    np.empty(4_000_000)
     return ThreadpoolController()
 
 
 def blas_threads(size: int = 0) -> contextlib.AbstractContextManager[Any]:
     """Hold BLAS to one thread unless matrices of this order gain from more."""
-    if size >= _THREADS_PAY_FROM:
-        return contextlib.nullcontext()
-    return _controller().limit(limits=1, user_api="blas")
+    controller = _controller()
+    return (
+        controller.limit(limits=1, user_api="blas") if size < _THREADS_PAY_FROM else contextlib.nullcontext()
+    )
 
 
 def _run_one(function: Callable[[T], R], task: T) -> R:

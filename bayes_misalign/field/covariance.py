@@ -12,20 +12,34 @@ import scipy.special
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
+
+def _at_most(values: np.ndarray, limit: float) -> np.ndarray:
+    """np.minimum, skipping the copy in the common case that nothing is over the limit."""
+    return values if values.max(initial=0.0) <= limit else np.clip(values, 0.0, limit)
+
+
 NUMPY = SimpleNamespace(
-    exp=np.exp, log=np.log, minimum=np.minimum, maximum=np.maximum, where=np.where, kve=scipy.special.kve
+    clip=np.clip,
+    exp=np.exp,
+    log=np.log,
+    minimum=_at_most,
+    maximum=np.maximum,
+    where=np.where,
+    kve=scipy.special.kve,
 )
+# Decay stops at exp(-40), below rounding: smaller numbers breed denormals, which slow BLAS severalfold.
+_FAR = 40.0
 _CLOSED_FORMS = (0.5, 1.5, 2.5)
 
 
 def _exponential(h: Any, nu: float, xp: Any) -> Any:
     """exp(-h)."""
-    return xp.exp(-h)
+    return xp.exp(-xp.minimum(h, _FAR))
 
 
 def _gaussian(h: Any, nu: float, xp: Any) -> Any:
-    """exp(-h^2), cut off before the slow denormal numbers."""
-    return xp.exp(-xp.minimum(h**2, 200.0))
+    """exp(-h^2)."""
+    return xp.exp(-xp.minimum(h**2, _FAR))
 
 
 def _spherical(h: Any, nu: float, xp: Any) -> Any:
@@ -37,17 +51,18 @@ def _spherical(h: Any, nu: float, xp: Any) -> Any:
 def _matern(h: Any, nu: float, xp: Any) -> Any:
     """h^nu K_nu(h) / (2^(nu-1) Gamma(nu))."""
     if nu in _CLOSED_FORMS:
+        h = xp.minimum(h, 1.25 * _FAR)
         return (1 + (nu > 1) * h + (nu > 2) * h**2 / 3) * xp.exp(-h)
     # The Bessel function overflows near zero, where the correlation is one.
     floor = 10.0 ** -min(100 / nu, 50)
-    safe = xp.minimum(xp.maximum(h, floor), 1e4)
+    safe = xp.minimum(xp.maximum(h, floor), 2 * _FAR + 2 * nu)
     log_scale = nu * xp.log(safe) - safe - (nu - 1) * math.log(2) - math.lgamma(nu)
     return xp.where(h > floor, xp.exp(log_scale) * xp.kve(nu, safe), 1.0)
 
 
 FAMILIES = {"exponential": _exponential, "gaussian": _gaussian, "matern": _matern, "spherical": _spherical}
 NU_BOUNDS = (0.1, 10.0)
-_TABLE = np.linspace(-12.0, 6.5, 3701)
+_TABLE = np.linspace(-12.0, 5.5, 3501)
 
 
 @functools.lru_cache(maxsize=16)
@@ -156,6 +171,11 @@ class Covariance:
         """The derivative of K in one working parameter."""
         if name == "nugget":
             return self.nugget * np.eye(len(points))
+        if name == "range" and self.family == "exponential":
+            h = (
+                self.distances(points, points) if distances is None or self.ratio != 1 else distances
+            ) / self.range
+            return self.sill * h * self.correlation(h)
         if name == "sill":
             return replace(self, nugget=0.0).of_readings(points, distances)
         up, down = (self.nudged(name, step).of_readings(points, distances) for step in (1e-5, -1e-5))

@@ -5,22 +5,38 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.stations import Block
 
 _CHUNK_ENTRIES = 2_000_000
+_PANEL = 32
 
 
 def solve_lower(root: np.ndarray, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """Solve with a lower Cholesky factor, or with its transpose."""
-    return scipy.linalg.solve_triangular(root, values, lower=True, trans=int(transpose), check_finite=False)
+    if values.ndim < 2 or values.shape[1] < _PANEL or not 2 * _PANEL < len(root) < 1000:
+        return lapack.dtrtrs(root, values, lower=True, trans=int(transpose))[0]
+    if transpose:
+        return solve_lower(np.ascontiguousarray(root.T[::-1, ::-1]), values[::-1])[::-1].copy()
+    # At these sizes OpenBLAS multiplies far faster than it solves, so substitute a panel at a time.
+    solved = np.empty(values.shape)
+    for start in range(0, len(root), _PANEL):
+        rows = slice(start, start + _PANEL)
+        inverse = lapack.dtrtri(root[rows, rows], lower=True)[0]
+        solved[rows] = inverse @ (values[rows] - root[rows, :start] @ solved[:start])
+    return solved
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Factorise a symmetric matrix, using up its memory."""
-    return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    if not matrix.size:
+        return matrix
+    root, failed_at = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed_at or not np.isfinite(root[-1, -1]):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return root
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -124,7 +140,7 @@ class ExactKriger(Kriger):
 
     def precision(self, restricted: bool = False) -> np.ndarray:
         """K^-1, or when `restricted` the matrix P that also removes the trend."""
-        half = scipy.linalg.lapack.dpotri(self.root, lower=True)[0]
+        half = lapack.dpotri(self.root, lower=True)[0]
         full = half + half.T
         np.fill_diagonal(full, half.diagonal())
         if restricted:
@@ -133,7 +149,7 @@ class ExactKriger(Kriger):
         return full
 
     def precision_diagonal(self) -> np.ndarray:
-        return (scipy.linalg.lapack.dtrtri(self.root, lower=True)[0] ** 2).sum(axis=0)
+        return (lapack.dtrtri(self.root, lower=True)[0] ** 2).sum(axis=0)
 
     def _cross(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for rows in chunks(len(points), len(self.block)):

@@ -134,7 +134,7 @@ class Likelihood:
                     value, gradient = loss(base.moved(names, point), names)
                     return value / unit, gradient / unit
 
-                options = {"ftol": 1e-12, "gtol": 1e-6} if exact else {"ftol": 1e-7, "gtol": 1e-3}
+                options = {"ftol": 1e-11, "gtol": 1e-5} if exact else {"ftol": 1e-7, "gtol": 1e-3}
                 results = [
                     minimize(scaled, start.working(names), jac=True, bounds=bounds, options=options)
                     for start in starts[:tries]

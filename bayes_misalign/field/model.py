@@ -116,7 +116,7 @@ class Field:
         """Sill, range, nugget and any others; with one period, also its mean or trend."""
         values = self._listed(self.covariance)
         if len(self.blocks) == 1:
-            for name, value in self.trend.iloc[0].items():
+            for name, value in zip(self.stations.trend_names, self.kriger(0).trend, strict=True):
                 label = "mean" if name == "Intercept" else f"trend[{name}]" if name in values else name
                 values[label] = value
         return pd.Series(values, name=self.term)

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row number for each distinct row, in sorted order, and each row's position among them."""
-    frame = pd.DataFrame(keys + 0.0)
-    index = frame.groupby(list(frame.columns), sort=True).ngroup().to_numpy()
-    return np.unique(index, return_index=True)[1], index
+    order = np.lexsort(keys.T[::-1])
+    ordered = keys[order]
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    index = np.empty(len(keys), dtype=int)
+    index[order] = np.cumsum(is_new) - 1
+    return order[is_new], index
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from bayes_misalign.frequentist.moment_covariance import limit_covariance, simul
 from bayes_misalign.frequentist.moments import Moment, MomentSet, default_cutoff
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.frequentist.residual_law import ResidualLaw
+from bayes_misalign.frequentist.shape import NullImposed, SteadySlope, StraightScores
 from bayes_misalign.study import Study
 
 _COLLINEAR = 1e-6
@@ -53,7 +54,7 @@ class DistanceOptions:
         check_choice("moments", given.moments, ["kriging", "lags"])
         check_choice("form", given.form, ["covariance", "variogram"])
         check_choice("weights", given.weights, ["efficient", "diagonal", "identity"])
-        check_choice("errors", given.errors, [None, "inflated", *ERROR_PARAMETERS])
+        check_choice("errors", given.errors, [None, *ERROR_PARAMETERS])
         check_choice("covariance", given.covariance, ["auto", "exact", "simulated", "limit"])
         for extra in given.extra_moments:
             if not isinstance(extra, Moment) or callable(extra.statistic) == (extra.variance is not None):
@@ -68,9 +69,7 @@ class DistanceOptions:
         )
         if covariance == "exact" and needs_draws:
             raise InputError('Variogram moments and statistics of your own need covariance="simulated".')
-        if covariance == "limit" and (
-            given.moments != "lags" or given.extra_moments or given.errors in (None, "inflated")
-        ):
+        if covariance == "limit" and (given.moments != "lags" or given.extra_moments or given.errors is None):
             raise InputError(
                 'Theorem 1\'s limit needs moments="lags", a stated error model, and no extra moments.'
             )
@@ -78,8 +77,6 @@ class DistanceOptions:
             raise InputError(f'cluster={given.cluster!r} needs errors="cluster".')
         directions = given.directions if given.directions is not None else 4 if covariance == "limit" else 1
         resolved = {"covariance": covariance, "directions": check_count("directions", directions)}
-        if covariance == "simulated" and given.errors is None:
-            resolved["errors"] = "inflated"
         return cls(**(options | resolved))
 
 
@@ -113,19 +110,21 @@ class Distance:
             np.linspace(0, self.cutoff, check_count("bins", options.bins) + 1), options.directions or 1
         )
         self._note_held()
+        self._null: NullImposed | None = None
+        self._steady: SteadySlope | None = None
+        self._straight: StraightScores | None = None
         with blas_threads(study.largest_period):
             self.regression = Regression(study, study.regressors)
             self.moments = MomentSet(self.regression, bins, options.form)
             if options.moments == "lags":
                 self.moments.require_lags()
-            self.law = None
-            if options.errors is not None:
-                errors = "independent" if options.errors == "inflated" else options.errors
-                self.law = ResidualLaw(self.regression, errors, options.cluster, self.log, progressbar)
+            errors = options.errors or "independent"
+            self.law = ResidualLaw(self.regression, errors, options.cluster, self.log, progressbar)
             self._assemble(MomentAlgebra(self.moments, self.law, progressbar))
-            if options.errors in (None, "inflated"):
+            if options.errors is None:
                 field_errors.warn_of_persistence(study, covariate, self.log)
             self._minimise()
+        self._correct_shape()
 
     def _note_held(self) -> None:
         field = self.study.field
@@ -144,12 +143,10 @@ class Distance:
         factor = np.array([1.0 if spec.slope is None else stretch[spec.slope] for spec in moments.specs])
         linear = algebra.linear * np.sqrt(np.outer(factor, factor))[:, None, :, None]
         self.kappa = np.ones(self.slopes)
-        if options.errors == "inflated":
+        if options.errors is None:
             self.kappa = np.maximum(linear[own, 0, own, 0] / algebra.modelled[own, own], 1.0)
         factor = np.array([1.0 if spec.slope is None else self.kappa[spec.slope] for spec in moments.specs])
-        varying = (
-            linear[:, 0, :, 0] if self.law is None else algebra.modelled * np.sqrt(np.outer(factor, factor))
-        )
+        varying = algebra.modelled * np.sqrt(np.outer(factor, factor))
         covariance = np.pad((algebra.quadratic + varying)[np.ix_(rows, rows)], (0, len(extras)))
         self.linear = np.pad(linear[rows][:, :, rows], [(0, len(extras)), (0, 0)] * 2)
 
@@ -162,9 +159,10 @@ class Distance:
         values = [float(m.statistic(*data) if callable(m.statistic) else m.statistic) for m in extras]
         self.observed = np.r_[algebra.observed[rows], values]
         self.nuisance = np.zeros((0, len(rows)))
+
         self._check_grid(algebra.at_estimate[rows], np.sqrt(covariance.diagonal()[: len(rows)]))
 
-        if self.law is not None and (options.covariance == "simulated" or options.form == "variogram"):
+        if options.covariance == "simulated" or options.form == "variogram":
             count = check_count("simulations", options.simulations, 10 * len(self.observed))
             draws, squares = simulate_moments(moments, self.law, self.kappa.max(), extras, count, self.seed)
             covariance = np.atleast_2d(np.cov(draws[rows + list(range(len(moments.specs), len(draws)))]))
@@ -186,9 +184,30 @@ class Distance:
                 if options.weights == "diagonal"
                 else np.eye(len(covariance))
             )
-        if options.covariance == "limit" and self.law is not None:
+        if options.covariance == "limit":
             self.covariance = limit_covariance(moments, specs, self.law, self.log)
         self._actual_covariance = covariance
+
+    def _correct_shape(self) -> None:
+        """Set up the corrections that `shape` describes."""
+        moments, slopes, optimum = self.moments, self.slopes, self.optimum
+        if self.options.errors is None:
+            variance, linear, quadratic = self.variance_polynomial()
+            terms = [np.sqrt(variance), linear / variance, quadratic / variance]
+            self._null = NullImposed(optimum, *np.pad(terms, [(0, 0), (0, len(optimum) - slopes)]))
+        if self.options.moments != "kriging":
+            return
+        constant = self.expectations(*self._params(optimum[None], NUMPY).values())[0][0]
+        units = moments.direction * [moments.cross_unit(slope) for slope in range(slopes)]
+        spread = np.array([units[spec.slope] if spec.kind == "companion" else 0.0 for spec in moments.specs])
+        self._steady = SteadySlope(optimum[:slopes], spread, float(constant @ spread))
+        if rows := [row for row, spec in enumerate(moments.specs) if spec.kind == "score"]:
+            logs, covariance = slice(slopes, slopes + len(self.names)), self._actual_covariance
+            root = whitener(covariance[np.ix_(rows, rows)])
+            spill = root.T @ root @ covariance[rows, : len(constant)]
+            self._straight = StraightScores(
+                rows, optimum[logs], constant[rows], -self.jacobian[rows, logs].T, spill
+            )
 
     def _stretch_across_periods(self) -> tuple[np.ndarray, np.ndarray]:
         """With enough periods, how far the field's model understates each score's variance."""
@@ -206,35 +225,50 @@ class Distance:
     def _check_grid(self, exact: np.ndarray, sd: np.ndarray) -> None:
         beta, covariance = self.regression.beta, self.study.field.covariance
         values = (np.array([value]) for value in (covariance.sill, covariance.range, covariance.nugget))
-        gridded = self.expectations(beta[None], *values)[0] - self.expectations.offsets[:, 1:] @ beta
+        constant, per_slope = self.expectations(*values)
+        gridded = constant[0] + beta @ (np.vstack(per_slope) - self.expectations.offsets[:, 1:].T)
         if (np.abs(gridded - exact) > 0.05 * sd + 1e-12).any():
             self.log.warn(
                 "The stations' covariance is so near singular that the moments' expectations lose accuracy. "
                 "Allow a nugget, or use a rougher family."
             )
 
+    def _params(self, points: Any, xp: Any) -> dict[str, Any]:
+        fitted = self.study.field.covariance
+        params = {name: getattr(fitted, name) + 0 * points[:, 0] for name in ("sill", "range", "nugget")}
+        return params | {
+            name: xp.exp(points[:, column]) for column, name in enumerate(self.names, self.slopes)
+        }
+
     def gaps(self, points: Any, xp: Any = NUMPY) -> Any:
         """Observed less expected moments, (n, moments), for trial values of phi in rows."""
-        beta, ones, fitted = points[:, : self.slopes], points[:, 0] * 0 + 1, self.study.field.covariance
-        params = {name: getattr(fitted, name) * ones for name in ("sill", "range", "nugget")}
-        params |= {name: xp.exp(points[:, column]) for column, name in enumerate(self.names, self.slopes)}
-        expected = self.expectations(beta, params["sill"], params["range"], params["nugget"], xp)
+        points = points if self._null is None else self._null(points, xp)
+        beta, params = points[:, : self.slopes], self._params(points, xp)
+        constant, per_slope = self.expectations(*params.values(), xp)
+        matched = beta if self._steady is None else self._steady(beta, constant)
+        expected = constant + sum(matched[:, j, None] * part for j, part in enumerate(per_slope))
+        if self._straight is not None:
+            expected = expected + self._straight(
+                points[:, self.slopes : self.slopes + len(self.names)], constant
+            )
         if len(self.nuisance):
             expected = expected + points[:, self.slopes + len(self.names) :] @ self.nuisance
         place = np.eye(len(self.observed))
         if self.options.extra_moments:
             expected = expected @ place[: len(self.expectations.table)]
         for row, extra in enumerate(self.options.extra_moments, len(self.expectations.table)):
-            expected = expected + (extra.expectation(beta.T, params) * ones)[:, None] * place[row]
+            expected = expected + (extra.expectation(beta.T, params) + 0 * beta[:, 0])[:, None] * place[row]
         return self.observed - expected
 
     def __call__(self, points: Any, xp: Any = NUMPY) -> Any:
         """l for trial values of phi in rows."""
+
         return ((self.gaps(points, xp) @ self.root.T) ** 2).sum(axis=1)
 
     def _jacobian(self, point: np.ndarray) -> np.ndarray:
         moves = 1e-5 * np.diag(self.scale)
-        return ((self.gaps(point + moves) - self.gaps(point - moves)) / (2e-5 * self.scale[:, None])).T
+        up, down = np.split(self.gaps(np.vstack([point + moves, point - moves])), 2)
+        return (up - down).T / (2e-5 * self.scale)
 
     def descend(self, start: np.ndarray, held: int | None = None) -> tuple[np.ndarray, float, bool]:
         """Minimise l from `start` within the bounds, holding one parameter if asked."""
@@ -252,9 +286,9 @@ class Distance:
             np.zeros(free.sum()),
             jac=lambda step: root @ (self._jacobian(expand(step)) * self.scale)[:, free],
             bounds=((self.bounds - start) / self.scale)[:, free] + [[-1e-9], [1e-9]],
-            ftol=1e-12,
-            xtol=1e-10,
-            gtol=1e-10,
+            ftol=1e-10,
+            xtol=1e-9,
+            gtol=1e-8,
         )
         best = expand(result.x)
         return best, float(self(best[None])[0]), result.status > 0
@@ -357,12 +391,8 @@ class Distance:
         report = {"minimum_distance": self.minimum, "overidentification": self.overidentification}
         report |= {"field_params": dict(zip(self.names, params, strict=True)), "moments": len(self.root)}
         report |= {"moment_z": dict(zip(self.labels, gaps, strict=True))}
-        if self.law is not None:
-            report |= {
-                "error_model": self.law.params,
-                "kappa": dict(zip(self.study.terms, self.kappa, strict=True)),
-            }
-        return report
+        report["error_model"] = self.law.params
+        return report | {"kappa": dict(zip(self.study.terms, self.kappa, strict=True))}
 
 
 def build_distance(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Distance:

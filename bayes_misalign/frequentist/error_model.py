@@ -20,6 +20,7 @@ from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.coordinates import diameter
 from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import cholesky, solve_lower
 from bayes_misalign.field.sites import distinct_rows
 from bayes_misalign.frequentist.regression import Regression
@@ -35,6 +36,11 @@ ERROR_WORDS = {
     "cluster": "a random effect per cluster plus independent errors",
     "spatial": "exponentially correlated errors within periods plus independent noise",
 }
+
+
+def spatial_covariance(params: Mapping[str, float]) -> Covariance:
+    """The covariance of the errors' spatial part."""
+    return Covariance("exponential", params["error_sd"] ** 2, params["error_range"])
 
 
 def error_groups(study: Study, errors: str, cluster: str | None, log: Log) -> Effect | None:
@@ -150,7 +156,7 @@ class OutcomeModel:
         slope = cells.modifiers @ beta
         covariance = cells.spread(signal) * slope * slope[:, None]
         if self.errors == "spatial":
-            covariance += params["error_sd"] ** 2 * np.exp(cells.distances * (-1 / params["error_range"]))
+            covariance += spatial_covariance(params).at(cells.distances)
         covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
         return cholesky(covariance)
 
@@ -185,16 +191,31 @@ def integrate_out(
     return -0.5 * float(value), root, solved
 
 
+def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
+    """The Kriging errors' covariance in each period that has outcomes."""
+    field, sites = study.field, study.only_covariate(method).sites
+    largest = max(np.bincount(sites.block).max(), study.largest_period)
+    check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
+    return [
+        field.exact_kriger(t).error_covariance(sites.points[at], sites.trend[at])
+        for t, at in sites.by_period()
+    ]
+
+
 class ErrorFit:
     """An error model fitted by REML, with the field and the Kriging error's slope at the two-step values."""
 
-    def __init__(self, regression: Regression, model: OutcomeModel, log: Log, progressbar: bool) -> None:
+    def __init__(
+        self,
+        regression: Regression,
+        model: OutcomeModel,
+        signals: list[np.ndarray],
+        log: Log,
+        progressbar: bool,
+    ) -> None:
         study, self.model, self.beta = regression.study, model, regression.beta
         field, sites = study.field, study.covariates[0].sites
-        self.signals = [
-            field.exact_kriger(c.period).error_covariance(sites.points[c.at], sites.trend[c.at])
-            for c in model.cells
-        ]
+        self.signals = signals
         kriged, shift = field.krige(sites), model.intercept * study.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
         noise = math.sqrt(regression.residuals @ regression.residuals / study.degrees_of_freedom)

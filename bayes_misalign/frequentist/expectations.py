@@ -9,7 +9,7 @@ from bayes_misalign.field.covariance import NUMPY, Covariance
 from bayes_misalign.field.stations import typical_spacing
 from bayes_misalign.frequentist.moments import MomentSet
 
-_NODES = 640
+_NODES = 320
 
 
 class Expectations:
@@ -27,7 +27,7 @@ class Expectations:
         reach += max(
             np.linalg.norm(self.family.stretch(block.points), axis=1).max() for block in field.blocks
         )
-        nearest = 1e-5 * min(typical_spacing(field.blocks), self.family.range)
+        nearest = 1e-4 * min(typical_spacing(field.blocks), self.family.range)
         self._logs = np.linspace(np.log(nearest), np.log(2.2 * reach / min(ranges)), _NODES - 1)
         self.grid = np.r_[0.0, np.exp(self._logs)]
         self.table = np.zeros((*shape, _NODES))
@@ -52,12 +52,13 @@ class Expectations:
         """Drop all other moments."""
         self.table, self.traces, self.offsets = self.table[rows], self.traces[rows], self.offsets[rows]
 
-    def __call__(self, beta: Any, sill: Any, length: Any, nugget: Any, xp: Any = NUMPY) -> Any:
-        """Evaluate for vectors of n trial values, with `beta` (n, slopes); the result is (n, moments)."""
+    def __call__(self, sill: Any, length: Any, nugget: Any, xp: Any = NUMPY) -> tuple[Any, list[Any]]:
+        """For vectors of n trial values: the (n, moments) part without slopes, and that per unit of each."""
         correlations = self.family.correlation(self.grid / length[:, None], xp)
-        total = 0
-        for part in range(self.table.shape[1]):
-            value = sill[:, None] * (correlations @ np.ascontiguousarray(self.table[:, part].T))
-            value = value + nugget[:, None] * self.traces[:, part] + self.offsets[:, part]
-            total = total + (value if part == 0 else beta[:, part - 1, None] * value)
-        return total
+        constant, *per_slope = (
+            sill[:, None] * (correlations @ np.ascontiguousarray(self.table[:, part].T))
+            + nugget[:, None] * self.traces[:, part]
+            + self.offsets[:, part]
+            for part in range(self.table.shape[1])
+        )
+        return constant, per_slope

@@ -12,6 +12,7 @@ from bayes_misalign.frequentist.error_model import (
     ErrorFit,
     OutcomeModel,
     error_groups,
+    kriging_errors,
     warn_of_weights,
 )
 from bayes_misalign.frequentist.regression import Regression
@@ -55,7 +56,13 @@ def krige_and_gls(
     warn_of_weights(study, log)
     with blas_threads(study.largest_period):
         model = OutcomeModel(study, errors, groups, study.root_weights**2, "Krig-and-GLS")
-        fit = ErrorFit(Regression(study, study.regressors), model, log, progressbar)
+        fit = ErrorFit(
+            Regression(study, study.regressors),
+            model,
+            kriging_errors(study, "Krig-and-GLS"),
+            log,
+            progressbar,
+        )
         scores = field_errors.Scores(*fit.generalised_least_squares())
         if se == "field":
             table, assumption = (

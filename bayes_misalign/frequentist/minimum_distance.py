@@ -47,9 +47,9 @@ def minimum_distance(
         Sectors in each distance class, all sharing one covariance (the paper's appendix A). By
         default one, or four for ``covariance="limit"``.
     weights : {"efficient", "diagonal", "identity"}
-    errors : {None, "inflated", "independent", "cluster", "spatial"}
-        None needs no error model: it holds the residuals fixed. "inflated" scales independent errors
-        up to the residuals' observed correlation with the field. The others are fitted by REML.
+    errors : {None, "independent", "cluster", "spatial"}
+        None needs no error model: it scales independent errors up by kappa, the residuals' observed
+        correlation with the field, and its interval imposes the null. The others state a model.
     cluster : str, optional
         The column for ``errors="cluster"``.
     covariance : {"auto", "exact", "simulated", "limit"}

@@ -29,12 +29,12 @@ class MomentAlgebra:
     linear : (moments, 1 + slopes, moments, 1 + slopes)
         The covariance of the linear parts, with the residuals or a regressor in place of u.
     modelled : (moments, moments)
-        The linear parts' covariance under the error model; zero without one.
+        The linear parts' covariance under the error model.
     at_estimate : (moments,)
         The expectations at the two-step estimates without the grid, to check the grid against.
     """
 
-    def __init__(self, moments: MomentSet, law: ResidualLaw | None, progressbar: bool) -> None:
+    def __init__(self, moments: MomentSet, law: ResidualLaw, progressbar: bool) -> None:
         self.moments, self.law = moments, law
         study, regression, count = moments.study, moments.regression, len(moments.specs)
         slopes, projection = len(study.terms), study.projection
@@ -179,8 +179,6 @@ class MomentAlgebra:
         self._links[rows] += links
 
     def _add_modelled(self, at: slice, crosses: dict[int, np.ndarray]) -> None:
-        if self.law is None:
-            return
         specs, slopes = self.moments.specs, range(len(self._by_site))
         rows = [[r for r in crosses if specs[r].slope == j and specs[r].kind != "companion"] for j in slopes]
         stacks = [np.array([crosses[row] for row in own]) for own in rows]

@@ -9,7 +9,13 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.field.simulation import square_root
-from bayes_misalign.frequentist.error_model import ErrorFit, OutcomeModel, error_groups
+from bayes_misalign.frequentist.error_model import (
+    ErrorFit,
+    OutcomeModel,
+    error_groups,
+    kriging_errors,
+    spatial_covariance,
+)
 from bayes_misalign.frequentist.regression import Regression
 
 
@@ -27,6 +33,17 @@ class _Source:
         return np.vstack([matrix @ values[at] for at, matrix in self.blocks])
 
 
+def _noise_by_moments(regression: Regression, kriging: _Source) -> float:
+    """The independent noise that, with the Kriging error, matches the residuals' sum of squares."""
+    study, basis = regression.study, regression.study.projection.basis
+    variances = np.concatenate([matrix.diagonal() for _, matrix in kriging.blocks or []])
+    absorbed = kriging.loading.T @ basis
+    explained = (kriging.loading**2).sum(axis=0) @ variances - np.sum(absorbed * kriging.times(absorbed))
+    room = study.root_weights**2 @ (1 - (basis**2).sum(axis=1))
+    total = regression.residuals @ regression.residuals * (1 + len(study.terms) / study.degrees_of_freedom)
+    return float(np.sqrt(max(total - explained, 0.01 * total) / room))
+
+
 class ResidualLaw:
     """V, the covariance of the slope times the Kriging error plus the regression error."""
 
@@ -35,23 +52,26 @@ class ResidualLaw:
     ) -> None:
         study = self.study = regression.study
         groups, sites = error_groups(study, errors, cluster, log), study.covariates[0].sites
-        # Survey weights say nothing of the errors' size, so the model is fitted without them.
-        model = OutcomeModel(
-            study, errors, groups, np.ones(len(study)), "Minimum distance with an error model"
+        signals, basis = kriging_errors(study, "Minimum distance"), study.projection.basis
+        places, root = [at for _, at in sites.by_period()], sparse.diags_array(study.root_weights).tocsr()
+        kriging = _Source(
+            study.loading(sites, study.modifiers @ regression.beta),
+            blocks=list(zip(places, signals, strict=True)),
         )
-        fit = ErrorFit(regression, model, log, progressbar)
-        self.params, root = fit.params, sparse.diags_array(study.root_weights).tocsr()
-        signals = [(cells.at, signal) for cells, signal in zip(model.cells, fit.signals, strict=True)]
-        self.sources = [
-            _Source(root[:, study.canonical_order], self.params["sigma"] ** 2),
-            _Source(study.loading(sites, study.modifiers @ regression.beta), blocks=signals),
-        ]
+        if errors == "independent":
+            self.params = {"sigma": _noise_by_moments(regression, kriging)}
+        else:
+            # Survey weights say nothing of the errors' size, so the model is fitted without them.
+            model = OutcomeModel(
+                study, errors, groups, np.ones(len(study)), "Minimum distance with an error model"
+            )
+            self.params = ErrorFit(regression, model, signals, log, progressbar).params
+        self.sources = [_Source(root[:, study.canonical_order], self.params["sigma"] ** 2), kriging]
         if groups is not None:
             self.sources.append(_Source(root @ groups.dummies(), self.params["cluster_sd"] ** 2))
         if errors == "spatial":
-            blocks = [(at, self.spatial(cdist(sites.points[at], sites.points[at]))) for at, _ in signals]
+            blocks = [(at, self.spatial(cdist(sites.points[at], sites.points[at]))) for at in places]
             self.sources.append(_Source(study.loading(sites, 1.0), blocks=blocks))
-        basis = study.projection.basis
         self._times_basis = sum(item.loading @ item.times(item.loading.T @ basis) for item in self.sources)
         self._core = basis.T @ self._times_basis
 
@@ -59,7 +79,7 @@ class ResidualLaw:
         """The covariance of the errors' spatial part."""
         if "error_sd" not in self.params:
             return np.zeros(distance.shape)
-        return self.params["error_sd"] ** 2 * np.exp(-distance / self.params["error_range"])
+        return spatial_covariance(self.params).at(distance)
 
     def of_sums(self, first: sparse.csr_array, second: sparse.csr_array, at: slice) -> np.ndarray:
         """first' M V M second, for two loadings cut to the sites `at` of one period."""

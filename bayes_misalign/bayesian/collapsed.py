@@ -1,0 +1,156 @@
+"""The Gaussian joint model with every linear coefficient integrated out. Needs no PyMC.
+
+What remains, the slopes and the logs of a few scales, is small enough for an independence sampler.
+The means, trends, controls and effects are then drawn exactly, given those.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from bayes_misalign.bayesian.priors import (
+    effect_levels,
+    effect_name,
+    field_priors,
+    outcome_priors,
+    trend_centre,
+)
+from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.kriging import cholesky, solve_lower
+from bayes_misalign.frequentist.error_model import (
+    ERROR_PARAMETERS,
+    OutcomeModel,
+    centred_controls,
+    integrate_out,
+)
+from bayes_misalign.study import Study
+
+LogPrior = Callable[[np.ndarray], np.ndarray]
+
+
+class CollapsedPosterior:
+    """The density of (slopes, logs of `names`) under the same priors as `joint_model`."""
+
+    def __init__(self, study: Study, errors: str, groups: Effect | None) -> None:
+        self.model = model = OutcomeModel(study, errors, groups, study.root_weights**2, "The posterior")
+        field, sites = study.field, study.covariates[0].sites
+        self.family, self.slopes = field.covariance, len(study.terms)
+        self.names = field.scale_parameters + ERROR_PARAMETERS[errors]
+        self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors)
+        self.shift = model.intercept * study.regressors.mean(axis=0)
+        self.level, centre = float(self.priors["mean"].mu), trend_centre(field)
+        self.count = len(study) + sum(map(len, field.blocks))
+
+        cells, self.periods = {item.period: item for item in model.cells}, []
+        for period, block in enumerate(field.blocks):
+            own = cells.get(period)
+            points = block.points if own is None else np.vstack([block.points, sites.points[own.at]])
+            distances = self.family.distances(points, points) / field.relative(period)[1]
+            among, across = distances[: len(block), : len(block)].copy(), distances[len(block) :].copy()
+            columns = np.column_stack([block.trend - centre, block.values - self.level])
+            trend = None if own is None else sites.trend[own.at] - centre
+            self.periods.append((field.relative(period), among, across, columns, own, trend))
+
+        # Where each linear parameter sits among the coefficients, with its dims and their labels.
+        self.depth = len(centre)
+        by_period = model.width + np.arange(len(field.blocks) * self.depth).reshape(-1, self.depth)
+        positions = [np.arange(part.start, part.stop) for part in model.parts]
+        self.layout: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
+            "mean": (by_period[:, 0], {"period": field.stations.periods})
+        }
+        if self.depth > 1:
+            self.layout["trend"] = (
+                by_period[:, 1:],
+                {"period": field.stations.periods, "trend_term": field.stations.trend_names[1:]},
+            )
+        if model.intercept:
+            self.layout["intercept"] = positions[0].reshape(()), {}
+        if len(positions[1]):
+            self.layout["gamma"] = positions[1], {"control": centred_controls(study)[2]}
+        for effect, where in zip(study.effects, positions[2:], strict=False):
+            self.layout[effect_name(effect.name)] = (
+                where,
+                {f"{effect_name(effect.name)}_level": effect_levels(effect)},
+            )
+        self.prior_mean, self.prior_sd = np.zeros(by_period.max() + 1), np.ones(by_period.max() + 1)
+        for name, (where, _) in self.layout.items():
+            self.prior_mean[where], self.prior_sd[where] = self.priors[name].mu, self.priors[name].sigma
+        if groups is not None:
+            self.layout["cluster_z"] = positions[-1], {"cluster": groups.labels}
+
+    def columns_of(self, name: str) -> slice:
+        """Where a parameter sits in a point."""
+        start = 0 if name == "beta" else self.slopes + self.names.index(name)
+        return slice(start, start + (self.slopes if name == "beta" else 1))
+
+    def log_prior(self, points: np.ndarray, replaced: Mapping[str, LogPrior]) -> np.ndarray:
+        """The prior density of points in rows; `replaced` holds users' own, on the same scale."""
+        total = np.zeros(len(points))
+        for name in ("beta", *self.names):
+            values, prior = points[:, self.columns_of(name)], self.priors[name]
+            if name in replaced:
+                total += replaced[name](values)
+            else:
+                standard = (values - prior.mu) / prior.sigma
+                total -= (standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * prior.sigma)).sum(axis=1)
+        return total
+
+    def _pieces(
+        self, beta: np.ndarray, params: Mapping[str, float]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        shared = replace(
+            self.family, **{name: params[name] for name in ("sill", "range", "nugget") if name in params}
+        )  # type: ignore[arg-type]
+        last = len(self.prior_sd)
+        for period, ((sill, _, nugget), among, across, columns, cells, trend) in enumerate(self.periods):
+            covariance = replace(shared, sill=shared.sill * sill, nugget=shared.nugget * nugget)
+            matrix = covariance.at(among)
+            matrix.flat[:: len(matrix) + 1] += covariance.noise
+            root = cholesky(matrix)
+            white = solve_lower(root, columns)
+            own = np.r_[self.model.width + period * self.depth + np.arange(self.depth), last]
+            yield own, white, 2 * np.log(root.diagonal()).sum()
+            if cells is None:
+                continue
+            joint = covariance.at(across)
+            cross = solve_lower(root, joint[:, : len(among)].T)
+            # Only the triangle that the factorisation reads is updated.
+            signal = dsyrk(-1.0, cross, 1.0, joint[:, len(among) :].T, trans=1, lower=1).T
+            kriged, slope = cross.T @ white, cells.modifiers @ beta
+            response = cells.y + self.shift @ beta - slope * (self.level + kriged[cells.site, -1])
+            through_trend = slope[:, None] * (trend - kriged[:, :-1])[cells.site]
+            if len(cells.site) > len(signal):
+                signal = np.triu(signal) + np.triu(signal, 1).T
+            root = self.model.root(cells, signal, beta, params)
+            white = solve_lower(root, np.column_stack([cells.design, through_trend, response]))
+            yield np.r_[cells.active, own], white, 2 * np.log(root.diagonal()).sum()
+
+    def evaluate(self, point: np.ndarray, noise: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+        """The marginal log-likelihood and, from standard normal `noise`, a draw of the linear parameters."""
+        nothing = -math.inf, np.zeros(len(self.prior_sd))
+        if np.abs(point[self.slopes :]).max() > 100:
+            return nothing
+        params, sd = dict(zip(self.names, np.exp(point[self.slopes :]), strict=True)), self.prior_sd.copy()
+        if "cluster_sd" in params:
+            sd[self.layout["cluster_z"][0]] = params["cluster_sd"]
+        try:
+            pieces = self._pieces(point[: self.slopes], params)
+            gram, determinant = self.model.normal_equations(
+                pieces, len(sd) - self.model.width, params["sigma"]
+            )
+            value, root, solved = integrate_out(gram, determinant, sd)
+        except np.linalg.LinAlgError:
+            return nothing
+        standard = solve_lower(root, solved if noise is None else solved + noise, transpose=True)
+        return value - self.count * math.log(2 * math.pi) / 2, self.prior_mean + self.prior_sd * standard
+
+    def __call__(self, task: tuple[np.ndarray, np.random.SeedSequence]) -> tuple[np.ndarray, np.ndarray]:
+        """`evaluate` a batch of points."""
+        points, seed = task
+        noise = np.random.default_rng(seed).standard_normal((len(points), len(self.prior_sd)))
+        values, linear = zip(*map(self.evaluate, points, noise), strict=True)
+        return np.array(values), np.array(linear)

@@ -1,0 +1,79 @@
+"""Judging chains, and turning them into an estimate's table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.arviz_compat import arviz
+from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.options import check_count
+from bayes_misalign.estimate import coefficient_table
+
+LARGEST_R_HAT, FEWEST_EFFECTIVE, LOWEST_ACCEPTANCE = 1.01, 400, 0.05
+
+
+def check_run(draws: int, chains: int, cores: int) -> None:
+    """Refuse a run that is too short to judge or too long to hold."""
+    check_count("cores", cores)
+    check_size(
+        "A sampler",
+        "sampler draws",
+        check_count("draws", draws, 10) * check_count("chains", chains),
+        "Use fewer.",
+    )
+
+
+def judge_chains(posterior: Any, stats: Any, names: Sequence[str], advice: str, log: Log) -> dict[str, Any]:
+    """Warn of poor R-hat, ESS or acceptance; a chain that never moved is an error."""
+    beta = posterior["beta"].values
+    if (stuck := (np.ptp(beta, axis=1) == 0).all(axis=1)).any():
+        raise FitError(f"{stuck.sum()} of {len(stuck)} chains never moved, so there is no result. {advice}")
+    az, watched = arviz(), posterior[list(names)]
+    bulk = az.ess(watched, method="bulk")
+    report: dict[str, Any] = {
+        "ess_bulk": min(float(bulk[name].min()) for name in names),
+        "ess_bulk_beta": float(bulk["beta"].min()),
+        "ess_tail_beta": float(az.ess(posterior[["beta"]], method="tail", prob=(0.05, 0.95))["beta"].min()),
+        "r_hat": None,
+    }
+    if len(beta) > 1:
+        r_hat = az.rhat(watched)
+        report["r_hat"] = max(float(r_hat[name].max()) for name in names)
+        if not report["r_hat"] <= LARGEST_R_HAT:
+            log.warn(
+                f"The chains disagree (R-hat {report['r_hat']:.3f}, above {LARGEST_R_HAT}). {advice}",
+                ConvergenceWarning,
+            )
+    else:
+        log.warn("One chain gives no R-hat. Run at least two.", ConvergenceWarning)
+    if not (least := min(report["ess_bulk"], report["ess_tail_beta"])) >= FEWEST_EFFECTIVE:
+        log.warn(
+            f"The effective sample size is only {least:.0f}, under {FEWEST_EFFECTIVE}. {advice}",
+            ConvergenceWarning,
+        )
+    if "accepted" in stats:
+        by_chain = stats["accepted"].values.mean(axis=1)
+        report |= {"acceptance_rate": float(by_chain.mean()), "acceptance_by_chain": by_chain}
+        if by_chain.min() < LOWEST_ACCEPTANCE:
+            log.warn(
+                f"A chain accepted only {by_chain.min():.1%} of its proposals. {advice}", ConvergenceWarning
+            )
+    if "diverging" in stats:
+        report["divergences"] = int(stats["diverging"].sum())
+        if report["divergences"]:
+            log.warn(
+                f"{report['divergences']} transitions diverged. Raise target_accept.", ConvergenceWarning
+            )
+    return report
+
+
+def table_of_draws(posterior: Any) -> pd.DataFrame:
+    """Means and standard deviations of the slopes, then of any controls."""
+    parts = [posterior[name] for name in ("beta", "gamma") if name in posterior]
+    names = [str(label) for part in parts for label in part[part.dims[2]].values]
+    flat = np.concatenate([part.values for part in parts], axis=2).reshape(-1, len(names))
+    is_slope = np.arange(len(names)) < parts[0].shape[2]
+    return coefficient_table(names, flat.mean(axis=0), flat.std(axis=0, ddof=1), slope=is_slope)

@@ -1,0 +1,86 @@
+"""Everything that differs between PyMC 5 and 6, and between their PyTensors."""
+
+import contextlib
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+with warnings.catch_warnings():
+    # PyMC 5 imports an ArviZ that announces its successor once a day.
+    warnings.simplefilter("ignore", FutureWarning)
+    import pymc as pm
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.replace import graph_replace
+
+from bayes_misalign.core.arviz_compat import to_groups
+
+__all__ = [
+    "PYTENSOR",
+    "ChainStep",
+    "change_dist_size",
+    "graph_replace",
+    "interpreted",
+    "pm",
+    "pt",
+    "pytensor",
+    "quiet_sampling",
+    "run_chains",
+]
+
+PYTENSOR = SimpleNamespace(
+    clip=pt.clip, exp=pt.exp, log=pt.log, minimum=pt.minimum, maximum=pt.maximum, where=pt.where, kve=pt.kve
+)
+
+
+class ChainStep(BlockedStep):
+    """A step method with one hook, `start_chain`, that both versions call before each chain."""
+
+    def start_chain(self, rng: Any) -> None:
+        """Take the chain's generator and forget all else."""
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        self.start_chain(rng)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.start_chain(rng)
+
+
+@contextlib.contextmanager
+def quiet_sampling() -> Iterator[None]:
+    """Silence PyMC's chatter, and PyTensor 2's notice about BLAS, for runs that we judge ourselves."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def interpreted() -> contextlib.AbstractContextManager[Any]:
+    """Run graphs in Python, for trivial ones that are not worth a compiler's seconds."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE")
+
+
+def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **options: Any) -> tuple[Any, Any]:
+    """Run `pm.sample` to the end; return its posterior and sample statistics as plain datasets."""
+    # PyMC's bar writes to standard output, which is for results.
+    with model, quiet_sampling(), contextlib.redirect_stdout(sys.stderr):
+        idata = pm.sample(
+            draws, chains=chains, cores=cores, random_seed=seed, compute_convergence_checks=False, **options
+        )
+    groups = to_groups(idata)
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
+        # pm.sample swallows Ctrl-C and returns what it has.
+        raise KeyboardInterrupt
+    return groups["posterior"], groups["sample_stats"].drop_attrs()

@@ -1,0 +1,66 @@
+"""Creating a model's variable from the user's prior, or else from ours."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.bayesian.pymc_compat import change_dist_size, pm, pt
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.options import check_choice
+
+Priors = Mapping[str, Any]
+
+
+def check_priors(priors: Priors | None, names: Iterable[str]) -> dict[str, Any]:
+    """Refuse priors for parameters that the model does not have."""
+    known = list(names)
+    for name in priors or {}:
+        check_choice("prior", name, known)
+    return dict(priors or {})
+
+
+def current_model() -> Any:
+    """The model being built."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise InputError("Call this builder inside a model: `with pm.Model():`.")
+    return model
+
+
+def variable(name: str, given: Any, default: Callable[[], Any], dims: tuple[str, ...] = ()) -> Any:
+    """Add a named parameter to the current model.
+
+    `given` is None for the default; an unnamed distribution such as ``pm.Normal.dist(0, 1)``; a
+    variable or expression of the model; or a number, which fixes the parameter.
+    """
+    model = current_model()
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    if given is None:
+        return default()
+    tensor = pt.as_tensor_variable(given)
+    if tensor.ndim > len(shape):
+        raise InputError(f"The prior of {name} has {tensor.ndim} dimensions, but {name} has shape {shape}.")
+    if not is_distribution(tensor) or tensor in model.basic_RVs:
+        spread = pt.broadcast_to(tensor.astype("float64"), shape)
+        return (
+            spread
+            if model.name_for(name) in model.named_vars
+            else pm.Deterministic(name, spread, dims=dims or None)
+        )
+    # Resizing also copies, so one distribution may serve several parameters or models.
+    resized = change_dist_size(tensor, shape[: len(shape) - tensor.owner.op.ndim_supp])
+    return model.register_rv(resized, name, dims=dims or None)
+
+
+def is_distribution(given: Any) -> bool:
+    """Whether a prior is a random variable, as opposed to a number or an expression."""
+    return hasattr(getattr(getattr(given, "owner", None), "op", None), "ndim_supp")
+
+
+def compile_log_prior(distribution: Any, size: int | None) -> Callable[[np.ndarray], np.ndarray]:
+    """The log density of points in rows: `size` slopes, or without a size the log of one scale."""
+    points = pt.matrix("points", dtype="float64")
+    density = pm.logp(distribution, points) if size else pm.logp(distribution, pt.exp(points)) + points
+    total = density if density.ndim == 1 else density.sum(axis=1)
+    return pm.compile([points], total, mode="FAST_COMPILE")
