@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.model import Field
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.study import Study
 
@@ -29,12 +30,17 @@ class Sample:
     field_formula: str = "rain ~ 1"
     field_options: dict[str, Any] = field(default_factory=lambda: {"xy": ("x", "y")})
 
+    fitted: Field | None = None
+
+    def studies(self, **options: Any) -> dict[str, Study]:
+        """Fit the field, with `options` over the sample's own, and join each outcome to it."""
+        options = self.field_options | options
+        fitted = self.fitted or fit_field(self.field_formula, self.stations, progressbar=False, **options)
+        return Study.for_outcomes(self.formula, self.outcomes, fitted)
+
     def study(self, **options: Any) -> Study:
-        """Fit the field, with `options` over the sample's own, and join the outcomes."""
-        fitted = fit_field(
-            self.field_formula, self.stations, progressbar=False, **(self.field_options | options)
-        )
-        return Study(self.formula, self.outcomes, fitted)
+        """The study of the first outcome."""
+        return next(iter(self.studies(**options).values()))
 
 
 def checkerboard(side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,220 @@
+"""Running replications: seeded, parallel, resumable, and honest about failures."""
+
+import json
+import os
+import warnings
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError
+from bayes_misalign.core.files import write_atomically
+from bayes_misalign.core.parallel import run_tasks
+from bayes_misalign.core.progress import track
+from bayes_misalign.estimate import Estimate
+from bayes_misalign.experiments.designs import Sample
+from bayes_misalign.study import Study
+
+_RUNS_PER_TASK = 5
+# Replications use short chains on purpose, so these warnings say nothing about the data.
+_SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A row of a table: an estimator called as ``run(study, seed)``, and its first stage's options."""
+
+    name: str
+    run: Callable[[Study, int], Estimate]
+    first_stage: Mapping[str, Any] = field(default_factory=dict)
+    sampler: bool = False
+
+
+@dataclass(frozen=True)
+class Design:
+    """A way to draw a data set, and the methods to try on it."""
+
+    name: str
+    draw: Callable[[np.random.Generator], Sample]
+    methods: Sequence[Method]
+    reads_data: bool = False
+
+
+@dataclass(frozen=True)
+class _Worker:
+    designs: Mapping[str, Design]
+    seed: int
+
+    def __call__(self, task: tuple[str, list[tuple[int, list[str]]]]) -> list[dict[str, Any]]:
+        with warnings.catch_warnings():
+            # They are counted from the results instead.
+            warnings.simplefilter("ignore", MisalignWarning)
+            return [
+                record for run, names in task[1] for record in self._run(self.designs[task[0]], run, names)
+            ]
+
+    def _run(self, design: Design, run: int, names: list[str]) -> list[dict[str, Any]]:
+        rng = np.random.default_rng([self.seed, zlib.crc32(design.name.encode()), run])
+        sample, seed, records = design.draw(rng), int(rng.integers(2**31)), []
+        studies: dict[str, dict[str, Study]] = {}
+        for method in (method for method in design.methods if method.name in names):
+            record: dict[str, Any] = {"design": design.name, "method": method.name, "run": run, "results": []}
+            try:
+                key = repr(sorted(method.first_stage.items()))
+                if key not in studies:
+                    studies[key] = sample.studies(**method.first_stage)
+                for outcome, study in studies[key].items():
+                    record["results"] += _rows(
+                        method.run(study, seed), sample, outcome, len(studies[key]) > 1
+                    )
+            except (MisalignError, np.linalg.LinAlgError) as error:
+                record |= {"results": [], "failure": f"{type(error).__name__}: {error}"}
+            records.append(record)
+        return records
+
+
+def _rows(estimate: Estimate, sample: Sample, outcome: str, several: bool) -> list[dict[str, Any]]:
+    warned = any(not text.startswith(_SHORT_CHAINS) for text in estimate.warnings)
+    table, rows = estimate.summary(controls=False), []
+    for term, values in zip(table.index, table.to_numpy().tolist(), strict=True):
+        name = f"{outcome}: {term}" if several else term
+        rows.append(
+            {"term": name, "truth": sample.truth[name], "warned": warned}
+            | dict(zip(table.columns, values, strict=True))
+        )
+    return rows
+
+
+class Journal:
+    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped."""
+
+    def __init__(self, folder: Path, experiment: str, identity: Mapping[str, Any]) -> None:
+        self.path = folder / f"{experiment}.jsonl"
+        self.records: dict[tuple[str, str, int], dict[str, Any]] = {}
+        header = json.dumps(dict(identity), sort_keys=True)
+        if not self.path.exists():
+            write_atomically(self.path, header + "\n")
+        text = self.path.read_text()
+        first, *lines = text[: text.rfind("\n") + 1].splitlines() or [""]
+        if first != header:
+            raise InputError(f"{self.path} holds runs made with {first}, not {header}. Choose another --out.")
+        if not text.endswith("\n"):
+            # An interruption cut the last line short.
+            write_atomically(self.path, "\n".join([first, *lines, ""]))
+        self._remember(map(json.loads, lines))
+
+    def _remember(self, records: Any) -> None:
+        self.records |= {(item["design"], item["method"], item["run"]): item for item in records}
+
+    def append(self, records: list[dict[str, Any]]) -> None:
+        """Add finished runs to the file."""
+        try:
+            with open(self.path, "a") as handle:
+                handle.write("".join(json.dumps(record) + "\n" for record in records))
+                handle.flush()
+                os.fsync(handle.fileno())
+        except OSError as error:
+            raise StorageError(
+                f"Could not add to {self.path}: {error.strerror}. Earlier runs are kept."
+            ) from error
+        self._remember(records)
+
+
+def run_designs(
+    designs: Sequence[Design],
+    journal: Journal,
+    *,
+    runs: int,
+    sampler_runs: int,
+    seed: int,
+    jobs: int = 1,
+    scheduler: Any = None,
+    progressbar: bool = True,
+) -> list[dict[str, Any]]:
+    """Do the runs that the journal lacks; return the records of all that were asked for."""
+    wanted, tasks = [], []
+    for design in designs:
+        keys = [
+            (design.name, m.name, run)
+            for m in design.methods
+            for run in range(sampler_runs if m.sampler else runs)
+        ]
+        wanted += keys
+        missing: dict[int, list[str]] = {}
+        for _, method, run in (key for key in keys if key not in journal.records):
+            missing.setdefault(run, []).append(method)
+        pending = sorted(missing.items())
+        step = _RUNS_PER_TASK if runs >= 100 else 1
+        tasks += [(design.name, pending[start : start + step]) for start in range(0, len(pending), step)]
+    worker = _Worker({design.name: design for design in designs}, seed)
+    for records in track(
+        run_tasks(worker, tasks, cores=jobs, scheduler=scheduler), "Replicating", len(tasks), progressbar
+    ):
+        journal.append(records)
+    return [journal.records[key] for key in wanted]
+
+
+def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """One row for each design, method and term, with Monte Carlo errors (``*_mc``).
+
+    A failed fit counts as an interval that missed. ``width`` is the median over 3.92 true standard
+    deviations, ``rmse_se`` the RMSE of the reported standard error, and ``silent`` the share of runs that
+    missed with neither a warning nor an error.
+    """
+    groups: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
+    for record in records:
+        groups.setdefault((record["design"], record["method"]), []).append(record)
+    rows = []
+    for (design, method), group in groups.items():
+        head = {
+            "design": design,
+            "method": method,
+            "runs": len(group),
+            "failed": sum("failure" in r for r in group),
+        }
+        results = pd.DataFrame([row for record in group for row in record["results"]])
+        if results.empty:
+            rows.append(head | {"coverage": 0.0})
+            continue
+        rows += [
+            head | {"term": term} | _performance(own, len(group))
+            for term, own in results.groupby("term", sort=False)
+        ]
+    columns = (
+        "design method term truth runs failed mean mean_mc rmse rmse_mc sd se rmse_se coverage coverage_mc"
+    )
+    return pd.DataFrame(rows).reindex(columns=[*columns.split(), "median_width", "width", "warned", "silent"])
+
+
+def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
+    truth, count, sd = results["truth"], len(results), results["estimate"].std()
+    squares, covered = (
+        (results["estimate"] - truth) ** 2,
+        (results["lower"] <= truth) & (truth <= results["upper"]),
+    )
+    rmse, coverage, width = (
+        np.sqrt(squares.mean()),
+        covered.sum() / runs,
+        (results["upper"] - results["lower"]).median(),
+    )
+    return {
+        "truth": truth.iloc[0],
+        "mean": results["estimate"].mean(),
+        "mean_mc": sd / np.sqrt(count),
+        "rmse": rmse,
+        "rmse_mc": squares.std() / np.sqrt(count) / (2 * rmse),
+        "sd": sd,
+        "se": results["se"].mean(),
+        "rmse_se": np.sqrt(((results["se"] - sd) ** 2).mean()),
+        "coverage": coverage,
+        "coverage_mc": np.sqrt(coverage * (1 - coverage) / runs),
+        "median_width": width,
+        "width": width / (3.92 * sd),
+        "warned": results["warned"].mean(),
+        "silent": (~covered & ~results["warned"]).sum() / runs,
+    }
