@@ -125,6 +125,7 @@ class Estimate:
         everything = Log().inherit(study.log, log)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
         shared = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
+        shared["distance_unit"] = study.coordinates.unit
         return cls(
             details
             | {"outcome": study.outcome, "warnings": everything.warnings, "notes": everything.notes}

@@ -17,7 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.step_methods.compound import BlockedStep
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from bayes_misalign.core.arviz_compat import to_groups
 
@@ -32,6 +32,7 @@ __all__ = [
     "pytensor",
     "quiet_sampling",
     "run_chains",
+    "vectorize_graph",
 ]
 
 PYTENSOR = SimpleNamespace(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
 from bayes_misalign.bayesian.proposals import StudentProposal, dispersed_starts, independence_chain
-from bayes_misalign.bayesian.targets import Target, abc_threshold
+from bayes_misalign.bayesian.targets import Target, abc_threshold, log_kernel
 from bayes_misalign.core.errors import FitError, InputError, Log, MisalignWarning
 from bayes_misalign.core.options import Seed, check_choice, resolve_seed
 from bayes_misalign.core.progress import track
@@ -52,7 +52,7 @@ def sample_abc(
     priors : dict, optional
         As in `distance_model`.
     engine : {"pymc", "batch"}
-        "batch" runs the same chain in NumPy, with nothing to compile. It takes no priors.
+        "batch" runs the same chain in NumPy alone, for simulations. It takes no priors.
     cores : int
         The draws do not depend on it. They are so cheap that one core is usually fastest.
     random_seed : int or Generator, optional
@@ -201,7 +201,7 @@ def _run_pymc(
     logs = {f"log_{name}": name for name in target.distance.names if f"log_{name}" in model.named_vars}
     options["var_names"] = [name for name in model.named_vars if name not in ("distance", *logs.values())]
     options["progressbar"] = progressbar and sys.stderr.isatty()
-    # The step is compiled already, and what remains only copies values.
+    # All that PyMC itself has to evaluate is a copy of each draw.
     with interpreted():
         posterior, stats = run_chains(model, draws, chains, cores, seed, **options)
     return posterior.assign({name: np.exp(posterior[log]) for log, name in logs.items()}).drop_vars(
@@ -217,7 +217,9 @@ def _run_batches(
     for start in dispersed_starts(proposal, target, chains, rng):
         points = np.vstack([start, proposal.draw(draws, rng)])
         distances = target.distances(points)
-        held, accepted = independence_chain(target.log_kernel(distances) - proposal.logpdf(points), rng)
+        held, accepted = independence_chain(
+            log_kernel(distances, target.threshold) - proposal.logpdf(points), rng
+        )
         runs.append((points[held], accepted, distances[held]))
     points, accepted, distances = map(np.array, zip(*runs, strict=True))
     dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}

@@ -1,5 +1,6 @@
 """The paper's ABC sampler and the Chernozhukov-Hong sampler, as PyMC step methods."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +14,19 @@ from bayes_misalign.bayesian.proposals import (
     dispersed_starts,
     no_start,
 )
-from bayes_misalign.bayesian.pymc_compat import ChainStep, graph_replace, interpreted, pm, pt, quiet_sampling
-from bayes_misalign.bayesian.targets import Target, abc_threshold
+from bayes_misalign.bayesian.pymc_compat import (
+    ChainStep,
+    graph_replace,
+    interpreted,
+    pm,
+    pt,
+    quiet_sampling,
+    vectorize_graph,
+)
+from bayes_misalign.bayesian.targets import Target, abc_threshold, log_kernel
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import Seed, check_positive, resolve_seed
+from bayes_misalign.core.parallel import blas_threads
 
 _BATCH = 512
 _START_ATTEMPTS = 20_000
@@ -102,7 +112,7 @@ class _DistanceStep(ChainStep):
             transform = model.rvs_to_transforms.get(item)
             if transform is None:
                 return natural[item]
-            inputs = [part if part not in natural else natural[part] for part in item.owner.inputs]
+            inputs = [natural.get(part, part) for part in item.owner.inputs]
             return transform.forward(natural[item], *inputs)
 
         distance, inside, *values = model.replace_rvs_by_values([distance, inside, *map(to_value, variables)])
@@ -117,49 +127,54 @@ class _DistanceStep(ChainStep):
         )
         back = [pt.log(item) if item.name in self.proposal.logged else item for item in variables]
         (back,) = model.replace_rvs_by_values([pt.concatenate([part.ravel() for part in back])])
-        with quiet_sampling():
-            self._evaluate = pm.compile([working, *others], packed, on_unused_input="ignore", **options)
-            self._to_working = pm.compile(
-                [*self.vars, *others], back, on_unused_input="ignore", mode="FAST_COMPILE"
-            )
-        self._evaluate.trust_input = True
+        options = {"on_unused_input": "ignore", **options}
+        with quiet_sampling(), interpreted():
+            self._to_working = pm.compile([*self.vars, *others], back, **options)
+            if not others:
+                # No other step changes the target, so whole batches run at NumPy's speed with no compiling.
+                batch = pt.matrix("batch", dtype="float64")
+                self._evaluate = pm.compile([batch], vectorize_graph(packed, {working: batch}), **options)
+        if others:
+            with quiet_sampling():
+                self._evaluate = pm.compile([working, *others], packed, **options)
 
     @staticmethod
     def _log_jacobian(of_logs: Any) -> Any:
         """From a density of positive variables to one of their logs."""
         return of_logs
 
-    def _log_kernel(self, distance: float) -> float:
-        raise NotImplementedError
-
-    def _state_at(self, working: np.ndarray, others: list[np.ndarray]) -> tuple[float, np.ndarray]:
-        """The log target, and (log density, distance, PyMC's values)."""
-        packed = self._evaluate(working, *others)
-        target = float(packed[0]) + self._log_kernel(float(packed[1]))
-        return (-math.inf if math.isnan(target) else target), packed
+    def _states(self, points: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+        """For each point, a row of its log target, its distance, and PyMC's values."""
+        with np.errstate(all="ignore"), contextlib.nullcontext() if others else blas_threads():
+            states = np.array(
+                [self._evaluate(point, *others) for point in points] if others else self._evaluate(points)
+            )
+            states[:, 0] += log_kernel(states[:, 1], self.threshold)
+        states[np.isnan(states[:, 0]), 0] = -np.inf
+        return states
 
     def _log_targets(self, points: np.ndarray) -> np.ndarray:
-        others = [self._initial[name] for name in self._others]
-        with np.errstate(all="ignore"):
-            return np.array([self._state_at(point, others)[0] for point in points])
+        return self._states(points, [self._initial[name] for name in self._others])[:, 0]
 
     def _log_proposal(self, points: np.ndarray) -> np.ndarray:
         return self.proposal.logpdf(points)
 
     def start_chain(self, rng: Any) -> None:
         self.rng = np.random.default_rng(rng)
-        self._queue: list[tuple[np.ndarray, float, float]] = []
+        self._queue: list[tuple[Any, ...]] = []
         self._seen: list[bytes] | None = None
 
-    def _next(self) -> tuple[np.ndarray, float, float]:
-        """A proposal, its log density, and a log uniform; drawn in batches."""
+    def _next(self, others: list[np.ndarray]) -> tuple[np.ndarray, float, float, np.ndarray]:
+        """A proposal, its log density, a log uniform, and its state; prepared in batches."""
         if not self._queue:
             points = self.proposal.draw(_BATCH, self.rng)
-            uniforms = np.log(self.rng.random(_BATCH))
+            uniforms = np.log(self.rng.random(_BATCH)).tolist()
+            states: Any = [None] * _BATCH if others else self._states(points, others)
             self._queue = list(
-                zip(points, self._log_proposal(points).tolist(), uniforms.tolist(), strict=True)
+                zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)
             )
-        return self._queue.pop()
+        working, log_q, log_uniform, state = self._queue.pop()
+        return working, log_q, log_uniform, self._states(working[None], others)[0] if others else state
 
     def _adopt(self, point: dict[str, np.ndarray], others: list[np.ndarray]) -> None:
         """Take over a point that this step did not produce: the start, or one that another step changed."""
@@ -172,13 +187,12 @@ class _DistanceStep(ChainStep):
         if own != self._seen:
             self._adopt(point, others)
         if own != self._seen or others:
-            self._target, packed = self._state_at(self._working, others)
-            self._distance = float(packed[1])
+            self._target, self._distance = self._states(self._working[None], others)[0, :2].tolist()
 
         # As in the paper, a chain that starts outside the region begins at its first accepted point.
         for _ in range(_START_ATTEMPTS):
-            working, log_q, log_uniform = self._next()
-            target, packed = self._state_at(working, others)
+            working, log_q, log_uniform, state = self._next(others)
+            target = float(state[0])
             if self._target > -math.inf or target > -math.inf:
                 break
         else:
@@ -189,12 +203,12 @@ class _DistanceStep(ChainStep):
                 working,
                 log_q,
                 target,
-                float(packed[1]),
+                float(state[1]),
             )
             # Updating a copy keeps the order of the keys, by which PyMC records draws.
             point = dict(point)
             for name, where, shape in zip(self._value_names, self._slices, self._shapes, strict=True):
-                point[name] = packed[2:][where].reshape(shape).copy()
+                point[name] = state[2:][where].reshape(shape).copy()
         self._seen = [point[name].tobytes() for name in self._value_names]
         return point, [{"accepted": accepted, "distance": self._distance}]
 
@@ -259,9 +273,6 @@ class ABCMetropolis(_DistanceStep):
             )
         self._set_up(vars, distance, proposal, model, rng, compile_kwargs)
 
-    def _log_kernel(self, distance: float) -> float:
-        return 0.0 if self.threshold is not None and distance <= self.threshold else -math.inf
-
 
 class QuasiPosteriorMetropolis(_DistanceStep):
     """The Chernozhukov-Hong sampler: the same step, on the prior times exp(-l / 2).
@@ -287,6 +298,3 @@ class QuasiPosteriorMetropolis(_DistanceStep):
         blocked: bool = True,
     ) -> None:
         self._set_up(vars, distance, proposal, pm.modelcontext(model), rng, compile_kwargs)
-
-    def _log_kernel(self, distance: float) -> float:
-        return -distance / 2

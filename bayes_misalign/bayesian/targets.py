@@ -38,6 +38,11 @@ def abc_threshold(distance: Distance, xi: float | str, level: float) -> float:
     return (1 + check_positive("xi", xi)) * distance.minimum
 
 
+def log_kernel(distances: np.ndarray, threshold: float | None) -> np.ndarray:
+    """The log target at given values of l: ABC's if there is a threshold, else Chernozhukov and Hong's."""
+    return -distances / 2 if threshold is None else np.where(distances <= threshold, 0.0, -np.inf)
+
+
 @dataclass(frozen=True)
 class Target:
     """Uniform on {l <= threshold}, or exp(-l / 2) without a threshold, within the distance's bounds."""
@@ -58,14 +63,8 @@ class Target:
                 values[rows] = self.distance(points[rows])
         return values
 
-    def log_kernel(self, distances: np.ndarray) -> np.ndarray:
-        """The log target at given values of l."""
-        return (
-            -distances / 2 if self.threshold is None else np.where(distances <= self.threshold, 0.0, -np.inf)
-        )
-
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.log_kernel(self.distances(points))
+        return log_kernel(self.distances(points), self.threshold)
 
     def local_proposal(self) -> StudentProposal:
         """A t at the minimum-distance estimate with the target's curvature."""

@@ -80,10 +80,14 @@ def draw_plot(kind: str, dataset: Any) -> Any:
         if is_legacy():
             extras: dict[str, dict[str, Any]] = {
                 "trace": {"compact": False},
-                "autocorr": {"combined": True, "max_lag": 50},
-                "pair": {"marginals": True, "scatter_kwargs": {"alpha": 0.15, "rasterized": True}},
+                "autocorr": {"textsize": 10, "combined": True, "max_lag": 50},
+                "pair": {
+                    "textsize": 10,
+                    "marginals": True,
+                    "scatter_kwargs": {"alpha": 0.15, "rasterized": True},
+                },
             }
-            axes = getattr(az, f"plot_{kind}")(dataset, figsize=size, textsize=10, **extras.get(kind, {}))
+            axes = getattr(az, f"plot_{kind}")(dataset, figsize=size, **extras.get(kind, {}))
             return next(axis for axis in np.ravel(axes) if axis is not None).figure
         function = az.plot_trace_dist if kind == "trace" else getattr(az, f"plot_{kind}")
         extras = {"trace": {"compact": False}, "rank": {"col_wrap": 3}, "autocorr": {"col_wrap": 3}}

@@ -75,7 +75,12 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether some column goes by this name, in any letter case."""
-        return any(_folded(column) == _folded(name) for column in self.source.columns)
+        return self.spelling(name) in self.source.columns
+
+    def spelling(self, name: str) -> str:
+        """The table's own spelling of a column's name."""
+        alike = [column for column in self.source.columns if _folded(column) == _folded(name)]
+        return name if name in alike or not alike else alike[0]
 
     def _column(self, name: str) -> pd.Series:
         columns = list(self.source.columns)

@@ -64,6 +64,7 @@ def log_anomaly(
     if not enough.all():
         log.note(f"Left out {(~enough).sum():,} readings of gauges with fewer than {min_periods} periods.")
     result = table.source.iloc[table.frame.index[enough]].copy()
-    result[name or f"{column}_anomaly"] = np.log(readings / gauges.transform("mean"))[enough].to_numpy()
+    name = name or f"{column}_anomaly"
+    result[table.spelling(name)] = np.log(readings / gauges.transform("mean"))[enough].to_numpy()
     result.attrs.update(warnings=log.warnings, notes=log.notes)
     return result

@@ -118,13 +118,16 @@ def mcmc_summary(
     return table.rename(columns={side: f"{kind}{100 * level:g}_{side}" for side in ("lower", "upper")})
 
 
-def _flat(table: pd.DataFrame | Estimate) -> pd.DataFrame:
+def flat_table(table: pd.DataFrame | Estimate) -> pd.DataFrame:
+    """Move any labels in the index into columns."""
     table = table.summary() if isinstance(table, Estimate) else table
     labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
     return table.reset_index() if labelled else table
 
 
-def _cells(table: pd.DataFrame, number: str, escape: Any) -> list[list[str]]:
+def text_cells(table: pd.DataFrame, number: str, escape: Any) -> list[list[str]]:
+    """The header and the rows as text."""
+
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return "" if value != value else number.format(value)
@@ -141,7 +144,9 @@ def _deliver(text: str, path: PathLike | None) -> str:
 
 def markdown_table(table: pd.DataFrame, number: str = "{:.4g}") -> str:
     """Lay out a flat table with aligned columns."""
-    rows = _cells(table, number, lambda text: re.sub(r"([\\|*`])", r"\\\1", html.escape(text, quote=False)))
+    rows = text_cells(
+        table, number, lambda text: re.sub(r"([\\|*`])", r"\\\1", html.escape(text, quote=False))
+    )
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     right = [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
     rows.insert(1, ["-" * (width - r) + ":" * r for width, r in zip(widths, right, strict=True)])
@@ -167,7 +172,7 @@ def to_markdown(table: pd.DataFrame | Estimate, path: PathLike | None = None, *,
     -------
     str
     """
-    return _deliver(markdown_table(_flat(table), f"{{:.{digits}g}}"), path)
+    return _deliver(markdown_table(flat_table(table), f"{{:.{digits}g}}"), path)
 
 
 def to_latex(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, digits: int = 4) -> str:
@@ -182,8 +187,8 @@ def to_latex(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, di
     -------
     str
     """
-    flat = _flat(table)
-    rows = _cells(flat, f"${{:.{digits}g}}$", lambda text: "".join(_LATEX.get(c, c) for c in text))
+    flat = flat_table(table)
+    rows = text_cells(flat, f"${{:.{digits}g}}$", lambda text: "".join(_LATEX.get(c, c) for c in text))
     lines = [
         re.sub(r"(?<=\d)e\+?(-?)0*(\d+)\$", r" \\times 10^{\1\2}$", " & ".join(row)) + r" \\" for row in rows
     ]
@@ -223,5 +228,5 @@ def to_csv(table: pd.DataFrame | Estimate, path: PathLike | None = None) -> str:
         )
 
     return _deliver(
-        _flat(table).map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n"), path
+        flat_table(table).map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n"), path
     )

@@ -1,0 +1,45 @@
+"""`bayes-misalign demo`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_misalign as bm
+from bayes_misalign.cli.analysis import Analysis, check_folder
+
+STORY = (
+    "The rain is real: yearly totals at Colorado gauges, 1986 to 1991, as the log of each over its gauge's\n"
+    "mean (US station records, compiled by D. Nychka for the R package fields). The outcome is simulated:\n"
+    "half of the gauges are hidden, and at those crop = 1.0 * rain + spatially correlated errors."
+)
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(help="Folder for the tables, draws and report.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the split, the errors and the samplers.")] = 0,
+) -> None:
+    """Compare the methods on real rain with a planted effect."""
+    from bayes_misalign.experiments.demo import TRUE_SLOPE
+
+    if out is not None:
+        check_folder(out)
+    print(STORY, flush=True)
+    outcomes, stations = bm.demo_data(random_seed=seed)
+    field = bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat"), period="year")
+    analysis = Analysis(bm.Study("crop ~ rain | year", outcomes, field), out)
+    plan: dict[str, tuple[str, dict[str, Any]]] = {
+        "nearest": ("nearest", {}),
+        "krige-naive": ("krige", {"se": "naive"}),
+        "krige": ("krige", {}),
+        "bootstrap": ("bootstrap", {"random_seed": seed}),
+        "min-distance": ("min-distance", {}),
+        "abc": ("abc", {"random_seed": seed}),
+    }
+    analysis.run(plan)
+    if analysis.results:
+        table = analysis.table().assign(true_slope=TRUE_SLOPE)
+        covers = (table["lower"] <= TRUE_SLOPE) & (table["upper"] >= TRUE_SLOPE)
+        analysis.show(table.assign(covers=covers.map({True: "yes", False: "no"})))
+    analysis.finish(title="Demo: real rain, planted effect", preface=STORY, truth=TRUE_SLOPE)
+    raise typer.Exit(analysis.status)

@@ -1,0 +1,249 @@
+"""The self-contained HTML report."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_misalign.core.errors import MisalignError
+from bayes_misalign.core.files import PathLike, write_atomically
+from bayes_misalign.core.options import checked_keywords
+from bayes_misalign.core.progress import track
+from bayes_misalign.estimate import Estimate
+from bayes_misalign.field.checks import alternatives, ranking
+from bayes_misalign.field.model import Field
+from bayes_misalign.frequentist.sensitivity import first_stage_sensitivity
+from bayes_misalign.reporting import chain_plots, field_plots
+from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
+from bayes_misalign.reporting.tables import (
+    compare,
+    distinct_names,
+    flat_table,
+    gather,
+    mcmc_summary,
+    text_cells,
+)
+from bayes_misalign.study import Study
+
+Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
+# Past these sizes a check would take longer than the analysis, so the report names the call instead.
+_MOST_REFIT_WORK, _MOST_PAIRS = 6e7, 3e8
+
+
+def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str, Any]:
+    try:
+        content = make()
+    except MisalignError as error:
+        return {"caption": f"Not shown: {caption} {error}"}
+    if isinstance(content, Figure):
+        buffer = io.BytesIO()
+        content.savefig(buffer, format="png", dpi=110)
+        return {
+            "caption": caption,
+            "image": base64.b64encode(buffer.getvalue()).decode(),
+            "width": int(96 * content.get_figwidth()),
+        }
+    table = flat_table(content)
+    columns, *rows = text_cells(table, "{:.4g}", str)
+    return {
+        "caption": caption,
+        "columns": columns,
+        "rows": rows,
+        "numeric": [d.kind in "fiu" for d in table.dtypes],
+    }
+
+
+def _flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key} / ")
+        elif value is not None and value != []:
+            values = value if isinstance(value, list) else [value]
+            yield (
+                prefix + key,
+                ", ".join(f"{item:.6g}" if isinstance(item, float) else str(item) for item in values),
+            )
+
+
+def _headline(estimate: Estimate, level: float) -> list[str]:
+    sentences = []
+    for term, row in estimate.summary(level, controls=False).iterrows():
+        bounded = row["upper"] < float("inf")
+        interval = f"runs from {row['lower']:.3g} to {row['upper']:.3g}" if bounded else "is unbounded"
+        sentences.append(
+            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in {estimate.outcome}. "
+            f"The {100 * level:g}% interval {interval}, by {estimate.label}."
+        )
+    return sentences
+
+
+def _field_parts(field: Field, refit: bool) -> list[Part]:
+    others = alternatives(field) if refit else {}
+    parts: list[Part] = [
+        ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field)),
+        (
+            "Leave-one-out errors should show no regional pattern.",
+            partial(field_plots.plot_cross_validation, field),
+        ),
+        ("The Kriged field and its uncertainty.", partial(field_plots.plot_surface, field, resolution=60)),
+    ]
+    if sum(len(block) ** 2 for block in field.blocks) < _MOST_PAIRS:
+        parts += [
+            (
+                "The fitted variogram should follow the points.",
+                partial(field_plots.plot_variogram, field, families=others),
+            ),
+            (
+                "The fit should hold in every direction.",
+                partial(field_plots.plot_directional_variogram, field),
+            ),
+        ]
+    if refit:
+        parts.append(
+            ("Covariance families, best first. loo_slope should be near one.", partial(ranking, others))
+        )
+    return parts
+
+
+def _study_parts(study: Study, refit: bool) -> list[Part]:
+    parts: list[Part] = [
+        ("Where the covariate and the outcome were measured.", partial(field_plots.plot_sites, study)),
+        (
+            "Stations far beyond the range say little about an outcome site.",
+            partial(field_plots.plot_station_distances, study),
+        ),
+    ]
+    if len(study.fields) == 1 and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
+        caption = "If one slope fits at all distances, the points follow the line."
+        parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
+    if len(study.fields) == 1 and refit:
+        caption = "Krig-and-regress under other first stages. Slopes over a standard error apart point to a wrong family."
+        parts.append((caption, partial(first_stage_sensitivity, study)))
+    return parts
+
+
+def _chain_parts(estimate: Estimate, level: float) -> list[Part]:
+    caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
+    return [
+        (caption, partial(mcmc_summary, estimate, level=level)),
+        ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
+        (
+            "Acceptance should be steady and alike across chains.",
+            partial(chain_plots.plot_acceptance, estimate),
+        ),
+    ]
+
+
+@checked_keywords
+def write_report(
+    path: PathLike,
+    *estimates: Estimate,
+    study: Study | None = None,
+    level: float = 0.95,
+    title: str | None = None,
+    preface: str | None = None,
+    truth: Truth = None,
+    failures: Mapping[str, str] | None = None,
+    refit: bool | None = None,
+    progressbar: bool = True,
+) -> Path:
+    """Write one HTML page that needs no network: result, warnings, checks, then settings.
+
+    Parameters
+    ----------
+    path : path
+    *estimates : Estimate
+        The page leads with the first that has field errors, or else the first of all.
+    study : Study, optional
+        Adds the checks of the sites and the field.
+    level : float
+    title, preface : str, optional
+    truth : float or dict, optional
+        A known slope to mark.
+    failures : dict, optional
+        The reason for each method that gave no result.
+    refit : bool, optional
+        Include the checks that fit the field again; by default only for a few hundred stations.
+    progressbar : bool
+
+    Returns
+    -------
+    Path
+    """
+    items = gather(estimates)
+    lead, labels = (
+        next((item for item in items if item.settings.get("se") == "field"), items[0]),
+        distinct_names(items, "label"),
+    )
+    table = compare(items, level=level).replace(
+        {"method": dict(zip(distinct_names(items), labels, strict=True))}
+    )
+    sections: dict[str, list[Part]] = {
+        "result": [
+            ("Every method's interval.", partial(plot_forest, *items, level=level, truth=truth)),
+            (f"Estimates, standard errors and {100 * level:g}% intervals.", lambda: table),
+        ],
+        "Checks of the samplers": [
+            part for item in items if item.kind != "frequentist" for part in _chain_parts(item, level)
+        ],
+    }
+    if any(item.has_draws for item in items):
+        sections["result"].append(("The slope's draws.", partial(plot_densities, *items, truth=truth)))
+    notes = list(dict.fromkeys(text for item in items for text in item.notes))
+    if study is not None:
+        if refit is None:
+            refit = (
+                sum(len(block) ** 3 + 3e6 for field in study.fields for block in field.blocks)
+                < _MOST_REFIT_WORK
+            )
+        if not refit:
+            notes.append(
+                "Checks that fit the field again are left out; see rank_covariances and first_stage_sensitivity."
+            )
+        sections["Checks of the sites"] = _study_parts(study, refit)
+        sections |= {
+            f"Checks of the field {field.term}": _field_parts(field, refit) for field in study.fields
+        }
+
+    rendered: dict[str, list[dict[str, Any]]] = {heading: [] for heading in sections}
+    queue = [(heading, part) for heading, parts in sections.items() for part in parts]
+    for heading, part in track(queue, "Drawing the report", len(queue), progressbar):
+        rendered[heading].append(_render(*part))
+
+    def listing(caption: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+        return _render(caption, lambda: pd.DataFrame(_flatten(mapping), columns=["name", "value"]))
+
+    settings = [
+        (
+            label,
+            [
+                _render("Coefficients", partial(item.summary, level)),
+                listing("Settings", item.settings),
+                listing("Diagnostics", item.diagnostics),
+            ],
+        )
+        for item, label in zip(items, labels, strict=True)
+    ]
+    seeds = sorted({str(item.settings["random_seed"]) for item in items if item.has_draws})
+    source = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    html = page.render(
+        title=title or lead.settings["formula"],
+        preface=preface,
+        headline=_headline(lead, level),
+        warnings=list(dict.fromkeys(text for item in items for text in item.warnings)),
+        failures=failures or {},
+        result=rendered.pop("result"),
+        estimates=items,
+        checks=rendered,
+        notes=notes + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),
+        settings=settings,
+        versions=", ".join(f"{name} {version}" for name, version in lead.versions.items()),
+    )
+    return write_atomically(path, html)

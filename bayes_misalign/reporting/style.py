@@ -1,0 +1,75 @@
+"""What all plots share. Colours are Okabe and Ito's, and are always backed by a marker or a line style."""
+
+import functools
+import io
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from bayes_misalign.core.options import checked_keywords
+
+P = ParamSpec("P")
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#555555",
+)
+COLOURS = [BLUE, RED, GREEN, PURPLE, ORANGE, SKY]
+LINES = ["-", "--", "-.", ":"]
+MARKERS = ["o", "s", "^", "D", "v", "P"]
+KINDS = {"frequentist": (BLUE, "o"), "quasi-posterior": (RED, "s"), "posterior": (GREEN, "D")}
+_SETTINGS: Any = {
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    # Labels come from users' data, where a dollar sign is a dollar sign.
+    "text.parse_math": False,
+}
+
+
+class Plot(Figure):
+    """A figure outside pyplot's registry, which a notebook shows once."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """The colour and dashes of the n-th line."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": LINES[index % len(LINES)]}
+
+
+def new_figure(
+    width: float, height: float, rows: int = 1, columns: int = 1, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and a flat array of its axes."""
+    figure = Plot(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def log_axis(axis: Any) -> None:
+    """Label a logarithmic axis with plain numbers."""
+    axis.set_major_formatter(mpl.ticker.FormatStrFormatter("%g"))
+    axis.set_minor_formatter(mpl.ticker.NullFormatter())
+
+
+def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Draw under our settings without changing the user's."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with mpl.rc_context(_SETTINGS):
+            return function(*args, **kwargs)
+
+    return checked_keywords(wrapper)
