@@ -224,7 +224,7 @@ def independence_chain(log_weights: np.ndarray, rng: np.random.Generator) -> tup
     """Run Metropolis-Hastings over proposals whose log(target / proposal) is known.
 
     The chain starts at the first entry. Returns the entry that it holds after each later one, and
-    whether that step moved.
+    a one where that step moved.
     """
     weights, thresholds = log_weights.tolist(), np.log(rng.random(len(log_weights))).tolist()
     held, current = [], 0
@@ -232,4 +232,4 @@ def independence_chain(log_weights: np.ndarray, rng: np.random.Generator) -> tup
         if thresholds[index] < weights[index] - weights[current]:
             current = index
         held.append(current)
-    return np.array(held), np.array(held) == np.arange(1, len(weights))
+    return np.array(held), 1.0 * (np.array(held) == np.arange(1, len(weights)))

@@ -40,7 +40,8 @@ class _DistanceStep(ChainStep):
     """
 
     default_tune_steps = 0
-    stats_dtypes_shapes = {"accepted": (bool, []), "distance": (np.float64, [])}
+    # A float, as in pm.Metropolis: steps that run together must agree on a statistic's type.
+    stats_dtypes_shapes = {"accepted": (np.float64, []), "distance": (np.float64, [])}
     threshold: float | None = None
 
     def _set_up(
@@ -77,7 +78,9 @@ class _DistanceStep(ChainStep):
             self.proposal: Proposal = whole.marginal(own, graph.logged)
         else:
             self.proposal = proposal
-        distance, inside = (graph.expression, graph.inside) if graph else (distance, pt.as_tensor(True))
+        distance, inside = (
+            (graph.expression, graph.inside) if graph else (distance, pt.as_tensor(np.array(True)))
+        )
         self._compile(model, variables, distance, inside, compile_kwargs or {})
         if adapt and isinstance(self.proposal, StudentProposal):
             # Priors may pull the target away from a proposal that knows only the distance.
@@ -210,7 +213,7 @@ class _DistanceStep(ChainStep):
             for name, where, shape in zip(self._value_names, self._slices, self._shapes, strict=True):
                 point[name] = state[2:][where].reshape(shape).copy()
         self._seen = [point[name].tobytes() for name in self._value_names]
-        return point, [{"accepted": accepted, "distance": self._distance}]
+        return point, [{"accepted": float(accepted), "distance": self._distance}]
 
     def initial_values(self, chains: int, random_seed: Seed = None) -> list[dict[str, np.ndarray]]:
         """Draw dispersed starts where the target is positive, for ``pm.sample(initvals=...)``."""

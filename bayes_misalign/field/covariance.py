@@ -52,7 +52,7 @@ def _matern(h: Any, nu: float, xp: Any) -> Any:
     """h^nu K_nu(h) / (2^(nu-1) Gamma(nu))."""
     if nu in _CLOSED_FORMS:
         h = xp.minimum(h, 1.25 * _FAR)
-        return (1 + (nu > 1) * h + (nu > 2) * h**2 / 3) * xp.exp(-h)
+        return (1 + float(nu > 1) * h + float(nu > 2) * h**2 / 3) * xp.exp(-h)
     # The Bessel function overflows near zero, where the correlation is one.
     floor = 10.0 ** -min(100 / nu, 50)
     safe = xp.minimum(xp.maximum(h, floor), 2 * _FAR + 2 * nu)

@@ -16,8 +16,9 @@ from bayes_misalign.field.covariance import NUMPY
 from bayes_misalign.field.variogram import Bins
 from bayes_misalign.frequentist import field_errors
 from bayes_misalign.frequentist.error_model import ERROR_PARAMETERS, ERROR_WORDS
+from bayes_misalign.frequentist.limit import limit_covariance
 from bayes_misalign.frequentist.moment_algebra import MomentAlgebra
-from bayes_misalign.frequentist.moment_covariance import limit_covariance, simulate_moments
+from bayes_misalign.frequentist.moment_covariance import simulate_moments
 from bayes_misalign.frequentist.moments import Moment, MomentSet, default_cutoff
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.frequentist.residual_law import ResidualLaw
@@ -185,7 +186,7 @@ class Distance:
                 else np.eye(len(covariance))
             )
         if options.covariance == "limit":
-            self.covariance = limit_covariance(moments, specs, self.law, self.log)
+            self.covariance = limit_covariance(moments, specs, self.law)
         self._actual_covariance = covariance
 
     def _correct_shape(self) -> None:

@@ -1,0 +1,80 @@
+"""Slow, dense versions of what the package computes, written from the formulas."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
+
+import bayes_misalign as bm
+
+
+@contextlib.contextmanager
+def quietly():
+    """For tests of numbers on data too small or too real to raise no warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.MisalignWarning)
+        yield
+
+
+def exponential(first, second, sill, length):
+    """Covariance between the rows of two tables, zero across years."""
+    same = first["year"].to_numpy()[:, None] == second["year"].to_numpy()
+    return same * sill * np.exp(-cdist(first[["x", "y"]], second[["x", "y"]]) / length)
+
+
+def trend_design(table, years, columns=()):
+    dummies = (table["year"].to_numpy()[:, None] == np.asarray(years)).astype(float)
+    return np.hstack([dummies, *(dummies * table[[name]].to_numpy() for name in columns)])
+
+
+def dense_kriging(stations, sites, sill, length, nugget, columns=()):
+    """The universal Kriging weights W and the stations' covariance K, from the bordered system."""
+    years = np.unique(stations["year"])
+    K = exponential(stations, stations, sill, length) + nugget * np.eye(len(stations))
+    S = trend_design(stations, years, columns)
+    system = block_diag(K, np.zeros((S.shape[1],) * 2))
+    system[: len(K), len(K) :], system[len(K) :, : len(K)] = S, S.T
+    right = np.hstack([exponential(sites, stations, sill, length), trend_design(sites, years, columns)])
+    return np.linalg.solve(system, right.T).T[:, : len(K)], K
+
+
+def annihilator(design):
+    return np.eye(len(design)) - design @ np.linalg.pinv(design)
+
+
+def dummies(table, *names):
+    return np.hstack([pd.get_dummies(table[name]).to_numpy(float) for name in names])
+
+
+def slopes(estimate):
+    return estimate.summary(controls=False).to_numpy()
+
+
+def tiny_tables(seed=0, stations=16, sites=10, years=1, repeats=1):
+    """A few stations with a trend variable, and rows that may share places."""
+    rng, gauges, rows = np.random.default_rng(seed), [], []
+    for year in range(years):
+        table = pd.DataFrame(rng.uniform(0, 6, (stations + sites, 2)), columns=["x", "y"])
+        table = table.assign(year=year, elevation=rng.normal(size=len(table)))
+        root = np.linalg.cholesky(exponential(table, table, 2.0, 3.0))
+        table["rain"] = 5 + 0.5 * table["elevation"] + root @ rng.normal(size=len(table))
+        gauges.append(table[:stations])
+        rows += [table[stations:]] * repeats
+    people = pd.concat(rows, ignore_index=True)
+    people = people.assign(age=rng.normal(size=len(people)), group=rng.integers(3, size=len(people)))
+    people["sex"] = rng.choice(["f", "m"], len(people))
+    people["outcome"] = people.pop("rain") + 0.3 * people["age"] + 0.7 * rng.normal(size=len(people))
+    return people, pd.concat(gauges, ignore_index=True)
+
+
+def tiny_study(formula="outcome ~ rain", field="rain ~ 1", tables=None, weights=None, **options):
+    """A study on `tiny_tables`. They are too few to test for spatial correlation, so that check is off."""
+    people, gauges = tables or tiny_tables()
+    period = "year" if gauges["year"].nunique() > 1 else None
+    with quietly():
+        fitted = bm.fit_field(field, gauges, xy=("x", "y"), period=period, **options)
+        fitted.likelihood_ratio = None
+        return bm.Study(formula, people, fitted, weights=weights)
