@@ -26,7 +26,7 @@ from bayes_misalign.data.formula import (
 )
 from bayes_misalign.data.projection import Effect, Projection, independent_columns
 from bayes_misalign.data.tables import Table, TableLike
-from bayes_misalign.field.checks import warn_of_misfit
+from bayes_misalign.field.checks import check_reach
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites, distinct_rows
 
@@ -84,7 +84,7 @@ class Study:
         weights: str | None = None,
         missing: Sequence[float] | None = None,
     ) -> None:
-        fields = list(field) if isinstance(field, list | tuple) else [field]
+        fields: list[Field] = list(field) if isinstance(field, Sequence) else [field]
         if not fields or not all(isinstance(item, Field) for item in fields):
             raise InputError("field must be what fit_field returns, or a list of such fields.")
         parsed = parse_formula(formula)
@@ -118,7 +118,7 @@ class Study:
                 table, self.raw, period if item.stations.period or len(fields) == 1 else None
             )
             self.covariates.append(Covariate(item, sites, np.flatnonzero(owners == position)))
-            self._check_reach(item, sites)
+            check_reach(item, sites, self.log)
         self._check_slopes()
 
     @classmethod
@@ -198,45 +198,10 @@ class Study:
         )
         if dropped := [name for name in labels if name not in self.control_names]:
             self.log.warn(
-                f"Dropped controls that other controls or the fixed effects determine: {first_few(dropped, 10)}."
+                "Dropped controls that other controls or the fixed effects determine: "
+                f"{first_few(dropped, 10)}."
             )
         return owners[owners >= 0]
-
-    def _check_reach(self, field: Field, sites: Sites) -> None:
-        """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
-        gaps, correlations = np.empty(len(sites)), np.empty(len(sites))
-        for period, at in sites.by_period():
-            block, covariance = field.blocks[period], field.covariance_of(period)
-            gaps[at], nearest = block.tree.query(sites.points[at])
-            lags = covariance.stretch(block.points[nearest] - sites.points[at])
-            correlations[at] = covariance.correlation(np.linalg.norm(lags, axis=1) / covariance.range)
-        if (gaps <= 1e-9 * field.stations.diameter).mean() > 0.5:
-            return
-        ratio, shared = field.likelihood_ratio, float(np.mean(correlations[sites.of_row] ** 2))
-        if ratio is not None and ratio < 3.84:
-            raise IdentificationError(
-                f"The stations show no spatial correlation in {field.term} (likelihood ratio "
-                f"{max(ratio, 0):.1f} against white noise), so they say nothing of the outcome sites and "
-                "the slope is not identified. More or closer stations are needed."
-            )
-        where = (
-            f"a median {np.median(gaps):.3g} {field.stations.coordinates.unit} from the nearest station, "
-            f"against a range of {field.covariance.range:.3g}"
-        )
-        if shared < 1e-3:
-            raise IdentificationError(
-                f"The outcomes are beyond the reach of {field.term} ({where}), so the slope is not identified."
-            )
-        if ratio is not None and ratio < 12:
-            self.log.warn(
-                f"The spatial correlation of {field.term} is weak (likelihood ratio {ratio:.1f} against "
-                "white noise). The slope is barely identified, and every interval may be too short."
-            )
-        if shared < 0.05:
-            self.log.warn(
-                f"The outcomes are nearly beyond the reach of {field.term} ({where}). The slope is barely identified."
-            )
-        warn_of_misfit(field, self.log)
 
     def _check_slopes(self) -> None:
         if self.degrees_of_freedom < 1:

@@ -5,9 +5,10 @@ import matplotlib
 import numpy as np
 import pytest
 from helpers import quietly
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import bayes_misalign as bm
+from bayes_misalign.cli.main import main
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.experiments import designs
 
@@ -15,6 +16,7 @@ matplotlib.use("agg")
 settings.register_profile(
     "quick",
     derandomize=True,
+    phases=[Phase.explicit, Phase.generate],
     deadline=None,
     max_examples=20,
     database=None,
@@ -74,3 +76,28 @@ def survey_field(survey):
 @pytest.fixture(scope="session")
 def survey_study(survey, survey_field):
     return bm.Study("height ~ rain:sex + sex + age | district + year", survey.outcomes, survey_field)
+
+
+@pytest.fixture(scope="session")
+def results(study):
+    """One estimate of each kind."""
+    with quietly():
+        return [
+            bm.krige_and_regress(study),
+            bm.two_step_bootstrap(study, draws=200, random_seed=1),
+            bm.minimum_distance(study),
+            bm.sample_abc(study, draws=400, chains=2, engine="batch", random_seed=1),
+            bm.sample_posterior(study, errors="independent", draws=100, tune=100, chains=2, random_seed=1),
+        ]
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command in this process; give its exit status, output and error output."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        return (ending.value.code, *capsys.readouterr())
+
+    return run

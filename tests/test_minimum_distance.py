@@ -203,7 +203,7 @@ def test_theorem_one_is_near_the_exact_covariance_on_a_wide_region(form):
         )
     # The limit's own approximations: every pair at its bin's mean lag, no edges.
     ratios = np.sqrt(limit.covariance.diagonal() / exact.covariance.diagonal())
-    assert 0.7 < ratios.min() and ratios.max() < 1.4
+    assert ratios.min() > 0.7 and ratios.max() < 1.4
     assert np.sqrt(limit.variance_polynomial()[0] / exact.variance_polynomial()[0]) == pytest.approx(
         1, abs=0.35
     )

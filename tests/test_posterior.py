@@ -37,7 +37,13 @@ def test_simulation_based_calibration_of_the_slope(monkeypatch):
     priors = {"mean": Prior(5.0, 1.0), "beta": Prior(0.0, 1.0), "intercept": Prior(0.0, 1.0)}
     priors |= {
         name: Prior(mu, 0.4, True)
-        for name, mu in dict(sill=0.5, range=1.0, sigma=-0.7, error_sd=-0.5, error_range=1.0).items()
+        for name, mu in {
+            "sill": 0.5,
+            "range": 1.0,
+            "sigma": -0.7,
+            "error_sd": -0.5,
+            "error_range": 1.0,
+        }.items()
     }
     monkeypatch.setattr(collapsed, "field_priors", lambda field: priors)
     monkeypatch.setattr(collapsed, "outcome_priors", lambda *_: {})

@@ -102,9 +102,8 @@ class CollapsedPosterior:
     def _pieces(
         self, beta: np.ndarray, params: Mapping[str, float]
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        shared = replace(
-            self.family, **{name: params[name] for name in ("sill", "range", "nugget") if name in params}
-        )  # type: ignore[arg-type]
+        own_scales = [name for name in ("sill", "range", "nugget") if name in params]
+        shared = self.family.moved(own_scales, [math.log(params[name]) for name in own_scales])
         last = len(self.prior_sd)
         for period, ((sill, _, nugget), among, across, columns, cells, trend) in enumerate(self.periods):
             covariance = replace(shared, sill=shared.sill * sill, nugget=shared.nugget * nugget)

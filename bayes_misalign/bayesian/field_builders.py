@@ -167,9 +167,7 @@ class Kriged:
 
 def krige_sites(gp: GaussianField, sites: Sites, latent: bool, name: str, dims: str | None = None) -> Kriged:
     """`kriging`, for sites that are already checked."""
-    check_size(
-        "A PyMC model", "places or stations in a period", np.bincount(sites.block).max(), "Use fewer places."
-    )
+    check_size("A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places.")
     parts = {t: gp.condition(t, sites.points[at], sites.trend[at]) for t, at in sites.by_period()}
     kriged = Kriged(
         gp, sites, {t: part[0] for t, part in parts.items()}, {t: part[1] for t, part in parts.items()}

@@ -70,7 +70,7 @@ def laplace_proposal(
 
 
 def tail_index(log_weights: np.ndarray) -> float:
-    """The Pareto shape of the largest importance weights; above 0.7 the proposal misses the target's tails."""
+    """The Pareto shape of the largest importance weights; above 0.7 the proposal misses the tails."""
     ordered = np.sort(np.exp(log_weights - log_weights.max()))
     size = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
     excess = ordered[-size:] - ordered[-size - 1]
@@ -125,7 +125,8 @@ def run_independence(
     shape = tail_index(log_weights[:, 1:].ravel())
     if shape > 0.7:
         log.warn(
-            f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), so the draws may be "
+            f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), "
+            "so the draws may be "
             'wrong. Raise tune, or use sampler="nuts".',
             ConvergenceWarning,
         )

@@ -128,7 +128,7 @@ def outcome_regression(
         )
     latent = bool(needs_latent or latent)
     if not latent:
-        largest = np.bincount(sites.block[sites.of_row]).max()
+        largest = int(np.bincount(sites.block[sites.of_row]).max())
         check_size(
             "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use sample_posterior."
         )
@@ -163,7 +163,9 @@ def outcome_regression(
     if groups is not None:
         model.add_coord("cluster", groups.labels)
         rest = rest + add("cluster_sd") * pm.Normal("cluster_z", dims="cluster")[groups.codes]
-    scales = {name: add(name) for name in ("sigma", "alpha", "error_sd", "error_range") if name in defaults}
+    scales: dict[str, Any] = {
+        name: add(name) for name in ("sigma", "alpha", "error_sd", "error_range") if name in defaults
+    }
 
     def spatial(points: np.ndarray) -> Any:
         return scales["error_sd"] ** 2 * pt.exp(-cdist(points, points) / scales["error_range"])

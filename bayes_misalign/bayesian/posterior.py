@@ -130,7 +130,7 @@ def sample_posterior(
         method="posterior",
         label=f"Posterior ({errors} errors)",
         kind="posterior",
-        assumption=f"A credible interval: assumes a Gaussian field of the fitted family, {likelihood}, and the priors.",
+        assumption=f"A credible interval: assumes the field's family, {likelihood}, and the priors.",
         settings={**settings, "draws": draws, "tune": tune, "chains": chains, "random_seed": seed},
         diagnostics=diagnostics,
         groups={"posterior": posterior, "sample_stats": stats},

@@ -120,7 +120,7 @@ def predict_field(
     check_size(
         "Predicting the field",
         "places or stations in a period",
-        np.bincount(new.block).max(),
+        new.largest_period,
         "Use fewer places.",
     )
     pieces = []

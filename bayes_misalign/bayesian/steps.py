@@ -41,7 +41,7 @@ class _DistanceStep(ChainStep):
 
     default_tune_steps = 0
     # A float, as in pm.Metropolis: steps that run together must agree on a statistic's type.
-    stats_dtypes_shapes = {"accepted": (np.float64, []), "distance": (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"accepted": (np.float64, []), "distance": (np.float64, [])}
     threshold: float | None = None
 
     def _set_up(

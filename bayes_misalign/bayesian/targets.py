@@ -87,7 +87,8 @@ class Target:
         distance = self.distance
         if len(distance.study.field.fits) > 1 or len(distance.nuisance):
             raise InputError(
-                'The bootstrap proposal needs shared parameters and covariance moments. Use proposal="default".'
+                "The bootstrap proposal needs shared parameters and covariance moments. "
+                'Use proposal="default".'
             )
         with warnings.catch_warnings():
             # They concern the bootstrap's own interval, which is not used.

@@ -108,7 +108,8 @@ class Analysis:
             if name not in self.results and (self.out / f"{name}.nc").exists()
         ]:
             say(
-                f"warning: {', '.join(stale)} in {self.out} are from an earlier run, and were left as they were."
+                f"warning: {', '.join(stale)} in {self.out} are from an earlier run, "
+                "and were left as they were."
             )
         if not any(isinstance(error, StorageError) for error in self.failures.values()):
             say(f"Wrote the results and report.html to {self.out}")

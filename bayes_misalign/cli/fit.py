@@ -4,51 +4,17 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import DEFAULT_METHODS, METHODS, Analysis, check_folder, say
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.cli.analysis import METHODS, Analysis, check_folder, say
+from bayes_misalign.cli.inputs import gather_fields, read_input
+from bayes_misalign.cli.plan import make_plan, parse_number
 
 Pair = tuple[str, str] | None
-_WITH_SE = ("nearest", "idw", "iv", "krige")
-_ON_MOMENTS = ("min-distance", "abc", "quasi-posterior")
-_WITH_CHAINS = ("abc", "quasi-posterior", "posterior")
-# Each flag's keyword in the library, and the methods that take it.
-_ROUTES = {
-    "se": ("se", _WITH_SE),
-    "field_errors": ("form", ("krige", "gls")),
-    "conley_cutoff": ("cutoff", _WITH_SE),
-    "neighbors": ("k", ("nearest", "idw")),
-    "errors": ("errors", (*_ON_MOMENTS, "gls", "posterior")),
-    "moments": ("moments", _ON_MOMENTS),
-    "moment_form": ("form", _ON_MOMENTS),
-    "moment_weights": ("weights", _ON_MOMENTS),
-    "moment_covariance": ("covariance", _ON_MOMENTS),
-    "lag_bins": ("bins", _ON_MOMENTS),
-    "lag_cutoff": ("cutoff", _ON_MOMENTS),
-    "directions": ("directions", _ON_MOMENTS),
-    "xi": ("xi", ("abc",)),
-    "proposal": ("proposal", ("abc", "quasi-posterior")),
-    "draws": ("draws", ("bootstrap", *_WITH_CHAINS)),
-    "chains": ("chains", _WITH_CHAINS),
-    "jobs": ("cores", ("bootstrap", *_WITH_CHAINS)),
-    "scheduler": ("scheduler", ("bootstrap",)),
-}
-_CHOICES = {
-    "nugget": ["auto", "yes", "no"],
-    "se": ["field", "naive", "robust", "cluster", "conley"],
-    "field_errors": ["auto", "model", "periods"],
-    "errors": ["independent", "cluster", "spatial"],
-    "moments": ["kriging", "lags"],
-    "moment_form": ["covariance", "variogram"],
-    "moment_weights": ["efficient", "diagonal", "identity"],
-    "moment_covariance": ["auto", "exact", "simulated", "limit"],
-    "proposal": ["default", "bootstrap"],
-}
 
 
 def fit(
@@ -129,10 +95,10 @@ def fit(
     from bayes_misalign.core.options import check_level, resolve_seed
 
     flags.seed, flags.missing = resolve_seed(seed), _missing_codes(missing)
-    plan = _plan(flags)
+    plan = make_plan(flags)
     check_level(level)
-    table = _read(outcomes, flags, outcome_sheet)
-    fields = _fields(flags)
+    table = read_input(outcomes, flags, outcome_sheet)
+    fields = gather_fields(flags)
     names = {"lonlat" if fields[0].stations.coordinates.geographic else "xy": outcome_coords}
     studies = bm.Study.for_outcomes(
         formula, table, fields, period=outcome_period, weights=weights, missing=flags.missing, **names
@@ -164,124 +130,8 @@ def fit(
     raise typer.Exit(statuses[0] if len(set(statuses)) == 1 else 1)
 
 
-def _number(flag: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{flag} needs a number, not {text!r}.") from None
-
-
 def _missing_codes(given: Sequence[str] | None) -> list[float] | None:
-    return [_number("--missing", code) for code in given if code != "none"] if given else None
-
-
-def _plan(flags: SimpleNamespace) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Hand each flag to the methods that take it, and refuse one that none would."""
-    from bayes_misalign.core.options import check_choice
-
-    for name in flags.method or ():
-        check_choice("method", name, METHODS)
-    # Only two of the default methods take several covariates.
-    default = (
-        DEFAULT_METHODS if max(len(flags.field or ()), len(flags.stations)) == 1 else DEFAULT_METHODS[:2]
-    )
-    options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or default}
-    if flags.xi not in (None, "calibrated"):
-        flags.xi = _number("--xi", flags.xi)
-    for flag, (keyword, takers) in _ROUTES.items():
-        if (value := getattr(flags, flag)) is not None:
-            if not set(takers) & set(options) and flag != "jobs":
-                raise InputError(f"--{flag.replace('_', '-')} applies only to --method {', '.join(takers)}.")
-            for name in set(takers) & set(options):
-                options[name][keyword] = value
-    for flag, choices in _CHOICES.items():
-        if getattr(flags, flag) is not None:
-            check_choice(f"--{flag.replace('_', '-')}", getattr(flags, flag), choices)
-    for name, own in options.items():
-        if name != "krige" and own.get("se") == "field":
-            del own["se"]
-        if flags.cluster and (
-            name == "bootstrap"
-            or "cluster" in (own.get("se"), own.get("errors"))
-            or (name == "krige" and own.get("se", "field") == "field")
-        ):
-            own["cluster"] = flags.cluster
-        own |= {"random_seed": flags.seed} if name in ("bootstrap", *_WITH_CHAINS) else {}
-        own |= {"level": flags.level} if name == "abc" else {}
-    if flags.cluster and not any("cluster" in own for own in options.values()):
-        raise InputError("--cluster needs --se cluster, --errors cluster, or the bootstrap.")
-    if not flags.cluster and "cluster" in (flags.se, flags.errors):
-        raise InputError("Name the column of clusters in --cluster.")
-    return {name: (name, own) for name, own in options.items()}
-
-
-def _read(path: Path, flags: SimpleNamespace, sheet: str | None) -> Any:
-    return bm.read_table(
-        path, encoding=flags.encoding, separator=flags.separator, decimal=flags.decimal, sheet=sheet
-    )
-
-
-def _fields(flags: SimpleNamespace) -> list[Any]:
-    """Load the saved fields, and fit one to each table."""
-    saved, tables = (
-        [p for p in flags.stations if (p.suffix.lower() == ".nc") == wanted] for wanted in (True, False)
-    )
-    formulas = flags.field or []
-    if len(tables) == 1 and formulas:
-        tables *= len(formulas)
-    if len(tables) != len(formulas):
-        raise InputError(
-            'Give one --field, such as "rain ~ 1", for each table of stations, and none for a saved field.'
-        )
-    fields = []
-    for path in saved:
-        try:
-            fields.append(bm.load(path))
-        except bm.StorageError as error:
-            raise InputError(str(error)) from error
-        if not isinstance(fields[-1], bm.Field):
-            raise InputError(f"{path} holds an estimate, not a field.")
-        for text in fields[-1].warnings:
-            say(f"warning: {text}")
-    return fields + [_fit_field(formula, path, flags) for formula, path in zip(formulas, tables, strict=True)]
-
-
-def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
-    from bayes_misalign.data.formula import parse_formula, variables_of
-
-    table, missing = _read(path, flags, flags.station_sheet), flags.missing
-    if flags.log_anomaly:
-        left = parse_formula(formula).left[0]
-        if variables_of(left) != [left.expr] or flags.period is None or not (flags.lonlat or flags.xy):
-            raise InputError(
-                '--log-anomaly needs --period, coordinates, and a plain column in --field, such as "rain ~ 1".'
-            )
-        options = {"station": flags.station or flags.lonlat or flags.xy, "min_periods": flags.min_periods}
-        table = bm.log_anomaly(table, left.expr, name=left.expr, missing=missing, **options)
-        table.attrs["notes"].append(f"{left.expr} is the log of each reading over its gauge's mean.")
-    fixed = {
-        name: _number("--fix", value) for name, _, value in (item.partition("=") for item in flags.fix or ())
-    }
-    shared = (
-        "lonlat",
-        "xy",
-        "period",
-        "covariance",
-        "nu",
-        "anisotropy",
-        "per_period",
-        "replicates",
-        "approximation",
-    )
-    return bm.fit_field(
-        formula,
-        table,
-        nugget={"auto": "auto", "yes": True, "no": False}[flags.nugget],
-        method=flags.field_method,
-        fixed=fixed,
-        missing=missing,
-        **{name: getattr(flags, name) for name in shared},
-    )
+    return [parse_number("--missing", code) for code in given if code != "none"] if given else None
 
 
 def _folders(out: Path | None, outcomes: list[str]) -> list[Path | None]:

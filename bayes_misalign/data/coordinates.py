@@ -39,7 +39,7 @@ def add_coordinates(
         if isinstance(given, str) or len(given) != 2 or given[0] == given[1]:
             raise InputError(f'Coordinates are two different columns, such as ("lon", "lat"), not {given!r}.')
         chosen = Coordinates((given[0], given[1]), lonlat is not None)
-    elif hasattr(type(table.source), "set_geometry"):
+    elif getattr(table.source, "active_geometry_name", None) is not None:
         chosen = _add_geometry(table)
     elif like is not None and like.columns != _GEOMETRY:
         chosen = Coordinates(like.columns, like.geographic)

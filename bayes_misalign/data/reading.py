@@ -58,7 +58,8 @@ def read_table(
     check_choice("decimal mark", decimal, [None, ".", ","])
     if not source.is_file():
         raise InputError(f"{source} is a folder, not a table." if source.is_dir() else f"No file {source}.")
-    log, problems, suffix = Log(), {}, source.suffix.lower()
+    log, suffix = Log(), source.suffix.lower()
+    problems: dict[str, str] = {}
     try:
         if suffix in (".parquet", ".pq", ".dta"):
             table = pd.read_stata(source) if suffix == ".dta" else pd.read_parquet(source)
@@ -173,7 +174,7 @@ def _find_header(records: list[Record], source: Path) -> int:
     head = [cells for _, cells in records[:_SNIFFED_LINES]]
     typical = Counter(map(_filled, reversed(head))).most_common(1)[0][0]
     full = [i for i, cells in enumerate(head) if _filled(cells) >= max(typical - 1, min(typical, 2))]
-    words = []
+    words: list[int] = []
     for index in full:
         numeric = is_number(pd.Series(head[index], dtype=str))
         if not numeric.any() or (not words and numeric.mean() < 0.5 and _filled(head[index]) >= typical):

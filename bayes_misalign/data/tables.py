@@ -1,11 +1,11 @@
 """The one place where a user's table is checked and cleaned."""
 
 import datetime
-import numbers
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayes_misalign.core.options import suggestion
 from bayes_misalign.data.numbers import MISSING_WORDS, is_number
 from bayes_misalign.data.reading import read_table
 
-TableLike = pd.DataFrame | PathLike
+TableLike: TypeAlias = pd.DataFrame | PathLike
 _COMMON_CODES = [
     sign * code
     for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768)
@@ -32,24 +32,21 @@ def label_of(value: Any) -> str:
     """Spell a period or id so that 1990, 1990.0 and "1990" are one label."""
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
-    text = str(value).strip()
-    if isinstance(value, numbers.Real) or text.replace(".", "", 1).isdigit():
-        # Text such as 1990.10 is a month, not a number, unless its fraction is zero.
-        number = float(value)
-        if number.is_integer():
-            return str(int(number))
-    return text
+    # Only a zero fraction goes: 1990.10 may be a month, and 007 is an id.
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value).strip())
 
 
 def sorted_labels(labels: Iterable[str]) -> list[str]:
     """Order distinct labels, whole numbers by value."""
-    return sorted(set(labels), key=lambda text: (0, int(text), "") if text.isdecimal() else (1, 0, text))
+    return sorted(set(labels), key=lambda text: (0, int(text), text) if text.isdecimal() else (1, 0, text))
 
 
 class Table:
     """The columns of one user table that an analysis needs, with messages that name table and rows."""
 
-    def __init__(self, data: TableLike, role: str, log: Log, missing: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, data: TableLike, role: str, log: Log, missing: Sequence[float] | np.ndarray | None = None
+    ) -> None:
         if isinstance(data, str | os.PathLike):
             data = read_table(data)
         elif isinstance(data, Mapping):

@@ -19,7 +19,7 @@ RIVERS_REFERENCE = -0.38
 
 @dataclass(frozen=True)
 class Rivers:
-    """The paper's exercise: hide the covariate at a random half of the streams and the outcome at the rest."""
+    """The paper's exercise: hide the covariate at half of the streams and the outcome at the rest."""
 
     streams: pd.DataFrame
 

@@ -19,7 +19,7 @@ from bayes_misalign.reporting.tables import markdown_table
 CAVEATS = {
     "lattice": "The paper gives no grid. Ours: a 24 x 24 checkerboard of unit spacing, range 3, sill 4, "
     "slope 1, independent errors of variance 2.",
-    "rivers": "Errors and coverage are against the paper's reference value, -0.38, which is itself an estimate.",
+    "rivers": "Errors and coverage are against the paper's reference value, -0.38, itself an estimate.",
     "survey": "Simulated data of the application's shape. The Indonesian data are not available to us, and "
     "this is no replication.",
     "coverage": "A failed fit counts as a miss. Width is the median over 3.92 true standard deviations.",
@@ -102,7 +102,8 @@ def present(name: str, table: pd.DataFrame) -> str:
         wide = wide.reindex(
             index=cells.set_index(["term", "truth"]).index.unique(), columns=table["method"].unique()
         )
-        return f"{markdown_table(wide.fillna('failed').reset_index())}\nStandard errors are in brackets. {CAVEATS[name]}\n"
+        text = markdown_table(wide.fillna("failed").reset_index())
+        return f"{text}\nStandard errors are in brackets. {CAVEATS[name]}\n"
     shown = table[
         [
             column

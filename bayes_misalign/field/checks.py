@@ -1,4 +1,4 @@
-"""Checks of a fitted field against its own stations."""
+"""Checks of a fitted field against its own stations, and against the sites that it is to serve."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import Log, MisalignWarning
+from bayes_misalign.core.errors import IdentificationError, Log, MisalignWarning
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import Sites
 
 
 def leave_one_out_checks(field: Field) -> dict[str, float]:
@@ -48,6 +49,44 @@ def warn_of_misfit(field: Field, log: Log) -> None:
             f"{checks['kurtosis']:.1f}, not 3), and intervals that rest on the field's model may be too "
             "short. Look for wrong readings, or transform them, such as by a log."
         )
+
+
+def check_reach(field: Field, sites: Sites, log: Log) -> None:
+    """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
+    gaps, correlations = np.empty(len(sites)), np.empty(len(sites))
+    for period, at in sites.by_period():
+        block, covariance = field.blocks[period], field.covariance_of(period)
+        gaps[at], nearest = block.tree.query(sites.points[at])
+        lags = covariance.stretch(block.points[nearest] - sites.points[at])
+        correlations[at] = covariance.correlation(np.linalg.norm(lags, axis=1) / covariance.range)
+    if (gaps <= 1e-9 * field.stations.diameter).mean() > 0.5:
+        return
+    ratio, shared = field.likelihood_ratio, float(np.mean(correlations[sites.of_row] ** 2))
+    if ratio is not None and ratio < 3.84:
+        raise IdentificationError(
+            f"The stations show no spatial correlation in {field.term} (likelihood ratio "
+            f"{max(ratio, 0):.1f} against white noise), so they say nothing of the outcome sites and "
+            "the slope is not identified. More or closer stations are needed."
+        )
+    where = (
+        f"a median {np.median(gaps):.3g} {field.stations.coordinates.unit} from the nearest station, "
+        f"against a range of {field.covariance.range:.3g}"
+    )
+    if shared < 1e-3:
+        raise IdentificationError(
+            f"The outcomes are beyond the reach of {field.term} ({where}), so the slope is not identified."
+        )
+    if ratio is not None and ratio < 12:
+        log.warn(
+            f"The spatial correlation of {field.term} is weak (likelihood ratio {ratio:.1f} against "
+            "white noise). The slope is barely identified, and every interval may be too short."
+        )
+    if shared < 0.05:
+        log.warn(
+            f"The outcomes are nearly beyond the reach of {field.term} ({where}). "
+            "The slope is barely identified."
+        )
+    warn_of_misfit(field, log)
 
 
 def refit(field: Field, **changes: object) -> Field:

@@ -281,7 +281,8 @@ def _report_jitter(field: Field) -> None:
         covariance = field.covariance_of(period)
         if field.kriger(period).smallest_pivot < 1e3 * covariance.jitter * covariance.sill:
             field.log.warn(
-                f"Some stations are almost determined by their neighbours, so a jitter of {covariance.jitter:g} "
+                "Some stations are almost determined by their neighbours, "
+                f"so a jitter of {covariance.jitter:g} "
                 "times the sill on the diagonal affects the fit. A nugget or a rougher family avoids that."
             )
             return

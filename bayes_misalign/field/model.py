@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.files import PathLike
@@ -136,8 +137,6 @@ class Field:
     @property
     def params_cov(self) -> pd.DataFrame:
         """The covariance of the estimated parameters' logs (of the angle itself, in radians)."""
-        from scipy.linalg import block_diag
-
         tags = [f"[{label}]" for label in self.stations.periods] if len(self.fits) > 1 else [""]
         names = [
             (name if name == "angle" else f"log_{name}") + tag
@@ -221,7 +220,7 @@ class Field:
 
         def gradient(period: int, at: slice) -> np.ndarray:
             fit = self.fits[self.group_of(period)]
-            columns = {}
+            columns: dict[str, np.ndarray] = {}
             for name in reversed(fit.free):
                 if name == "sill" and ("nugget" in columns or fit.covariance.nugget == 0):
                     # Only the nugget's share of the sill matters.
@@ -325,7 +324,7 @@ class Field:
         self, distance: np.ndarray, direction: Any = math.nan, period: object = None
     ) -> np.ndarray:
         """The fitted semivariance, averaged over directions and periods where none is given."""
-        turns = [direction] if np.isfinite(direction).all() else np.arange(0, 180, 15)
+        turns = [direction] if np.isfinite(direction).all() else list(range(0, 180, 15))
         fits = self.fits if period is None else [self.fits[self.group_of(self.period_position(period))]]
         lags = [lag_vectors(distance, turn) for turn in turns]
         return np.mean([semivariance(fit.covariance, lag) for fit in fits for lag in lags], axis=0)
@@ -364,7 +363,8 @@ class Field:
         values = ", ".join(f"{name} {value:.4g}" for name, value in self.params.items())
         periods = f" in {len(self.blocks)} periods" if self.stations.period else ""
         head = (
-            f"Field {self.stations.formula}: {self.covariance.family} covariance by {self.settings['method']}, "
+            f"Field {self.stations.formula}: "
+            f"{self.covariance.family} covariance by {self.settings['method']}, "
             f"{sum(map(len, self.blocks)):,} readings{periods}\n"
             f"{values} (range in {self.stations.coordinates.unit}); log-likelihood {self.loglik:.3f}"
         )

@@ -43,6 +43,11 @@ class Sites:
         for period, start, stop in zip(periods, starts, [*starts[1:], len(self)], strict=True):
             yield int(period), slice(int(start), int(stop))
 
+    @property
+    def largest_period(self) -> int:
+        """The most sites in one period."""
+        return int(np.bincount(self.block).max())
+
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """Return one site for each place, whatever its period, and each site's place."""
         return distinct_rows(np.column_stack([self.raw, self.trend]))

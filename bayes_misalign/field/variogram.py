@@ -72,7 +72,7 @@ def empirical_variogram(blocks: Sequence[Block], bins: Bins) -> pd.DataFrame:
     return table.assign(pairs=(sums[0, filled] / 2).astype(int))
 
 
-def lag_vectors(distance: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+def lag_vectors(distance: np.ndarray, azimuth: np.ndarray | float) -> np.ndarray:
     """East and north components of lags."""
     angle = np.radians(np.nan_to_num(azimuth))
     return np.column_stack([distance * np.sin(angle), distance * np.cos(angle)])
@@ -102,7 +102,7 @@ def fit_to_bins(
     # ranges. Walking up from short ranges stops at the first proper minimum.
     starts = [start.working(free) for start in likelihood.starts(base, free)]
     losses = np.array([loss(start) for start in starts])
-    rises = np.flatnonzero(np.diff(losses) > 0) if method == "covariogram" else []
+    rises = np.flatnonzero((np.diff(losses) > 0) & (method == "covariogram"))
     start = starts[rises[0] if len(rises) else int(losses.argmin())]
     bounds = [likelihood.bounds()[name] for name in free]
     result = minimize(loss, start, jac="3-point", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})

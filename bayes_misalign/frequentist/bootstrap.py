@@ -23,6 +23,8 @@ ASSUMPTION = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
     "correlated errors it does not cover the model's slope."
 )
+# Past this variance on the log scale, a normal law would propose fields that the stations rule out.
+_WIDEST = 2.0
 
 
 @dataclass
@@ -75,9 +77,9 @@ def _solve(tables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Normal on the working scale, so that no draw is negative and none is dropped."""
     centre = fit.covariance.working(fit.free)
-    drawn = centre + np.clip(
-        rng.standard_normal((draws, len(centre))) @ np.linalg.cholesky(fit.vcov).T, -12, 12
-    )
+    variances, axes = np.linalg.eigh(fit.vcov)
+    root = np.linalg.cholesky(fit.vcov - (axes * np.maximum(variances - _WIDEST, 0)) @ axes.T)
+    drawn = centre + rng.standard_normal((draws, len(centre))) @ root.T
     if "nu" in fit.free:
         column = fit.free.index("nu")
         drawn[:, column] = np.clip(drawn[:, column], *np.log([NU_BOUNDS[0] / 2, 2 * NU_BOUNDS[1]]))
@@ -154,9 +156,10 @@ def two_step_bootstrap(
                 drawn = _draw_parameters(fit, draws, rng)
                 reduced.append(rekriger.reduce(drawn))
                 parts.append(rekriger.with_interpolant(reduced[-1], progressbar) if interpolate else rekriger)
-                if (fit.vcov.diagonal() > 4).any():
+                if (np.linalg.eigvalsh(fit.vcov) > _WIDEST).any():
                     log.warn(
-                        f"The covariance parameters of {field.term} are barely determined, so their normal draws are a rough guide."
+                        f"The covariance parameters of {field.term} are barely determined, so the spread of "
+                        "their draws was capped. The bootstrap is only a rough guide here."
                     )
                 tag = f"_{study.fields.index(field) + 1}" * (len(study.fields) > 1)
                 tag += f"_period_{group + 1}" * (len(field.fits) > 1)

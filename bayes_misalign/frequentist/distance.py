@@ -1,7 +1,6 @@
 """The distance l between observed and expected moments, and its minimum."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +8,18 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
-from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, InputError, Log, warn
-from bayes_misalign.core.options import check_choice, check_count, check_positive
+from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, Log, warn
+from bayes_misalign.core.options import check_count, check_positive
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.covariance import NUMPY
 from bayes_misalign.field.variogram import Bins
 from bayes_misalign.frequentist import field_errors
+from bayes_misalign.frequentist.distance_options import DistanceOptions
 from bayes_misalign.frequentist.error_model import ERROR_PARAMETERS, ERROR_WORDS
 from bayes_misalign.frequentist.limit import limit_covariance
 from bayes_misalign.frequentist.moment_algebra import MomentAlgebra
 from bayes_misalign.frequentist.moment_covariance import simulate_moments
-from bayes_misalign.frequentist.moments import Moment, MomentSet, default_cutoff
+from bayes_misalign.frequentist.moments import MomentSet, default_cutoff
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.frequentist.residual_law import ResidualLaw
 from bayes_misalign.frequentist.shape import NullImposed, SteadySlope, StraightScores
@@ -28,57 +28,6 @@ from bayes_misalign.study import Study
 _COLLINEAR = 1e-6
 LOG_REACH = 4.0
 SLOPE_REACH = 50.0
-
-
-@dataclass(frozen=True)
-class DistanceOptions:
-    """How the moments are chosen and weighted; `minimum_distance` describes each option."""
-
-    moments: str = "kriging"
-    form: str = "covariance"
-    bins: int = 10
-    cutoff: float | None = None
-    directions: int | None = None
-    weights: str = "efficient"
-    errors: str | None = None
-    cluster: str | None = None
-    covariance: str = "auto"
-    simulations: int = 2000
-    extra_moments: Sequence[Moment] = ()
-
-    @classmethod
-    def checked(cls, options: dict[str, Any]) -> "DistanceOptions":
-        """Build from keywords, resolving "auto" and refusing what does not go together."""
-        for name in options:
-            check_choice("option", name, [item.name for item in fields(cls)])
-        given = cls(**options)
-        check_choice("moments", given.moments, ["kriging", "lags"])
-        check_choice("form", given.form, ["covariance", "variogram"])
-        check_choice("weights", given.weights, ["efficient", "diagonal", "identity"])
-        check_choice("errors", given.errors, [None, *ERROR_PARAMETERS])
-        check_choice("covariance", given.covariance, ["auto", "exact", "simulated", "limit"])
-        for extra in given.extra_moments:
-            if not isinstance(extra, Moment) or callable(extra.statistic) == (extra.variance is not None):
-                raise InputError(
-                    "An extra moment is a Moment with either a callable statistic, or a number and its variance."
-                )
-            if extra.variance is not None:
-                check_positive("variance", extra.variance)
-        needs_draws = given.form == "variogram" or any(callable(m.statistic) for m in given.extra_moments)
-        covariance = (
-            given.covariance if given.covariance != "auto" else "simulated" if needs_draws else "exact"
-        )
-        if covariance == "exact" and needs_draws:
-            raise InputError('Variogram moments and statistics of your own need covariance="simulated".')
-        if covariance == "limit" and (given.moments != "lags" or given.extra_moments or given.errors is None):
-            raise InputError(
-                'Theorem 1\'s limit needs moments="lags", a stated error model, and no extra moments.'
-            )
-        if given.cluster is not None and given.errors != "cluster":
-            raise InputError(f'cluster={given.cluster!r} needs errors="cluster".')
-        directions = given.directions if given.directions is not None else 4 if covariance == "limit" else 1
-        resolved = {"covariance": covariance, "directions": check_count("directions", directions)}
-        return cls(**(options | resolved))
 
 
 def whitener(covariance: np.ndarray) -> np.ndarray:
@@ -245,7 +194,7 @@ class Distance:
         """Observed less expected moments, (n, moments), for trial values of phi in rows."""
         points = points if self._null is None else self._null(points, xp)
         beta, params = points[:, : self.slopes], self._params(points, xp)
-        constant, per_slope = self.expectations(*params.values(), xp)
+        constant, per_slope = self.expectations(params["sill"], params["range"], params["nugget"], xp)
         matched = beta if self._steady is None else self._steady(beta, constant)
         expected = constant + sum(matched[:, j, None] * part for j, part in enumerate(per_slope))
         if self._straight is not None:
@@ -299,7 +248,8 @@ class Distance:
         start = np.r_[regression.beta, self.study.field.covariance.working(self.names), np.ones(nuisances)]
         if len(self.root) < len(start):
             raise IdentificationError(
-                f"{len(self.root)} usable moments cannot identify {len(start)} parameters. Raise cutoff= or bins=."
+                f"{len(self.root)} usable moments cannot identify {len(start)} parameters. "
+                "Raise cutoff= or bins=."
             )
         # The slope at which the field alone would explain all of the outcome's variance.
         unit = np.sqrt(regression.bread.diagonal() * (regression.y @ regression.y))
@@ -321,7 +271,8 @@ class Distance:
         if (test := self.overidentification)["df"] > 0 and test["p_value"] < 0.01:
             self.log.warn(
                 f"The moments reject the model (overidentification statistic {test['statistic']:.1f} on "
-                f"{test['df']} degrees of freedom, p = {test['p_value']:.2g}): the field is not as modelled, or "
+                f"{test['df']} degrees of freedom, p = {test['p_value']:.2g}): "
+                "the field is not as modelled, or "
                 "the outcome follows it differently at different distances. See plot_cross_covariance."
             )
 
@@ -356,7 +307,7 @@ class Distance:
         variance = ((influence @ self.covariance) * influence).sum(axis=1)
         if self.options.errors in ERROR_PARAMETERS:
             return variance, np.zeros(self.slopes), np.zeros(self.slopes)
-        # The residuals at a trial value, and their change with it, in terms of (two-step residuals, regressors).
+        # Residuals at the estimate, and their change with it, in (two-step residuals, regressors).
         at_optimum = np.r_[1.0, self.regression.beta - self.optimum[: self.slopes]]
         bread = self.regression.bread
         change = np.vstack([np.zeros(self.slopes), -bread / bread.diagonal()]).T

@@ -111,7 +111,7 @@ class OutcomeModel:
         check_size(method, "controls and fixed-effect levels", width, instead)
         first, cell = distinct_rows(np.column_stack([sites.of_row, study.modifiers]))
         site, modifiers = sites.of_row[first], study.modifiers[first]
-        largest = max(np.bincount(sites.block[site]).max(), study.largest_period)
+        largest = max(int(np.bincount(sites.block[site]).max()), study.largest_period)
         check_size(method, "places or stations in a period", largest, instead)
 
         self.intercept, controls, _ = centred_controls(study)
@@ -194,7 +194,7 @@ def integrate_out(
 def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
     """The Kriging errors' covariance in each period that has outcomes."""
     field, sites = study.field, study.only_covariate(method).sites
-    largest = max(np.bincount(sites.block).max(), study.largest_period)
+    largest = max(sites.largest_period, study.largest_period)
     check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
     return [
         field.exact_kriger(t).error_covariance(sites.points[at], sites.trend[at])
@@ -258,7 +258,9 @@ class ErrorFit:
             sd[self.model.parts[-1]] = params["cluster_sd"]
         return sd
 
-    def assemble(self, params: Mapping[str, float]) -> tuple[np.ndarray, float, list[tuple[np.ndarray, ...]]]:
+    def assemble(
+        self, params: Mapping[str, float]
+    ) -> tuple[np.ndarray, float, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
         """The normal equations with the slopes as extra columns, and each period's whitened columns."""
         model, count, parts = self.model, len(self.beta), []
         for cells, signal, regressors in zip(model.cells, self.signals, self.regressors, strict=True):
@@ -266,7 +268,8 @@ class ErrorFit:
             white = solve_lower(root, np.column_stack([cells.design, regressors, cells.y]))
             parts.append((np.r_[cells.active, model.width + np.arange(count + 1)], white, root))
         pieces = ((where, white, 2 * np.log(root.diagonal()).sum()) for where, white, root in parts)
-        return *model.normal_equations(pieces, count, params["sigma"]), parts
+        gram, determinant = model.normal_equations(pieces, count, params["sigma"])
+        return gram, determinant, parts
 
     def generalised_least_squares(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """The slopes, their covariance, and the site sums that field errors need."""

@@ -49,19 +49,20 @@ class Scores:
         At the trial value estimate + d, slope j's weights are column j plus d times column k + j.
         """
         partialled = self.bread / self.bread.diagonal()
-        return sum(
-            np.hstack(
-                [self.sums[s][:, :1] * self.bread[s], -(self.sums[s][:, 1:] @ partialled) * self.bread[s]]
-            )
+        parts = [
+            np.tile(self.bread[s], 2)
+            * np.hstack([np.tile(self.sums[s][:, :1], len(self.beta)), -self.sums[s][:, 1:] @ partialled])
             for s in covariate.slopes
-        )
+        ]
+        return np.sum(parts, axis=0)
 
     def sensitivity(self, covariate: Covariate) -> np.ndarray:
         """The derivative of each slope in each site's Kriged value, (sites, slopes)."""
-        return sum(
+        parts = [
             self.sums[s][:, :1] * self.bread[s] - self.beta[s] * (self.sums[s][:, 1:] @ self.bread)
             for s in covariate.slopes
-        )
+        ]
+        return np.sum(parts, axis=0)
 
 
 def choose_form(study: Study, form: str, log: Log) -> str:
@@ -201,7 +202,8 @@ def several_fields_caveat(regression: Regression, log: Log) -> str:
         for second in covariates[:index]:
             if (size := np.abs(correlations[np.ix_(first.slopes, second.slopes)]).max()) > 0.3:
                 log.warn(
-                    f"Kriged {first.field.term} and {second.field.term} are correlated ({size:.2f}), but each "
+                    f"Kriged {first.field.term} and {second.field.term} are correlated ({size:.2f}), "
+                    "but each "
                     "is Kriged from its own stations as if they were not. One slope can pick up the "
                     "other's Kriging error."
                 )

@@ -7,6 +7,7 @@ bins hold more or fewer, so here the first part counts every way in which two pa
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -92,7 +93,7 @@ def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw
         own, other = (lag_vectors(distance, bins.azimuth(keys) + angle) for angle in (0, turn))
         return {(a, c): c * other[None] - a * own[:, None] for a, c in ends}
 
-    def sigma(lags: dict[tuple[int, int], np.ndarray], shift: np.ndarray | float) -> np.ndarray:
+    def sigma(lags: dict[tuple[int, int], np.ndarray], shift: np.ndarray | float) -> Any:
         """Isserlis' formula, with the second pair moved by `shift`."""
         between = {}
         for (a, c), lag in lags.items():

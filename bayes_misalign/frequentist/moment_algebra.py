@@ -40,7 +40,7 @@ class MomentAlgebra:
         slopes, projection = len(study.terms), study.projection
         self.expectations = Expectations(moments)
         self.quadratic, self.modelled = np.zeros((2, count, count))
-        self.linear, self.at_estimate = np.zeros((count * (1 + slopes),) * 2), np.zeros(count)
+        self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
 
         self._readings = moments.field.stations.values[:, None]
         self._sums = moments.outcome_sums(regression.y[:, None], self._readings)
@@ -61,7 +61,6 @@ class MomentAlgebra:
         for period in track(periods, "Building the moments", len(periods), progressbar):
             self._add_period(period)
         self.quadratic += _gram(self._links, self._links.transpose(0, 2, 1))
-        self.linear = self.linear.reshape(count, 1 + slopes, count, 1 + slopes)
 
     def _prepare_links(self) -> None:
         """Find the controls and effects that span periods; they make the quadratic forms link periods."""
@@ -74,9 +73,7 @@ class MomentAlgebra:
         width = int(self._shared.sum())
         self._reach = {}
         if width:
-            along = sum(
-                d * part[:, self._shared] for d, part in zip(moments.direction, self._absorbed, strict=True)
-            )
+            along = np.tensordot(moments.direction, [part[:, self._shared] for part in self._absorbed], 1)
             for period, at in moments.site_rows.items():
                 root = moments.field.exact_kriger(period).root
                 self._reach[period] = root.T @ (moments.kriging_weights(period).T @ along[at])
@@ -146,7 +143,7 @@ class MomentAlgebra:
             matrix += matrix.T.copy()
         self.quadratic += _gram(white, white) / 2
         flat = linear.reshape(-1, len(block))
-        self.linear += flat @ flat.T
+        self.linear += (flat @ flat.T).reshape(self.linear.shape)
         if at is not None:
             self._add_links(period, at, crosses)
             self._add_modelled(at, crosses)

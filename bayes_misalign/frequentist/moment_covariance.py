@@ -12,7 +12,7 @@ from bayes_misalign.frequentist.residual_law import ResidualLaw
 def simulate_moments(
     moments: MomentSet, law: ResidualLaw, inflation: float, extras: Sequence[Moment], count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Simulate at the two-step estimates; return every moment's draws, and the mean of its outcome-only part."""
+    """Draw every moment at the two-step estimates; also give the mean of its outcome-only part."""
     study, field, sites = moments.study, moments.field, moments.sites
     size = count * (len(study) + len(field.stations.values))
     check_size("Simulating the moments", "rows and stations times simulations", size, "Lower simulations=.")

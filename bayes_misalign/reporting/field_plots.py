@@ -238,7 +238,7 @@ def plot_directional_variogram(
 
 
 def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFrame:
-    """Mean products of residualised outcomes and detrended readings by lag, and what the two-step fit implies."""
+    """Mean products of outcomes and readings by lag, and what the two-step fit implies."""
     sites, field = study.only_covariate("The cross-covariance plot").sites, study.field
     lags = Bins(np.linspace(0, cutoff or field.stations.diameter / 3, check_count("bins", bins) + 1))
     regression = Regression(study, study.regressors)

@@ -123,7 +123,7 @@ def _study_parts(study: Study, refit: bool) -> list[Part]:
         caption = "If one slope fits at all distances, the points follow the line."
         parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
     if len(study.fields) == 1 and refit:
-        caption = "Krig-and-regress under other first stages. Slopes over a standard error apart point to a wrong family."
+        caption = "Other first stages. Slopes over a standard error apart point to a wrong family."
         parts.append((caption, partial(first_stage_sensitivity, study)))
     return parts
 
@@ -181,7 +181,7 @@ def write_report(
         next((item for item in items if item.settings.get("se") == "field"), items[0]),
         distinct_names(items, "label"),
     )
-    table = compare(items, level=level).replace(
+    table = compare(*items, level=level).replace(
         {"method": dict(zip(distinct_names(items), labels, strict=True))}
     )
     sections: dict[str, list[Part]] = {
@@ -204,7 +204,8 @@ def write_report(
             )
         if not refit:
             notes.append(
-                "Checks that fit the field again are left out; see rank_covariances and first_stage_sensitivity."
+                "Checks that fit the field again are left out; "
+                "see rank_covariances and first_stage_sensitivity."
             )
         sections["Checks of the sites"] = _study_parts(study, refit)
         sections |= {

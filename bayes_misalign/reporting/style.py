@@ -7,6 +7,8 @@ from typing import Any, ParamSpec
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from bayes_misalign.core.options import checked_keywords
 
@@ -25,7 +27,7 @@ LINES = ["-", "--", "-.", ":"]
 MARKERS = ["o", "s", "^", "D", "v", "P"]
 KINDS = {"frequentist": (BLUE, "o"), "quasi-posterior": (RED, "s"), "posterior": (GREEN, "D")}
 _SETTINGS: Any = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 11,
@@ -60,8 +62,8 @@ def new_figure(
 
 def log_axis(axis: Any) -> None:
     """Label a logarithmic axis with plain numbers."""
-    axis.set_major_formatter(mpl.ticker.FormatStrFormatter("%g"))
-    axis.set_minor_formatter(mpl.ticker.NullFormatter())
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:

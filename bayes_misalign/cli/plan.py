@@ -1,0 +1,91 @@
+"""From the flags of `fit` to each method's options."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from bayes_misalign.cli.analysis import DEFAULT_METHODS, METHODS
+from bayes_misalign.core.errors import InputError
+
+_WITH_SE = ("nearest", "idw", "iv", "krige")
+_ON_MOMENTS = ("min-distance", "abc", "quasi-posterior")
+_WITH_CHAINS = ("abc", "quasi-posterior", "posterior")
+# Each flag's keyword in the library, and the methods that take it.
+_ROUTES = {
+    "se": ("se", _WITH_SE),
+    "field_errors": ("form", ("krige", "gls")),
+    "conley_cutoff": ("cutoff", _WITH_SE),
+    "neighbors": ("k", ("nearest", "idw")),
+    "errors": ("errors", (*_ON_MOMENTS, "gls", "posterior")),
+    "moments": ("moments", _ON_MOMENTS),
+    "moment_form": ("form", _ON_MOMENTS),
+    "moment_weights": ("weights", _ON_MOMENTS),
+    "moment_covariance": ("covariance", _ON_MOMENTS),
+    "lag_bins": ("bins", _ON_MOMENTS),
+    "lag_cutoff": ("cutoff", _ON_MOMENTS),
+    "directions": ("directions", _ON_MOMENTS),
+    "xi": ("xi", ("abc",)),
+    "proposal": ("proposal", ("abc", "quasi-posterior")),
+    "draws": ("draws", ("bootstrap", *_WITH_CHAINS)),
+    "chains": ("chains", _WITH_CHAINS),
+    "jobs": ("cores", ("bootstrap", *_WITH_CHAINS)),
+    "scheduler": ("scheduler", ("bootstrap",)),
+}
+_CHOICES = {
+    "nugget": ["auto", "yes", "no"],
+    "se": ["field", "naive", "robust", "cluster", "conley"],
+    "field_errors": ["auto", "model", "periods"],
+    "errors": ["independent", "cluster", "spatial"],
+    "moments": ["kriging", "lags"],
+    "moment_form": ["covariance", "variogram"],
+    "moment_weights": ["efficient", "diagonal", "identity"],
+    "moment_covariance": ["auto", "exact", "simulated", "limit"],
+    "proposal": ["default", "bootstrap"],
+}
+
+
+def parse_number(flag: str, text: str) -> float:
+    """Read a flag's value as a number."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def make_plan(flags: SimpleNamespace) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Hand each flag to the methods that take it, and refuse one that none would."""
+    from bayes_misalign.core.options import check_choice
+
+    for name in flags.method or ():
+        check_choice("method", name, METHODS)
+    # Only two of the default methods take several covariates.
+    default = (
+        DEFAULT_METHODS if max(len(flags.field or ()), len(flags.stations)) == 1 else DEFAULT_METHODS[:2]
+    )
+    options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or default}
+    if flags.xi not in (None, "calibrated"):
+        flags.xi = parse_number("--xi", flags.xi)
+    for flag, (keyword, takers) in _ROUTES.items():
+        if (value := getattr(flags, flag)) is not None:
+            if not set(takers) & set(options) and flag != "jobs":
+                raise InputError(f"--{flag.replace('_', '-')} applies only to --method {', '.join(takers)}.")
+            for name in set(takers) & set(options):
+                options[name][keyword] = value
+    for flag, choices in _CHOICES.items():
+        if getattr(flags, flag) is not None:
+            check_choice(f"--{flag.replace('_', '-')}", getattr(flags, flag), choices)
+    for name, own in options.items():
+        if name != "krige" and own.get("se") == "field":
+            del own["se"]
+        if flags.cluster and (
+            name == "bootstrap"
+            or "cluster" in (own.get("se"), own.get("errors"))
+            or (name == "krige" and own.get("se", "field") == "field")
+        ):
+            own["cluster"] = flags.cluster
+        own |= {"random_seed": flags.seed} if name in ("bootstrap", *_WITH_CHAINS) else {}
+        own |= {"level": flags.level} if name == "abc" else {}
+    if flags.cluster and not any("cluster" in own for own in options.values()):
+        raise InputError("--cluster needs --se cluster, --errors cluster, or the bootstrap.")
+    if not flags.cluster and "cluster" in (flags.se, flags.errors):
+        raise InputError("Name the column of clusters in --cluster.")
+    return {name: (name, own) for name, own in options.items()}

@@ -1,0 +1,211 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quietly, slopes
+
+import bayes_misalign as bm
+
+
+@pytest.fixture
+def fit(sample, tmp_path, command):
+    sample.outcomes.to_csv(tmp_path / "outcomes.csv", index=False)
+    sample.stations.to_csv(tmp_path / "stations.csv", index=False)
+    common = [
+        "--formula",
+        "outcome ~ rain",
+        "--field",
+        "rain ~ 1",
+        "--xy",
+        "x",
+        "y",
+        "--seed",
+        1,
+        "--out",
+        tmp_path / "out",
+    ]
+    return lambda *flags: command(
+        "fit", tmp_path / "outcomes.csv", tmp_path / "stations.csv", *common, *flags
+    )
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of a run, and other tests cover it."""
+    monkeypatch.setattr(
+        bm, "write_report", lambda path, *_, **options: path.write_text(repr(options["failures"]))
+    )
+
+
+def test_default_run_prints_and_writes_the_librarys_numbers(fit, study, tmp_path):
+    status, out, err = fit()
+    table = pd.read_csv(tmp_path / "out" / "estimates.csv")
+    assert status == 0 and "warning" not in out
+    assert list(table.columns) == ["method", "term", "estimate", "se", "lower", "upper"]
+    expected = bm.compare(
+        bm.krige_and_regress(study),
+        bm.two_step_bootstrap(study, random_seed=1),
+        bm.minimum_distance(study),
+        bm.sample_abc(study, random_seed=1),
+    )
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False)
+    for row in table.itertuples():
+        assert re.search(rf"{row.method} +rain +{row.estimate:#.4g}", out)
+        assert slopes(bm.load(tmp_path / "out" / f"{row.method}.nc"))[0, 0] == pytest.approx(row.estimate)
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") >= 10
+
+
+def test_one_failing_method_leaves_the_others_written(fit, tmp_path, no_report):
+    status, out, err = fit("--method", "nearest", "--neighbors", 500, "--method", "krige")
+    assert status == 1 and "error: nearest: 500 stations are needed" in err
+    assert list(pd.read_csv(tmp_path / "out" / "estimates.csv")["method"]) == ["krige"]
+    assert "500 stations" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_ctrl_c_keeps_what_is_finished(fit, tmp_path, monkeypatch):
+    def interrupt(*_, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bm, "minimum_distance", interrupt)
+    status, out, err = fit()
+    assert status == 130 and "bootstrap" in out and "Interrupted" in err
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "krige.nc",
+        "bootstrap.nc",
+        "estimates.csv",
+    }
+
+
+def test_a_file_that_cannot_be_written_does_not_stop_the_rest(fit, tmp_path, no_report):
+    (tmp_path / "out" / "krige.nc").mkdir(parents=True)
+    status, out, err = fit("--method", "krige", "--method", "idw")
+    assert status == 1 and "Could not write" in err and "krige" in out
+    assert bm.load(tmp_path / "out" / "idw.nc").method == "idw"
+
+
+def test_a_saved_field_is_reused_and_stale_files_are_named(fit, command, tmp_path, no_report):
+    first = fit("--method", "krige", "--method", "idw")[1]
+    status, out, err = command(
+        "fit",
+        tmp_path / "outcomes.csv",
+        tmp_path / "out" / "field.nc",
+        "--formula",
+        "outcome ~ rain",
+        "--method",
+        "krige",
+        "--out",
+        tmp_path / "out",
+    )
+    assert status == 0 and re.search("krige +rain.*", out)[0] in first
+    assert "idw.nc" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--method", "krig"], "Did you mean 'krige'"),
+        (["--methd", "krige"], "--method"),
+        (["--method", "krige", "--xi", "0.1"], "--xi applies only to"),
+        (["--se", "cluster"], "--cluster"),
+        (["--level", "95"], "between 0 and 1"),
+        (["--fix", "sill"], "--fix needs a number"),
+        (["--lonlat", "x", "y"], "not both"),
+        (["--encoding", "klingon"], "not in klingon"),
+    ],
+)
+def test_mistakes_exit_with_two_and_write_nothing(fit, tmp_path, flags, message):
+    status, out, err = fit(*flags)
+    assert (status, out) == (2, "") and message in err
+    assert not (tmp_path / "out").exists()
+
+
+def test_survey_shape_with_other_column_names_anomalies_weights_and_two_outcomes(
+    survey, tmp_path, command, no_report
+):
+    gauges = survey.stations.assign(rain=500 * np.exp(survey.stations["rain"]))
+    gauges.to_csv(tmp_path / "gauges.csv", index=False)
+    survey.outcomes.rename(columns={"x": "east", "y": "north", "year": "born"}).to_csv(
+        tmp_path / "people.csv", index=False
+    )
+    flags = "--xy x y --period year --outcome-coords east north --outcome-period born"
+    flags += " --log-anomaly --weights weight"
+    flags += " --method krige --method iv --method bootstrap --cluster district --draws 50 --seed 1"
+    formula = "height + schooling ~ rain:sex + sex | district + born"
+    status, *_ = command(
+        "fit",
+        tmp_path / "people.csv",
+        tmp_path / "gauges.csv",
+        "--formula",
+        formula,
+        "--field",
+        "rain ~ 1",
+        *flags.split(),
+        "--out",
+        tmp_path,
+    )
+    with quietly():
+        field = bm.fit_field(
+            "rain ~ 1",
+            bm.log_anomaly(gauges, "rain", station=["x", "y"], name="rain"),
+            xy=("x", "y"),
+            period="year",
+        )
+        study = bm.Study(
+            "schooling ~ rain:sex + sex | district + year", survey.outcomes, field, weights="weight"
+        )
+        np.testing.assert_allclose(
+            slopes(bm.load(tmp_path / "schooling" / "krige.nc")), slopes(bm.krige_and_regress(study))
+        )
+    assert status == 0 and bm.load(tmp_path / "height" / "bootstrap.nc").settings["cluster"] == "district"
+
+
+def test_two_covariates_from_two_tables(sample, tmp_path, command):
+    rng = np.random.default_rng(5)
+    points = rng.uniform(0, 20, (100, 2))
+    heat = bm.simulate_field(points, bm.Covariance("exponential", 1, 3), random_seed=rng)[0]
+    tables = (
+        sample.outcomes,
+        sample.stations,
+        pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "heat": heat}),
+    )
+    paths = [tmp_path / f"{index}.csv" for index in range(3)]
+    for table, path in zip(tables, paths, strict=True):
+        table.to_csv(path, index=False)
+    status, out, _ = command(
+        "fit",
+        *paths,
+        "--formula",
+        "outcome ~ rain + heat",
+        "--field",
+        "rain ~ 1",
+        "--field",
+        "heat ~ 1",
+        "--xy",
+        "x",
+        "y",
+        "--draws",
+        200,
+    )
+    assert status == 0 and re.findall(r"(\w+) +heat +-?\d", out) == ["krige", "bootstrap"]
+
+
+def test_demo_says_what_is_planted_and_shows_the_truth(command):
+    status, out, _ = command("demo")
+    assert status == 0 and "The outcome is simulated" in out
+    for method in ("krige", "bootstrap", "min-distance", "abc"):
+        assert re.search(rf"{method} +rain( +\S+){{4}} +1.000 +(yes|no)", out)
+
+
+def test_help_and_frequentist_work_load_no_pymc():
+    script = """
+import sys, bayes_misalign as bm, bayes_misalign.cli.main
+assert not {"numpy", "pandas"} & set(sys.modules)
+outcomes, stations = (table.query("year == 1987") for table in bm.demo_data())
+study = bm.Study("crop ~ rain", outcomes, bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat")))
+bm.compare(bm.krige_and_regress(study), bm.two_step_bootstrap(study), bm.minimum_distance(study))
+assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)

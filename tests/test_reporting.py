@@ -1,0 +1,148 @@
+import os
+import shutil
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quietly, slopes
+from matplotlib.figure import Figure
+
+import bayes_misalign as bm
+from bayes_misalign.reporting.field_plots import cross_covariance
+
+
+def test_compare_has_a_row_for_each_method_and_slope(results, study):
+    table = bm.compare(*results)
+    assert list(table["method"]) == ["krige", "bootstrap", "min-distance", "abc", "posterior"]
+    np.testing.assert_array_equal(table.iloc[:, 2:], np.vstack([slopes(result) for result in results]))
+    assert bm.compare(results[0], results[0])["method"].is_unique
+
+
+@pytest.mark.parametrize("kind", ["eti", "hdi"])
+def test_mcmc_summary_states_its_interval(results, kind):
+    draws = np.sort(results[3].group()["beta"].values.ravel())
+    row = bm.mcmc_summary(results[3], level=0.8, kind=kind).loc["beta[rain]"]
+    start = np.argmin(draws[640:] - draws[:-640])
+    expected = np.quantile(draws, [0.1, 0.9]) if kind == "eti" else draws[[start, start + 640]]
+    np.testing.assert_allclose(
+        row[[f"{kind}80_lower", f"{kind}80_upper"]].to_numpy(float), expected, atol=2e-3
+    )
+    assert row["ess_bulk"] == pytest.approx(results[3].diagnostics["ess_bulk_beta"])
+    assert row["ess_tail"] == pytest.approx(results[3].diagnostics["ess_tail_beta"])
+    assert row["r_hat"] > 0.99 and row["mcse_mean"] > 0
+
+
+def test_exports_escape_and_round():
+    table = pd.DataFrame({"term": ["[a]_b|50%"], "estimate": [1.23456e-7], "upper": [np.inf]})
+    assert r"{[}a{]}\_b\textbar{}50\% & $1.235 \times 10^{-7}$ & $\infty$ \\" in bm.to_latex(table)
+    assert r"| [a]_b\|50% |  1.2e-07 |   inf |" in bm.to_markdown(table, digits=2)
+
+
+def test_forest_plot_draws_each_interval_and_tells_kinds_apart(results):
+    figure = bm.plot_forest(*results, truth=1.0)
+    bars, marks = figure.axes[0].lines[0:10:2], figure.axes[0].lines[1:10:2]
+    np.testing.assert_allclose([bar.get_xdata() for bar in bars], bm.compare(*results)[["lower", "upper"]])
+    assert [mark.get_marker() for mark in marks] == ["o", "o", "o", "s", "D"]
+    assert figure.axes[0].get_xlabel() == "Slope (outcome per unit of rain)"
+
+
+def test_densities_integrate_to_one(results):
+    lines = bm.plot_densities(*results).axes[0].lines
+    assert [np.trapezoid(line.get_ydata(), line.get_xdata()) for line in lines] == pytest.approx(
+        [1, 1, 1], abs=0.02
+    )
+
+
+@pytest.mark.parametrize("name", ["trace", "rank", "autocorr", "pair", "acceptance"])
+def test_chain_plots_return_their_figure_and_leave_pyplot_clean(results, name):
+    figure = getattr(bm, f"plot_{name}")(results[3])
+    assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")
+    assert sum(axis.has_data() for axis in figure.axes) >= 2
+    assert not plt.get_fignums()
+
+
+def test_xi_sweep_marks_both_values(study):
+    figure = bm.plot_xi_sweep(bm.sweep_xi(study, [0.5], draws=200, random_seed=1))
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert "the paper's: 0.1" in labels and any(label.startswith("calibrated") for label in labels)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sites",
+        "station_distances",
+        "cross_covariance",
+        "distribution",
+        "variogram",
+        "directional_variogram",
+        "cross_validation",
+        "surface",
+    ],
+)
+def test_field_plots_label_their_axes_with_units(survey_study, name):
+    subject = (
+        survey_study if name in ("sites", "station_distances", "cross_covariance") else survey_study.field
+    )
+    figure = getattr(bm, f"plot_{name}")(subject)
+    assert figure.axes[0].has_data()
+    assert "(" in figure.get_supxlabel() + "".join(axis.get_xlabel() for axis in figure.axes)
+
+
+def test_cross_covariance_is_the_mean_product_over_pairs(sample, study):
+    gaps = np.linalg.norm(
+        sample.outcomes[["x", "y"]].to_numpy()[:, None] - sample.stations[["x", "y"]].to_numpy(), axis=2
+    )
+    products = np.outer(study.y - study.y.mean(), sample.stations["rain"] - sample.stations["rain"].mean())
+    assert cross_covariance(study, 1, 2.0)["observed"].item() == pytest.approx(products[gaps <= 2].mean())
+
+
+def test_report_leads_with_the_result_and_the_warnings(results, tmp_path):
+    page = bm.write_report(
+        tmp_path / "report.html", *results[:2], results[4], failures={"abc": "It broke."}
+    ).read_text()
+    order = [
+        f"a change of {slopes(results[0])[0, 0]:.3g}",
+        "It broke.",
+        "effective sample size",
+        "Checks of the samplers",
+        "Random seed: 1",
+        "numpy",
+    ]
+    positions = [page.index(text) for text in order]
+    assert positions == sorted(positions)
+
+
+@pytest.mark.slow
+def test_report_loads_whole_in_a_browser_with_no_network(results, study, tmp_path):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    browser, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
+    if not (browser and driver):
+        pytest.skip("needs chromium and chromedriver on PATH")
+    with quietly():
+        path = bm.write_report(tmp_path / "report.html", *results, study=study)
+    options = webdriver.ChromeOptions()
+    options.binary_location = browser
+    flags = "headless disable-gpu disable-quic no-first-run"
+    flags += " disable-background-networking disable-component-update disable-sync"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
+        page.set_network_conditions(offline=True, latency=0, throughput=0)
+        for width in (1280, 360):
+            page.execute_cdp_cmd(
+                "Emulation.setDeviceMetricsOverride",
+                {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False},
+            )
+            page.get(path.as_uri())
+            sizes = page.execute_script("return [...document.images].map(image => image.naturalWidth)")
+            assert len(sizes) >= 14 and min(sizes) > 0
+            assert page.execute_script("return document.documentElement.scrollWidth") <= width
+            assert page.execute_script("return performance.getEntriesByType('resource').length") == 0
+            assert (
+                "Not shown" not in page.page_source and "numpy" in page.find_element("tag name", "body").text
+            )
+        assert page.get_log("browser") == []
