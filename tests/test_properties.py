@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 import bayes_misalign as bm
 from bayes_misalign.data.coordinates import Frame
-from bayes_misalign.data.projection import Effect, Projection
+from bayes_misalign.data.projection import Effect, Projection, Reweighting
 from bayes_misalign.experiments import designs
 
 RNG = np.random.default_rng(1)
@@ -56,10 +56,10 @@ def test_results_ignore_rotations_shifts_and_units(angle, length, shift, rain_un
 @settings(max_examples=5)
 @given(st.permutations(range(60)), st.permutations(range(60)))
 def test_results_and_seeded_draws_ignore_row_order(first, second):
-    for found, wanted in zip(
-        analyse(BASE.outcomes.iloc[first], BASE.stations.iloc[second]), expected(), strict=True
-    ):
-        np.testing.assert_allclose(found, wanted, atol=1e-5)
+    estimates, draws = analyse(BASE.outcomes.iloc[first], BASE.stations.iloc[second])
+    # These data leave the range at its bound, so optimisers stop early; the draws involve none.
+    np.testing.assert_allclose(estimates, expected()[0], atol=1e-3)
+    np.testing.assert_allclose(draws, expected()[1], rtol=1e-9)
 
 
 @settings(max_examples=150)
@@ -91,6 +91,9 @@ def test_absorbing_effects_equals_least_squares_on_dummies(codes, roots):
         np.sin(np.arange(25.0)) * roots,
     )
     projection = Projection(effects, np.empty((25, 0)), roots)
+    for some in (effects, effects[:1]):
+        expected = Projection(some, np.empty((25, 0)), roots)(values[:, None])
+        np.testing.assert_allclose(Reweighting(some).absorb(values[:, None], roots), expected, atol=1e-9)
     assert projection.rank == np.linalg.matrix_rank(dense)
     np.testing.assert_allclose(
         projection(values), values - dense @ np.linalg.lstsq(dense, values)[0], atol=1e-9

@@ -67,13 +67,14 @@ def summary(dataset: Any, level: float, kind: str) -> Any:
     # The versions' default tail probabilities differ.
     tail = az.ess(dataset, method="tail", prob=(0.05, 0.95))
     result.insert(5, "ess_tail", [float(x) for name in dataset.data_vars for x in tail[name].values.flat])
-    return result
+    return result.rename_axis("parameter")
 
 
 def draw_plot(kind: str, dataset: Any) -> Any:
     """Draw ArviZ's "trace", "rank", "autocorr" or "pair" plot and return the Matplotlib figure."""
     az, count = arviz(), len(dataset.data_vars)
-    wide = (10.0, 2.1 * count + 0.5) if kind == "trace" else (10.0, 3.0 * -(-count // 3) + 0.4)
+    rows = -(-count // (4 if is_legacy() else 3))
+    wide = (10.0, 2.1 * count + 0.5) if kind == "trace" else (10.0, 3.0 * rows + 0.4)
     size = (2.4 * count + 1, 2.4 * count + 0.5) if kind == "pair" else wide
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
@@ -88,9 +89,16 @@ def draw_plot(kind: str, dataset: Any) -> Any:
                 },
             }
             axes = getattr(az, f"plot_{kind}")(dataset, figsize=size, **extras.get(kind, {}))
-            return next(axis for axis in np.ravel(axes) if axis is not None).figure
+            axes = [axis for axis in np.ravel(axes) if axis is not None]
+            for axis in {"trace": axes[1::2], "autocorr": axes}.get(kind, []):
+                axis.set_xlabel("Draw" if kind == "trace" else "Lag (draws)", fontsize=10)
+            return axes[0].figure
         function = az.plot_trace_dist if kind == "trace" else getattr(az, f"plot_{kind}")
-        extras = {"trace": {"compact": False}, "rank": {"col_wrap": 3}, "autocorr": {"col_wrap": 3}}
+        extras = {
+            "trace": {"compact": False},
+            "rank": {"col_wrap": 3, "thin": True},
+            "autocorr": {"col_wrap": 3},
+        }
         collection = function(
             to_container({"posterior": dataset}),
             backend="matplotlib",

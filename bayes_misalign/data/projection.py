@@ -67,6 +67,14 @@ def independent_columns(columns: np.ndarray, scale: np.ndarray) -> tuple[list[in
     return kept, basis[:, : len(kept)]
 
 
+def _pivoted_root(schur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The independent columns of a Gram matrix on a unit scale, and their Cholesky factor."""
+    if schur.diagonal().max(initial=0.0) <= 1e-9:
+        return np.zeros(0, dtype=int), np.zeros((0, 0))
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(schur, tol=1e-9, lower=True)
+    return pivots[:rank] - 1, np.tril(factor[:rank, :rank])
+
+
 class Projection:
     """M, the projection off fixed effects and controls, for vectors already scaled by root weights.
 
@@ -99,11 +107,10 @@ class Projection:
         assert self._largest is not None
         overlap = self._largest.T @ others
         schur = (others.T @ others - overlap.T @ overlap).toarray()
-        if schur.diagonal().max() <= 1e-9:
-            return
-        factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(schur, tol=1e-9, lower=True)
-        self._others, self._root = others[:, pivots[:rank] - 1], np.tril(factor[:rank, :rank])
-        self.effect_rank += rank
+        kept, root = _pivoted_root(schur)
+        if len(kept):
+            self._others, self._root = others[:, kept], root
+            self.effect_rank += len(kept)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
         return values if self._largest is None else values - self._largest @ (self._largest.T @ values)
@@ -131,3 +138,46 @@ class Projection:
             inverse = scipy.linalg.solve_triangular(self._root, np.eye(len(self._root)), lower=True)
             parts.append(self._within(self._others @ inverse.T))
         return np.hstack(parts)
+
+
+class Reweighting:
+    """`Projection.absorb` under ever new weights, as the bootstrap needs.
+
+    The dummies' Gram matrix is linear in the weights, so for effects of moderate size that map is
+    built once.
+    """
+
+    def __init__(self, effects: Sequence[Effect]) -> None:
+        self.effects, self._gram_map = effects, None
+        largest, *others = sorted(effects, key=lambda effect: -effect.width)
+        self._split, width = largest.width, sum(effect.width for effect in others)
+        if largest.values.shape[1] > 1 or (largest.width + width) * width > 2_000_000:
+            return
+        self._dummies = sparse.hstack([effect.dummies() for effect in (largest, *others)], "csr")
+        self._transposed, self._codes, count = self._dummies.T.tocsr(), largest.codes, len(largest.codes)
+        columns, values = self._dummies.indices.reshape(count, -1), self._dummies.data.reshape(count, -1)
+        entries = columns[:, :, None] * width + columns[:, None, 1:] - largest.width
+        layout = (
+            (values[:, :, None] * values[:, None, 1:]).ravel(),
+            entries.ravel(),
+            np.arange(count + 1) * entries[0].size,
+        )
+        self._gram_map = sparse.csc_array(layout, shape=((largest.width + width) * width, count))
+
+    def absorb(self, values: np.ndarray, root_weights: np.ndarray) -> np.ndarray:
+        """Remove the effects from columns that are already scaled by `root_weights`."""
+        if self._gram_map is None:
+            return Projection(self.effects, values[:, :0], root_weights).absorb(values)
+        weights, split = root_weights**2, self._split
+        gram = (self._gram_map @ weights).reshape(self._dummies.shape[1], -1)
+        sizes = np.maximum(np.bincount(self._codes, weights, split), 1e-300)[:, None]
+        sums, overlap = self._transposed @ (values * root_weights[:, None]), gram[:split] / sizes
+        scale, levels = np.sqrt(np.maximum(gram[split:].diagonal(), 1e-100)), np.zeros_like(sums)
+        kept, root = _pivoted_root((gram[split:] - gram[:split].T @ overlap) / np.outer(scale, scale))
+        if len(kept):
+            right = (sums[split:] - overlap.T @ sums[:split])[kept] / scale[kept, None]
+            levels[split + kept] = (
+                scipy.linalg.cho_solve((root, True), right, check_finite=False) / scale[kept, None]
+            )
+        levels[:split] = sums[:split] / sizes - overlap @ levels[split:]
+        return values - root_weights[:, None] * (self._dummies @ levels)

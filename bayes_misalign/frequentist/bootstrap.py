@@ -10,7 +10,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
-from bayes_misalign.data.projection import Effect, Projection
+from bayes_misalign.data.projection import Reweighting
 from bayes_misalign.estimate import Estimate, coefficient_table
 from bayes_misalign.field.covariance import NU_BOUNDS
 from bayes_misalign.field.likelihood import Fit
@@ -36,7 +36,7 @@ class _Resampler:
     y: np.ndarray
     modifiers: np.ndarray
     controls: np.ndarray
-    effects: list[Effect]
+    effects: Reweighting | None
     weights: np.ndarray
     units: np.ndarray
 
@@ -55,10 +55,10 @@ class _Resampler:
         times = np.bincount(picks.ravel(), minlength=count * size).reshape(count, size)
         roots = np.sqrt(times[:, self.units] * self.weights)
         tables *= roots[:, :, None]
-        sizes = np.linalg.norm(tables, axis=1)
+        sizes = np.sqrt(np.einsum("drc,drc->dc", tables, tables))
         if self.effects:
             for table, root in zip(tables, roots, strict=True):
-                table[:] = Projection(self.effects, self.controls[:, :0], root).absorb(table)
+                table[:] = self.effects.absorb(table, root)
         return _solve(tables, sizes)
 
 
@@ -176,7 +176,7 @@ def two_step_bootstrap(
             study.y,
             study.modifiers,
             study.controls,
-            study.effects,
+            Reweighting(study.effects) if study.effects else None,
             study.root_weights**2,
             units,
         )

@@ -216,9 +216,9 @@ class Distance:
         return ((self.gaps(points, xp) @ self.root.T) ** 2).sum(axis=1)
 
     def _jacobian(self, point: np.ndarray) -> np.ndarray:
-        moves = 1e-5 * np.diag(self.scale)
+        moves = 1e-3 * np.diag(self.scale)
         up, down = np.split(self.gaps(np.vstack([point + moves, point - moves])), 2)
-        return (up - down).T / (2e-5 * self.scale)
+        return (up - down).T / (2e-3 * self.scale)
 
     def descend(self, start: np.ndarray, held: int | None = None) -> tuple[np.ndarray, float, bool]:
         """Minimise l from `start` within the bounds, holding one parameter if asked."""

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import map_coordinates
-from scipy.signal import fftconvolve
 from scipy.spatial import KDTree
 
 from bayes_misalign.core.errors import InputError
@@ -42,7 +41,9 @@ def _convolution(first: OfLags, second: OfLags, half: float) -> OfLags:
     """The integral over the plane of first(x) second(x + lag), for two even functions."""
     steps = np.linspace(-half, half, _GRID)
     grid, cell = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=2), steps[1] - steps[0]
-    table = fftconvolve(first(grid), second(grid), mode="same") * cell**2
+    size, middle = (2 * _GRID, 2 * _GRID), slice(_GRID // 2, _GRID // 2 + _GRID)
+    spectrum = np.fft.rfft2(first(grid), size, (0, 1)) * np.fft.rfft2(second(grid), size, (0, 1))
+    table = np.fft.irfft2(spectrum)[middle, middle] * cell**2
     return lambda lags: map_coordinates(table, np.moveaxis((lags + half) / cell, -1, 0), order=1)
 
 
