@@ -181,7 +181,7 @@ class Study:
         advice = "Put variables with many levels after the bar, as fixed effects."
         check_size("A study", "cells in the matrix of controls", columns * len(frame), advice)
 
-        design = model_matrix(self._table, parsed.terms, ones=names)
+        design = model_matrix(self._table, parsed.terms, dict.fromkeys(names, 1.0))
         owners = np.full(design.shape[1], -1)
         for term, positions in design.model_spec.term_indices.items():
             for factor in term.factors:

@@ -4,6 +4,7 @@ from helpers import dense_kriging, dummies, quietly, slopes, tiny_study, tiny_ta
 from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
+from bayes_misalign.experiments import designs
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(clusters in|field standard errors are):bayes_misalign.InferenceWarning"
@@ -98,3 +99,25 @@ def test_a_rare_category_does_not_spoil_the_slope(sample, study):
         )
     assert result.group().sizes["draw"] == 300
     assert any("kind[T.usual]" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"sill": 4, "range": 3, "nugget": 0}},
+        {"per_period": True},
+        {"anisotropy": True},
+        {"covariance": "matern"},
+    ],
+    ids=str,
+)
+def test_every_kind_of_first_stage_is_drawn(options):
+    drawn = designs.planar_sample(
+        *designs.layout("panel"), np.random.default_rng(1), errors="independent", periods=3
+    )
+    with quietly():
+        study = drawn.study(**options)
+        result = bm.two_step_bootstrap(study, draws=200, random_seed=1)
+        estimate, se = slopes(bm.krige_and_regress(study, se="robust"))[0, :2]
+    assert len(result.group()) == 1 + len(study.field.params_cov)
+    assert float(result.group()["beta"].median()) == pytest.approx(estimate, abs=0.5 * se)

@@ -485,3 +485,15 @@ def test_the_command_refuses_what_is_over_a_limit(analyse, monkeypatch):
     monkeypatch.setitem(limits.LIMITS, "stations in a period", 50)
     with pytest.raises(Refused, match="at most 50 stations in a period; this problem has 70"):
         analyse()
+
+
+def test_a_trend_in_the_coordinates_ignores_their_names_and_conventions():
+    def kriged(outcomes, stations, **names):
+        field = bm.fit_field("rain ~ lon + lat", stations, lonlat=LONLAT)
+        return bm.Study("outcome ~ rain", outcomes, field, **names).kriged
+
+    expected = kriged(OUTCOMES, STATIONS)
+    renamed = OUTCOMES.assign(east=OUTCOMES["lon"] + 360).drop(columns="lon")
+    np.testing.assert_allclose(kriged(renamed, STATIONS, lonlat=("east", "lat")), expected)
+    across = (t.assign(lon=(t["lon"] + 284 + 180) % 360 - 180) for t in (OUTCOMES, STATIONS))
+    np.testing.assert_allclose(kriged(*across), expected, rtol=1e-5)

@@ -191,3 +191,27 @@ def test_proposals_draw_from_their_own_densities():
         draws = proposal.draw(100_000, np.random.default_rng(1))
         weights = np.exp(stats.norm.logpdf(draws).sum(axis=1) - proposal.logpdf(draws))
         np.testing.assert_allclose([weights.mean(), *(weights @ draws / len(draws))], [1, 0, 0], atol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("first_stage", "options"),
+    [
+        ({"fixed": {"sill": 4, "range": 3, "nugget": 0}}, {}),
+        ({"covariance": "matern", "nu": 0.8}, {}),
+        ({"covariance": "spherical"}, {"errors": "spatial"}),
+        ({}, {"form": "variogram", "simulations": 500}),
+        ({}, {"extra_moments": [bm.Moment("trial", 0.9, lambda beta, params: beta[0], variance=0.01)]}),
+    ],
+    ids=["fixed", "matern", "spherical", "variogram", "extra"],
+)
+def test_both_engines_sample_the_same_distance_under_every_option(sample, first_stage, options):
+    with quietly():
+        study = sample.study(**first_stage)
+        runs = [
+            bm.sample_abc(study, engine=engine, draws=1000, chains=2, random_seed=1, **options)
+            for engine in ("pymc", "batch")
+        ]
+    first, second = (slopes(run)[0] for run in runs)
+    # Each has an effective size of a few hundred.
+    assert first[:2] == pytest.approx(second[:2], abs=0.3 * second[1])
+    assert set(runs[0].group()) == set(runs[1].group())

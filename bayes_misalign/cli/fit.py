@@ -99,9 +99,16 @@ def fit(
     check_level(level)
     table = read_input(outcomes, flags, outcome_sheet)
     fields = gather_fields(flags)
-    names = {"lonlat" if fields[0].stations.coordinates.geographic else "xy": outcome_coords}
+    kind = "lonlat" if lonlat or (not xy and fields[0].stations.coordinates.geographic) else "xy"
+    names = {kind: outcome_coords or lonlat or xy}
     studies = bm.Study.for_outcomes(
-        formula, table, fields, period=outcome_period, weights=weights, missing=flags.missing, **names
+        formula,
+        table,
+        fields,
+        period=outcome_period or period,
+        weights=weights,
+        missing=flags.missing,
+        **names,
     )
     if out is not None:
         check_folder(out)

@@ -9,6 +9,15 @@ from bayes_misalign.cli.analysis import say
 from bayes_misalign.cli.plan import parse_number
 from bayes_misalign.core.errors import InputError
 
+# The flags of a field's fit, with their defaults.
+_FITTING: dict[str, Any] = {
+    "covariance": "exponential",
+    "nugget": "auto",
+    "field_method": "reml",
+    "approximation": "auto",
+}
+_FITTING |= dict.fromkeys(["nu", "fix"]) | dict.fromkeys(["anisotropy", "per_period", "log_anomaly"], False)
+
 
 def read_input(path: Path, flags: SimpleNamespace, sheet: str | None) -> Any:
     """Read a table under the flags that describe files."""
@@ -28,6 +37,12 @@ def gather_fields(flags: SimpleNamespace) -> list[Any]:
     if len(tables) != len(formulas):
         raise InputError(
             'Give one --field, such as "rain ~ 1", for each table of stations, and none for a saved field.'
+        )
+    if not tables and (
+        given := [name for name, default in _FITTING.items() if getattr(flags, name) != default]
+    ):
+        raise InputError(
+            f"--{given[0].replace('_', '-')} has no effect on a saved field, which is not fitted again."
         )
     fields = []
     for path in saved:

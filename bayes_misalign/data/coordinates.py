@@ -165,6 +165,13 @@ class Frame:
         east = np.array([-np.sin(lon), np.cos(lon), 0.0])
         return cls(up, np.array([east, np.cross(up, east), up]))
 
+    def unwrapped(self, raw: np.ndarray) -> np.ndarray:
+        """Coordinates with longitudes in one piece around the frame's centre, even across 180."""
+        if self.axes is None:
+            return raw
+        centre = np.degrees(np.arctan2(self.origin[1], self.origin[0]))
+        return np.column_stack([raw[:, 0] - 360 * np.round((raw[:, 0] - centre) / 360), raw[:, 1]])
+
     def points(self, raw: np.ndarray) -> np.ndarray:
         """Place coordinates in the frame."""
         if self.axes is None:
@@ -199,6 +206,12 @@ def check_overlap(
         return float(np.median(tree.query(frame.points(positions))[0]))
 
     if (found := gap(sample)) <= radius:
+        if required and frame.axes is None and 300 * diameter(sample) < radius:
+            table.log.warn(
+                f"The places in {table.name} span a tiny part of the stations' region. Check that both "
+                "tables use one unit, metres or km.",
+                DataWarning,
+            )
         return
     first, second = ("longitude", "latitude") if frame.axes is not None else ("x", "y")
     slips = {

@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -163,28 +163,26 @@ def variables_of(factor: Factor) -> list[str]:
     return found
 
 
-def add_variables(table: Table, factors: Sequence[Factor]) -> None:
-    """Take the columns that right-hand factors read into the table."""
-    categorical = [factor for factor in factors if factor.expr.startswith("C(")]
-    for factor in factors:
-        if factor not in categorical:
-            for name in variables_of(factor):
-                table.add_variable(name)
-    for factor in categorical:
+def add_variables(table: Table, factors: Sequence[Factor], skip: Collection[str] = ()) -> None:
+    """Take the columns that right-hand factors read, other than `skip`, into the table."""
+    # Categories come last, so that a column that is also used as a number is checked as one.
+    for factor in sorted(factors, key=lambda item: item.expr.startswith("C(")):
         for name in variables_of(factor):
-            table.add_labels(name)
+            if name not in skip:
+                table.add_labels(name) if factor.expr.startswith("C(") else table.add_variable(name)
 
 
-def model_matrix(table: Table, terms: Any, ones: Collection[str] = ()) -> Any:
-    """Evaluate terms, or an earlier matrix's spec. Factors named in `ones` count as a column of ones."""
+def model_matrix(table: Table, terms: Any, given: Mapping[str, Any] | None = None) -> Any:
+    """Evaluate terms, or an earlier matrix's spec. `given` supplies some factors' or columns' values."""
+    given = given or {}
     if isinstance(terms, list):
         terms = Formula(
             [
-                Term([Factor(f.expr, eval_method="lookup") if f.expr in ones else f for f in term.factors])
+                Term([Factor(f.expr, eval_method="lookup") if f.expr in given else f for f in term.factors])
                 for term in terms
             ]
         )
-    frame = table.frame.assign(**dict.fromkeys(ones, 1.0))
+    frame = table.frame.assign(**given)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("error", module="formulaic", message="Data has categories")

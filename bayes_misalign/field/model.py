@@ -161,7 +161,7 @@ class Field:
 
     def sites_of(self, table: Table, raw: np.ndarray, period: str | None) -> Sites:
         """Reduce a cleaned table's rows to their distinct sites."""
-        block, trend = self.stations.site_periods(table, period), self.stations.site_trend(table)
+        block, trend = self.stations.site_periods(table, period), self.stations.site_trend(table, raw)
         first, of_row = distinct_rows(np.column_stack([block, raw, trend]))
         return Sites(block[first], raw[first], self.stations.frame.points(raw[first]), trend[first], of_row)
 

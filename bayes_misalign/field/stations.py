@@ -89,7 +89,8 @@ class Stations:
 
         raw, values = checked_positions(table, coordinates), response(table, parsed.left[0])
         codes, labels = table.labels(period) if period else (np.zeros(len(raw), int), [SINGLE_PERIOD])
-        design = model_matrix(table, parsed.terms)
+        self.frame = Frame.around(np.unique(raw, axis=0), coordinates.geographic)
+        design = model_matrix(table, parsed.terms, self._coordinate_columns(raw))
         self.trend_spec, self.trend_names = design.model_spec, list(design.columns)
         if "Intercept" not in self.trend_names:
             raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
@@ -100,7 +101,6 @@ class Stations:
         self.dropped = table.dropped
         self.table: pd.DataFrame = table.frame.iloc[order].reset_index(drop=True)
         self.raw, self.values, codes, trend = raw[order], values[order], codes[order], trend[order]
-        self.frame = Frame.around(np.unique(self.raw, axis=0), coordinates.geographic)
         points = self.frame.points(self.raw)
 
         self.blocks: list[Block] = []
@@ -183,17 +183,21 @@ class Stations:
 
     def add_site_columns(self, table: Table, period: str | None) -> None:
         """Take what Kriging needs to know of a site, other than its place, into the table."""
-        add_variables(table, self.trend_factors)
+        add_variables(table, self.trend_factors, skip=self.coordinates.columns)
         if self.period is not None:
             table.add_labels(period or self.period)
         elif period is not None:
             raise InputError(f"period={period!r} was given, but the field {self.term} was fitted without.")
 
-    def site_trend(self, table: Table) -> np.ndarray:
+    def _coordinate_columns(self, raw: np.ndarray) -> dict[str, np.ndarray]:
+        """Coordinates as a trend reads them, whatever a table calls them and however it counts longitude."""
+        return dict(zip(self.coordinates.columns, self.frame.unwrapped(raw).T, strict=True))
+
+    def site_trend(self, table: Table, raw: np.ndarray) -> np.ndarray:
         """Evaluate the trend's design at the table's rows."""
         if len(self.trend_names) == 1:
             return np.ones((len(table.frame), 1))
-        return np.asarray(model_matrix(table, self.trend_spec), dtype=float)
+        return np.asarray(model_matrix(table, self.trend_spec, self._coordinate_columns(raw)), dtype=float)
 
     def site_periods(self, table: Table, period: str | None) -> np.ndarray:
         """Match each of the table's rows to its block."""

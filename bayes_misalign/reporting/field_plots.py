@@ -26,14 +26,6 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return values[:: max(1, len(values) // _MOST_POINTS)]
 
 
-def _mapped(field: Field, raw: np.ndarray) -> np.ndarray:
-    """Coordinates for drawing, with longitudes kept in one piece across 180."""
-    if not field.stations.coordinates.geographic:
-        return raw
-    centre = np.degrees(np.arctan2(*field.stations.frame.origin[[1, 0]]))
-    return np.column_stack([(raw[:, 0] - centre + 180) % 360 + centre - 180, raw[:, 1]])
-
-
 def _as_map(axis: Any, field: Field) -> None:
     coordinates = field.stations.coordinates
     if coordinates.geographic:
@@ -83,7 +75,7 @@ def plot_sites(study: Study) -> Figure:
             "x" if name == "outcome sites" else MARKERS[index % len(MARKERS)],
         )
         axis.scatter(
-            *_mapped(study.field, _thinned(places)).T,
+            *study.field.stations.frame.unwrapped(_thinned(places)).T,
             size,
             colour,
             marker=marker,
@@ -316,7 +308,10 @@ def plot_cross_validation(field: Field, *, period: object = None) -> Figure:
     table, block = field.cross_validate(), field.blocks[position]
     z = _thinned(table.loc[table["period"] == block.label, "z"].to_numpy())
     figure, (axis,) = new_figure(6.5, 5)
-    places, size = _mapped(field, _thinned(field.stations.raw[block.rows])), min(34.0, 20_000 / len(z))
+    places, size = (
+        field.stations.frame.unwrapped(_thinned(field.stations.raw[block.rows])),
+        min(34.0, 20_000 / len(z)),
+    )
     dots = axis.scatter(*places.T, size, z, cmap="RdBu_r", vmin=-3, vmax=3, edgecolors=GREY, linewidths=0.3)
     figure.colorbar(dots, label="Reading less prediction (standard deviations)", extend="both", shrink=0.8)
     _as_map(axis, field)
@@ -347,7 +342,7 @@ def plot_surface(
     """
     position, words = _chosen_period(field, period)
     block, kriger, name = field.blocks[position], field.kriger(position), field.term
-    stations = _mapped(field, field.stations.raw[block.rows])
+    stations = field.stations.frame.unwrapped(field.stations.raw[block.rows])
     figure, axes = new_figure(10, 4.2, 1, 2)
     if sites is None:
         sides = [
@@ -362,7 +357,11 @@ def plot_surface(
         where = field.locate(sites)[0]
         if not (own := where.block == position).any():
             raise InputError(f"None of the sites is in period {block.label}. Give period=.")
-        raw, points, trend = _mapped(field, where.raw[own]), where.points[own], where.trend[own]
+        raw, points, trend = (
+            field.stations.frame.unwrapped(where.raw[own]),
+            where.points[own],
+            where.trend[own],
+        )
         mean, variance = kriger.predict(points, trend), kriger.variance(points, trend)
     panels = (("Kriged", mean, "viridis"), ("Standard deviation of", np.sqrt(variance), "cividis"))
     for axis, (what, values, colours) in zip(axes, panels, strict=True):

@@ -1,6 +1,7 @@
 """The self-contained HTML report."""
 
 import base64
+import contextlib
 import io
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -17,6 +18,7 @@ from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate import Estimate
 from bayes_misalign.field.checks import alternatives, ranking
+from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.model import Field
 from bayes_misalign.frequentist.sensitivity import first_stage_sensitivity
 from bayes_misalign.reporting import chain_plots, field_plots
@@ -84,7 +86,11 @@ def _headline(estimate: Estimate, level: float) -> list[str]:
 
 
 def _field_parts(field: Field, refit: bool) -> list[Part]:
-    others = alternatives(field) if refit else {}
+    others: dict[str, Field] = {}
+    for family in FAMILIES if refit else ():
+        # A family that cannot be fitted is no rival, and must not cost the report.
+        with contextlib.suppress(MisalignError):
+            others |= alternatives(field, [family])
     parts: list[Part] = [
         ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field)),
         (
@@ -104,7 +110,7 @@ def _field_parts(field: Field, refit: bool) -> list[Part]:
                 partial(field_plots.plot_directional_variogram, field),
             ),
         ]
-    if refit:
+    if others:
         parts.append(
             ("Covariance families, best first. loo_slope should be near one.", partial(ranking, others))
         )
