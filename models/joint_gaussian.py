@@ -7,7 +7,7 @@ import bayes_misalign as bm
 
 def main(draws=500, tune=500, chains=2, rows=80):
     outcomes, stations = bm.demo_data()
-    outcomes, stations = outcomes.query("year == 1987")[:rows], stations.query("year == 1987")
+    outcomes, stations = outcomes.query("year == 1990")[:rows], stations.query("year == 1990")
     # The fit decides only the form of the field. Its parameters are sampled below.
     field = bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat"))
     study = bm.Study("crop ~ rain", outcomes, field)

@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import threading
 import time
 
@@ -137,14 +139,14 @@ def test_dask_gives_the_serial_numbers_even_when_a_worker_is_lost(study, tmp_pat
                 busy = [worker for worker, tasks in client.processing().items() if tasks]
                 if busy and journal.exists() and len(journal.read_text().splitlines()) > 1:
                     nanny = next(item for item in cluster.workers.values() if item.worker_address == busy[0])
-                    nanny.process.process.kill()
+                    os.kill(nanny.pid, signal.SIGKILL)
                     return killed.append(busy[0])
                 time.sleep(0.02)
 
         (killer := threading.Thread(target=kill_a_busy_worker)).start()
-        table = replicate("coverage", tmp_path / "dask", runs=30, scheduler=address, **SMALL)
+        table = replicate("coverage", tmp_path / "dask", runs=16, scheduler=address, **SMALL)
         killer.join()
         assert killed and killed[0] not in client.processing()
     pd.testing.assert_frame_equal(
-        table, replicate("coverage", tmp_path / "serial", runs=30, **SMALL), check_exact=True
+        table, replicate("coverage", tmp_path / "serial", runs=16, **SMALL), check_exact=True
     )

@@ -26,7 +26,9 @@ def simulated(covariance, count, side, seed, periods=1):
     return table.assign(year=np.repeat(range(periods), count), rain=values.ravel())
 
 
-@pytest.mark.parametrize("case", reference("gls").itertuples(), ids=lambda c: "-".join(map(str, c[1:5])))
+@pytest.mark.parametrize(
+    "case", list(reference("gls").itertuples()), ids=lambda c: "-".join(map(str, c[1:5]))
+)
 def test_fit_agrees_with_nlme(case):
     options = {"covariance": case.family, "method": case.method.lower(), "nugget": case.with_nugget}
     field = bm.fit_field(f"rain ~ {case.trend}", reference("stations"), **XY, **options)

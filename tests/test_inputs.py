@@ -263,9 +263,8 @@ def test_gaussian_covariance_with_near_coincident_stations_is_stable(analyse):
     close = pd.concat([smooth, smooth[:3].assign(lon=smooth["lon"][:3] + 1e-8)], ignore_index=True)
     found = analyse(outcomes, close, covariance="gaussian", nugget=False)
     assert "jitter" in found[1]
-    np.testing.assert_allclose(
-        found[0], analyse(outcomes, smooth, covariance="gaussian", nugget=False)[0], rtol=0.02
-    )
+    without = analyse(outcomes, smooth, covariance="gaussian", nugget=False)[0]
+    assert found[0][0] == pytest.approx(without[0], abs=0.02 * without[1])
 
 
 def test_many_outcomes_at_one_place_share_a_site(analyse):

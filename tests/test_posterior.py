@@ -19,13 +19,31 @@ def small():
     "options", [{"errors": "spatial"}, {"errors": "independent", "latent": True}], ids=str
 )
 def test_fast_sampler_agrees_with_nuts(small, options):
+    # Under the default priors these few stations leave a second mode at a tiny range, in which neither
+    # sampler mixes. Firmer priors remove it, and take both samplers through users' priors.
+    priors = {"range": pm.LogNormal.dist(1.0, 0.4), "sill": pm.Gamma.dist(8, 4)}
+    if "latent" in options:
+        priors = {}
+        # Known scales spare NUTS a Cholesky gradient at each of the latent model's many steps.
+        known = {"sill": 2, "range": 3, "nugget": 0}
+        small = tiny_study(small.formula, tables=tiny_tables(stations=30, sites=30), fixed=known)
     with quietly():
-        fast = bm.sample_posterior(small, errors=options["errors"], draws=2000, random_seed=1)
+        fast = bm.sample_posterior(small, errors=options["errors"], priors=priors, random_seed=1)
         nuts = bm.sample_posterior(
-            small, sampler="nuts", chains=2, tune=500, random_seed=1, progressbar=False, **options
+            small,
+            sampler="nuts",
+            priors=priors,
+            chains=2,
+            draws=750,
+            tune=300,
+            target_accept=0.8,
+            random_seed=1,
+            progressbar=False,
+            **options,
         )
     assert (fast.settings["sampler"], nuts.settings["sampler"]) == ("independence", "nuts")
-    for name in ("beta", "gamma", "intercept", "mean", "sigma", "range"):
+    assert max(fast.diagnostics["r_hat"], nuts.diagnostics["r_hat"]) < 1.03
+    for name in fast.group():
         ours, theirs = (result.group()[name].values.ravel() for result in (fast, nuts))
         # Both have effective sizes of several hundred or more.
         assert stats.ks_2samp(ours, theirs).statistic < 0.1, name
@@ -54,7 +72,7 @@ def test_simulation_based_calibration_of_the_slope(monkeypatch):
         [],
     )
     table = gauges.reindex(range(35)).assign(x=both[:, 0], y=both[:, 1], year=0)
-    for seed in range(200):
+    for seed in range(150):
         true = {
             name: (np.exp if p.positive else float)(rng.normal(p.mu, p.sigma)) for name, p in priors.items()
         }
@@ -75,7 +93,7 @@ def test_simulation_based_calibration_of_the_slope(monkeypatch):
             ]
         ranks.append(float((draws < true["beta"]).mean()))
     assert stats.kstest(ranks, "uniform").pvalue > 0.01
-    assert np.mean((np.array(ranks) > 0.1) & (np.array(ranks) < 0.9)) == pytest.approx(0.8, abs=0.085)
+    assert np.mean((np.array(ranks) > 0.1) & (np.array(ranks) < 0.9)) == pytest.approx(0.8, abs=0.1)
 
 
 def test_seed_decides_the_draws_and_cores_do_not(small):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,9 @@ def run_independence(
         log_weights = evaluate(pool, "Adapting the proposal")[0] - current.logpdf(pool)
         if tune:
             matched = matched.adapted(pool, log_weights)
-            current = MixtureProposal([first, matched], np.array([0.4, 0.6]))
+            # The wide part keeps a chain from sticking in a tail that the other two underrate.
+            wide = replace(matched, scale=3 * matched.scale, df=4.0)
+            current = MixtureProposal([first, matched, wide], np.array([0.25, 0.6, 0.15]))
     if len(chosen := resample(log_weights, chains, rng)) < chains:
         raise FitError(
             'The posterior is zero at nearly every proposal. Check the priors, or use sampler="nuts".'
