@@ -92,6 +92,7 @@ def rivers(folder):
     row["minimum distance (s)"] = seconds(lambda: fresh(bm.minimum_distance), 5)[0]
     row["ABC, first call with imports (s)"] = seconds(lambda: fresh(bm.sample_abc, random_seed=1))[0]
     row["ABC, later calls (s)"], abc = seconds(lambda: fresh(bm.sample_abc, random_seed=1), 3)
+    row["ABC, batch engine (s)"] = seconds(lambda: fresh(bm.sample_abc, engine="batch", random_seed=1), 3)[0]
     return row | {"ABC, bulk ESS of the slope": abc.diagnostics["ess_bulk_beta"]}
 
 

@@ -13,6 +13,8 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.experiments import designs
 
 matplotlib.use("agg")
+# Parallel workers share the compiler's lock, and on a first run one may hold it for minutes.
+os.environ.setdefault("PYTENSOR_FLAGS", "compile__timeout=1800")
 settings.register_profile(
     "quick",
     derandomize=True,

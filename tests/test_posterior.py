@@ -28,7 +28,9 @@ def test_fast_sampler_agrees_with_nuts(small, options):
         known = {"sill": 2, "range": 3, "nugget": 0}
         small = tiny_study(small.formula, tables=tiny_tables(stations=30, sites=30), fixed=known)
     with quietly():
-        fast = bm.sample_posterior(small, errors=options["errors"], priors=priors, random_seed=1)
+        fast = bm.sample_posterior(
+            small, errors=options["errors"], priors=priors, draws=5000, tune=3000, random_seed=1
+        )
         nuts = bm.sample_posterior(
             small,
             sampler="nuts",

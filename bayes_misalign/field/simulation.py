@@ -17,7 +17,7 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
         return scipy.linalg.cholesky(matrix + 1e-10 * scale * np.eye(len(matrix)), lower=True)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrix)
-        return np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T, mode="r").T
+        return scipy.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T, mode="r")[0].T
 
 
 @checked_keywords
