@@ -23,7 +23,8 @@ def test_fast_sampler_agrees_with_nuts(small, options):
     # sampler mixes. Firmer priors remove it, and take both samplers through users' priors.
     priors = {"range": pm.LogNormal.dist(1.0, 0.4), "sill": pm.Gamma.dist(8, 4)}
     if "latent" in options:
-        priors = {}
+        # As sigma nears zero the latent form is a funnel, in which NUTS diverges and says so.
+        priors = {"sigma": pm.Gamma.dist(30, 40)}
         # Known scales spare NUTS a Cholesky gradient at each of the latent model's many steps.
         known = {"sill": 2, "range": 3, "nugget": 0}
         small = tiny_study(small.formula, tables=tiny_tables(stations=30, sites=30), fixed=known)
