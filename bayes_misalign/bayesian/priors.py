@@ -94,8 +94,7 @@ def effect_levels(effect: Any) -> list[str]:
 
 def held_note(field: Field) -> str | None:
     """Say what a joint model takes from the first stage."""
-    held = sorted({name for fit in field.fits for name in fit.free} - set(field.scale_parameters))
-    held += ["the periods' proportions"] * (len(field.fits) > 1)
+    held = field.held_parameters + ["the periods' proportions"] * (len(field.fits) > 1)
     return (
         f"Held at the first stage's estimates, without their uncertainty: {', '.join(held)}."
         if held

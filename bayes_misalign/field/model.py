@@ -100,6 +100,11 @@ class Field:
         """Which of sill, range and nugget were estimated: the ones that joint methods estimate again."""
         return [name for name in ("sill", "range", "nugget") if any(name in fit.free for fit in self.fits)]
 
+    @property
+    def held_parameters(self) -> list[str]:
+        """The estimated parameters that joint methods hold at the first stage's values."""
+        return sorted({name for fit in self.fits for name in fit.free} - set(self.scale_parameters))
+
     def relative(self, period: int) -> tuple[float, float, float]:
         """A period's sill, range and nugget as multiples of those of `covariance`."""
         own, centre = self.covariance_of(period), self.covariance

@@ -78,7 +78,7 @@ class Distance:
 
     def _note_held(self) -> None:
         field = self.study.field
-        if held := sorted({name for fit in field.fits for name in fit.free} - set(self.names)):
+        if held := field.held_parameters:
             self.log.note(f"{', '.join(held)}: held at the first stage's estimate, without its uncertainty.")
         if len(field.fits) > 1:
             self.log.note("The periods' parameters move by common factors, in the first stage's proportions.")
@@ -203,9 +203,10 @@ class Distance:
             )
         if len(self.nuisance):
             expected = expected + points[:, self.slopes + len(self.names) :] @ self.nuisance
+        if not self.options.extra_moments:
+            return self.observed - expected
         place = np.eye(len(self.observed))
-        if self.options.extra_moments:
-            expected = expected @ place[: len(self.expectations.table)]
+        expected = expected @ place[: len(self.expectations.table)]
         for row, extra in enumerate(self.options.extra_moments, len(self.expectations.table)):
             expected = expected + (extra.expectation(beta.T, params) + 0 * beta[:, 0])[:, None] * place[row]
         return self.observed - expected
