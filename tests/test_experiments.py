@@ -1,8 +1,9 @@
+import contextlib
 import json
 import os
 import signal
-import threading
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 from helpers import quietly, slopes
 
 import bayes_misalign as bm
+from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.replicate import replicate
 from bayes_misalign.experiments.runner import Design, Journal, Method, run_designs, summarise
@@ -121,32 +123,54 @@ def test_every_method_recovers_both_slopes_of_a_survey():
         )
 
 
-@pytest.mark.slow
-def test_dask_gives_the_serial_numbers_even_when_a_worker_is_lost(study, tmp_path):
+@pytest.fixture
+def dask_client():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        address = cluster.scheduler_address
-        remote, serial = (
-            bm.two_step_bootstrap(study, random_seed=1, scheduler=s).group() for s in (address, None)
-        )
-        assert remote.identical(serial)
+        yield client
 
-        journal, killed = tmp_path / "dask" / "coverage.jsonl", []
 
-        def kill_a_busy_worker():
-            for _ in range(3000):
-                busy = [worker for worker, tasks in client.processing().items() if tasks]
-                if busy and journal.exists() and len(journal.read_text().splitlines()) > 1:
-                    nanny = next(item for item in cluster.workers.values() if item.worker_address == busy[0])
-                    os.kill(nanny.pid, signal.SIGKILL)
-                    return killed.append(busy[0])
-                time.sleep(0.02)
-
-        (killer := threading.Thread(target=kill_a_busy_worker)).start()
-        table = replicate("coverage", tmp_path / "dask", runs=16, scheduler=address, **SMALL)
-        killer.join()
-        assert killed and killed[0] not in client.processing()
-    pd.testing.assert_frame_equal(
-        table, replicate("coverage", tmp_path / "serial", runs=16, **SMALL), check_exact=True
+@pytest.mark.slow
+def test_dask_gives_the_serial_numbers_even_when_a_worker_is_lost(study, tmp_path, dask_client):
+    address, marker, here = dask_client.scheduler.address, tmp_path / "killed", os.getpid()
+    remote, serial = (
+        bm.two_step_bootstrap(study, random_seed=1, scheduler=s).group() for s in (address, None)
     )
+    assert remote.identical(serial)
+
+    def kill_one_worker(study, seed):
+        if os.getpid() != here:
+            with contextlib.suppress(FileExistsError):
+                marker.touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+        return bm.two_step_bootstrap(study, draws=100, random_seed=seed, progressbar=False)
+
+    design = Design(
+        "d", partial(designs.planar_sample, *designs.layout("sparse")), [Method("m", kill_one_worker)]
+    )
+    remote, serial = (
+        run_designs(
+            [design], Journal(tmp_path, name, {}), runs=8, sampler_runs=0, seed=1, scheduler=scheduler
+        )
+        for name, scheduler in (("dask", address), ("serial", None))
+    )
+    assert marker.exists() and remote == serial and len(serial) == 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["cores", "dask"])
+def test_finished_tasks_do_not_wait_for_an_earlier_one(where, tmp_path, request):
+    release = tmp_path / "release"
+
+    def wait_if_first(task):
+        for _ in range(1200 * (task == 0)):
+            if not release.exists():
+                time.sleep(0.1)
+        return task
+
+    options = {"cores": 2} if where == "cores" else {"scheduler": request.getfixturevalue("dask_client")}
+    results = run_tasks(wait_if_first, [0, 1], ordered=False, **options)
+    first = next(results)
+    release.touch()
+    assert [first, *results] == [1, 0]

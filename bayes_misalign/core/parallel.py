@@ -42,25 +42,35 @@ def _run_one(function: Callable[[T], R], task: T) -> R:
 
 
 def run_tasks(
-    function: Callable[[T], R], tasks: Sequence[T], *, cores: int = 1, scheduler: Any = None
+    function: Callable[[T], R],
+    tasks: Sequence[T],
+    *,
+    cores: int = 1,
+    scheduler: Any = None,
+    ordered: bool = True,
 ) -> Iterator[R]:
-    """Yield `function(task)` for each task, in order. `scheduler` is a Dask address or client."""
+    """Yield `function(task)` for each task, in order or as they finish.
+
+    `scheduler` is a Dask address or client.
+    """
     check_count("cores", cores)
     if scheduler is not None:
-        yield from _run_on_dask(function, tasks, scheduler)
+        yield from _run_on_dask(function, tasks, scheduler, ordered)
     elif cores == 1 or len(tasks) < 2:
         yield from (_run_one(function, task) for task in tasks)
     else:
         from joblib import Parallel, delayed
 
-        pool = Parallel(n_jobs=cores, return_as="generator")
+        pool = Parallel(n_jobs=cores, return_as="generator" if ordered else "generator_unordered")
         yield from pool(delayed(_run_one)(function, task) for task in tasks)
 
 
-def _run_on_dask(function: Callable[[T], R], tasks: Sequence[T], scheduler: Any) -> Iterator[R]:
+def _run_on_dask(
+    function: Callable[[T], R], tasks: Sequence[T], scheduler: Any, ordered: bool
+) -> Iterator[R]:
     try:
         import dask
-        from distributed import Client
+        from distributed import Client, as_completed
     except ImportError as error:
         raise InputError('A scheduler needs the "dask" extra: pip install ".[dask]" in a clone.') from error
 
@@ -74,4 +84,6 @@ def _run_on_dask(function: Callable[[T], R], tasks: Sequence[T], scheduler: Any)
         # As a graph node, unlike scattered data, the function survives the loss of a worker.
         shared = dask.delayed(function, traverse=False)
         futures = client.compute([dask.delayed(_run_one)(shared, task) for task in tasks])
-        yield from (future.result() for future in futures)
+        yield from (
+            future.result() for future in (futures if ordered else as_completed(futures, loop=client.loop))
+        )

@@ -152,9 +152,9 @@ def run_designs(
         step = _RUNS_PER_TASK if runs >= 100 else 1
         tasks += [(design.name, pending[start : start + step]) for start in range(0, len(pending), step)]
     worker = _Worker({design.name: design for design in designs}, seed)
-    for records in track(
-        run_tasks(worker, tasks, cores=jobs, scheduler=scheduler), "Replicating", len(tasks), progressbar
-    ):
+    # As they finish, so that an interruption loses nothing that was waiting on a slower task.
+    finished = run_tasks(worker, tasks, cores=jobs, scheduler=scheduler, ordered=False)
+    for records in track(finished, "Replicating", len(tasks), progressbar):
         journal.append(records)
     return [journal.records[key] for key in wanted]
 
