@@ -78,3 +78,8 @@ def tiny_study(formula="outcome ~ rain", field="rain ~ 1", tables=None, weights=
         fitted = bm.fit_field(field, gauges, xy=("x", "y"), period=period, **options)
         fitted.likelihood_ratio = None
         return bm.Study(formula, people, fitted, weights=weights)
+
+
+def noisy_tables(**sizes):
+    people, gauges = tiny_tables(**sizes)
+    return people, gauges.assign(rain=gauges["rain"] + np.random.default_rng(5).normal(size=len(gauges)))

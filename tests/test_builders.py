@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import dummies, exponential, quietly, tiny_study, tiny_tables
+from helpers import dummies, exponential, noisy_tables, quietly, tiny_study, tiny_tables
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -42,11 +42,6 @@ def evaluate(model, expressions, point):
     return model.compile_fn(
         model.replace_rvs_by_values(expressions), inputs=model.value_vars, on_unused_input="ignore"
     )(point)
-
-
-def noisy_tables(**sizes):
-    people, gauges = tiny_tables(**sizes)
-    return people, gauges.assign(rain=gauges["rain"] + np.random.default_rng(5).normal(size=len(gauges)))
 
 
 @pytest.mark.parametrize("options", FAMILIES, ids=str)

@@ -1,11 +1,13 @@
+import dataclasses
+
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import exponential, quietly, slopes, tiny_study, tiny_tables
+from helpers import exponential, noisy_tables, quietly, slopes, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian import collapsed
+from bayes_misalign.bayesian import collapsed, independence
 from bayes_misalign.bayesian.priors import Prior
 
 
@@ -136,3 +138,38 @@ def test_a_poor_proposal_shows_in_the_diagnostics(small, centre, scale):
         assert "never moved" in str(error)
     else:
         assert any("proposal misses" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "options", [{"nugget": False}, {"nugget": True}, {"fixed": {"sill": 2, "range": 3, "nugget": 0}}], ids=str
+)
+def test_tabulated_kriging_gives_the_exact_density_inside_and_outside_its_table(options):
+    study = tiny_study("outcome ~ rain + age", tables=noisy_tables(years=2, stations=25), **options)
+    exact = collapsed.CollapsedPosterior(study, "spatial", None)
+    tabulated = independence.tabulate(exact, study, 10_000, False)
+    start = independence.first_guess(exact, study)[0]
+    points = (
+        start + np.random.default_rng(0).normal(size=(60, len(start))) * np.repeat([0.3, 1.5], 30)[:, None]
+    )
+    inside = tabulated.conditioner.grid.contains(exact.on_axes(points))
+    assert inside[:30].all() and inside.all() == ("fixed" in options)
+    (ours, our_linear), (theirs, their_linear) = (
+        target((points, np.random.SeedSequence(0))) for target in (tabulated, exact)
+    )
+    assert ours[:30] == pytest.approx(theirs[:30], abs=independence.TABLE_TOLERANCE)
+    assert our_linear[:30] == pytest.approx(their_linear[:30], abs=0.01)
+    assert (ours[~inside] == theirs[~inside]).all()
+
+
+def test_an_inaccurate_table_is_caught_after_sampling_and_the_run_repeated_without_it(small, monkeypatch):
+    def spoiled(exact, *_):
+        conditioner = next(exact.conditioner.tabulations(1000, False))
+        return exact.using(dataclasses.replace(conditioner, table=1.05 * conditioner.table))
+
+    runs = []
+    for tabulate in (independence.tabulate, spoiled, lambda exact, *_: exact):
+        monkeypatch.setattr(independence, "tabulate", tabulate)
+        with quietly():
+            runs.append(bm.sample_posterior(small, draws=100, tune=0, chains=2, random_seed=1))
+    assert 0 < runs[0].diagnostics["interpolation_error"] < independence.TABLE_TOLERANCE
+    assert runs[1].diagnostics["interpolation_error"] is None and runs[1].group().identical(runs[2].group())

@@ -4,14 +4,14 @@ What remains, the slopes and the logs of a few scales, is small enough for an in
 The means, trends, controls and effects are then drawn exactly, given those.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 
+from bayes_misalign.bayesian.conditioning import Conditioned, Conditioner
 from bayes_misalign.bayesian.priors import (
     effect_levels,
     effect_name,
@@ -20,7 +20,7 @@ from bayes_misalign.bayesian.priors import (
     trend_centre,
 )
 from bayes_misalign.data.projection import Effect
-from bayes_misalign.field.kriging import cholesky, solve_lower
+from bayes_misalign.field.kriging import solve_lower
 from bayes_misalign.frequentist.error_model import (
     ERROR_PARAMETERS,
     OutcomeModel,
@@ -30,6 +30,7 @@ from bayes_misalign.frequentist.error_model import (
 from bayes_misalign.study import Study
 
 LogPrior = Callable[[np.ndarray], np.ndarray]
+_ABSURD_LOG = 100.0
 
 
 class CollapsedPosterior:
@@ -38,26 +39,23 @@ class CollapsedPosterior:
     def __init__(self, study: Study, errors: str, groups: Effect | None) -> None:
         self.model = model = OutcomeModel(study, errors, groups, study.root_weights**2, "The posterior")
         field, sites = study.field, study.covariates[0].sites
-        self.family, self.slopes = field.covariance, len(study.terms)
+        self.slopes, self.first_sill = len(study.terms), field.covariance.sill
         self.names = field.scale_parameters + ERROR_PARAMETERS[errors]
         self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors)
         self.shift = model.intercept * study.regressors.mean(axis=0)
         self.level, centre = float(self.priors["mean"].mu), trend_centre(field)
         self.count = len(study) + sum(map(len, field.blocks))
 
-        cells, self.periods = {item.period: item for item in model.cells}, []
-        for period, block in enumerate(field.blocks):
-            own = cells.get(period)
-            points = block.points if own is None else np.vstack([block.points, sites.points[own.at]])
-            distances = self.family.distances(points, points) / field.relative(period)[1]
-            among, across = distances[: len(block), : len(block)].copy(), distances[len(block) :].copy()
-            columns = np.column_stack([block.trend - centre, block.values - self.level])
-            trend = None if own is None else sites.trend[own.at] - centre
-            self.periods.append((field.relative(period), among, across, columns, own, trend))
+        self.conditioner = Conditioner.of(study, centre, self.level)
 
         # Where each linear parameter sits among the coefficients, with its dims and their labels.
         self.depth = len(centre)
         by_period = model.width + np.arange(len(field.blocks) * self.depth).reshape(-1, self.depth)
+        cells, self.periods = {item.period: item for item in model.cells}, []
+        for period, block in enumerate(field.blocks):
+            own, where = cells.get(period), np.append(by_period[period], by_period.max() + 1)
+            outcomes = None if own is None else (own, sites.trend[own.at] - centre, np.r_[own.active, where])
+            self.periods.append((len(block), where, outcomes))
         positions = [np.arange(part.start, part.stop) for part in model.parts]
         self.layout: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
             "mean": (by_period[:, 0], {"period": field.stations.periods})
@@ -100,44 +98,45 @@ class CollapsedPosterior:
         return total
 
     def _pieces(
-        self, beta: np.ndarray, params: Mapping[str, float]
+        self, beta: np.ndarray, params: Mapping[str, float], conditioned: list[Conditioned]
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        own_scales = [name for name in ("sill", "range", "nugget") if name in params]
-        shared = self.family.moved(own_scales, [math.log(params[name]) for name in own_scales])
-        last = len(self.prior_sd)
-        for period, ((sill, _, nugget), among, across, columns, cells, trend) in enumerate(self.periods):
-            covariance = replace(shared, sill=shared.sill * sill, nugget=shared.nugget * nugget)
-            matrix = covariance.at(among)
-            matrix.flat[:: len(matrix) + 1] += covariance.noise
-            root = cholesky(matrix)
-            white = solve_lower(root, columns)
-            own = np.r_[self.model.width + period * self.depth + np.arange(self.depth), last]
-            yield own, white, 2 * np.log(root.diagonal()).sum()
-            if cells is None:
+        sill = params.get("sill", self.first_sill) / self.first_sill
+        for (readings, where, outcomes), given in zip(self.periods, conditioned, strict=True):
+            yield where, given.gram / sill, given.log_determinant + readings * math.log(sill)
+            if outcomes is None:
                 continue
-            joint = covariance.at(across)
-            cross = solve_lower(root, joint[:, : len(among)].T)
-            # Only the triangle that the factorisation reads is updated.
-            signal = dsyrk(-1.0, cross, 1.0, joint[:, len(among) :].T, trans=1, lower=1).T
-            kriged, slope = cross.T @ white, cells.modifiers @ beta
-            response = cells.y + self.shift @ beta - slope * (self.level + kriged[cells.site, -1])
-            through_trend = slope[:, None] * (trend - kriged[:, :-1])[cells.site]
-            if len(cells.site) > len(signal):
-                signal = np.triu(signal) + np.triu(signal, 1).T
-            root = self.model.root(cells, signal, beta, params)
-            white = solve_lower(root, np.column_stack([cells.design, through_trend, response]))
-            yield np.r_[cells.active, own], white, 2 * np.log(root.diagonal()).sum()
+            cells, trend, where = outcomes
+            slope = cells.modifiers @ beta
+            response = cells.y + self.shift @ beta - slope * (self.level + given.kriged[cells.site, -1])
+            through_trend = slope[:, None] * (trend - given.kriged[:, :-1])[cells.site]
+            root = self.model.root(cells, given.signal, math.sqrt(sill) * beta, params)
+            white = solve_lower(
+                root, np.concatenate([cells.design, through_trend, response[:, None]], axis=1)
+            )
+            yield where, white.T @ white, 2 * np.log(root.diagonal()).sum()
+
+    def on_axes(self, points: np.ndarray) -> np.ndarray:
+        """Where points in rows lie on the conditioner's axes."""
+        axes = self.conditioner.axes
+        logs = points[:, self.slopes : self.slopes + len(axes.free)]
+        return axes.reduce(np.clip(logs, -_ABSURD_LOG, _ABSURD_LOG))
 
     def evaluate(self, point: np.ndarray, noise: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and, from standard normal `noise`, a draw of the linear parameters."""
+        return self._evaluate(point, noise, next(self.conditioner(self.on_axes(point[None]))))
+
+    def _evaluate(
+        self, point: np.ndarray, noise: np.ndarray | None, conditioned: list[Conditioned] | None
+    ) -> tuple[float, np.ndarray]:
         nothing = -math.inf, np.zeros(len(self.prior_sd))
-        if np.abs(point[self.slopes :]).max() > 100:
+        if conditioned is None or np.abs(point[self.slopes :]).max() > _ABSURD_LOG:
             return nothing
-        params, sd = dict(zip(self.names, np.exp(point[self.slopes :]), strict=True)), self.prior_sd.copy()
+        params = dict(zip(self.names, np.exp(point[self.slopes :]).tolist(), strict=True))
+        sd = self.prior_sd.copy()
         if "cluster_sd" in params:
             sd[self.layout["cluster_z"][0]] = params["cluster_sd"]
         try:
-            pieces = self._pieces(point[: self.slopes], params)
+            pieces = self._pieces(point[: self.slopes], params, conditioned)
             gram, determinant = self.model.normal_equations(
                 pieces, len(sd) - self.model.width, params["sigma"]
             )
@@ -147,9 +146,16 @@ class CollapsedPosterior:
         standard = solve_lower(root, solved if noise is None else solved + noise, transpose=True)
         return value - self.count * math.log(2 * math.pi) / 2, self.prior_mean + self.prior_sd * standard
 
+    def using(self, conditioner: Conditioner) -> "CollapsedPosterior":
+        """The same density, with another way to condition on the readings."""
+        other = copy.copy(self)
+        other.conditioner = conditioner
+        return other
+
     def __call__(self, task: tuple[np.ndarray, np.random.SeedSequence]) -> tuple[np.ndarray, np.ndarray]:
         """`evaluate` a batch of points."""
         points, seed = task
         noise = np.random.default_rng(seed).standard_normal((len(points), len(self.prior_sd)))
-        values, linear = zip(*map(self.evaluate, points, noise), strict=True)
+        conditioned = self.conditioner(self.on_axes(points))
+        values, linear = zip(*map(self._evaluate, points, noise, conditioned), strict=True)
         return np.array(values), np.array(linear)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from bayes_misalign.bayesian.proposals import (
 )
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.parallel import blas_threads, run_tasks
-from bayes_misalign.core.progress import track
+from bayes_misalign.core.progress import counter, track
 from bayes_misalign.field.likelihood import hessian
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.study import Study
@@ -29,45 +30,65 @@ _BATCH = 100
 _DEGREES_OF_FREEDOM = 6.0
 _FLAT = 1e-2
 _IMPOSSIBLE = 1e10
+TABLE_TOLERANCE = 0.01
+
+
+def first_guess(target: CollapsedPosterior, study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """The two-step estimates as a point, and roughly the posterior's own scales."""
+    regression = Regression(study, study.regressors)
+    fitted = {name: math.log(getattr(study.field.covariance, name)) for name in study.field.scale_parameters}
+    start = np.r_[regression.beta, [fitted.get(name, target.priors[name].mu) for name in target.names]]
+    slopes = np.sqrt(regression.bread.diagonal()) * regression.residuals.std()
+    return start, np.r_[slopes, np.full(len(target.names), 0.2)]
 
 
 def laplace_proposal(
     target: CollapsedPosterior, study: Study, priors: Mapping[str, LogPrior], progressbar: bool
 ) -> SplitProposal:
     """A t at the posterior's mode, with its curvature there, stretched on each side to follow any skew."""
-    regression = Regression(study, study.regressors)
-    fitted = {name: math.log(getattr(study.field.covariance, name)) for name in study.field.scale_parameters}
-    start = np.r_[regression.beta, [fitted.get(name, target.priors[name].mu) for name in target.names]]
-    # Roughly the posterior's own scales, so that the search is well conditioned.
-    unit = np.r_[
-        np.sqrt(regression.bread.diagonal()) * regression.residuals.std(), np.full(len(target.names), 0.2)
-    ]
-    steps = track(range(10**9), "Finding the posterior's mode (evaluations)", None, progressbar)
+    start, unit = first_guess(target, study)
 
-    def loss(step: np.ndarray) -> float:
-        next(steps)
+    def loss_under(replaced: Mapping[str, LogPrior], level: float, step: np.ndarray) -> float:
+        tick()
         point = start + unit * step
         value = target.evaluate(point)[0] + float(target.log_prior(point[None], replaced)[0])
-        return -value if math.isfinite(value) else _IMPOSSIBLE
+        return (-value if math.isfinite(value) else _IMPOSSIBLE) - level
 
-    with blas_threads():
+    with blas_threads(), counter("Finding the posterior's mode (evaluations)", progressbar) as tick:
         # A user's prior may have edges. If the search meets one, the smooth defaults guide it instead.
-        for replaced in (priors, {}):  # noqa: B007 - read by loss
-            level = loss(np.zeros(len(start)))
-            options = {"eps": 1e-4, "gtol": 0.05, "ftol": 1e-4}
-            found = minimize(
-                lambda s, at=level: loss(s) - at, np.zeros(len(start)), method="L-BFGS-B", options=options
-            )
+        for replaced in (priors, {}):
+            level = loss_under(replaced, 0.0, np.zeros(len(start)))
+            loss, options = partial(loss_under, replaced, level), {"eps": 1e-4, "gtol": 0.05, "ftol": 1e-4}
+            found = minimize(loss, np.zeros(len(start)), method="L-BFGS-B", options=options)
             curvature = hessian(loss, found.x, 0.1)
             if level < _IMPOSSIBLE and np.abs(curvature).max() < 1e7:
                 break
         values, vectors = np.linalg.eigh(curvature)
-        axes, least = vectors / np.sqrt(np.maximum(np.abs(values), _FLAT)), found.fun + level
+        axes = vectors / np.sqrt(np.maximum(np.abs(values), _FLAT))
         # A normal density would have fallen by 2 at these points.
-        falls = np.array([[loss(found.x + side * axis) - least for axis in axes.T] for side in (-2, 2)])
-    steps.close()
+        falls = np.array([[loss(found.x + side * axis) - found.fun for axis in axes.T] for side in (-2, 2)])
     lengths = np.clip(np.sqrt(2 / np.maximum(falls, 1e-3)), 0.5, 2.5)
     return SplitProposal(start + unit * found.x, axes * unit[:, None], lengths, _DEGREES_OF_FREEDOM)
+
+
+def table_error(tabulated: CollapsedPosterior, exact: CollapsedPosterior, points: np.ndarray) -> float:
+    """The largest error in the log density at points in rows."""
+    with blas_threads():
+        return float(np.max([abs(tabulated.evaluate(p)[0] - exact.evaluate(p)[0]) for p in points]))
+
+
+def tabulate(
+    exact: CollapsedPosterior, study: Study, evaluations: int, progressbar: bool
+) -> CollapsedPosterior:
+    """Interpolate the Kriging if that pays, and matches exact solves around the first stage."""
+    start, count = first_guess(exact, study)[0], len(study.field.scale_parameters)
+    probes = np.tile(start, (3, 1))
+    probes[:, exact.slopes : exact.slopes + count] += np.outer([-0.9, 0.2, 1.1], [0.5, 1.0, -1.0][:count])
+    with blas_threads():
+        for conditioner in exact.conditioner.tabulations(evaluations // 4, progressbar):
+            if table_error(tabulated := exact.using(conditioner), exact, probes) < TABLE_TOLERANCE / 3:
+                return tabulated
+    return exact
 
 
 def tail_index(log_weights: np.ndarray) -> float:
@@ -81,7 +102,7 @@ def tail_index(log_weights: np.ndarray) -> float:
 
 
 def run_independence(
-    target: CollapsedPosterior,
+    exact: CollapsedPosterior,
     study: Study,
     replaced: Mapping[str, LogPrior],
     proposal: StudentProposal | None,
@@ -92,6 +113,45 @@ def run_independence(
     log: Log,
 ) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
     """Adapt for `tune` evaluations, then run the chains; `sizes` is (draws, chains, tune)."""
+    draws, chains, tune = sizes
+    for target in (tabulate(exact, study, draws * chains + tune, progressbar), exact):
+        points, linear, stats, shape = _run(
+            target, study, replaced, proposal, sizes, cores, seed, progressbar
+        )
+        flat = points.reshape(-1, points.shape[2])
+        # Each scale's extreme draws test the table where the posterior leans on it hardest.
+        scales = flat[:, target.slopes :]
+        extremes = flat[np.unique([scales.argmin(axis=0), scales.argmax(axis=0)])]
+        error = None if target is exact else table_error(target, exact, extremes)
+        if error is None or error < TABLE_TOLERANCE:
+            break
+    if shape > 0.7:
+        log.warn(
+            f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), "
+            'so the draws may be wrong. Raise tune, or use sampler="nuts".',
+            ConvergenceWarning,
+        )
+    dims = ("chain", "draw")
+    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : target.slopes])}
+    variables |= {name: (dims, np.exp(points[..., i])) for i, name in enumerate(target.names, target.slopes)}
+    labels: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws), "term": study.terms}
+    for name, (where, own) in target.layout.items():
+        variables[name] = ((*dims, *own), linear[..., where])
+        labels |= own
+    return xr.Dataset(variables, labels), stats, {"pareto_k": shape, "interpolation_error": error}
+
+
+def _run(
+    target: CollapsedPosterior,
+    study: Study,
+    replaced: Mapping[str, LogPrior],
+    proposal: StudentProposal | None,
+    sizes: tuple[int, int, int],
+    cores: int,
+    seed: int,
+    progressbar: bool,
+) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
+    """The chains' points and linear parameters, their statistics, and the weights' tail index."""
     draws, chains, tune = sizes
     seeds = np.random.SeedSequence(seed)
     rng = np.random.default_rng(seeds.spawn(1)[0])
@@ -125,20 +185,6 @@ def run_independence(
     held, accepted = map(np.array, zip(*(independence_chain(row, rng) for row in log_weights), strict=True))
     held += (draws + 1) * np.arange(chains)[:, None]
 
-    shape = tail_index(log_weights[:, 1:].ravel())
-    if shape > 0.7:
-        log.warn(
-            f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), "
-            "so the draws may be "
-            'wrong. Raise tune, or use sampler="nuts".',
-            ConvergenceWarning,
-        )
     dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = xr.Dataset({"accepted": (dims, accepted), "lp": (dims, density[held])}, coords)
-    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[held][..., : target.slopes])}
-    variables |= {name: (dims, np.exp(points[held, i])) for i, name in enumerate(target.names, target.slopes)}
-    labels: dict[str, Any] = {"term": study.terms}
-    for name, (where, own) in target.layout.items():
-        variables[name] = ((*dims, *own), linear[:, where][held])
-        labels |= own
-    return xr.Dataset(variables, coords | labels), stats, {"pareto_k": shape}
+    return points[held], linear[held], stats, tail_index(log_weights[:, 1:].ravel())

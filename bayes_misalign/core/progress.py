@@ -1,7 +1,9 @@
 """Progress bars on standard error."""
 
+import contextlib
+import itertools
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -36,3 +38,10 @@ def track(
             if not live and time.monotonic() - start > _LOG_SECONDS:
                 console.print(f"{description}: {done}" + (f" of {total}" if total else ""), markup=False)
                 start = time.monotonic()
+
+
+@contextlib.contextmanager
+def counter(description: str, show: bool) -> Iterator[Callable[[], object]]:
+    """Give a function to call at each step of work whose length is not known."""
+    with contextlib.closing(track(itertools.count(), description, None, show)) as steps:
+        yield steps.__next__

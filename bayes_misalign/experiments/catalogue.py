@@ -71,7 +71,7 @@ def _method(name: str, estimator: Callable[..., Estimate], first_stage: Any = No
     if estimator is sample_abc:
         options = {"engine": "batch", "draws": 1000, "chains": 2} | options
     if estimator is sample_posterior:
-        options = {"draws": 200, "chains": 2, "tune": 0} | options
+        options = {"draws": 500, "chains": 2, "tune": 0} | options
     return Method(
         name, _Call(estimator, options), first_stage or {}, estimator in (sample_abc, sample_posterior)
     )

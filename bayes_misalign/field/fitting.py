@@ -1,6 +1,5 @@
 """`fit_field`: from a table of stations to a fitted field."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,7 @@ from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.core.progress import track
+from bayes_misalign.core.progress import counter
 from bayes_misalign.data.coordinates import add_coordinates
 from bayes_misalign.data.tables import Table, TableLike
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
@@ -109,9 +108,8 @@ def fit_field(
     if method == "covariogram" and {"angle", "ratio"} & set(free):
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
 
-    steps = track(itertools.count(), "Fitting the field (likelihood evaluations)", None, progressbar)
     solver = VecchiaKriger if approximation == "vecchia" else ExactKriger
-    likelihood = Likelihood(data.blocks, method != "ml", solver, data.diameter, lambda: next(steps))
+    likelihood = Likelihood(data.blocks, method != "ml", solver, data.diameter)
     reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
     lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
     lags = lags if method == "variogram" else Bins(lags.edges)
@@ -119,16 +117,14 @@ def fit_field(
     guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
     start = Covariance(covariance, **(guess | held))
 
-    try:
-        with blas_threads(largest):
-            shared, free, loglik = _maximise(likelihood, start, free, nugget == "auto", data.replicated, log)
-            ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
-            if per_period:
-                fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
-            else:
-                fits = [_finish(likelihood, shared, free, method, lags, log)]
-    finally:
-        steps.close()
+    with blas_threads(largest), counter("Fitting the field (likelihood evaluations)", progressbar) as tick:
+        likelihood = replace(likelihood, tick=tick)
+        shared, free, loglik = _maximise(likelihood, start, free, nugget == "auto", data.replicated, log)
+        ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
+        if per_period:
+            fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
+        else:
+            fits = [_finish(likelihood, shared, free, method, lags, log)]
 
     settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
     settings |= {"nugget": nugget, "anisotropy": anisotropy, "per_period": per_period, "period": period}

@@ -1,13 +1,11 @@
 """Kriging the same sites again under many parameter values."""
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_misalign.core.progress import track
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 
@@ -26,31 +24,15 @@ class Rekriger:
     field: Field
     sites: Sites
     periods: list[tuple[int, slice]]
-    base: Covariance
-    free: Sequence[str]
+    axes: KrigingAxes
     vary_trend: bool
     error: float | None = None
-    _box: np.ndarray | None = None
-    _nodes: tuple[int, ...] = ()
+    _grid: ChebyshevGrid | None = None
     _values: np.ndarray | None = None
-
-    @property
-    def axes(self) -> list[str]:
-        """The parameters that Kriging depends on, once the sill is scaled away."""
-        shape = [name for name in self.free if name not in ("sill", "nugget")]
-        return shape + ["nugget"] * (self.base.nugget > 0 and bool({"sill", "nugget"} & set(self.free)))
-
-    def reduce(self, working: np.ndarray) -> np.ndarray:
-        """Map draws of the free parameters to `axes`."""
-        columns = dict(zip(self.free, working.T, strict=True))
-        if "nugget" in self.axes:
-            sill = columns.get("sill", np.log(self.base.sill)) - np.log(self.base.sill)
-            columns["nugget"] = columns.get("nugget", np.log(self.base.nugget)) - sill
-        return np.array([columns[name] for name in self.axes]).reshape(-1, len(working)).T
 
     def exact(self, point: np.ndarray) -> np.ndarray:
         """Kriged values at the fitted trend, then their response to standard normal trend draws."""
-        covariance, parts = self.base.moved(self.axes, point), []
+        covariance, parts = self.axes.covariance(point), []
         for period, at in self.periods:
             fitted = self.field.kriger(period)
             spread = fitted.trend_spread[:, : None if self.vary_trend else 0]
@@ -63,9 +45,9 @@ class Rekriger:
 
     def with_interpolant(self, points: np.ndarray, progressbar: bool) -> "Rekriger":
         """Try ever finer interpolants over the drawn `points`; keep the exact solve if none pays."""
-        if not self.axes:
-            return replace(self, error=0.0, _box=np.zeros((2, 0)), _values=self.exact(points[0])[None])
-        box = np.array([points.min(axis=0) - 1e-9, points.max(axis=0) + 1e-9])
+        box, size = np.array([points.min(axis=0) - 1e-9, points.max(axis=0) + 1e-9]), len(self.axes.names)
+        if not size:
+            return replace(self, error=0.0, _grid=ChebyshevGrid(box, []), _values=self.exact(points[0])[None])
         # The draws at the edges of the box, and three ordinary ones.
         probes = points[
             np.unique([*points.argmin(axis=0), *points.argmax(axis=0), *range(min(3, len(points)))])
@@ -73,19 +55,16 @@ class Rekriger:
         truth = np.array([self.exact(point) for point in probes])
         scale, solved = truth[0, :, 0].std() or 1.0, {}
         for order in (4, 8, 16, 32):
-            count = (order + 1) ** len(self.axes)
+            count = (order + 1) ** size
             if count > len(points) / 2 or count * truth[0].size > _MOST_ENTRIES:
                 break
             # These grids are nested, so each reuses the solves of the last.
-            grid = list(itertools.product(range(0, 33, 32 // order), repeat=len(self.axes)))
-            for node in track(grid, "Kriging at interpolation nodes", len(grid), progressbar):
+            grid = ChebyshevGrid(box, [order] * size)
+            nodes = list(map(tuple, grid.nodes))
+            for node in track(nodes, "Kriging at interpolation nodes", count, progressbar):
                 if node not in solved:
-                    solved[node] = self.exact(
-                        box[0] + (box[1] - box[0]) * (1 - np.cos(np.pi * np.array(node) / 32)) / 2
-                    )
-            trial = replace(
-                self, _box=box, _nodes=(order,) * len(self.axes), _values=np.array([solved[n] for n in grid])
-            )
+                    solved[node] = self.exact(np.array(node))
+            trial = replace(self, _grid=grid, _values=np.array([solved[node] for node in nodes]))
             trial.error = float(np.abs(trial.at(probes) - truth).max() / scale)
             if trial.error < TOLERANCE:
                 return trial
@@ -93,19 +72,9 @@ class Rekriger:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """`exact` for each point, from the interpolant if there is one."""
-        if self._values is None or self._box is None:
+        if self._values is None or self._grid is None:
             return np.array([self.exact(point) for point in points])
-        weights, unit = (
-            np.ones((len(points), 1)),
-            2 * (points - self._box[0]) / (self._box[1] - self._box[0]) - 1,
-        )
-        for column, order in zip(unit.T, self._nodes, strict=True):
-            at_nodes = np.polynomial.chebyshev.chebvander(
-                -np.cos(np.pi * np.arange(order + 1) / order), order
-            )
-            cardinal = np.polynomial.chebyshev.chebvander(column, order) @ np.linalg.inv(at_nodes)
-            weights = (weights[:, :, None] * cardinal[:, None, :]).reshape(len(points), -1)
-        return np.tensordot(weights, self._values, 1)
+        return self._grid.interpolate(points, self._values)
 
     def draw(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Kriged values, (draws, sites), with each period's trend drawn too if it varies."""

@@ -12,6 +12,7 @@ from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.projection import Reweighting
 from bayes_misalign.estimate import Estimate, coefficient_table
+from bayes_misalign.field.chebyshev import KrigingAxes
 from bayes_misalign.field.covariance import NU_BOUNDS
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.rekriging import Rekriger
@@ -93,7 +94,12 @@ def _first_stage(covariate: Covariate, trend: bool | str) -> list[tuple[int, Rek
         groups.setdefault(field.group_of(period), []).append((period, at))
     vary = sites.trend.shape[1] > 1 if trend == "auto" else bool(trend)
     return [
-        (group, Rekriger(field, sites, periods, field.fits[group].covariance, field.fits[group].free, vary))
+        (
+            group,
+            Rekriger(
+                field, sites, periods, KrigingAxes(field.fits[group].covariance, field.fits[group].free), vary
+            ),
+        )
         for group, periods in groups.items()
     ]
 
@@ -154,7 +160,7 @@ def two_step_bootstrap(
             for group, rekriger in _first_stage(covariate, trend):
                 fit = field.fits[group]
                 drawn = _draw_parameters(fit, draws, rng)
-                reduced.append(rekriger.reduce(drawn))
+                reduced.append(rekriger.axes.reduce(drawn))
                 parts.append(rekriger.with_interpolant(reduced[-1], progressbar) if interpolate else rekriger)
                 if (np.linalg.eigvalsh(fit.vcov) > _WIDEST).any():
                     log.warn(

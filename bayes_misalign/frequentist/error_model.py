@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.core.progress import track
+from bayes_misalign.core.progress import counter
 from bayes_misalign.data.coordinates import diameter
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.covariance import Covariance
@@ -154,7 +154,8 @@ class OutcomeModel:
     ) -> np.ndarray:
         """Factorise the cell means' covariance, given `signal`, that of the sites' Kriging errors."""
         slope = cells.modifiers @ beta
-        covariance = cells.spread(signal) * slope * slope[:, None]
+        same = slope.min() == slope.max()
+        covariance = cells.spread(signal) * (slope[0] ** 2 if same else np.outer(slope, slope))
         if self.errors == "spatial":
             covariance += spatial_covariance(params).at(cells.distances)
         covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
@@ -165,14 +166,15 @@ class OutcomeModel:
     ) -> tuple[np.ndarray, float]:
         """Sum the Gram matrix of (linear columns, `extra` others, outcome) and the log determinant.
 
-        Each piece gives column positions, their whitened values, and its own log determinant.
+        Each piece gives column positions, their whitened Gram matrix, and its own log determinant.
         """
         gram = np.zeros((self.width + extra + 1,) * 2)
-        own = np.r_[: self.width, len(gram) - 1]
-        gram[np.ix_(own, own)] = self.within / sigma**2
+        if self.within_count:
+            own = np.append(np.arange(self.width), len(gram) - 1)
+            gram[own[:, None], own] = self.within / sigma**2
         determinant = self.within_count * 2 * math.log(sigma) - self.log_weight
-        for positions, white, own_determinant in pieces:
-            gram[np.ix_(positions, positions)] += white.T @ white
+        for positions, own_gram, own_determinant in pieces:
+            gram[positions[:, None], positions] += own_gram
             determinant += own_determinant
         return gram, determinant
 
@@ -235,18 +237,17 @@ class ErrorFit:
             (-5, math.log(3 * extent / s)) if n == "error_range" else (-5, 3)
             for n, s in zip(names, scale, strict=True)
         ]
-        steps = track(range(10**9), "Fitting the error model (likelihood evaluations)", None, progressbar)
 
         def loss(point: np.ndarray) -> float:
-            next(steps)
+            tick()
             params = dict(zip(names, scale * np.exp(point), strict=True))
             gram, determinant, _ = self.assemble(params)
             value = integrate_out(gram, determinant, self.prior_sd(params))[0]
             return (-value - len(study) * math.log(noise)) / math.sqrt(len(study))
 
         options = {"ftol": 1e-9, "gtol": 1e-4, "eps": 1e-5}
-        result = minimize(loss, np.full(len(names), -0.5), bounds=bounds, options=options)
-        steps.close()
+        with counter("Fitting the error model (likelihood evaluations)", progressbar) as tick:
+            result = minimize(loss, np.full(len(names), -0.5), bounds=bounds, options=options)
         if result.status == 1:
             log.warn("The error model's fit did not converge.", ConvergenceWarning)
         self.params: dict[str, float] = dict(zip(names, (scale * np.exp(result.x)).tolist(), strict=True))
@@ -267,7 +268,7 @@ class ErrorFit:
             root = model.root(cells, signal, self.beta, params)
             white = solve_lower(root, np.column_stack([cells.design, regressors, cells.y]))
             parts.append((np.r_[cells.active, model.width + np.arange(count + 1)], white, root))
-        pieces = ((where, white, 2 * np.log(root.diagonal()).sum()) for where, white, root in parts)
+        pieces = ((where, white.T @ white, 2 * np.log(root.diagonal()).sum()) for where, white, root in parts)
         gram, determinant = model.normal_equations(pieces, count, params["sigma"])
         return gram, determinant, parts
 
