@@ -1,5 +1,6 @@
 """From the flags of `fit` to each method's options."""
 
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,17 +31,25 @@ _ROUTES = {
     "jobs": ("cores", ("bootstrap", *_WITH_CHAINS)),
     "scheduler": ("scheduler", ("bootstrap",)),
 }
-_CHOICES = {
-    "nugget": ["auto", "yes", "no"],
-    "se": ["field", "naive", "robust", "cluster", "conley"],
-    "field_errors": ["auto", "model", "periods"],
-    "errors": ["independent", "cluster", "spatial"],
-    "moments": ["kriging", "lags"],
-    "moment_form": ["covariance", "variogram"],
-    "moment_weights": ["efficient", "diagonal", "identity"],
-    "moment_covariance": ["auto", "exact", "simulated", "limit"],
-    "proposal": ["default", "bootstrap"],
-}
+
+
+def _choices() -> dict[str, Iterable[str]]:
+    """The values that flags may take, so that a mistyped one fails before any fit."""
+    from bayes_misalign.frequentist import distance_options, error_model, field_errors, regression
+
+    of_moments = {
+        flag: distance_options.CHOICES[keyword]
+        for flag, (keyword, _) in _ROUTES.items()
+        if flag.startswith("moment")
+    }
+    return {
+        "nugget": ["auto", "yes", "no"],
+        "se": ["field", *regression.ORDINARY_ERRORS],
+        "field_errors": field_errors.FORMS,
+        "errors": error_model.ERROR_PARAMETERS,
+        "proposal": ["default", "bootstrap"],
+        **of_moments,
+    }
 
 
 def parse_number(flag: str, text: str) -> float:
@@ -70,7 +79,7 @@ def make_plan(flags: SimpleNamespace) -> dict[str, tuple[str, dict[str, Any]]]:
                 raise InputError(f"--{flag.replace('_', '-')} applies only to --method {', '.join(takers)}.")
             for name in set(takers) & set(options):
                 options[name][keyword] = value
-    for flag, choices in _CHOICES.items():
+    for flag, choices in _choices().items():
         if getattr(flags, flag) is not None:
             check_choice(f"--{flag.replace('_', '-')}", getattr(flags, flag), choices)
     for name, own in options.items():

@@ -9,6 +9,13 @@ from bayes_misalign.core.options import check_choice, check_count, check_positiv
 from bayes_misalign.frequentist.error_model import ERROR_PARAMETERS
 from bayes_misalign.frequentist.moments import Moment
 
+CHOICES = {
+    "moments": ["kriging", "lags"],
+    "form": ["covariance", "variogram"],
+    "weights": ["efficient", "diagonal", "identity"],
+    "covariance": ["auto", "exact", "simulated", "limit"],
+}
+
 
 @dataclass(frozen=True)
 class DistanceOptions:
@@ -32,11 +39,9 @@ class DistanceOptions:
         for name in options:
             check_choice("option", name, [item.name for item in fields(cls)])
         given = cls(**options)
-        check_choice("moments", given.moments, ["kriging", "lags"])
-        check_choice("form", given.form, ["covariance", "variogram"])
-        check_choice("weights", given.weights, ["efficient", "diagonal", "identity"])
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(given, name), choices)
         check_choice("errors", given.errors, [None, *ERROR_PARAMETERS])
-        check_choice("covariance", given.covariance, ["auto", "exact", "simulated", "limit"])
         for extra in given.extra_moments:
             if not isinstance(extra, Moment) or callable(extra.statistic) == (extra.variance is not None):
                 raise InputError(
