@@ -225,8 +225,9 @@ class Estimate:
                 f"This ABC run was calibrated for level {calibrated:g}, so its interval at {level:g} has no "
                 f"nominal coverage. Run sample_abc(study, level={level:g})."
             )
-        result = table[["estimate", "se"]].assign(lower=lower, upper=upper)
-        return result if controls else result[table["slope"]]
+        values = np.column_stack([table["estimate"], table["se"], lower, upper])
+        rows = slice(None) if controls else table["slope"].to_numpy()
+        return pd.DataFrame(values[rows], table.index[rows], ["estimate", "se", "lower", "upper"])
 
     def save(self, path: PathLike) -> Path:
         """Write everything to netCDF, atomically. `load` reads it back, and ArviZ opens it directly."""

@@ -174,3 +174,13 @@ def test_finished_tasks_do_not_wait_for_an_earlier_one(where, tmp_path, request)
     first = next(results)
     release.touch()
     assert [first, *results] == [1, 0]
+
+
+def test_designs_that_share_a_stream_share_a_fit_and_keep_their_own_results(tmp_path, monkeypatch):
+    fits, fit_field = [], designs.fit_field
+    monkeypatch.setattr(designs, "fit_field", lambda *args, **kw: fits.append(1) or fit_field(*args, **kw))
+    names, options = ["panel, spatial", "panel, heavy"], SMALL | {"runs": 3}
+    together = replicate("coverage", tmp_path, **options | {"designs": names})
+    assert len(fits) == 3 and together["mean"].nunique() == 4
+    apart = [replicate("coverage", tmp_path / name, **options | {"designs": [name]}) for name in names]
+    pd.testing.assert_frame_equal(together, pd.concat(apart, ignore_index=True), check_exact=True)

@@ -103,9 +103,9 @@ def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
 
 
 def _planar(layout: str, rng: np.random.Generator, **options: Any) -> designs.Sample:
-    return designs.planar_sample(
-        *designs.layout(layout), rng, periods=3 if layout == "panel" else 1, **options
-    )
+    # The errors have a stream of their own, so that the readings do not depend on their kind.
+    options |= {"periods": 3 if layout == "panel" else 1, "error_rng": rng.spawn(1)[0]}
+    return designs.planar_sample(*designs.layout(layout), rng, **options)
 
 
 def _survey(rng: np.random.Generator) -> designs.Sample:
@@ -123,14 +123,14 @@ def _survey(rng: np.random.Generator) -> designs.Sample:
 def _coverage(data: Path | None) -> list[Design]:
     methods = [NAIVE, *DEFAULTS, POSTERIOR]
     chosen = [
-        Design(f"{layout}, {errors}", partial(_planar, layout, errors=errors), methods)
+        Design(f"{layout}, {errors}", partial(_planar, layout, errors=errors), methods, stream=layout)
         for layout in designs.LAYOUTS
         for errors in designs.ERRORS
     ]
     smooth = Covariance("gaussian", designs.SILL, designs.RANGE, nugget=0.4)
     chosen += [
         Design("50 stations", partial(_planar, "sparse"), methods),
-        Design("zero slope", partial(_planar, "irregular", slope=0.0), methods),
+        Design("zero slope", partial(_planar, "irregular", slope=0.0), methods, stream="irregular"),
         Design("skewed field", partial(_planar, "irregular", skewed=True), methods),
         Design("wrong family", partial(_planar, "irregular", covariance=smooth), methods),
         Design("Colorado rain", colorado_sample, methods),

@@ -1,6 +1,7 @@
 """Simulated studies with known slopes."""
 
 import functools
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,11 +33,19 @@ class Sample:
 
     fitted: Field | None = None
 
-    def studies(self, **options: Any) -> dict[str, Study]:
-        """Fit the field, with `options` over the sample's own, and join each outcome to it."""
+    @functools.cached_property
+    def readings_digest(self) -> str:
+        """A fingerprint of the stations' table."""
+        return hashlib.sha256(pd.util.hash_pandas_object(self.stations).to_numpy().tobytes()).hexdigest()
+
+    def fit(self, **options: Any) -> Field:
+        """Fit the field, with `options` over the sample's own."""
         options = self.field_options | options
-        fitted = self.fitted or fit_field(self.field_formula, self.stations, progressbar=False, **options)
-        return Study.for_outcomes(self.formula, self.outcomes, fitted)
+        return self.fitted or fit_field(self.field_formula, self.stations, progressbar=False, **options)
+
+    def studies(self, **options: Any) -> dict[str, Study]:
+        """Join each outcome to the field, fitted as in `fit`."""
+        return Study.for_outcomes(self.formula, self.outcomes, self.fit(**options))
 
     def study(self, **options: Any) -> Study:
         """The study of the first outcome."""
@@ -97,6 +106,7 @@ def planar_sample(
     periods: int = 1,
     covariance: Covariance | None = None,
     skewed: bool = False,
+    error_rng: np.random.Generator | None = None,
 ) -> Sample:
     """Simulate y = slope * rain + error. A panel has period means, and a fifth of its readings missing."""
     covariance = covariance or Covariance("exponential", SILL, RANGE)
@@ -107,7 +117,7 @@ def planar_sample(
             rain = np.exp(rain / np.sqrt(covariance.sill)) * np.sqrt(covariance.sill / (np.e * (np.e - 1)))
         rain += rng.normal() if periods > 1 else 0.0
         readings = rain[: len(stations)] + np.sqrt(covariance.nugget) * rng.standard_normal(len(stations))
-        y = slope * rain[len(stations) :] + draw_errors(errors, sites, RANGE, rng)
+        y = slope * rain[len(stations) :] + draw_errors(errors, sites, RANGE, error_rng or rng)
         present = rng.random(len(stations)) < (0.8 if periods > 1 else 1.0)
         gauges.append(
             pd.DataFrame({"x": stations[:, 0], "y": stations[:, 1], "year": year, "rain": readings})[present]

@@ -18,8 +18,11 @@ from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate import Estimate
 from bayes_misalign.experiments.designs import Sample
+from bayes_misalign.field.model import Field
 from bayes_misalign.study import Study
 
+# A design's name, a run's number, and the methods still to try.
+Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5
 # Replications use short chains on purpose, so these warnings say nothing about the data.
 _SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
@@ -37,12 +40,17 @@ class Method:
 
 @dataclass(frozen=True)
 class Design:
-    """A way to draw a data set, and the methods to try on it."""
+    """A way to draw a data set, and the methods to try on it.
+
+    Designs that name one `stream` share its random numbers. Where that gives them the same readings,
+    one fit of the field serves them all.
+    """
 
     name: str
     draw: Callable[[np.random.Generator], Sample]
     methods: Sequence[Method]
     reads_data: bool = False
+    stream: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,24 +58,29 @@ class _Worker:
     designs: Mapping[str, Design]
     seed: int
 
-    def __call__(self, task: tuple[str, list[tuple[int, list[str]]]]) -> list[dict[str, Any]]:
+    def __call__(self, task: list[Pending]) -> list[dict[str, Any]]:
+        fields: dict[str, Field] = {}
         with warnings.catch_warnings():
             # They are counted from the results instead.
             warnings.simplefilter("ignore", MisalignWarning)
             return [
-                record for run, names in task[1] for record in self._run(self.designs[task[0]], run, names)
+                record
+                for name, run, names in task
+                for record in self._run(self.designs[name], run, names, fields)
             ]
 
-    def _run(self, design: Design, run: int, names: list[str]) -> list[dict[str, Any]]:
-        rng = np.random.default_rng([self.seed, zlib.crc32(design.name.encode()), run])
+    def _run(
+        self, design: Design, run: int, names: list[str], fields: dict[str, Field]
+    ) -> list[dict[str, Any]]:
+        rng = np.random.default_rng([self.seed, zlib.crc32((design.stream or design.name).encode()), run])
         sample, seed, records = design.draw(rng), int(rng.integers(2**31)), []
         studies: dict[str, dict[str, Study]] = {}
         for method in (method for method in design.methods if method.name in names):
             record: dict[str, Any] = {"design": design.name, "method": method.name, "run": run, "results": []}
             try:
-                key = repr(sorted(method.first_stage.items()))
-                if key not in studies:
-                    studies[key] = sample.studies(**method.first_stage)
+                if (key := _fit_key(sample, method)) not in studies:
+                    fields[key] = fields.get(key) or sample.fit(**method.first_stage)
+                    studies[key] = Study.for_outcomes(sample.formula, sample.outcomes, fields[key])
                 for outcome, study in studies[key].items():
                     record["results"] += _rows(
                         method.run(study, seed), sample, outcome, len(studies[key]) > 1
@@ -76,6 +89,12 @@ class _Worker:
                 record |= {"results": [], "failure": f"{type(error).__name__}: {error}"}
             records.append(record)
         return records
+
+
+def _fit_key(sample: Sample, method: Method) -> str:
+    """Everything that the field's fit depends on."""
+    options = sorted((sample.field_options | dict(method.first_stage)).items())
+    return repr((sample.readings_digest, sample.field_formula, options, id(sample.fitted)))
 
 
 def _rows(estimate: Estimate, sample: Sample, outcome: str, several: bool) -> list[dict[str, Any]]:
@@ -137,20 +156,17 @@ def run_designs(
     progressbar: bool = True,
 ) -> list[dict[str, Any]]:
     """Do the runs that the journal lacks; return the records of all that were asked for."""
-    wanted, tasks = [], []
+    wanted, step = [], _RUNS_PER_TASK if runs >= 100 else 1
+    batches: dict[tuple[int, str], dict[tuple[str, int], list[str]]] = {}
     for design in designs:
-        keys = [
-            (design.name, m.name, run)
-            for m in design.methods
-            for run in range(sampler_runs if m.sampler else runs)
-        ]
-        wanted += keys
-        missing: dict[int, list[str]] = {}
-        for _, method, run in (key for key in keys if key not in journal.records):
-            missing.setdefault(run, []).append(method)
-        pending = sorted(missing.items())
-        step = _RUNS_PER_TASK if runs >= 100 else 1
-        tasks += [(design.name, pending[start : start + step]) for start in range(0, len(pending), step)]
+        for method in design.methods:
+            for run in range(sampler_runs if method.sampler else runs):
+                wanted.append((design.name, method.name, run))
+                if wanted[-1] not in journal.records:
+                    batch = batches.setdefault((run // step, design.stream or design.name), {})
+                    batch.setdefault((design.name, run), []).append(method.name)
+    # Early runs first, so that an interrupted experiment has gone equally far in every design.
+    tasks = [[(*key, names) for key, names in batches[batch].items()] for batch in sorted(batches)]
     worker = _Worker({design.name: design for design in designs}, seed)
     # As they finish, so that an interruption loses nothing that was waiting on a slower task.
     finished = run_tasks(worker, tasks, cores=jobs, scheduler=scheduler, ordered=False)
