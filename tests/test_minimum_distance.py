@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from helpers import dummies, exponential, quietly, slopes, tiny_study, tiny_tables
@@ -6,13 +8,16 @@ from scipy.spatial.distance import cdist
 import bayes_misalign as bm
 from bayes_misalign.core.errors import Log
 from bayes_misalign.experiments import designs
+from bayes_misalign.field.covariance import NUMPY
 from bayes_misalign.field.variogram import Bins
-from bayes_misalign.frequentist.distance import build_distance
+from bayes_misalign.frequentist.distance import Distance, build_distance
+from bayes_misalign.frequentist.distance_options import DistanceOptions
 from bayes_misalign.frequentist.limit import squared_density
 from bayes_misalign.frequentist.moment_algebra import MomentAlgebra
 from bayes_misalign.frequentist.moments import MomentSet
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.frequentist.residual_law import ResidualLaw
+from bayes_misalign.frequentist.shape import NullImposed
 
 DRAWS = 60_000
 CASES = {
@@ -209,9 +214,43 @@ def test_theorem_one_is_near_the_exact_covariance_on_a_wide_region(form):
     )
 
 
-def test_shape_corrections_keep_the_minimum_and_its_curvature(study):
+def test_the_samplers_corrections_keep_the_minimum_and_give_it_the_intervals_curvature(study):
     distance = build_distance(study, {}, 0, False)
     assert distance(distance.optimum[None])[0] == pytest.approx(distance.minimum)
     moves = 1e-5 * np.eye(len(distance.optimum))
     slope = (distance.gaps(distance.optimum + moves) - distance.gaps(distance.optimum - moves)).T / 2e-5
-    np.testing.assert_allclose(slope, distance.jacobian, atol=1e-6)
+    white = distance.root @ slope
+    assert np.linalg.inv(white.T @ white)[0, 0] == pytest.approx(
+        distance.variance_polynomial()[0][0], rel=1e-4
+    )
+    np.testing.assert_allclose(slope[:, 1:], distance.jacobian[:, 1:], atol=1e-6)
+
+
+def test_imposing_the_null_keeps_volumes_in_proportion():
+    one = np.ones(2)
+    warp = NullImposed(np.arange(5.0), 0.9 * one, 0.3 * one, np.array([0.8, -0.5]), np.array([0.6, 0.2]))
+    for point in np.arange(5.0) + np.random.default_rng(0).uniform(-0.7, 0.7, (10, 5)):
+        jacobian = (warp(point + 1e-6 * np.eye(5), NUMPY) - warp(point - 1e-6 * np.eye(5), NUMPY)) / 2e-6
+        assert np.linalg.det(jacobian) == pytest.approx(0.81, rel=1e-6)
+
+
+def test_the_anchor_leaves_nearby_expectations_exact_and_rules_out_a_vanishing_range(study):
+    distance = Distance(study, DistanceOptions.checked({"errors": "independent"}), 0, False)
+    beta, centre = distance.optimum[0], study.field.covariance.working(distance.names)
+    steps = np.array([[0.05, -0.05], [-0.05, 0.05], [-1.5, -3.0]])
+    constant, (per_slope,) = distance.expectations(*np.exp(centre + steps).T, np.zeros(3))
+    exact = (distance.observed - constant - beta * per_slope) @ distance.root.T
+    anchored = distance.gaps(np.column_stack([np.full(3, beta), centre + steps])) @ distance.root.T
+    np.testing.assert_allclose(anchored[:2], exact[:2], atol=1e-3)
+    assert (anchored[2] ** 2).sum() > 2 * (exact[2] ** 2).sum()
+
+
+def test_fifty_stations_give_no_wild_slopes():
+    """The slope's standard deviation is about 0.3 here."""
+    gaps = []
+    for seed in range(40):
+        sample = designs.planar_sample(*designs.layout("sparse"), np.random.default_rng(seed))
+        with quietly(), contextlib.suppress(bm.IdentificationError):
+            study = sample.study()
+            gaps.append(slopes(bm.minimum_distance(study))[0, 0] - slopes(bm.krige_and_regress(study))[0, 0])
+    assert len(gaps) > 35 and np.abs(gaps).max() < 0.6

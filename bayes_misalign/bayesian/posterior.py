@@ -19,6 +19,7 @@ from bayes_misalign.frequentist.error_model import (
     error_groups,
     warn_of_weights,
 )
+from bayes_misalign.frequentist.regional_check import check_regional_pattern
 from bayes_misalign.study import Study
 
 
@@ -113,6 +114,8 @@ def sample_posterior(
         if name in posterior and np.ptp(posterior[name].values) > 0
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
+    if family == "gaussian" and not basis:
+        diagnostics |= check_regional_pattern(study, log)
     posterior.attrs = {"draws_are": "the posterior of the joint model"}
     likelihood = ERROR_WORDS[errors] if family == "gaussian" else f"a {family} outcome with {errors} errors"
     settings = {

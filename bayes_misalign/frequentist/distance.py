@@ -20,9 +20,10 @@ from bayes_misalign.frequentist.limit import limit_covariance
 from bayes_misalign.frequentist.moment_algebra import MomentAlgebra
 from bayes_misalign.frequentist.moment_covariance import simulate_moments
 from bayes_misalign.frequentist.moments import MomentSet, default_cutoff
+from bayes_misalign.frequentist.regional_check import check_regional_pattern
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.frequentist.residual_law import ResidualLaw
-from bayes_misalign.frequentist.shape import NullImposed, SteadySlope, StraightScores
+from bayes_misalign.frequentist.shape import Anchor, NullImposed
 from bayes_misalign.study import Study
 
 _COLLINEAR = 1e-6
@@ -47,12 +48,15 @@ class Distance:
     optimum, minimum
         The minimum-distance estimate of phi, and l there.
     bounds : (2, parameters)
+    covariance : (moments, moments)
+        The one in the sandwich. Without an error model it is taken at the observed residuals.
     """
 
     def __init__(self, study: Study, options: DistanceOptions, seed: int, progressbar: bool) -> None:
         self.study, self.options, self.seed, self.log = study, options, seed, Log()
         covariate = study.only_covariate("Minimum distance, like the samplers built on it,")
         self.slopes, self.names = len(study.terms), study.field.scale_parameters
+        self._logs = slice(self.slopes, self.slopes + len(self.names))
         self.cutoff = (
             default_cutoff(study) if options.cutoff is None else check_positive("cutoff", options.cutoff)
         )
@@ -60,9 +64,9 @@ class Distance:
             np.linspace(0, self.cutoff, check_count("bins", options.bins) + 1), options.directions or 1
         )
         self._note_held()
+        self._anchor: Anchor | None = None
         self._null: NullImposed | None = None
-        self._steady: SteadySlope | None = None
-        self._straight: StraightScores | None = None
+        self._steady: np.ndarray | None = None
         with blas_threads(study.largest_period):
             self.regression = Regression(study, study.regressors)
             self.moments = MomentSet(self.regression, bins, options.form)
@@ -75,6 +79,7 @@ class Distance:
                 field_errors.warn_of_persistence(study, covariate, self.log)
             self._minimise()
         self._correct_shape()
+        self._regional = check_regional_pattern(study, self.log)
 
     def _note_held(self) -> None:
         field = self.study.field
@@ -115,6 +120,7 @@ class Distance:
         if options.covariance == "simulated" or options.form == "variogram":
             count = check_count("simulations", options.simulations, 10 * len(self.observed))
             draws, squares = simulate_moments(moments, self.law, self.kappa.max(), extras, count, self.seed)
+            varying = algebra.modelled * self.kappa.max()
             covariance = np.atleast_2d(np.cov(draws[rows + list(range(len(moments.specs), len(draws)))]))
             if options.form == "variogram":
                 # The outcomes' own variance, one free factor for each slope's cross-variogram.
@@ -125,7 +131,7 @@ class Distance:
         for row, extra in enumerate(extras, len(rows)):
             covariance[row, row] += extra.variance or 0.0
 
-        self.covariance = covariance
+        self.covariance = self._modelled = covariance
         if options.weights == "efficient":
             self.root = whitener(covariance)
         else:
@@ -136,28 +142,23 @@ class Distance:
             )
         if options.covariance == "limit":
             self.covariance = limit_covariance(moments, specs, self.law)
-        self._actual_covariance = covariance
+        elif options.errors is None:
+            excess = (varying - linear[:, 0, :, 0])[np.ix_(rows, rows)]
+            self.covariance = covariance - np.pad(excess, (0, len(extras)))
 
     def _correct_shape(self) -> None:
-        """Set up the corrections that `shape` describes."""
-        moments, slopes, optimum = self.moments, self.slopes, self.optimum
+        """Set up the samplers' corrections, which leave the minimum where it is."""
         if self.options.errors is None:
-            variance, linear, quadratic = self.variance_polynomial()
-            terms = [np.sqrt(variance), linear / variance, quadratic / variance]
-            self._null = NullImposed(optimum, *np.pad(terms, [(0, 0), (0, len(optimum) - slopes)]))
-        if self.options.moments != "kriging":
-            return
-        constant = self.expectations(*self._params(optimum[None], NUMPY).values())[0][0]
-        units = moments.direction * [moments.cross_unit(slope) for slope in range(slopes)]
-        spread = np.array([units[spec.slope] if spec.kind == "companion" else 0.0 for spec in moments.specs])
-        self._steady = SteadySlope(optimum[:slopes], spread, float(constant @ spread))
-        if rows := [row for row, spec in enumerate(moments.specs) if spec.kind == "score"]:
-            logs, covariance = slice(slopes, slopes + len(self.names)), self._actual_covariance
-            root = whitener(covariance[np.ix_(rows, rows)])
-            spill = root.T @ root @ covariance[rows, : len(constant)]
-            self._straight = StraightScores(
-                rows, optimum[logs], constant[rows], -self.jacobian[rows, logs].T, spill
+            (variance, linear, quadratic), influence = (
+                self.variance_polynomial(),
+                self.influence[: self.slopes],
             )
+            implied = ((influence @ self._modelled) * influence).sum(axis=1)
+            ratio, se = np.sqrt(implied / variance), np.sqrt(variance)
+            self._null = NullImposed(self.optimum, ratio, se, linear / variance, quadratic / variance)
+        if self.options.moments == "kriging":
+            # Steps in the slopes act on these, or parameters that shrink the field would set them free.
+            self._steady = np.vstack(self._expected(self.optimum[None], NUMPY)[1])
 
     def _stretch_across_periods(self) -> tuple[np.ndarray, np.ndarray]:
         """With enough periods, how far the field's model understates each score's variance."""
@@ -183,29 +184,35 @@ class Distance:
                 "Allow a nugget, or use a rougher family."
             )
 
-    def _params(self, points: Any, xp: Any) -> dict[str, Any]:
-        fitted = self.study.field.covariance
-        params = {name: getattr(fitted, name) + 0 * points[:, 0] for name in ("sill", "range", "nugget")}
-        return params | {
-            name: xp.exp(points[:, column]) for column, name in enumerate(self.names, self.slopes)
-        }
+    def _params(self, logs: Any, xp: Any) -> dict[str, Any]:
+        fitted, zeros = self.study.field.covariance, logs[:, :0].sum(axis=1)
+        params = {name: getattr(fitted, name) + zeros for name in ("sill", "range", "nugget")}
+        return params | {name: xp.exp(logs[:, column]) for column, name in enumerate(self.names)}
+
+    def _expected(self, points: Any, xp: Any) -> tuple[Any, list[Any]]:
+        """The expectations' part without slopes, and that per unit of each."""
+        logs, beyond = points[:, self._logs], 0.0
+        if self._anchor is not None:
+            near = self._anchor.near(logs, xp)
+            logs, beyond = near, (logs - near) @ self._anchor.tangent
+        params = self._params(logs, xp)
+        constant, per_slope = self.expectations(params["sill"], params["range"], params["nugget"], xp)
+        return constant + beyond, per_slope
 
     def gaps(self, points: Any, xp: Any = NUMPY) -> Any:
         """Observed less expected moments, (n, moments), for trial values of phi in rows."""
         points = points if self._null is None else self._null(points, xp)
-        beta, params = points[:, : self.slopes], self._params(points, xp)
-        constant, per_slope = self.expectations(params["sill"], params["range"], params["nugget"], xp)
-        matched = beta if self._steady is None else self._steady(beta, constant)
-        expected = constant + sum(matched[:, j, None] * part for j, part in enumerate(per_slope))
-        if self._straight is not None:
-            expected = expected + self._straight(
-                points[:, self.slopes : self.slopes + len(self.names)], constant
-            )
+        beta = matched = points[:, : self.slopes]
+        expected, per_slope = self._expected(points, xp)
+        if self._steady is not None:
+            matched = self.optimum[None, : self.slopes]
+            expected = expected + (beta - matched) @ self._steady
+        expected = expected + sum(part * matched[:, j, None] for j, part in enumerate(per_slope))
         if len(self.nuisance):
-            expected = expected + points[:, self.slopes + len(self.names) :] @ self.nuisance
+            expected = expected + points[:, self._logs.stop :] @ self.nuisance
         if not self.options.extra_moments:
             return self.observed - expected
-        place = np.eye(len(self.observed))
+        place, params = np.eye(len(self.observed)), self._params(points[:, self._logs], xp)
         expected = expected @ place[: len(self.expectations.table)]
         for row, extra in enumerate(self.options.extra_moments, len(self.expectations.table)):
             expected = expected + (extra.expectation(beta.T, params) + 0 * beta[:, 0])[:, None] * place[row]
@@ -213,7 +220,6 @@ class Distance:
 
     def __call__(self, points: Any, xp: Any = NUMPY) -> Any:
         """l for trial values of phi in rows."""
-
         return ((self.gaps(points, xp) @ self.root.T) ** 2).sum(axis=1)
 
     def _jacobian(self, point: np.ndarray) -> np.ndarray:
@@ -231,7 +237,7 @@ class Distance:
             return point
 
         # Identity weights leave l on no particular scale, so the tolerances need one.
-        root = self.root / np.linalg.norm(self.root * np.sqrt(self._actual_covariance.diagonal()))
+        root = self.root / np.linalg.norm(self.root * np.sqrt(self._modelled.diagonal()))
         result = least_squares(
             lambda step: root @ self.gaps(expand(step)[None])[0],
             np.zeros(free.sum()),
@@ -259,7 +265,11 @@ class Distance:
             SLOPE_REACH * unit, np.full(len(self.names), LOG_REACH), np.full(nuisances, SLOPE_REACH)
         ]
         self.bounds = np.array([start - reach, start + reach])
+        if self.options.moments == "kriging" and self.names:
+            tangent = -self._jacobian(start)[: len(self.expectations.table), self._logs].T
+            self._anchor = Anchor(start[self._logs], tangent)
         self.optimum, self.minimum, converged = self.descend(start)
+        self._note_continued()
         self.jacobian = self._jacobian(self.optimum)
         if not converged:
             self.log.warn("Minimum distance did not converge.", ConvergenceWarning)
@@ -277,6 +287,14 @@ class Distance:
                 "the outcome follows it differently at different distances. See plot_cross_covariance."
             )
 
+    def _note_continued(self) -> None:
+        logs = self.optimum[self._logs]
+        if self._anchor is not None and (np.abs(logs - self._anchor.near(logs, NUMPY)) > 0.1).any():
+            self.log.note(
+                "The moments pull the field's parameters far from the first stage, where their expectations "
+                "are continued along a tangent, so those parameters are approximate."
+            )
+
     @property
     def parameter_names(self) -> list[str]:
         """The names of phi's entries."""
@@ -291,7 +309,7 @@ class Distance:
     @cached_property
     def overidentification(self) -> dict[str, Any]:
         """Hansen's test, in the one-step form that holds under any weights."""
-        root = whitener(self._actual_covariance)
+        root = whitener(self._modelled)
         gaps, jacobian = root @ self.gaps(self.optimum[None])[0], root @ (self.jacobian * self.scale)
         statistic = float(np.sum((gaps - jacobian @ np.linalg.lstsq(jacobian, gaps)[0]) ** 2))
         df = len(root) - len(self.optimum)
@@ -313,7 +331,8 @@ class Distance:
         bread = self.regression.bread
         change = np.vstack([np.zeros(self.slopes), -bread / bread.diagonal()]).T
         grams = np.einsum("ja,acbd,jb->jcd", influence, self.linear, influence, optimize=True)
-        variance += grams @ at_optimum @ at_optimum - grams[:, 0, 0]
+        # What the residuals do not explain cannot be negative, though a simulated covariance may say so.
+        variance = np.maximum(variance - grams[:, 0, 0], 0.0) + grams @ at_optimum @ at_optimum
         return (
             variance,
             2 * (change * (grams @ at_optimum)).sum(axis=1),
@@ -337,15 +356,13 @@ class Distance:
 
     def diagnostics(self) -> dict[str, Any]:
         """The minimum, the overidentification test, and how each moment fits."""
-        gaps = self.gaps(self.optimum[None])[0] / np.sqrt(
-            np.maximum(self._actual_covariance.diagonal(), 1e-300)
-        )
-        params = np.exp(self.optimum[self.slopes : self.slopes + len(self.names)])
+        gaps = self.gaps(self.optimum[None])[0] / np.sqrt(np.maximum(self._modelled.diagonal(), 1e-300))
+        params = np.exp(self.optimum[self._logs])
         report = {"minimum_distance": self.minimum, "overidentification": self.overidentification}
         report |= {"field_params": dict(zip(self.names, params, strict=True)), "moments": len(self.root)}
         report |= {"moment_z": dict(zip(self.labels, gaps, strict=True))}
         report["error_model"] = self.law.params
-        return report | {"kappa": dict(zip(self.study.terms, self.kappa, strict=True))}
+        return report | self._regional | {"kappa": dict(zip(self.study.terms, self.kappa, strict=True))}
 
 
 def build_distance(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Distance:

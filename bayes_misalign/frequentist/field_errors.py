@@ -112,10 +112,10 @@ def period_covariance(covariate: Covariate, loads: np.ndarray) -> tuple[np.ndarr
     return np.einsum("tsi,tsj->ij", swapped, swapped) / (count - 1), np.maximum(satterthwaite, count - 1)
 
 
-def first_stage_variance(covariate: Covariate, scores: Scores) -> np.ndarray:
-    """Each slope's variance from the estimated covariance parameters, by the delta method."""
-    field, sites, sensitivity = covariate.field, covariate.sites, scores.sensitivity(covariate)
-    slopes = [np.zeros((len(fit.free), len(scores.beta))) for fit in field.fits]
+def first_stage_variance(covariate: Covariate, sensitivity: np.ndarray) -> np.ndarray:
+    """The variance that the estimated covariance parameters add to sensitivity' R^, by the delta method."""
+    field, sites = covariate.field, covariate.sites
+    slopes = [np.zeros((len(fit.free), sensitivity.shape[1])) for fit in field.fits]
     for (period, at), gradient in zip(sites.by_period(), field.krige_gradients(sites), strict=True):
         slopes[field.group_of(period)] += gradient.T @ sensitivity[at]
     return np.sum(
@@ -135,7 +135,7 @@ def field_table(study: Study, scores: Scores, form: str, log: Log) -> pd.DataFra
         else:
             covariance = model_covariance(covariate, loads)
         total += covariance
-        first_stage += first_stage_variance(covariate, scores)
+        first_stage += first_stage_variance(covariate, scores.sensitivity(covariate))
         _warn_of_trend(study, covariate, log)
         warn_of_persistence(study, covariate, log)
     se = np.sqrt(total.diagonal()[:count] + first_stage)

@@ -15,6 +15,7 @@ from bayes_misalign.frequentist.error_model import (
     kriging_errors,
     warn_of_weights,
 )
+from bayes_misalign.frequentist.regional_check import check_regional_pattern
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.study import Study
 
@@ -71,12 +72,13 @@ def krige_and_gls(
             )
         else:
             variance = scores.bread.diagonal() + field_errors.first_stage_variance(
-                study.covariates[0], scores
+                study.covariates[0], scores.sensitivity(study.covariates[0])
             )
             table = coefficient_table(
                 study.terms, scores.beta, np.sqrt(variance), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
+    regional = check_regional_pattern(study, log)
     return Estimate.from_study(
         study,
         table,
@@ -85,5 +87,5 @@ def krige_and_gls(
         label=f"Krig-and-GLS ({se} errors)",
         assumption=assumption,
         settings={"errors": errors, "cluster": cluster, "se": se, "form": form},
-        diagnostics={"error_model": fit.params},
+        diagnostics={"error_model": fit.params} | regional,
     )

@@ -7,6 +7,7 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate import Estimate
 from bayes_misalign.frequentist import field_errors
+from bayes_misalign.frequentist.regional_check import check_regional_pattern
 from bayes_misalign.frequentist.regression import (
     ORDINARY_ERRORS,
     Regression,
@@ -70,6 +71,7 @@ def krige_and_regress(
             assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
             field_errors.warn_if_too_short(regression, table["se"][table["slope"]].to_numpy(), label, log)
     assumption += field_errors.several_fields_caveat(regression, log)
+    regional = check_regional_pattern(study, log)
     return Estimate.from_study(
         study,
         table,
@@ -78,5 +80,5 @@ def krige_and_regress(
         label=label,
         assumption=assumption,
         settings=settings,
-        diagnostics={"degrees_of_freedom": study.degrees_of_freedom},
+        diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | regional,
     )

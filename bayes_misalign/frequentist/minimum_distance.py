@@ -48,8 +48,8 @@ def minimum_distance(
         default one, or four for ``covariance="limit"``.
     weights : {"efficient", "diagonal", "identity"}
     errors : {None, "independent", "cluster", "spatial"}
-        None needs no error model: it scales independent errors up by kappa, the residuals' observed
-        correlation with the field, and its interval imposes the null. The others state a model.
+        None needs no error model: its interval holds the residuals fixed and imposes the null, as field
+        errors do. The others state a model.
     cluster : str, optional
         The column for ``errors="cluster"``.
     covariance : {"auto", "exact", "simulated", "limit"}

@@ -1,8 +1,6 @@
-"""Corrections to the distance away from its minimum, for the samplers.
+"""Corrections to the distance away from the two-step estimates, at which its weights are fixed.
 
-The weights are fixed at the two-step estimates, which suits the minimum but misjudges the rest of
-the accepted region. Each correction vanishes to first order at the minimum, so the estimate, its
-curvature and the least distance stay as they are.
+Each vanishes to first order, so large samples are not affected.
 """
 
 from dataclasses import dataclass
@@ -11,58 +9,59 @@ from typing import Any
 import numpy as np
 
 _WIDENS_UP_TO = 3.5
+_STEEPNESS = (0.2, 2.5)
+# Shrinking is what frees the slope, so the logs are held far closer on the way down.
+_REACH_DOWN, _REACH_UP = 0.25, 1.0
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Keep the log parameters' pull on the moments from fading far from the first stage.
+
+    A variance-like moment costs only so much however far its expectation shrinks, so fixed weights
+    would accept a very short range, at which any slope fits. The expectations are therefore taken
+    at logs drawn towards `centre`, and continued from there along their `tangent` at the centre.
+    """
+
+    centre: np.ndarray
+    tangent: np.ndarray
+
+    def near(self, logs: Any, xp: Any) -> Any:
+        """Where the expectations are taken."""
+        steps = logs - self.centre
+        return self.centre + steps / (1 + (steps / xp.where(steps < 0, _REACH_DOWN, _REACH_UP)) ** 4) ** 0.25
 
 
 @dataclass(frozen=True)
 class NullImposed:
     """Measure a slope's step in its standard error at the trial value, as the interval does.
 
-    The arrays hold each parameter's standard error and its variance's relative linear and quadratic
-    terms, with zeros for all but the slopes.
+    The other parameters' steps are rescaled so that volumes keep their proportions. Otherwise the
+    side where the standard error grows would also gain mass, and the interval would be too wide.
+
+    Attributes
+    ----------
+    optimum : (parameters,)
+    ratio : (slopes,)
+        The standard error that the weights imply, over `se`.
+    se, linear, quadratic : (slopes,)
+        The standard error at the minimum, and its square's relative terms in the step.
     """
 
     optimum: np.ndarray
+    ratio: np.ndarray
     se: np.ndarray
     linear: np.ndarray
     quadratic: np.ndarray
 
     def __call__(self, points: Any, xp: Any) -> Any:
-        steps = points - self.optimum
+        steps, slopes = points - self.optimum, len(self.se)
         # Far out the standard error stops growing, so that l keeps rising.
-        near = xp.clip(steps, -_WIDENS_UP_TO * self.se, _WIDENS_UP_TO * self.se)
-        return self.optimum + steps / (1 + near * (self.linear + near * self.quadratic)) ** 0.5
-
-
-@dataclass(frozen=True)
-class SteadySlope:
-    """Let a step in the slopes act on the regressor's sum of squares at the minimum.
-
-    Otherwise covariance parameters that shrink its expectation would set the slopes free. `spread`
-    combines the moments into that sum of squares.
-    """
-
-    beta: np.ndarray
-    spread: np.ndarray
-    at_optimum: float
-
-    def __call__(self, beta: Any, constant: Any) -> Any:
-        return self.beta + (beta - self.beta) * (self.at_optimum / (constant @ self.spread))[:, None]
-
-
-@dataclass(frozen=True)
-class StraightScores:
-    """Match the score moments by their tangent in the log parameters.
-
-    A variance-like moment costs only so much however far its expectation shrinks, so l would accept
-    ranges that the stations rule out. The other moments shift by `spill`, their regression on the
-    scores, so that what they add to the scores is still matched exactly.
-    """
-
-    rows: list[int]
-    centre: np.ndarray
-    at_optimum: np.ndarray
-    tangent: np.ndarray
-    spill: np.ndarray
-
-    def __call__(self, logs: Any, constant: Any) -> Any:
-        return (self.at_optimum + (logs - self.centre) @ self.tangent - constant[:, self.rows]) @ self.spill
+        near = xp.clip(steps[:, :slopes], -_WIDENS_UP_TO * self.se, _WIDENS_UP_TO * self.se)
+        variance = 1 + near * (self.linear + near * self.quadratic)
+        steepness = xp.clip((1 + near * self.linear / 2) / variance**1.5, *_STEEPNESS)
+        others = steepness.prod(axis=1, keepdims=True) ** (-1 / max(len(self.optimum) - slopes, 1))
+        place = np.eye(slopes, len(self.optimum))
+        return self.optimum + steps * (
+            (self.ratio / variance**0.5) @ place + others * (1 - place.sum(axis=0))
+        )
