@@ -112,7 +112,8 @@ class Target:
         """Warn if the draws, or the region beyond where they went, reach a bound."""
         distance = self.distance
         reached = distance.near_bounds(points, 0.01)
-        if "range" in distance.names and "range" not in reached:
+        # Lag moments alone can leave a separate region at a vanishing range; the anchor rules that out.
+        if distance.options.moments == "lags" and "range" in distance.names and "range" not in reached:
             column, point = distance.slopes + distance.names.index("range"), distance.optimum.copy()
             point[column] = distance.bounds[0, column]
             limit = distance.minimum + 4 if self.threshold is None else self.threshold
