@@ -245,6 +245,7 @@ def test_the_anchor_leaves_nearby_expectations_exact_and_rules_out_a_vanishing_r
     assert (anchored[2] ** 2).sum() > 2 * (exact[2] ** 2).sum()
 
 
+@pytest.mark.slow
 def test_fifty_stations_give_no_wild_slopes():
     """The slope's standard deviation is about 0.3 here."""
     gaps = []

@@ -31,6 +31,7 @@ def test_the_statistic_equals_a_dense_version():
     assert regional_z(study) == pytest.approx({"rain": expected}, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_statistic_is_about_standard_normal_under_spatial_errors():
     places = designs.layout("panel")
     samples = (designs.planar_sample(*places, np.random.default_rng(seed), periods=3) for seed in range(60))
