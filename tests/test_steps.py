@@ -68,6 +68,7 @@ def test_honours_priors_under_other_transforms():
     assert stats.kstest(draws, lambda x: (stats.beta(2, 5).cdf(x) - low) / (high - low)).statistic < 0.05
 
 
+@pytest.mark.slow
 def test_works_next_to_another_step():
     with pm.Model():
         mu = pm.Normal("mu")
@@ -82,6 +83,7 @@ def test_works_next_to_another_step():
     np.testing.assert_allclose(found, [2, 1, 2 / 3, 2 / 3], atol=0.13)
 
 
+@pytest.mark.slow
 def test_same_draws_on_one_core_and_on_two_under_spawn_with_the_bar_on(study):
     with bm.distance_model(study):
         step = bm.ABCMetropolis()
