@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -101,23 +101,26 @@ def tail_index(log_weights: np.ndarray) -> float:
     return float(genpareto.fit(excess / excess.mean(), floc=0)[0])
 
 
+@dataclass(frozen=True)
+class Run:
+    """How to sample: adapt for `tune` evaluations, then run the chains; `replaced` holds users' priors."""
+
+    replaced: Mapping[str, LogPrior]
+    proposal: StudentProposal | None
+    draws: int
+    chains: int
+    tune: int
+    cores: int
+    seed: int
+    progressbar: bool
+
+
 def run_independence(
-    exact: CollapsedPosterior,
-    study: Study,
-    replaced: Mapping[str, LogPrior],
-    proposal: StudentProposal | None,
-    sizes: tuple[int, int, int],
-    cores: int,
-    seed: int,
-    progressbar: bool,
-    log: Log,
+    exact: CollapsedPosterior, study: Study, run: Run, log: Log
 ) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
-    """Adapt for `tune` evaluations, then run the chains; `sizes` is (draws, chains, tune)."""
-    draws, chains, tune = sizes
-    for target in (tabulate(exact, study, draws * chains + tune, progressbar), exact):
-        points, linear, stats, shape = _run(
-            target, study, replaced, proposal, sizes, cores, seed, progressbar
-        )
+    """Sample with tabulated Kriging if that proves accurate, and otherwise with exact solves."""
+    for target in (tabulate(exact, study, run.draws * run.chains + run.tune, run.progressbar), exact):
+        points, linear, stats, shape = _sample(target, study, run)
         flat = points.reshape(-1, points.shape[2])
         # Each scale's extreme draws test the table where the posterior leans on it hardest.
         scales = flat[:, target.slopes :]
@@ -134,36 +137,35 @@ def run_independence(
     dims = ("chain", "draw")
     variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : target.slopes])}
     variables |= {name: (dims, np.exp(points[..., i])) for i, name in enumerate(target.names, target.slopes)}
-    labels: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws), "term": study.terms}
+    labels: dict[str, Any] = {
+        "chain": np.arange(run.chains),
+        "draw": np.arange(run.draws),
+        "term": study.terms,
+    }
     for name, (where, own) in target.layout.items():
         variables[name] = ((*dims, *own), linear[..., where])
         labels |= own
     return xr.Dataset(variables, labels), stats, {"pareto_k": shape, "interpolation_error": error}
 
 
-def _run(
-    target: CollapsedPosterior,
-    study: Study,
-    replaced: Mapping[str, LogPrior],
-    proposal: StudentProposal | None,
-    sizes: tuple[int, int, int],
-    cores: int,
-    seed: int,
-    progressbar: bool,
+def _sample(
+    target: CollapsedPosterior, study: Study, run: Run
 ) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
     """The chains' points and linear parameters, their statistics, and the weights' tail index."""
-    draws, chains, tune = sizes
-    seeds = np.random.SeedSequence(seed)
+    draws, chains, tune = run.draws, run.chains, run.tune
+    seeds = np.random.SeedSequence(run.seed)
     rng = np.random.default_rng(seeds.spawn(1)[0])
 
     def evaluate(points: np.ndarray, description: str) -> tuple[np.ndarray, np.ndarray]:
         batches = [points[start : start + _BATCH] for start in range(0, len(points), _BATCH)]
-        results = run_tasks(target, list(zip(batches, seeds.spawn(len(batches)), strict=True)), cores=cores)
-        values, linear = zip(*track(results, description, len(batches), progressbar), strict=True)
-        density = np.concatenate(values) + target.log_prior(points, replaced)
+        results = run_tasks(
+            target, list(zip(batches, seeds.spawn(len(batches)), strict=True)), cores=run.cores
+        )
+        values, linear = zip(*track(results, description, len(batches), run.progressbar), strict=True)
+        density = np.concatenate(values) + target.log_prior(points, run.replaced)
         return np.where(np.isnan(density), -np.inf, density), np.vstack(linear)
 
-    first = proposal or laplace_proposal(target, study, replaced, progressbar)
+    first = run.proposal or laplace_proposal(target, study, run.replaced, run.progressbar)
     current: Any = first
     matched = StudentProposal.fitted(first.draw(2000, rng))
     for _ in range(2 if tune else 1):

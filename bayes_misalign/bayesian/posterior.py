@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_misalign.bayesian.collapsed import CollapsedPosterior, LogPrior
 from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
-from bayes_misalign.bayesian.independence import run_independence
+from bayes_misalign.bayesian.independence import Run, run_independence
 from bayes_misalign.bayesian.priors import held_note
 from bayes_misalign.bayesian.proposals import StudentProposal
 from bayes_misalign.core.errors import InputError, Log
@@ -91,10 +91,8 @@ def sample_posterior(
     if replaced is not None:
         warn_of_weights(study, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
-        sizes = (draws, chains, tune)
-        posterior, stats, diagnostics = run_independence(
-            target, study, replaced, proposal, sizes, cores, seed, progressbar, log
-        )
+        run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar)
+        posterior, stats, diagnostics = run_independence(target, study, run, log)
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
         from bayes_misalign.bayesian.outcome_builders import joint_model
