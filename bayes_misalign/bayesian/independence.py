@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,15 @@ import xarray as xr
 from scipy.optimize import minimize
 from scipy.stats import genpareto
 
+from bayes_misalign.bayesian.adaptation import Tuned, tune_proposal
 from bayes_misalign.bayesian.collapsed import CollapsedPosterior, LogPrior
-from bayes_misalign.bayesian.proposals import (
-    MixtureProposal,
-    SplitProposal,
-    StudentProposal,
-    independence_chain,
-    resample,
-)
+from bayes_misalign.bayesian.proposals import SplitProposal, StudentProposal, independence_chain, resample
+from bayes_misalign.bayesian.warping import poolings
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import counter, track
 from bayes_misalign.field.likelihood import hessian
+from bayes_misalign.field.stations import typical_spacing
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.study import Study
 
@@ -30,6 +27,8 @@ _BATCH = 100
 _DEGREES_OF_FREEDOM = 6.0
 _FLAT = 1e-2
 _IMPOSSIBLE = 1e10
+# In station spacings: the distance over which the data measure a variance best.
+_SHORT_LAG = 5.0
 TABLE_TOLERANCE = 0.01
 
 
@@ -165,25 +164,28 @@ def _sample(
         density = np.concatenate(values) + target.log_prior(points, run.replaced)
         return np.where(np.isnan(density), -np.inf, density), np.vstack(linear)
 
+    def tuning_target(points: np.ndarray) -> np.ndarray:
+        return evaluate(points, "Adapting the proposal")[0]
+
     first = run.proposal or laplace_proposal(target, study, run.replaced, run.progressbar)
-    current: Any = first
-    matched = StudentProposal.fitted(first.draw(2000, rng))
-    for _ in range(2 if tune else 1):
-        pool = current.draw(max(tune // 2, 10 * chains), rng)
-        log_weights = evaluate(pool, "Adapting the proposal")[0] - current.logpdf(pool)
-        if tune:
-            matched = matched.adapted(pool, log_weights)
-            # The wide part keeps a chain from sticking in a tail that the other two underrate.
-            wide = replace(matched, scale=3 * matched.scale, df=4.0)
-            current = MixtureProposal([first, matched, wide], np.array([0.25, 0.6, 0.15]))
-    if len(chosen := resample(log_weights, chains, rng)) < chains:
+    # Even an untuned run needs some points to start its chains from.
+    fewest = 10 * chains
+    if tune:
+        pairs = poolings(target.names, target.slopes, _SHORT_LAG * typical_spacing(study.field.blocks))
+        tuned = tune_proposal(first, tuning_target, pairs, max(tune, fewest), rng)
+    else:
+        pool = first.draw(fewest, rng)
+        tuned = Tuned(first, pool, tuning_target(pool) - first.logpdf(pool))
+    if len(chosen := resample(tuned.log_weights, chains, rng)) < chains:
         raise FitError(
             'The posterior is zero at nearly every proposal. Check the priors, or use sampler="nuts".'
         )
 
-    points = np.vstack([np.vstack([start, current.draw(draws, rng)]) for start in pool[chosen]])
+    points = np.vstack(
+        [np.vstack([start, tuned.proposal.draw(draws, rng)]) for start in tuned.points[chosen]]
+    )
     density, linear = evaluate(points, "Sampling the posterior")
-    log_weights = (density - current.logpdf(points)).reshape(chains, -1)
+    log_weights = (density - tuned.proposal.logpdf(points)).reshape(chains, -1)
     held, accepted = map(np.array, zip(*(independence_chain(row, rng) for row in log_weights), strict=True))
     held += (draws + 1) * np.arange(chains)[:, None]
 
