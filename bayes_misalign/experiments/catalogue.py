@@ -70,10 +70,12 @@ class _Call:
 def _method(name: str, estimator: Callable[..., Estimate], first_stage: Any = None, **options: Any) -> Method:
     if estimator is sample_abc:
         options = {"engine": "batch", "draws": 1000, "chains": 2} | options
-    if estimator is sample_posterior:
-        options = {"draws": 500, "chains": 2, "tune": 0} | options
     return Method(
-        name, _Call(estimator, options), first_stage or {}, estimator in (sample_abc, sample_posterior)
+        name,
+        _Call(estimator, options),
+        first_stage or {},
+        sampler=estimator in (sample_abc, sample_posterior),
+        short_chains=estimator is sample_abc,
     )
 
 

@@ -24,7 +24,7 @@ from bayes_misalign.study import Study
 # A design's name, a run's number, and the methods still to try.
 Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5
-# Replications use short chains on purpose, so these warnings say nothing about the data.
+# Where chains are short on purpose, these warnings say nothing about the data.
 _SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
 
 
@@ -36,6 +36,7 @@ class Method:
     run: Callable[[Study, int], Estimate]
     first_stage: Mapping[str, Any] = field(default_factory=dict)
     sampler: bool = False
+    short_chains: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,8 @@ class _Worker:
                     fields[key] = fields.get(key) or sample.fit(**method.first_stage)
                     studies[key] = Study.for_outcomes(sample.formula, sample.outcomes, fields[key])
                 for outcome, study in studies[key].items():
-                    record["results"] += _rows(
-                        method.run(study, seed), sample, outcome, len(studies[key]) > 1
-                    )
+                    prefix = f"{outcome}: " if len(studies[key]) > 1 else ""
+                    record["results"] += _rows(method.run(study, seed), method, sample, prefix)
             except (MisalignError, np.linalg.LinAlgError) as error:
                 record |= {"results": [], "failure": f"{type(error).__name__}: {error}"}
             records.append(record)
@@ -97,11 +97,11 @@ def _fit_key(sample: Sample, method: Method) -> str:
     return repr((sample.readings_digest, sample.field_formula, options, id(sample.fitted)))
 
 
-def _rows(estimate: Estimate, sample: Sample, outcome: str, several: bool) -> list[dict[str, Any]]:
-    warned = any(not text.startswith(_SHORT_CHAINS) for text in estimate.warnings)
+def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> list[dict[str, Any]]:
+    warned = any(not (method.short_chains and text.startswith(_SHORT_CHAINS)) for text in estimate.warnings)
     table, rows = estimate.summary(controls=False), []
     for term, values in zip(table.index, table.to_numpy().tolist(), strict=True):
-        name = f"{outcome}: {term}" if several else term
+        name = prefix + term
         rows.append(
             {"term": name, "truth": sample.truth[name], "warned": warned}
             | dict(zip(table.columns, values, strict=True))
