@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.kriging import Kriger, chunks
-from bayes_misalign.frequentist.field_errors import first_stage_variance
+from bayes_misalign.frequentist.field_errors import Scores, first_stage_variance
 from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.study import Covariate, Study
 
@@ -41,9 +41,8 @@ def _z_scores(regression: Regression, covariate: Covariate) -> np.ndarray:
     regional = study.residualize(study.modifiers[:, own] * _regional_pattern(covariate)[sites.of_row, None])
     overlap = regression.bread @ (regression.x.T @ regional)
     beyond = regional - regression.x @ overlap
-    sums = np.column_stack(
-        [study.loading(sites, study.modifiers[:, j]).T @ regression.residuals for j in own]
-    )
+    by_site = Scores.of(regression).sums
+    sums = np.column_stack([by_site[slope][:, 0] for slope in own])
     kriged = sums @ overlap[own]
     # A wrong first stage leaves the slopes times its error in the residuals.
     exposure = study.loading(sites, study.modifiers[:, own] @ regression.beta[own]).T @ beyond
