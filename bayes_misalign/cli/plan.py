@@ -35,7 +35,8 @@ _ROUTES = {
 
 def _choices() -> dict[str, Iterable[str]]:
     """The values that flags may take, so that a mistyped one fails before any fit."""
-    from bayes_misalign.frequentist import distance_options, error_model, field_errors, regression
+    from bayes_misalign.moments import options as distance_options
+    from bayes_misalign.two_step import error_model, field_errors, regression
 
     of_moments = {
         flag: distance_options.CHOICES[keyword]

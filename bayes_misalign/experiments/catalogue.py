@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.posterior import sample_posterior
-from bayes_misalign.bayesian.quasi_posterior import PAPER_XI, sample_abc
+from bayes_misalign.bayesian.posterior.sampling import sample_posterior
+from bayes_misalign.bayesian.quasi.sampling import PAPER_XI, sample_abc
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.demo import colorado_sample
 from bayes_misalign.experiments.real_data import Rivers, WheatPlacebo
 from bayes_misalign.experiments.runner import Design, Method
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.frequentist.baselines import nearest_neighbor, station_iv
-from bayes_misalign.frequentist.bootstrap import two_step_bootstrap
-from bayes_misalign.frequentist.gls import krige_and_gls
-from bayes_misalign.frequentist.krige import krige_and_regress
-from bayes_misalign.frequentist.minimum_distance import minimum_distance
-from bayes_misalign.study import Study
+from bayes_misalign.moments.estimator import minimum_distance
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.baselines import nearest_neighbor, station_iv
+from bayes_misalign.two_step.bootstrap import two_step_bootstrap
+from bayes_misalign.two_step.gls import krige_and_gls
+from bayes_misalign.two_step.krige import krige_and_regress
 
 # Runs of the other methods, and of the samplers.
 DEFAULT_RUNS = {"lattice": (300, 300), "rivers": (300, 100), "survey": (1, 1), "coverage": (1000, 300)}

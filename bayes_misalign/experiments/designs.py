@@ -13,7 +13,7 @@ from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.simulation import square_root
-from bayes_misalign.study import Study
+from bayes_misalign.study.study import Study
 
 LAYOUTS = ("lattice", "irregular", "clustered", "panel")
 ERRORS = ("independent", "spatial", "regional", "heavy")

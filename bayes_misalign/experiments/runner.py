@@ -16,10 +16,10 @@ from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarnin
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.experiments.designs import Sample
 from bayes_misalign.field.model import Field
-from bayes_misalign.study import Study
+from bayes_misalign.study.study import Study
 
 # A design's name, a run's number, and the methods still to try.
 Pending = tuple[str, int, list[str]]

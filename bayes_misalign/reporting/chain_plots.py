@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_misalign.core.arviz_compat import draw_plot
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.style import (
     BLUE,
     GREEN,

@@ -15,9 +15,9 @@ from bayes_misalign.field.checks import alternatives
 from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
-from bayes_misalign.frequentist.regression import Regression
 from bayes_misalign.reporting.style import BLUE, GREY, MARKERS, RED, line_style, new_figure, styled
-from bayes_misalign.study import Study
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.regression import Regression
 
 _MOST_POINTS = 20_000
 

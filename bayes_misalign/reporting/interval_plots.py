@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from scipy.stats import gaussian_kde
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.style import GREY, KINDS, line_style, new_figure, styled
 from bayes_misalign.reporting.tables import distinct_names, gather
 

@@ -16,11 +16,10 @@ from bayes_misalign.core.errors import MisalignError
 from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.checks import alternatives, ranking
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.model import Field
-from bayes_misalign.frequentist.sensitivity import first_stage_sensitivity
 from bayes_misalign.reporting import chain_plots, field_plots
 from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.tables import (
@@ -31,7 +30,8 @@ from bayes_misalign.reporting.tables import (
     mcmc_summary,
     text_cells,
 )
-from bayes_misalign.study import Study
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past these sizes a check would take longer than the analysis, so the report names the call instead.

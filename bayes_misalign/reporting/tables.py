@@ -11,7 +11,7 @@ from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import check_choice, check_level, checked_keywords
-from bayes_misalign.estimate import Estimate
+from bayes_misalign.estimate.result import Estimate
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}

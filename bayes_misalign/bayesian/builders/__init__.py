@@ -1,0 +1,1 @@
+"""Pieces of a user's PyMC model, and predictions from it."""

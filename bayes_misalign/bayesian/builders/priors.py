@@ -1,0 +1,102 @@
+"""Default priors, scaled to the data, as plain numbers that PyMC and the fast sampler both read."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.data.coordinates import diameter
+from bayes_misalign.field.model import Field
+from bayes_misalign.field.stations import typical_spacing
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.error_model import ERROR_PARAMETERS, centred_controls, partial_scale
+from bayes_misalign.two_step.regression import Regression
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Normal(mu, sigma) on the parameter, or on its log if it is `positive`."""
+
+    mu: Any
+    sigma: Any
+    positive: bool = False
+
+
+def _range_prior(shortest: float, longest: float) -> Prior:
+    """Most of the mass between the spacing of the places and their diameter."""
+    return Prior(math.log(shortest * longest) / 2, max(math.log(longest / shortest) / 3, 1.0), True)
+
+
+def trend_centre(field: Field) -> np.ndarray:
+    """The stations' average trend variables; ``mean`` is the field's mean there."""
+    return np.vstack([block.trend for block in field.blocks]).mean(axis=0) * (
+        np.arange(len(field.stations.trend_names)) > 0
+    )
+
+
+def field_priors(field: Field) -> dict[str, Prior]:
+    """Priors of the mean, the trend, and the covariance parameters that the field's fit left free."""
+    values = np.concatenate([block.values for block in field.blocks])
+    variance = float(np.mean(np.concatenate([block.detrend(block.values) for block in field.blocks]) ** 2))
+    scales = {
+        "sill": Prior(math.log(variance), 1.5, True),
+        "range": _range_prior(typical_spacing(field.blocks), field.stations.diameter),
+        "nugget": Prior(math.log(0.2 * variance), 1.5, True),
+    }
+    priors = {"mean": Prior(values.mean(), 5 * values.std())}
+    if len(field.stations.trend_names) > 1:
+        centred = np.vstack([block.trend for block in field.blocks])[:, 1:] - trend_centre(field)[1:]
+        priors["trend"] = Prior(0.0, 5 * values.std() / partial_scale(centred))
+    return priors | {name: scales[name] for name in field.scale_parameters}
+
+
+def outcome_priors(
+    study: Study, errors: str, regressors: np.ndarray, link_centre: float | None = None
+) -> dict[str, Prior]:
+    """Priors of the slopes, controls, fixed effects and error model.
+
+    `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
+    """
+    regression, (intercept, controls, _) = Regression(study, regressors), centred_controls(study)
+    centre = study.y.mean() * intercept
+    scale, noise = np.sqrt(np.mean((study.y - centre) ** 2)), regression.residuals.std()
+    if link_centre is not None:
+        centre, scale, noise = link_centre, 1.0, 1.0
+    slopes = 2.5 * scale / partial_scale(regression.x)
+    # Controls and effects must be free to offset what the regressors share with them.
+    shared = (regressors - regression.x / study.root_weights[:, None]).std(axis=0)
+    wide = 5 * math.hypot(scale, *(slopes * shared / 2.5))
+    priors = {"beta": Prior(0.0, slopes)}
+    priors |= {"intercept": Prior(centre, wide)} if intercept else {}
+    priors |= {"gamma": Prior(0.0, wide / partial_scale(controls))} if controls.size else {}
+    for effect in study.effects:
+        sizes = np.maximum(np.sqrt(np.mean(effect.values**2, axis=0)), 1e-12)
+        priors[effect_name(effect.name)] = Prior(0.0, np.tile(wide / sizes, len(effect.labels)))
+    spacing = typical_spacing(study.field.blocks)
+    extent = max(diameter(study.covariates[0].sites.points), spacing)
+    for name in ERROR_PARAMETERS[errors]:
+        priors[name] = (
+            _range_prior(spacing, extent) if name == "error_range" else Prior(math.log(noise / 2), 1.0, True)
+        )
+    return priors
+
+
+def effect_name(name: str) -> str:
+    """The model's variable for a fixed effect."""
+    return "effect_" + "".join(c if c.isalnum() else "_" for c in name).strip("_")
+
+
+def effect_levels(effect: Any) -> list[str]:
+    """Labels of a fixed effect's coefficients: each level, followed by its trends."""
+    return [label + f" trend {k}" * (k > 0) for label in effect.labels for k in range(effect.values.shape[1])]
+
+
+def held_note(field: Field) -> str | None:
+    """Say what a joint model takes from the first stage."""
+    held = field.held_parameters + ["the periods' proportions"] * (len(field.fits) > 1)
+    return (
+        f"Held at the first stage's estimates, without their uncertainty: {', '.join(held)}."
+        if held
+        else None
+    )

@@ -1,0 +1,1 @@
+"""The fast sampler of the full posterior."""

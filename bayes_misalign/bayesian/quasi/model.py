@@ -1,0 +1,98 @@
+"""The PyMC model on which the ABC and Chernozhukov-Hong steps run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, variable
+from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
+from bayes_misalign.core.options import Seed, resolve_seed
+from bayes_misalign.moments.distance import Distance, build_distance
+from bayes_misalign.study.study import Study
+
+
+@dataclass(frozen=True)
+class DistanceGraph:
+    """What a step needs of a distance model: the problem, l, and where each variable sits in phi."""
+
+    problem: Distance
+    expression: Any
+    inside: Any
+    columns: dict[str, list[int]]
+    logged: list[str]
+    flat: bool
+
+
+def distance_model(
+    study: Study,
+    *,
+    priors: Priors | None = None,
+    random_seed: Seed = 0,
+    progressbar: bool = True,
+    **options: Any,
+) -> Any:
+    """Build a model over the slopes and covariance parameters, with the distance l as an expression.
+
+    The model has no likelihood: `ABCMetropolis` or `QuasiPosteriorMetropolis` brings in the data.
+    Any other step would sample the prior.
+
+    Parameters
+    ----------
+    study : Study
+    priors : dict, optional
+        Unnamed distributions, such as ``{"beta": pm.Normal.dist(0, 1)}``, for beta, sill, range or
+        nugget. The default is flat in beta, log_sill, log_range and log_nugget, within wide bounds.
+    random_seed : int or Generator
+        Used only when the moments' covariance is simulated.
+    progressbar : bool
+    **options
+        The moments and weights, as in `minimum_distance`.
+
+    Returns
+    -------
+    pymc.Model
+        With ``model["distance"]``.
+    """
+    return model_of(build_distance(study, options, resolve_seed(random_seed), progressbar), priors)
+
+
+def model_of(distance: Distance, priors: Priors | None) -> Any:
+    """Express a built distance in PyMC."""
+    given, slopes, (low, high) = (
+        check_priors(priors, ["beta", *distance.names]),
+        distance.slopes,
+        distance.bounds,
+    )
+    columns, parts = {}, []
+
+    def flat(name: str, where: Any, **options: Any) -> Any:
+        # No transform: the steps propose on this scale themselves.
+        return pm.Uniform(name, low[where], high[where], default_transform=None, **options)
+
+    with pm.Model(coords={"term": distance.study.terms}, model=None) as model:
+        parts.append(
+            variable("beta", given.get("beta"), lambda: flat("beta", slice(slopes), dims="term"), ("term",))
+        )
+        columns["beta"] = list(range(slopes))
+        for column, name in enumerate(distance.names, slopes):
+            if name in given:
+                logarithm, columns[name] = pt.log(variable(name, given[name], list)), [column]
+            else:
+                logarithm, columns[f"log_{name}"] = flat(f"log_{name}", column), [column]
+                pm.Deterministic(name, pt.exp(logarithm))
+            parts.append(logarithm[None])
+        if len(distance.nuisance):
+            first = slopes + len(distance.names)
+            parts.append(flat("outcome_variance", slice(first, None)))
+            columns["outcome_variance"] = list(range(first, len(low)))
+        point = pt.concatenate(parts)
+        expression = pm.Deterministic("distance", distance(point[None], PYTENSOR)[0])
+    free = {rv.name for rv in model.free_RVs}
+    model.misaligned_distance = DistanceGraph(
+        distance,
+        expression,
+        pt.all((point >= low) & (point <= high)),
+        {name: where for name, where in columns.items() if name in free},
+        [name for name in distance.names if name in given],
+        not given,
+    )
+    return model

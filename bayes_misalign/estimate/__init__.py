@@ -1,0 +1,1 @@
+"""The one result type, its contrasts, and its file format."""

@@ -1,1 +1,0 @@
-"""Baselines, Krig-and-regress, the two-step bootstrap and minimum distance."""

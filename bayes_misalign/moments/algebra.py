@@ -1,0 +1,185 @@
+"""One pass over the periods that gives the moments' values, expectations and exact covariance.
+
+Write y = beta R^ + u, where u is independent of the readings r. A moment is then a quadratic form
+in r plus a linear one whose weights come from u. The two are uncorrelated. Isserlis' formula gives
+the first's covariance; the second's is taken at the observed residuals, or averaged over an error model.
+"""
+
+import numpy as np
+
+from bayes_misalign.core.progress import track
+from bayes_misalign.moments.expectations import Expectations
+from bayes_misalign.moments.forms import Form, MomentSet
+from bayes_misalign.moments.residual_law import ResidualLaw
+
+
+def _gram(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T
+
+
+class MomentAlgebra:
+    """Everything about a `MomentSet` that needs its matrices.
+
+    Attributes
+    ----------
+    observed : (moments,)
+    expectations : Expectations
+    quadratic : (moments, moments)
+        The covariance of the quadratic parts.
+    linear : (moments, 1 + slopes, moments, 1 + slopes)
+        The covariance of the linear parts, with the residuals or a regressor in place of u.
+    modelled : (moments, moments)
+        The linear parts' covariance under the error model.
+    at_estimate : (moments,)
+        The expectations at the two-step estimates without the grid, to check the grid against.
+    """
+
+    def __init__(self, moments: MomentSet, law: ResidualLaw, progressbar: bool) -> None:
+        self.moments, self.law = moments, law
+        study, regression, count = moments.study, moments.regression, len(moments.specs)
+        slopes, projection = len(study.terms), study.projection
+        self.expectations = Expectations(moments)
+        self.quadratic, self.modelled = np.zeros((2, count, count))
+        self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
+
+        self._readings = moments.field.stations.values[:, None]
+        self._sums = moments.outcome_sums(regression.y[:, None], self._readings)
+        self.observed = moments.squares(regression.y[:, None])[:, 0]
+        # L_j' M L_l = diag(overlap[j][l]) - absorbed[j] absorbed[l]', for the slopes' loadings L.
+        self._overlap = [[(a * b).sum(axis=0) for b in moments.loadings] for a in moments.loadings]
+        self._absorbed = [loading.T @ projection.basis for loading in moments.loadings]
+        self._columns = [
+            load.T @ np.column_stack([regression.residuals, regression.x]) for load in moments.loadings
+        ]
+        trend = study.residualize(study.regressors_from([moments.field.trend_at(moments.sites)]))
+        self._trend = [loading.T @ trend for loading in moments.loadings]
+        self._trend_remains = np.linalg.norm(trend) > 1e-7 * np.linalg.norm(regression.x)
+        self._by_site = [loading.tocsc() for loading in moments.loadings]
+
+        self._prepare_links()
+        periods = range(len(moments.field.blocks))
+        for period in track(periods, "Building the moments", len(periods), progressbar):
+            self._add_period(period)
+        self.quadratic += _gram(self._links, self._links.transpose(0, 2, 1))
+
+    def _prepare_links(self) -> None:
+        """Find the controls and effects that span periods; they make the quadratic forms link periods."""
+        moments = self.moments
+        self._active = {
+            period: np.any([(part[at] != 0).any(axis=0) for part in self._absorbed], axis=0)
+            for period, at in moments.site_rows.items()
+        }
+        self._shared = np.sum(list(self._active.values()), axis=0) > 1
+        width = int(self._shared.sum())
+        self._reach = {}
+        if width:
+            along = np.tensordot(moments.direction, [part[:, self._shared] for part in self._absorbed], 1)
+            for period, at in moments.site_rows.items():
+                root = moments.field.exact_kriger(period).root
+                self._reach[period] = root.T @ (moments.kriging_weights(period).T @ along[at])
+        self._reach_gram = sum(part.T @ part for part in self._reach.values())
+        self._links = np.zeros((len(moments.specs), width, width))
+
+    def _project(self, period: int, slope: int, matrix: np.ndarray) -> list[np.ndarray]:
+        """L_l' M L_slope times a matrix on one period's sites, for every l."""
+        at, active = self.moments.site_rows[period], self._active[period]
+        parts = [part[at][:, active] for part in self._absorbed]
+        inner = parts[slope].T @ matrix
+        return [
+            self._overlap[slope][other][at, None] * matrix - parts[other] @ inner
+            for other in range(len(parts))
+        ]
+
+    def _add_period(self, period: int) -> None:
+        moments, expectations = self.moments, self.expectations
+        kriger, at = moments.field.exact_kriger(period), moments.site_rows.get(period)
+        block, root, count = kriger.block, kriger.root, len(moments.specs)
+        sill, length, nugget = moments.field.relative(period)
+        among = expectations.collapser(kriger.covariance.distances(block.points, block.points) / length)
+
+        def fold_own(row: int, part: int, matrix: np.ndarray) -> None:
+            expectations.table[row, part] += sill * (among @ matrix.ravel())
+            expectations.table[row, part, 0] += sill * kriger.covariance.jitter * matrix.trace()
+            expectations.traces[row, part] += nugget * matrix.trace()
+
+        if at is not None:
+            across = expectations.collapser(
+                kriger.covariance.distances(moments.sites.points[at], block.points) / length
+            )
+            weights = moments.kriging_weights(period)
+            white_weights = weights @ root
+            to_trend = (
+                moments.sites.trend[at] @ kriger.trend_spread,
+                kriger.whiten_transposed(kriger.trend_basis),
+            )
+        white = np.zeros((count, len(block), len(block)))
+        linear = np.zeros((count, self._columns[0].shape[1], len(block)))
+        crosses: dict[int, np.ndarray] = {}
+
+        for row, (spec, form) in enumerate(zip(moments.specs, moments.forms(period), strict=True)):
+            self.observed[row] += moments.evaluate(spec, form, period, self._sums, self._readings)[0]
+            if form.own is not None:
+                fold_own(row, 0, form.own)
+                white[row] = root.T @ form.own @ root
+            if form.cross is None or spec.slope is None or at is None:
+                continue
+            projected = self._project(period, spec.slope, form.cross)
+            along = np.tensordot(moments.direction, projected, 1)
+            crosses[row] = form.cross @ root
+            if spec.kind == "companion":
+                fold_own(row, 0, weights.T @ along)
+                white[row] += white_weights.T @ along @ root
+                continue
+            white[row] += moments.strength * (white_weights.T @ along @ root)
+            linear[row] = self._columns[spec.slope][at].T @ crosses[row]
+            self._fold_trend(row, spec.slope, form, period)
+            for other, matrix in enumerate(projected, 1):
+                expectations.table[row, other] += sill * (across @ matrix.ravel())
+                if self._trend_remains:
+                    fold_own(row, other, -to_trend[1] @ (to_trend[0].T @ matrix))
+
+        self.at_estimate += np.einsum("aii->a", white)
+        for matrix in white:
+            matrix += matrix.T.copy()
+        self.quadratic += _gram(white, white) / 2
+        flat = linear.reshape(-1, len(block))
+        self.linear += (flat @ flat.T).reshape(self.linear.shape)
+        if at is not None:
+            self._add_links(period, at, crosses)
+            self._add_modelled(at, crosses)
+
+    def _fold_trend(self, row: int, slope: int, form: Form, period: int) -> None:
+        """Where the controls leave some of the field's trend in the outcomes, expect its fitted value."""
+        if self._trend_remains and form.cross is not None:
+            block, at = self.moments.field.blocks[period], self.moments.site_rows[period]
+            offsets = self._trend[slope][at].T @ (form.cross @ block.detrend(block.values))
+            self.expectations.offsets[row, 1:] += offsets
+
+    def _add_links(self, period: int, at: slice, crosses: dict[int, np.ndarray]) -> None:
+        """Add the covariance from blocks between this period and all others, which have low rank."""
+        if not self._reach:
+            return
+        moments, reach, rows = self.moments, self._reach[period], list(crosses)
+        parts = [part[at][:, self._shared] for part in self._absorbed]
+        sides = np.array(
+            [
+                (1.0 if moments.specs[row].kind == "companion" else moments.strength)
+                * (crosses[row].T @ parts[moments.specs[row].slope or 0])
+                for row in rows
+            ]
+        )
+        links = sides.transpose(0, 2, 1) @ reach
+        others = self._reach_gram - reach.T @ reach
+        self.quadratic[np.ix_(rows, rows)] += _gram(sides @ others, sides) - _gram(
+            links, links.transpose(0, 2, 1)
+        )
+        self._links[rows] += links
+
+    def _add_modelled(self, at: slice, crosses: dict[int, np.ndarray]) -> None:
+        specs, slopes = self.moments.specs, range(len(self._by_site))
+        rows = [[r for r in crosses if specs[r].slope == j and specs[r].kind != "companion"] for j in slopes]
+        stacks = [np.array([crosses[row] for row in own]) for own in rows]
+        for j in slopes:
+            for other in slopes:
+                covariance = self.law.of_sums(self._by_site[j][:, at], self._by_site[other][:, at], at)
+                self.modelled[np.ix_(rows[j], rows[other])] += _gram(stacks[j], covariance @ stacks[other])

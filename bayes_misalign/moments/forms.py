@@ -1,0 +1,257 @@
+"""The moments of minimum distance, as bilinear forms in the outcomes and the readings.
+
+Every moment is scaled to be an average that is free of units.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.core.errors import IdentificationError
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.field.kriging import ExactKriger, chunks
+from bayes_misalign.field.stations import typical_spacing
+from bayes_misalign.field.variogram import Bins
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.regression import Regression
+
+FEWEST_PAIRS = 20
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A moment of the user's own, for `minimum_distance` and the samplers.
+
+    Attributes
+    ----------
+    name : str
+    statistic : callable or float
+        ``statistic(y, r)`` of the outcomes, ordered as ``study.y``, and the readings, ordered as
+        ``field.stations.table``; its covariance with the other moments is simulated. Or a number from
+        outside the data, with its `variance`.
+    expectation : callable
+        ``expectation(beta, params)``, where `params` maps sill, range and nugget to values. With plain
+        arithmetic it also serves PyTensor, and so the samplers.
+    variance : float, optional
+    """
+
+    name: str
+    statistic: Callable[[np.ndarray, np.ndarray], float] | float
+    expectation: Callable[[Any, Mapping[str, Any]], Any]
+    variance: float | None = None
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Which moment: its kind, its slope if it involves outcomes, and its lag bin or parameter."""
+
+    kind: str
+    slope: int | None = None
+    key: Any = None
+
+
+@dataclass(frozen=True)
+class Form:
+    """One period's part of a moment: v' cross r + r' own r, where v is the outcomes' sums by site."""
+
+    cross: np.ndarray | None = None
+    own: np.ndarray | None = None
+
+
+def default_cutoff(study: Study) -> float:
+    """Where the correlation has fallen to 2%, but at least five spacings and at most half the diameter."""
+    field, lags = study.field, np.geomspace(0.1, 50, 200)
+    reach = field.covariance.range * lags[np.argmax(field.covariance.correlation(lags) < 0.02)]
+    return min(max(reach, 5 * typical_spacing(field.blocks)), field.stations.diameter / 2)
+
+
+class MomentSet:
+    """The lag moments in one `form`, and the Kriging moments, built at the two-step estimates."""
+
+    def __init__(self, regression: Regression, bins: Bins, form: str) -> None:
+        study = self.study = regression.study
+        self.regression, self.bins, self.form = regression, bins, form
+        self.field, self.sites = study.field, study.only_covariate("Minimum distance").sites
+        self.site_rows, slopes = dict(self.sites.by_period()), range(len(study.terms))
+        self._check_size()
+        self.loadings = [study.loading(self.sites, column) for column in study.modifiers.T]
+        self.field_scale = np.sqrt(self.field.covariance.sill + self.field.covariance.nugget)
+        self.outcome_scale = float(np.sqrt(np.mean(regression.y**2)))
+        self.modifier_scale = np.sqrt(np.mean((study.modifiers.T * study.root_weights) ** 2, axis=1))
+        # The companion moments follow the two-step slopes, or any direction if those are all zero.
+        standard = regression.beta * self.modifier_scale * self.field_scale / self.outcome_scale
+        self.strength = float(np.linalg.norm(standard))
+        self.direction = regression.beta / self.strength if self.strength else np.ones(len(slopes))
+
+        self._count_pairs()
+        cross = [
+            Spec("cross", j, k) for j in slopes for k in np.flatnonzero(self.cross_pairs[j] >= FEWEST_PAIRS)
+        ]
+        own = [Spec("station", key=k) for k in np.flatnonzero(self.station_pairs >= FEWEST_PAIRS)]
+        self.lags = [*cross, *own] + [Spec("variance")] * (form == "covariance")
+        self.kriging = [Spec(kind, j) for kind in ("kriging", "companion") for j in slopes]
+        self.kriging += [Spec("score", key=name) for name in self.field.scale_parameters]
+        self.specs = self.lags + self.kriging
+
+    def _check_size(self) -> None:
+        study, instead = self.study, "Krig-and-regress with field errors has no such limit."
+        count = (len(study.terms) + 1) * (len(self.bins) + 2) + 2
+        places = {t: at.stop - at.start for t, at in self.site_rows.items()}
+        entries = max(len(b) * (len(b) + places.get(t, 0)) for t, b in enumerate(self.field.blocks)) * count
+        check_size(
+            "Minimum distance",
+            "moments times stations times (stations + places) in a period",
+            entries,
+            instead,
+        )
+        rank = study.projection.rank
+        check_size("Minimum distance", "controls and fixed-effect levels", rank, instead)
+        check_size(
+            "Minimum distance", "rows times controls and fixed-effect levels", rank * len(study), instead
+        )
+
+    def _count_pairs(self) -> None:
+        bins, sites = self.bins, self.sites
+        present = [np.bincount(sites.of_row, column != 0, len(sites)) for column in self.study.modifiers.T]
+        self.cross_pairs, self.cross_rows = np.zeros((2, len(present), len(bins)))
+        self.station_pairs = np.zeros(len(bins))
+        self.cross_distance, self.station_distance = np.zeros((2, len(bins)))
+        # How many stations each site has in each bin.
+        self.partners = np.zeros((len(sites), len(bins)), dtype=np.float32)
+        for period, block in enumerate(self.field.blocks):
+            index, distances = bins.within(block.points)
+            self.station_pairs += bins.total(index) / 2
+            self.station_distance += bins.total(index, distances) / 2
+            if (at := self.site_rows.get(period)) is not None:
+                for rows in chunks(at.stop - at.start, len(block)):
+                    index, distances = bins.assign(sites.points[at][rows], block.points)
+                    self.cross_distance += bins.total(index, distances)
+                    flat = (index + (len(bins) + 1) * np.arange(len(index))[:, None]).ravel()
+                    counts = np.bincount(flat, minlength=len(index) * (len(bins) + 1))
+                    self.partners[at][rows] = counts.reshape(len(index), -1)[:, :-1]
+        for slope, rows_at_site in enumerate(present):
+            self.cross_pairs[slope] = (rows_at_site > 0).astype(float) @ self.partners
+            self.cross_rows[slope] = rows_at_site @ self.partners
+        self.cross_distance /= np.maximum(self.partners.sum(axis=0, dtype=float), 1)
+        self.station_distance /= np.maximum(self.station_pairs, 1)
+
+    def require_lags(self) -> None:
+        """Refuse bins too sparse to identify every slope without the Kriging moments."""
+        if {spec.slope for spec in self.lags if spec.kind == "cross"} != set(range(len(self.study.terms))):
+            raise IdentificationError(
+                f"No lag bin holds {FEWEST_PAIRS} pairs of an outcome site and a station. Raise cutoff=, use "
+                "fewer bins, or keep the Kriging moments."
+            )
+
+    def name(self, spec: Spec) -> str:
+        """Describe a moment for a table."""
+        term = "" if spec.slope is None else f" {self.study.terms[spec.slope]}"
+        key = "" if spec.key is None else f" {spec.key}" if spec.kind == "score" else f" lag {spec.key + 1}"
+        return f"{spec.kind}{term}{key}"
+
+    def kriging_weights(self, period: int) -> np.ndarray:
+        """CP: the weights that give the Kriged value less the fitted trend."""
+        kriger, points = self.field.exact_kriger(period), self.sites.points[self.site_rows[period]]
+        white = kriger.contrast(kriger.whiten(kriger.covariance.between(kriger.block.points, points)))
+        return kriger.whiten_transposed(white).T
+
+    def cross_unit(self, slope: int) -> float:
+        """The size of a product of outcome, reading and a slope's modifier."""
+        return float(self.outcome_scale * self.field_scale * self.modifier_scale[slope])
+
+    def forms(self, period: int) -> Iterator[Form]:
+        """Yield each moment's matrices in one period, in the order of `specs`."""
+        block, at = self.field.blocks[period], self.site_rows.get(period)
+        kriger, stations = self.field.exact_kriger(period), sum(map(len, self.field.blocks))
+        within = self.bins.within(block.points)[0]
+        if at is not None:
+            between, weights = (
+                self.bins.assign(self.sites.points[at], block.points)[0],
+                self.kriging_weights(period),
+            )
+        precision = kriger.precision(restricted=True) if self.field.scale_parameters else None
+
+        def detrended(matrix: np.ndarray) -> np.ndarray:
+            return block.detrend(block.detrend(matrix).T) / self.field_scale**2
+
+        for spec in self.specs:
+            if spec.kind == "station":
+                pairs = (within == spec.key) / (2 * self.station_pairs[spec.key])
+                yield Form(
+                    own=detrended(pairs if self.form == "covariance" else 2 * (np.diag(pairs.sum(1)) - pairs))
+                )
+            elif spec.kind == "variance":
+                yield Form(own=detrended(np.eye(len(block)) / stations))
+            elif spec.kind == "score":
+                yield Form(own=_score_form(kriger, precision, spec.key) / stations)
+            elif at is None or spec.slope is None:
+                yield Form()
+            elif spec.kind == "cross":
+                pairs = (between == spec.key) / self.cross_rows[spec.slope, spec.key]
+                cross = block.detrend(pairs.T).T / self.cross_unit(spec.slope)
+                if self.form == "covariance":
+                    yield Form(cross)
+                else:
+                    squares = (self.loadings[spec.slope] ** 2).sum(axis=0)[at] / self.modifier_scale[
+                        spec.slope
+                    ] ** 2
+                    yield Form(-2 * cross, detrended(np.diag(squares @ pairs)))
+            else:
+                yield Form(weights / (len(self.study) * self.cross_unit(spec.slope)))
+
+    def square_weights(self, spec: Spec) -> np.ndarray | None:
+        """Row weights of the squared outcomes in a cross-variogram."""
+        if spec.kind != "cross" or spec.slope is None or self.form == "covariance":
+            return None
+        present = self.study.modifiers[:, spec.slope] != 0
+        counts = present * self.partners[self.sites.of_row, spec.key].astype(float)
+        return counts / (self.cross_rows[spec.slope, spec.key] * self.outcome_scale**2)
+
+    def outcome_sums(self, y: np.ndarray, r: np.ndarray) -> dict[tuple[bool, int], np.ndarray]:
+        """Site sums for data sets in columns, keyed by (is a companion moment, slope)."""
+        stochastic = np.empty((len(self.sites), r.shape[1]))
+        for period, at in self.site_rows.items():
+            stochastic[at] = self.kriging_weights(period) @ r[self.field.blocks[period].rows]
+        fitted = self.study.projection(
+            self.study.loading(self.sites, self.study.modifiers @ self.direction) @ stochastic
+        )
+        return {
+            (companion, slope): loading.T @ (fitted if companion else y)
+            for companion in (False, True)
+            for slope, loading in enumerate(self.loadings)
+        }
+
+    def statistics(self, y: np.ndarray, r: np.ndarray) -> np.ndarray:
+        """The moments, (moments, data sets), of residualised outcomes and readings in columns."""
+        sums, values = self.outcome_sums(y, r), self.squares(y)
+        for period in range(len(self.field.blocks)):
+            for row, form in enumerate(self.forms(period)):
+                values[row] += self.evaluate(self.specs[row], form, period, sums, r)
+        return values
+
+    def squares(self, y: np.ndarray) -> np.ndarray:
+        """The part of each moment that is in the outcomes alone."""
+        weights = [self.square_weights(spec) for spec in self.specs]
+        squared = y**2
+        return np.array([np.zeros(y.shape[1]) if row is None else row @ squared for row in weights])
+
+    def evaluate(
+        self, spec: Spec, form: Form, period: int, sums: Mapping[tuple[bool, int], np.ndarray], r: np.ndarray
+    ) -> np.ndarray:
+        """One period's contribution to one moment."""
+        block = self.field.blocks[period]
+        # Every form annihilates the trend; removing it first only spares rounding.
+        readings, value = block.detrend(r[block.rows]), np.zeros(r.shape[1])
+        if form.own is not None:
+            value += (readings * (form.own @ readings)).sum(axis=0)
+        if form.cross is not None and spec.slope is not None:
+            outcomes = sums[spec.kind == "companion", spec.slope][self.site_rows[period]]
+            value += (outcomes * (form.cross @ readings)).sum(axis=0)
+        return value
+
+
+def _score_form(kriger: ExactKriger, precision: Any, name: str) -> np.ndarray:
+    block = kriger.block
+    return precision @ kriger.covariance.derivative(name, block.points, block.distances) @ precision

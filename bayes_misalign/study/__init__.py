@@ -1,0 +1,1 @@
+"""Outcomes joined to fields: rows to places, terms to regressors, fixed effects."""

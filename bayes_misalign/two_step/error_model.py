@@ -1,0 +1,293 @@
+"""The outcomes' Gaussian likelihood under a stated error model.
+
+Rows that share a site and the slopes' modifiers share their correlated error, so they reduce to
+one cell mean and a white remainder. Controls, fixed effects and cluster effects are integrated out.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.core.progress import counter
+from bayes_misalign.data.coordinates import diameter
+from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.kriging import cholesky, solve_lower
+from bayes_misalign.field.sites import distinct_rows
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.regression import Regression
+
+ERROR_PARAMETERS = {
+    "independent": ["sigma"],
+    "cluster": ["sigma", "cluster_sd"],
+    "spatial": ["sigma", "error_sd", "error_range"],
+}
+ERROR_WORDS = {
+    "independent": "independent errors",
+    "cluster": "a random effect per cluster plus independent errors",
+    "spatial": "exponentially correlated errors within periods plus independent noise",
+}
+
+
+def spatial_covariance(params: Mapping[str, float]) -> Covariance:
+    """The covariance of the errors' spatial part."""
+    return Covariance("exponential", params["error_sd"] ** 2, params["error_range"])
+
+
+def error_groups(study: Study, errors: str, cluster: str | None, log: Log) -> Effect | None:
+    """Check the choice of error model, and return its clusters if it has any."""
+    check_choice("errors", errors, ERROR_PARAMETERS)
+    if cluster is not None and errors != "cluster":
+        raise InputError(f'cluster={cluster!r} has no effect on errors={errors!r}. Use errors="cluster".')
+    return study.clusters(cluster, log) if errors == "cluster" else None
+
+
+def warn_of_weights(study: Study, log: Log) -> None:
+    """Say how a likelihood reads weights."""
+    if study.weight_column is not None:
+        log.warn(
+            "A likelihood reads weights as precisions of the independent noise, not as sampling weights. "
+            "For survey weights, rely on field errors or the bootstrap."
+        )
+
+
+def centred_controls(study: Study) -> tuple[bool, np.ndarray, list[str]]:
+    """Whether there is an intercept, and the other controls, centred if so, with their names."""
+    intercept = bool(study.effects) or "Intercept" in study.control_names
+    kept = [index for index, name in enumerate(study.control_names) if name != "Intercept"]
+    controls = study.controls[:, kept]
+    return intercept, controls - intercept * controls.mean(axis=0), [study.control_names[i] for i in kept]
+
+
+def partial_scale(columns: np.ndarray) -> np.ndarray:
+    """Each column's root mean square once the others are removed."""
+    inverse = np.linalg.inv(np.linalg.qr(columns, mode="r"))
+    return 1 / np.sqrt(len(columns) * (inverse**2).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One period's cells: their sites, modifiers and weights, and their means of the active columns."""
+
+    period: int
+    at: slice
+    site: np.ndarray
+    modifiers: np.ndarray
+    weight: np.ndarray
+    y: np.ndarray
+    active: np.ndarray
+    design: np.ndarray
+    distances: np.ndarray
+
+    def spread(self, of_sites: np.ndarray) -> np.ndarray:
+        """Turn a matrix between sites into one between cells."""
+        return of_sites if len(self.site) == len(of_sites) else of_sites[np.ix_(self.site, self.site)]
+
+
+class OutcomeModel:
+    """A study's outcomes, reduced to cells.
+
+    The linear columns are the intercept, the controls, each fixed effect and the clusters, in that
+    order, and `parts` gives their positions. `unit` is the size of each one's values.
+    """
+
+    def __init__(
+        self, study: Study, errors: str, groups: Effect | None, weights: np.ndarray, method: str
+    ) -> None:
+        self.errors = errors
+        sites = study.only_covariate(method).sites
+        effects = study.effects + ([groups] if groups else [])
+        instead = "Krig-and-regress with field errors has no such limit."
+        width = study.controls.shape[1] + sum(effect.width for effect in effects)
+        check_size(method, "controls and fixed-effect levels", width, instead)
+        first, cell = distinct_rows(np.column_stack([sites.of_row, study.modifiers]))
+        site, modifiers = sites.of_row[first], study.modifiers[first]
+        largest = max(int(np.bincount(sites.block[site]).max()), study.largest_period)
+        check_size(method, "places or stations in a period", largest, instead)
+
+        self.intercept, controls, _ = centred_controls(study)
+        self.centre = float(study.y.mean()) if self.intercept else 0.0
+        blocks = [np.ones((len(study), int(self.intercept))), controls, *(item.dummies() for item in effects)]
+        edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+        self.parts = [slice(int(start), int(stop)) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        self.width = int(edges[-1])
+        units = [np.tile(np.sqrt(np.mean(item.values**2, axis=0)), len(item.labels)) for item in effects]
+        self.unit = np.concatenate([np.ones(int(self.intercept)), partial_scale(controls), *units])
+
+        table = sparse.hstack([sparse.csr_array(b) for b in (*blocks, study.y[:, None] - self.centre)], "csr")
+        weight = np.bincount(cell, weights)
+        means = sparse.csr_array((weights / weight[cell], (cell, np.arange(len(cell))))) @ table
+        remainder = table - means[cell]
+        self.within = (remainder.T @ (sparse.diags_array(weights) @ remainder)).toarray()
+        self.within_count = len(cell) - len(first)
+        self.log_weight = float(np.log(weights).sum() - np.log(weight).sum())
+        self.cells = []
+        for period, at in sites.by_period():
+            own = slice(*np.searchsorted(site, [at.start, at.stop]))
+            active = np.unique(means[own, :-1].indices)
+            points, dense = sites.points[site[own]], means[own][:, np.r_[active, self.width]].toarray()
+            self.cells.append(
+                Cells(
+                    period,
+                    at,
+                    site[own] - at.start,
+                    modifiers[own],
+                    weight[own],
+                    dense[:, -1],
+                    active,
+                    dense[:, :-1],
+                    cdist(points, points),
+                )
+            )
+
+    def root(
+        self, cells: Cells, signal: np.ndarray, beta: np.ndarray, params: Mapping[str, float]
+    ) -> np.ndarray:
+        """Factorise the cell means' covariance, given `signal`, that of the sites' Kriging errors."""
+        slope = cells.modifiers @ beta
+        same = slope.min() == slope.max()
+        covariance = cells.spread(signal) * (slope[0] ** 2 if same else np.outer(slope, slope))
+        if self.errors == "spatial":
+            covariance += spatial_covariance(params).at(cells.distances)
+        covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
+        return cholesky(covariance)
+
+    def normal_equations(
+        self, pieces: Iterable[tuple[np.ndarray, np.ndarray, float]], extra: int, sigma: float
+    ) -> tuple[np.ndarray, float]:
+        """Sum the Gram matrix of (linear columns, `extra` others, outcome) and the log determinant.
+
+        Each piece gives column positions, their whitened Gram matrix, and its own log determinant.
+        """
+        gram = np.zeros((self.width + extra + 1,) * 2)
+        if self.within_count:
+            own = np.append(np.arange(self.width), len(gram) - 1)
+            gram[own[:, None], own] = self.within / sigma**2
+        determinant = self.within_count * 2 * math.log(sigma) - self.log_weight
+        for positions, own_gram, own_determinant in pieces:
+            gram[positions[:, None], positions] += own_gram
+            determinant += own_determinant
+        return gram, determinant
+
+
+def integrate_out(
+    gram: np.ndarray, determinant: float, prior_sd: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Integrate out coefficients with independent zero-mean normal priors.
+
+    Returns the log-likelihood less its constant, and (L, z) such that the coefficients over
+    `prior_sd` are L^-T (z + standard normal).
+    """
+    root = cholesky(gram[:-1, :-1] * np.outer(prior_sd, prior_sd) + np.eye(len(prior_sd)))
+    solved = solve_lower(root, gram[:-1, -1] * prior_sd)
+    value = determinant + 2 * np.log(root.diagonal()).sum() + gram[-1, -1] - solved @ solved
+    return -0.5 * float(value), root, solved
+
+
+def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
+    """The Kriging errors' covariance in each period that has outcomes."""
+    field, sites = study.field, study.only_covariate(method).sites
+    largest = max(sites.largest_period, study.largest_period)
+    check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
+    return [
+        field.exact_kriger(t).error_covariance(sites.points[at], sites.trend[at])
+        for t, at in sites.by_period()
+    ]
+
+
+class ErrorFit:
+    """An error model fitted by REML, with the field and the Kriging error's slope at the two-step values."""
+
+    def __init__(
+        self,
+        regression: Regression,
+        model: OutcomeModel,
+        signals: list[np.ndarray],
+        log: Log,
+        progressbar: bool,
+    ) -> None:
+        study, self.model, self.beta = regression.study, model, regression.beta
+        field, sites = study.field, study.covariates[0].sites
+        self.signals = signals
+        kriged, shift = field.krige(sites), model.intercept * study.regressors.mean(axis=0)
+        self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
+        noise = math.sqrt(regression.residuals @ regression.residuals / study.degrees_of_freedom)
+        # Wide enough to be flat, narrow enough to keep collinear dummies solvable.
+        reach = (
+            study.y.std()
+            + abs(study.y.mean() - model.centre)
+            + np.abs(self.beta) @ study.regressors.std(axis=0)
+        )
+        self.flat = 300 * reach / np.r_[model.unit, partial_scale(regression.x)]
+
+        names, extent = ERROR_PARAMETERS[model.errors], diameter(sites.points) or 1.0
+        scale = np.array(
+            [min(field.covariance.range, extent / 3) if n == "error_range" else noise for n in names]
+        )
+        bounds = [
+            (-5, math.log(3 * extent / s)) if n == "error_range" else (-5, 3)
+            for n, s in zip(names, scale, strict=True)
+        ]
+
+        def loss(point: np.ndarray) -> float:
+            tick()
+            params = dict(zip(names, scale * np.exp(point), strict=True))
+            gram, determinant, _ = self.assemble(params)
+            value = integrate_out(gram, determinant, self.prior_sd(params))[0]
+            return (-value - len(study) * math.log(noise)) / math.sqrt(len(study))
+
+        options = {"ftol": 1e-9, "gtol": 1e-4, "eps": 1e-5}
+        with counter("Fitting the error model (likelihood evaluations)", progressbar) as tick:
+            result = minimize(loss, np.full(len(names), -0.5), bounds=bounds, options=options)
+        if result.status == 1:
+            log.warn("The error model's fit did not converge.", ConvergenceWarning)
+        self.params: dict[str, float] = dict(zip(names, (scale * np.exp(result.x)).tolist(), strict=True))
+
+    def prior_sd(self, params: Mapping[str, float]) -> np.ndarray:
+        """Flat for every coefficient but the cluster effects."""
+        sd = self.flat.copy()
+        if "cluster_sd" in params:
+            sd[self.model.parts[-1]] = params["cluster_sd"]
+        return sd
+
+    def assemble(
+        self, params: Mapping[str, float]
+    ) -> tuple[np.ndarray, float, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+        """The normal equations with the slopes as extra columns, and each period's whitened columns."""
+        model, count, parts = self.model, len(self.beta), []
+        for cells, signal, regressors in zip(model.cells, self.signals, self.regressors, strict=True):
+            root = model.root(cells, signal, self.beta, params)
+            white = solve_lower(root, np.column_stack([cells.design, regressors, cells.y]))
+            parts.append((np.r_[cells.active, model.width + np.arange(count + 1)], white, root))
+        pieces = ((where, white.T @ white, 2 * np.log(root.diagonal()).sum()) for where, white, root in parts)
+        gram, determinant = model.normal_equations(pieces, count, params["sigma"])
+        return gram, determinant, parts
+
+    def generalised_least_squares(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The slopes, their covariance, and the site sums that field errors need."""
+        gram, _, parts = self.assemble(self.params)
+        width, count = self.model.width, len(self.beta)
+        sd = self.prior_sd(self.params)[:width]
+        root = cholesky(gram[:width, :width] * np.outer(sd, sd) + np.eye(width))
+        nuisance = sd[:, None] * scipy.linalg.cho_solve((root, True), sd[:, None] * gram[:width, width:])
+        reduced = gram[width:, width:] - gram[width:, :width] @ nuisance
+        bread = np.linalg.inv(reduced[:-1, :-1])
+        beta = bread @ reduced[:-1, -1]
+        # From (regressors, outcome) to (residual, regressors).
+        combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
+        sums = np.zeros((count, self.model.cells[-1].at.stop, count + 1))
+        for cells, (_, white, factor) in zip(self.model.cells, parts, strict=True):
+            partialled = white[:, -count - 1 :] - white[:, : -count - 1] @ nuisance[cells.active]
+            solved = solve_lower(factor, partialled @ combine, transpose=True)
+            for slope in range(count):
+                np.add.at(sums[slope], cells.at.start + cells.site, solved * cells.modifiers[:, slope, None])
+        return beta, bread, list(sums)
