@@ -4,7 +4,9 @@ Start with `fit_field`, join outcomes in a `Study`, and pass that to any estimat
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
+
+__version__ = "0.2.0"
 
 # Names load on first use, so that importing is instant and PyMC loads only when it is needed.
 _MODULES = {
@@ -29,7 +31,7 @@ _MODULES = {
     "field.model": ["Field"],
     "field.simulation": ["simulate_field"],
     "study.study": ["Study"],
-    "estimate.result": ["Estimate", "load"],
+    "estimate.result": ["Estimate"],
     "two_step.baselines": ["nearest_neighbor", "inverse_distance", "station_iv"],
     "two_step.bootstrap": ["two_step_bootstrap"],
     "two_step.gls": ["krige_and_gls"],
@@ -41,7 +43,7 @@ _MODULES = {
     "bayesian.builders.field": ["gaussian_field", "kriging"],
     "bayesian.builders.outcome": ["outcome_regression", "joint_model"],
     "bayesian.posterior.sampling": ["sample_posterior"],
-    "bayesian.builders.predictive": ["predict_field", "add_log_likelihood"],
+    "bayesian.builders.predictive": ["predict_field", "add_log_likelihood", "predict_outcome"],
     "bayesian.quasi.proposals": ["StudentProposal"],
     "bayesian.quasi.sampling": ["sample_abc", "sample_quasi_posterior", "sweep_xi"],
     "bayesian.quasi.steps": ["ABCMetropolis", "QuasiPosteriorMetropolis"],
@@ -63,23 +65,116 @@ _MODULES = {
         "plot_cross_validation",
         "plot_surface",
     ],
-    "reporting.interval_plots": ["plot_forest", "plot_densities"],
+    "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
     "experiments.demo": ["demo_data"],
+    "estimate.storage": ["load"],
+    "experiments.validation": ["validate"],
+    "reporting.paper_table": ["paper_table"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
-__version__ = "0.1.0"
-__all__ = sorted(_HOMES)
+if TYPE_CHECKING:
+    from bayes_misalign.bayesian.builders.field import gaussian_field as gaussian_field, kriging as kriging
+    from bayes_misalign.bayesian.builders.outcome import (
+        joint_model as joint_model,
+        outcome_regression as outcome_regression,
+    )
+    from bayes_misalign.bayesian.builders.predictive import (
+        add_log_likelihood as add_log_likelihood,
+        predict_field as predict_field,
+        predict_outcome as predict_outcome,
+    )
+    from bayes_misalign.bayesian.posterior.sampling import sample_posterior as sample_posterior
+    from bayes_misalign.bayesian.quasi.model import distance_model as distance_model
+    from bayes_misalign.bayesian.quasi.proposals import StudentProposal as StudentProposal
+    from bayes_misalign.bayesian.quasi.sampling import (
+        sample_abc as sample_abc,
+        sample_quasi_posterior as sample_quasi_posterior,
+        sweep_xi as sweep_xi,
+    )
+    from bayes_misalign.bayesian.quasi.steps import (
+        ABCMetropolis as ABCMetropolis,
+        QuasiPosteriorMetropolis as QuasiPosteriorMetropolis,
+    )
+    from bayes_misalign.core.errors import (
+        ConvergenceWarning as ConvergenceWarning,
+        DataWarning as DataWarning,
+        FitError as FitError,
+        IdentificationError as IdentificationError,
+        InferenceWarning as InferenceWarning,
+        InputError as InputError,
+        MisalignError as MisalignError,
+        MisalignWarning as MisalignWarning,
+        SizeLimitError as SizeLimitError,
+        StorageError as StorageError,
+    )
+    from bayes_misalign.data.colorado import load_colorado as load_colorado
+    from bayes_misalign.data.reading import read_table as read_table
+    from bayes_misalign.data.transforms import log_anomaly as log_anomaly
+    from bayes_misalign.estimate.result import Estimate as Estimate
+    from bayes_misalign.estimate.storage import load as load
+    from bayes_misalign.experiments.demo import demo_data as demo_data
+    from bayes_misalign.experiments.validation import validate as validate
+    from bayes_misalign.field.checks import rank_covariances as rank_covariances
+    from bayes_misalign.field.covariance import Covariance as Covariance
+    from bayes_misalign.field.fitting import fit_field as fit_field
+    from bayes_misalign.field.model import Field as Field
+    from bayes_misalign.field.simulation import simulate_field as simulate_field
+    from bayes_misalign.moments.estimator import minimum_distance as minimum_distance
+    from bayes_misalign.moments.forms import Moment as Moment
+    from bayes_misalign.reporting.chain_plots import (
+        plot_acceptance as plot_acceptance,
+        plot_autocorr as plot_autocorr,
+        plot_pair as plot_pair,
+        plot_rank as plot_rank,
+        plot_trace as plot_trace,
+        plot_xi_sweep as plot_xi_sweep,
+    )
+    from bayes_misalign.reporting.field_plots import (
+        plot_cross_covariance as plot_cross_covariance,
+        plot_cross_validation as plot_cross_validation,
+        plot_directional_variogram as plot_directional_variogram,
+        plot_distribution as plot_distribution,
+        plot_sites as plot_sites,
+        plot_station_distances as plot_station_distances,
+        plot_surface as plot_surface,
+        plot_variogram as plot_variogram,
+    )
+    from bayes_misalign.reporting.interval_plots import (
+        plot_densities as plot_densities,
+        plot_forest as plot_forest,
+        plot_response as plot_response,
+    )
+    from bayes_misalign.reporting.paper_table import paper_table as paper_table
+    from bayes_misalign.reporting.report import write_report as write_report
+    from bayes_misalign.reporting.tables import (
+        compare as compare,
+        mcmc_summary as mcmc_summary,
+        to_csv as to_csv,
+        to_latex as to_latex,
+        to_markdown as to_markdown,
+    )
+    from bayes_misalign.study.study import Study as Study
+    from bayes_misalign.two_step.baselines import (
+        inverse_distance as inverse_distance,
+        nearest_neighbor as nearest_neighbor,
+        station_iv as station_iv,
+    )
+    from bayes_misalign.two_step.bootstrap import two_step_bootstrap as two_step_bootstrap
+    from bayes_misalign.two_step.gls import krige_and_gls as krige_and_gls
+    from bayes_misalign.two_step.krige import krige_and_regress as krige_and_regress
+    from bayes_misalign.two_step.sensitivity import first_stage_sensitivity as first_stage_sensitivity
+else:
+    # Hidden from type checkers, which would otherwise accept any name.
+    __all__ = sorted(_HOMES)
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return value
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -10,40 +11,57 @@ from bayes_misalign.cli.main import app
 from bayes_misalign.core.limits import LIMITS
 
 PACKAGE, DOCS = Path(bm.__file__).parent, Path(__file__).parents[1] / "docs"
-ORDER = [
-    "core",
-    "data",
-    "field",
-    "study",
-    "estimate",
-    "frequentist",
-    "bayesian",
-    "reporting",
-    "experiments",
-    "cli",
-]
-SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACKAGE or path.stem in ORDER]
+ORDER = ["core", "data", "field", "study", "estimate", "two_step", "moments", "bayesian"]
+ORDER += ["bayesian.builders", "bayesian.quasi", "bayesian.posterior", "reporting", "experiments", "cli"]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if path.parent != PACKAGE
+}
 
 
 def imports_of(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def own_imports(path):
+    """The modules of ours that a file imports."""
+    names = [name.partition(".")[2] for name in imports_of(path) if name.startswith("bayes_misalign.")]
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def layer(module):
+    return ORDER.index(module.rpartition(".")[0])
 
 
 def test_imports_point_up_the_layout_only():
-    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in SOURCES} == set(ORDER)
-    for path in SOURCES:
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports_of(path):
-            if name[0] == "bayes_misalign":
-                # The bare package reaches every layer, so only the last two may import it.
-                target = name[1] if len(name) > 1 else "experiments"
-                assert ORDER.index(target) <= ORDER.index(layer), f"{path} imports {'.'.join(name)}"
-            assert name[0] not in ("pymc", "pytensor") or layer == "bayesian", f"{path} imports {name[0]}"
+    assert {layer(module) for module in MODULES} == set(range(len(ORDER)))
+    for module, path in MODULES.items():
+        assert [name for name in own_imports(path) if layer(name) > layer(module)] == [], module
+        roots = {name if name == "bayes_misalign" else name.split(".")[0] + "." for name in imports_of(path)}
+        # The bare package reaches every layer, so only the last two may import it.
+        assert "bayes_misalign" not in roots or module.startswith(("experiments", "cli")), module
+        assert not roots & {"pymc.", "pytensor."} or module.startswith("bayesian"), module
+
+
+def test_no_modules_import_each_other():
+    order = graphlib.TopologicalSorter({module: own_imports(path) for module, path in MODULES.items()})
+    assert set(order.static_order()) == set(MODULES)
+
+
+def test_no_private_name_is_imported():
+    for module, path in MODULES.items():
+        parts = [part for name in imports_of(path) for part in name.split(".")]
+        assert [part for part in parts if part.startswith("_") and not part.endswith("__")] == [], module
+
+
+def test_type_checkers_see_the_names_that_load_lazily():
+    assert {name.rpartition(".")[2] for name in imports_of(PACKAGE / "__init__.py")} >= set(bm.__all__)
 
 
 @pytest.mark.parametrize("name", bm.__all__)

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from helpers import quietly, slopes
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayes_misalign as bm

@@ -16,14 +16,19 @@ with warnings.catch_warnings():
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
 from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
 
 from bayes_misalign.core.arviz_compat import to_groups
 
 __all__ = [
     "PYTENSOR",
     "ChainStep",
+    "StepMethodState",
+    "ancestors",
+    "dataclass_state",
     "change_dist_size",
     "graph_replace",
     "interpreted",

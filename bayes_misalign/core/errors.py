@@ -17,6 +17,10 @@ class InputError(MisalignError, ValueError):
     """A table, formula or option cannot be used as given."""
 
 
+class CallError(InputError, TypeError):
+    """A function was called with too many arguments, too few, or the wrong kind."""
+
+
 class IdentificationError(InputError):
     """The data hold no information on a slope."""
 

@@ -1,6 +1,8 @@
 """The saved-file container: netCDF groups, plus JSON metadata under a format version."""
 
 import json
+import math
+import os
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +13,9 @@ import numpy as np
 from bayes_misalign.core.errors import StorageError
 from bayes_misalign.core.files import PathLike, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# We write no compression, so honest arrays are never much larger than their file.
+_MOST_EXPANSION = 200
 
 
 def to_plain(value: Any) -> Any:
@@ -45,23 +49,52 @@ def write_file(path: PathLike, content: str, metadata: Mapping[str, Any], groups
     return write_atomically(path, payload)
 
 
+def _check_contents(path: Path) -> None:
+    """Refuse arrays that are larger than the file could hold, or that point into other files."""
+    import h5py
+
+    room = _MOST_EXPANSION * path.stat().st_size
+    with h5py.File(path, "r") as file:
+        groups, seen = [file], set()
+        while groups:
+            group = groups.pop()
+            for name in group:
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink) or group[name].id in seen:
+                    raise StorageError(f"{path} holds a link, {name!r}, which no saved result does.")
+                seen.add((item := group[name]).id)
+                if isinstance(item, h5py.Group):
+                    groups.append(item)
+                elif isinstance(item, h5py.Dataset):
+                    room -= math.prod(item.shape or ()) * item.dtype.itemsize
+                    if room < 0 or item.external or item.is_virtual:
+                        raise StorageError(
+                            f"{path} is damaged: {name!r} claims data that the file does not hold."
+                        )
+
+
 def read_file(path: PathLike) -> tuple[str, dict[str, Any], dict[str, Any]]:
     """Return a saved file's kind of content, metadata and datasets."""
     import xarray as xr
 
-    if not Path(path).expanduser().is_file():
+    if not isinstance(path, str | os.PathLike) or not Path(path).expanduser().is_file():
         raise StorageError(f"There is no file {path}.")
     try:
+        _check_contents(Path(path).expanduser())
         with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
             attrs = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except StorageError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:
         raise StorageError(f"{path} is not a readable netCDF file; it may be cut short: {error}") from error
     if "bayes_misalign_format" not in attrs:
         raise StorageError(f"{path} was not saved by bayes-misalign. Try arviz.from_netcdf.")
-    if (version := int(attrs["bayes_misalign_format"])) > FORMAT_VERSION:
-        raise StorageError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade bayes-misalign."
-        )
-    return attrs["bayes_misalign_content"], json.loads(attrs["bayes_misalign_metadata"]), groups
+    try:
+        if (version := int(attrs["bayes_misalign_format"])) > FORMAT_VERSION:
+            raise StorageError(
+                f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade bayes-misalign."
+            )
+        return str(attrs["bayes_misalign_content"]), json.loads(attrs["bayes_misalign_metadata"]), groups
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise StorageError(f"{path} is damaged: its description cannot be read ({error}).") from error

@@ -4,12 +4,12 @@ import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.errors import CallError, InputError, first_few
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,7 +28,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def check_choice(option: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a value that is not among the choices."""
     allowed = list(choices)
-    if value not in allowed:
+    if not isinstance(value, Hashable) or value not in allowed:
         raise InputError(f"Unknown {option} {value!r}. {suggestion(value, allowed)}")
 
 
@@ -60,18 +60,44 @@ def resolve_seed(random_seed: Seed) -> int:
     return check_count("random_seed", random_seed, 0)
 
 
+def _expected_classes(function: Callable[..., Any]) -> dict[str, type]:
+    """The parameters that must be one of our own classes, or a mapping."""
+    found = {}
+    for name, item in inspect.signature(function).parameters.items():
+        kind = item.annotation
+        if item.kind in (item.VAR_POSITIONAL, item.VAR_KEYWORD):
+            continue
+        if isinstance(kind, type) and kind.__module__.startswith("bayes_misalign"):
+            found[name] = kind
+        elif "Mapping" in str(kind) and "Sequence" not in str(kind) and "float | " not in str(kind):
+            found[name] = Mapping
+    return found
+
+
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Answer a misspelt keyword with the closest names."""
-    known = [
-        name
-        for name, item in inspect.signature(function).parameters.items()
-        if name != "self" and item.kind != item.VAR_POSITIONAL
-    ]
+    """Answer a misspelt keyword with the closest names, and a wrong call with what was expected."""
+    signature, classes = inspect.signature(function), _expected_classes(function)
+    kinds = {name: item.kind for name, item in signature.parameters.items() if name != "self"}
+    known = [name for name, kind in kinds.items() if kind != inspect.Parameter.VAR_POSITIONAL]
+    name = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        for name in kwargs:
-            check_choice("option", name, known)
+        if inspect.Parameter.VAR_KEYWORD not in kinds.values():
+            for keyword in kwargs:
+                check_choice("option", keyword, known)
+        try:
+            given = signature.bind(*args, **kwargs).arguments
+        except TypeError as error:
+            raise CallError(f"{name}: {error}. Options go by keyword; see help(bm.{name}).") from None
+        for key, kind in classes.items():
+            if (
+                key in given
+                and not isinstance(given[key], kind)
+                and given[key] is not signature.parameters[key].default
+            ):
+                wanted = "dict" if kind is Mapping else kind.__name__
+                raise CallError(f"{name} needs a {wanted} as {key}, not a {type(given[key]).__name__}.")
         return function(*args, **kwargs)
 
     return wrapper

@@ -3,15 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError
-from bayes_misalign.data.tables import Table
+from bayes_misalign.data.tables import Table, column_names
 
 EARTH_RADIUS_KM = 6371.0088
-_GEOMETRY = ("geometry_x", "geometry_y")
+GEOMETRY = ("geometry_x", "geometry_y")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class Coordinates:
         return "km" if self.geographic else "coordinate units"
 
 
+def geometry_of(table: Table) -> Any:
+    """The kept rows' geometry, if the table has one."""
+    if getattr(table.source, "active_geometry_name", None) is None:
+        return None
+    if table.source.crs is None:
+        raise InputError(f"The geometry of {table.name} has no CRS. Set one with .set_crs().")
+    return table.source.geometry.iloc[table.frame.index]
+
+
 def add_coordinates(
     table: Table, lonlat: Sequence[str] | None, xy: Sequence[str] | None, like: Coordinates | None = None
 ) -> Coordinates:
@@ -35,13 +46,16 @@ def add_coordinates(
     if lonlat is not None and xy is not None:
         raise InputError("Give lonlat or xy, not both.")
     given = lonlat if lonlat is not None else xy
-    if given is not None:
-        if isinstance(given, str) or len(given) != 2 or given[0] == given[1]:
-            raise InputError(f'Coordinates are two different columns, such as ("lon", "lat"), not {given!r}.')
-        chosen = Coordinates((given[0], given[1]), lonlat is not None)
-    elif getattr(table.source, "active_geometry_name", None) is not None:
-        chosen = _add_geometry(table)
-    elif like is not None and like.columns != _GEOMETRY:
+    if given is not None and not (
+        isinstance(given, list | tuple | np.ndarray | pd.Index) and len(given) == 2
+    ):
+        raise InputError(f'Coordinates are two different columns, such as ("lon", "lat"), not {given!r}.')
+    names = column_names("Coordinates", None if given is None else list(given))
+    if not (names and all(map(table.has, names))) and geometry_of(table) is not None:
+        chosen = _add_points(table)
+    elif names:
+        chosen = Coordinates((names[0], names[1]), lonlat is not None)
+    elif like is not None and like.columns != GEOMETRY:
         chosen = Coordinates(like.columns, like.geographic)
     else:
         raise InputError(
@@ -50,22 +64,24 @@ def add_coordinates(
         )
     if like is not None:
         _check_same_system(table, chosen, like)
-    if chosen.columns != _GEOMETRY or given is not None:
+    try:
         for name in chosen.columns:
             table.add_numbers(name, codes=not chosen.geographic)
+    except InputError as error:
+        if any(map(table.has, chosen.columns)):
+            raise
+        raise InputError(f"{error} If the coordinates are in another table, give places= and on=.") from None
     return chosen
 
 
-def _add_geometry(table: Table) -> Coordinates:
-    geometry = table.source.geometry
-    if geometry.crs is None:
-        raise InputError(f"The geometry of {table.name} has no CRS. Set one with .set_crs().")
+def _add_points(table: Table) -> Coordinates:
+    geometry = geometry_of(table)
     present = ~(geometry.isna() | geometry.is_empty)
     if (other := present & (geometry.geom_type != "Point")).any():
         raise InputError(f"Rows {table.rows(other)} of {table.name} are not points. Use .centroid first.")
     points = geometry.where(present)
-    table.frame[_GEOMETRY[0]], table.frame[_GEOMETRY[1]] = points.x.to_numpy(), points.y.to_numpy()
-    return Coordinates(_GEOMETRY, bool(geometry.crs.is_geographic), geometry.crs.to_string())
+    table.frame[GEOMETRY[0]], table.frame[GEOMETRY[1]] = points.x.to_numpy(), points.y.to_numpy()
+    return Coordinates(GEOMETRY, bool(geometry.crs.is_geographic), geometry.crs.to_string())
 
 
 def _check_same_system(table: Table, own: Coordinates, stations: Coordinates) -> None:
@@ -99,6 +115,12 @@ def checked_positions(table: Table, coordinates: Coordinates) -> np.ndarray:
         # Rounding, to a tenth of a millimetre, lets 255.1 and -104.9 be the same place.
         raw[:, 0] = (raw[:, 0] + 180) % 360 - 180
         raw = raw.round(9)
+        if _look_like_minutes(table.frame[list(coordinates.columns)].to_numpy()[:100_000]):
+            table.log.warn(
+                f"No fraction in columns {first!r} and {second!r} of {table.name} reaches .60, as if 31.45 "
+                "meant 31 degrees 45 minutes. If so, convert them to decimal degrees.",
+                DataWarning,
+            )
     elif coordinates.crs is None and _look_like_degrees(raw, coordinates.columns):
         table.log.warn(
             f"Columns {first!r} and {second!r} of {table.name} look like degrees but were given as x/y, "
@@ -112,6 +134,13 @@ def checked_positions(table: Table, coordinates: Coordinates) -> np.ndarray:
             DataWarning,
         )
     return raw
+
+
+def _look_like_minutes(raw: np.ndarray) -> bool:
+    """Forty distinct fractions of true degrees would all stay under 0.6 once in a billion."""
+    wide = np.abs(raw[:, np.ptp(raw, axis=0) > 1])
+    fractions = (np.unique(wide) % 1).round(6)
+    return bool(len(fractions) >= 40 and len(np.unique(fractions)) >= 15 and fractions.max() < 0.6)
 
 
 def _could_be_degrees(raw: np.ndarray) -> np.ndarray:
@@ -190,6 +219,29 @@ def diameter(points: np.ndarray) -> float:
     return float(distances.max())
 
 
+def _core(points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Which points lie in the main cloud, and its radius."""
+    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    radius = float(np.quantile(distances, 0.9))
+    return distances <= 3 * radius, radius
+
+
+def warn_of_strays(
+    table: Table, raw: np.ndarray, of_row: np.ndarray, stations: np.ndarray, frame: Frame
+) -> None:
+    """Name the rows that lie farther from the stations' main cloud than that cloud is wide."""
+    points = frame.points(stations)
+    inside, radius = _core(points)
+    gaps = KDTree(points[inside]).query(frame.points(raw))[0]
+    if len(points) >= 10 and (far := (gaps > 4 * radius) & ~is_remote_origin(raw)).any():
+        table.log.warn(
+            f"Rows {table.rows(far[of_row])} of {table.name} lie {gaps[far].min():,.0f}{' km' * (frame.axes is not None)} "
+            f"or more from the main body of stations, at ({raw[far][0, 0]:g}, {raw[far][0, 1]:g}) and so on. Check "
+            "their signs and digits; they were kept.",
+            DataWarning,
+        )
+
+
 def check_overlap(
     table: Table, raw: np.ndarray, stations: np.ndarray, frame: Frame, required: bool = True
 ) -> None:
@@ -198,8 +250,7 @@ def check_overlap(
     Unless overlap is `required`, far places are only warned of.
     """
     points = frame.points(stations)
-    tree = KDTree(points)
-    radius = np.quantile(np.linalg.norm(points - np.median(points, axis=0), axis=1), 0.9)
+    tree, radius = KDTree(points), _core(points)[1]
     sample = raw[:: max(1, len(raw) // 2000)]
 
     def gap(positions: np.ndarray) -> float:

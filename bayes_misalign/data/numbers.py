@@ -1,72 +1,85 @@
 """Turning text cells into numbers, without guessing where a separator is ambiguous."""
 
+import re
+from collections.abc import Iterable
+
+import numpy as np
 import pandas as pd
 
 MISSING_WORDS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "-", "--", "—", "–"}
+TRUTH = {"true": 1.0, "false": 0.0}
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _GAPS = "[ '’\u00a0\u202f]"
 
 
-def _pattern(decimal: str) -> str:
+def _pattern(decimal: str) -> re.Pattern[str]:
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d{{0,2}}(?:{_GAPS}\d{{3}})+)"
-    return rf"[+-]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}|(?i:inf|infinity))"
+    number = rf"(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}"
+    return re.compile(rf"[+−-]?(?:{number}|(?i:inf|infinity))", re.ASCII)
 
 
-def _fits(cells: pd.Series) -> dict[str, pd.Series]:
-    return {decimal: cells.str.fullmatch(_pattern(decimal)) for decimal in ".,"}
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
-def is_number(cells: pd.Series) -> pd.Series:
-    """Which text cells are numbers under either decimal mark."""
-    fits = _fits(cells.str.replace("−", "-"))
-    return fits["."] | fits[","]
+def is_number(cell: str, marks: str = ".,") -> bool:
+    """Whether a cell is a number under one of these decimal marks."""
+    return any(_PATTERNS[mark].fullmatch(cell) for mark in marks)
 
 
-def convert_columns(table: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Convert each column of stripped text that is wholly numeric.
+def possible_marks(cells: Iterable[str]) -> str:
+    """The decimal marks under which every cell is a number."""
+    distinct = list(cells)
+    return "".join(mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, distinct)))
 
-    Returns the table and, by column, why an apparently numeric column stayed text. A cell such as
-    1,234 is read by its column's other cells, or else by the file's other columns.
+
+def first_separated(cells: Iterable[str]) -> str | None:
+    """The first cell with a point or a comma."""
+    return next((cell for cell in cells if "." in cell or "," in cell), None)
+
+
+def parse_numbers(cells: Iterable[str], mark: str) -> np.ndarray:
+    """Read cells that are numbers under this mark. Python rounds correctly, so a round trip is exact."""
+    plain = str.maketrans({"−": "-", mark: "."} | dict.fromkeys(_GAPS[1:-1] + ".,".replace(mark, "")))
+    return np.array([float(cell.translate(plain)) for cell in cells])
+
+
+def marks_in(cells: pd.DataFrame) -> dict[str, str]:
+    """The decimal mark of each column of text that allows only one."""
+    found = {name: possible_marks(map(str, cells[name].dropna().unique())) for name in cells}
+    return {name: marks for name, marks in found.items() if len(marks) == 1}
+
+
+def _are_labels(cells: list[str], values: np.ndarray) -> bool:
+    """Whether numbers would lose what tells these cells apart: leading zeros, digits, or 1.1 from 1.10."""
+    if any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells):
+        return True
+    return len({re.sub(r"^\+|[.,]0*$|^-(?=0[.,]?0*$)", "", cell) for cell in cells}) > len(set(values))
+
+
+def convert_columns(table: pd.DataFrame, decimal: str | None, commas: bool) -> tuple[pd.DataFrame, list[str]]:
+    """Convert each column of text that is plainly numeric, and say where other columns decided how.
+
+    `commas` tells that the file is comma-separated, where a point is never taken to group thousands.
     """
-    table = table.copy()
-    candidates, problems, file_marks = {}, {}, set()
+    table, notes, evidence = table.copy(), [], marks_in(table)
     for name in table:
-        blank = table[name].str.lower().isin(MISSING_WORDS)
-        cells = table[name][~blank].str.replace("−", "-")
-        # Labels such as "NA" are real where the column is otherwise words, but far more often missing.
-        table[name] = table[name].mask(blank)
-        distinct = pd.Series(cells.unique(), dtype=cells.dtype)
-        fits = _fits(distinct)
-        is_id = distinct.str.fullmatch(r"0\d+|\d{16,}").any()
-        if is_id or not (fits["."] | fits[","]).all():
-            continue
-        marks = [mark for mark in decimal or ".," if fits[mark].all()]
-        if not marks:
-            mark = decimal or max(".,", key=lambda item: fits[item].sum())
-            odd = distinct[~fits[mark]].iloc[0]
-            problems[name] = f"has {odd!r}, though its decimal mark is {mark!r}. Use one mark throughout"
-            continue
-        if len(marks) == 1:
-            file_marks.add(marks[0])
-        candidates[name] = (cells, marks)
-
-    for name, (cells, marks) in candidates.items():
-        mark = marks[0]
-        if len(marks) == 2 and (separated := cells[cells.str.contains("[.,]")]).size:
-            if len(file_marks) == 1:
-                (mark,) = file_marks
-            elif file_marks or separated.str.contains(",").any():
-                problems[name] = (
-                    f"has {separated.iloc[0]!r}, which may be a decimal or a thousands separator. "
-                    'Give decimal="." or "," (--decimal)'
+        codes, distinct = pd.factorize(table[name])
+        cells = [str(cell) for cell in distinct]
+        marks = "".join(mark for mark in possible_marks(cells) if mark in (decimal or ".,"))
+        if len(marks) == 2 and (cell := first_separated(cells)):
+            others = set(evidence.values())
+            if "." in cell and (commas or not others):
+                marks = "."
+            elif len(others) == 1:
+                marks = others.pop()
+                notes.append(
+                    f"{cell} in {name!r} was read with the decimal mark of {next(iter(evidence))!r}."
                 )
+            else:
                 continue
-        plain = cells.str.replace(_GAPS, "", regex=True).str.replace("," if mark == "." else ".", "")
-        plain = plain.str.replace(",", ".")
-        whole = len(plain) == len(table) and plain.str.fullmatch(r"[+-]?\d+").all()
-        # Python's float() rounds correctly, so a table written and read back is the same.
-        values = [int(cell) for cell in plain] if whole else [float(cell) for cell in plain]
-        column = pd.Series(values, index=plain.index, dtype="int64" if whole else float)
-        table[name] = column.reindex(table.index)
-    return table, problems
+        if not marks or _are_labels(cells, values := parse_numbers(cells, marks[0])):
+            continue
+        whole = codes.min() >= 0 and not any(re.search(rf"[{marks[0]}a-zA-Z]", cell) for cell in cells)
+        table[name] = values.astype("int64")[codes] if whole else np.append(values, np.nan)[codes]
+    return table, notes

@@ -1,31 +1,29 @@
 """Reading tables as people save them."""
 
-import codecs
-import csv
-import io
+import bz2
+import gzip
+import importlib
+import lzma
 import re
-from collections import Counter
-from collections.abc import Sequence
+import tempfile
+import zipfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.data.numbers import convert_columns, is_number
+from bayes_misalign.data.delimited import decode, sheet_records, tabulate, text_records
+from bayes_misalign.data.labels import label_of
+from bayes_misalign.data.numbers import convert_columns
 
-Record = tuple[int, list[str]]
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman"]
-_SNIFFED_LINES = 200
+_PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".dta", ".sav", ".parquet", ".pq", *_GEOGRAPHIC)
+_PERIOD_IN_NAME = re.compile(r"(\D*)([12]\d{3}(?:[-/.]?\d\d){0,2})(?: 00:00:00)?(\D*)")
 
 
 @checked_keywords
@@ -36,185 +34,170 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    wide: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, Excel, Stata or Parquet file.
+    """Read a CSV, Excel, Stata, SPSS, Parquet or geographic file, packed or not.
 
     Parameters
     ----------
     path : path
-        ``.xlsx``, ``.dta`` and ``.parquet`` are read as such; anything else as delimited text.
+        The ending tells the kind; an unknown one is read as delimited text.
     encoding, separator, decimal : str, optional
         Detected when left out.
     sheet : str, optional
-        The worksheet, for a workbook that has several.
+        The worksheet, the layer, or the file in an archive, where there are several.
+    wide : pair of str, optional
+        Such as ``("year", "rain")``: turns one column a period into one row a period, under these names.
 
     Returns
     -------
     DataFrame
-        Indexed by line of the file, which is what messages then call a row. Ids with leading
-        zeros stay text.
+        Indexed by line of the file, which is what messages then call a row. Ids that a number would
+        change, such as those with leading zeros, stay text.
     """
-    source = Path(path).expanduser()
-    check_choice("decimal mark", decimal, [None, ".", ","])
-    if not source.is_file():
-        raise InputError(f"{source} is a folder, not a table." if source.is_dir() else f"No file {source}.")
-    log, suffix = Log(), source.suffix.lower()
-    problems: dict[str, str] = {}
-    try:
-        if suffix in (".parquet", ".pq", ".dta"):
-            table = pd.read_stata(source) if suffix == ".dta" else pd.read_parquet(source)
-            if any(table.index.names):
-                table = table.reset_index(drop=bool(set(table.index.names) & set(table.columns)))
-            table.index = pd.RangeIndex(1, len(table) + 1)
-        else:
-            if suffix in (".xlsx", ".xlsm", ".xls"):
-                records = _sheet_records(source, sheet, decimal or ".")
-            else:
-                records = _text_records(_decode(source, encoding, log), separator, source)
-            table, problems = convert_columns(_tabulate(records, source, log), decimal)
-    except InputError:
-        raise
-    except Exception as error:  # Each reader has exceptions of its own for a damaged file.
-        raise InputError(f"Could not read {source}: {error}") from error
-    table.attrs.update(source=source.name, problems=problems, warnings=log.warnings, notes=log.notes)
+    cells = read_cells(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, wide=wide)
+    if "separator" not in cells.attrs:
+        return cells
+    table, notes = convert_columns(cells, decimal, cells.attrs["separator"] == ",")
+    table.attrs["notes"] += notes
     return table
 
 
-def _decode(source: Path, encoding: str | None, log: Log) -> str:
-    raw = source.read_bytes()
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
-    if encoding is None and raw.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise InputError(f"{source} is not text. Unpack it, or give it its true ending (.xlsx, .parquet).")
+def read_cells(path: PathLike, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+    """`read_table`, leaving text as it was typed until each column's role is known."""
+    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
+        raise InputError(f"A file is read from its path, not from a {type(path).__name__}.")
+    source, log = Path(path).expanduser(), Log()
+    check_choice("decimal mark", options.get("decimal"), [None, ".", ","])
+    if not source.is_file():
+        raise InputError(f"{source} is a folder, not a table." if source.is_dir() else f"No file {source}.")
+    if wide is not None and (isinstance(wide, str) or len(set(wide)) != 2):
+        raise InputError(f'wide names the periods and the values, such as ("year", "rain"), not {wide!r}.')
     try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(f"{source} is not in {encoding} ({error}). Give its --encoding.") from error
-
-    from charset_normalizer import from_bytes
-
-    # Accents among plain letters fit many code pages equally, and the Western one is the likeliest.
-    western = not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", raw)
-    match = None if western else from_bytes(raw, cp_isolation=_CODE_PAGES).best()
-    guess = match.encoding if match else "cp1252" if western else "latin-1"
-    log.warn(
-        f"{source.name} is not UTF-8 and was read as {guess}. Numbers are unaffected; if names look "
-        "wrong, give encoding= (--encoding).",
-        DataWarning,
-    )
-    return raw.decode(guess)
+        with tempfile.TemporaryDirectory() as folder:
+            table = _read(*_unpacked(source, Path(folder), options), log, wide is not None)
+    except InputError as error:
+        raise InputError(str(error).replace(folder, str(source))) from None
+    except Exception as error:  # Each reader has exceptions of its own for a damaged file.
+        raise InputError(f"Could not read {source}: {error}") from error
+    attrs = table.attrs | {"source": source.name, "warnings": log.warnings, "notes": log.notes}
+    table = table if wide is None else _lengthened(table, source.name, *wide)
+    table.attrs = attrs
+    return table
 
 
-def _split(text: str, separator: str) -> list[Record]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    records = []
-    for cells in reader:
-        stripped = [cell.strip() for cell in cells]
-        if any(stripped):
-            records.append((reader.line_num, stripped))
-    return records
+def require(module: str, extra: str, need: str) -> Any:
+    """Import an optional library, or give the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f'{need} needs the "{extra}" extra: pip install ".[{extra}]" in a clone.') from error
 
 
-def _text_records(text: str, separator: str | None, source: Path) -> list[Record]:
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if declared := re.match(r'"?sep=(.)"?[^\r\n]*', text):
-        separator, text = separator or declared[1], text[declared.end() :]
-    if separator is not None:
-        separator = {"tab": "\t", "\\t": "\t"}.get(separator, separator)
-        if len(separator) != 1:
-            raise InputError(f"The separator must be one character or 'tab', not {separator!r}.")
-        return _split(text, separator)
-
-    sample = "\n".join(text[:1_000_000].splitlines()[:_SNIFFED_LINES])
-
-    def regularity(candidate: str) -> float:
-        widths = Counter(len(cells) for _, cells in _split(sample, candidate))
-        return max((count / widths.total() for width, count in widths.items() if width > 1), default=0.0)
-
-    # A comma may be a decimal mark and a space part of a name, so both yield to the others.
-    scores = {candidate: regularity(candidate) for candidate in "\t;|,"}
-    chosen = next(
-        (item for item, score in scores.items() if score >= 0.8), max(scores, key=scores.__getitem__)
-    )
-    if scores[chosen] < 0.5 and regularity(" ") >= 0.8:
-        return _split(re.sub(r" +(?=\r|\n|$)", "", text), " ")
-    return _split(text, chosen)
-
-
-def _sheet_records(source: Path, sheet: str | None, decimal: str) -> list[Record]:
-    if source.suffix.lower() == ".xls":
-        raise InputError(f"{source} is in the old Excel format. Save it as .xlsx or CSV.")
-    sheets = pd.read_excel(source, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    filled = [name for name, cells in sheets.items() if not cells.empty]
-    if sheet is None and len(filled) > 1:
-        raise InputError(
-            f"{source} has the sheets {first_few(filled)}. Choose one with sheet= "
-            "(--outcome-sheet, --station-sheet)."
-        )
-    if sheet is not None:
-        check_choice("sheet", sheet, sheets)
-
-    def as_text(cell: Any) -> str:
-        # The exponent marks a stored number, so that 1.234 is never taken for a thousand.
-        return f"{cell:.17e}".replace(".", decimal) if isinstance(cell, float) else str(cell).strip()
-
-    rows = sheets[sheet or filled[0]].to_numpy() if filled else []
-    records = [(line, [as_text(cell) for cell in row]) for line, row in enumerate(rows, 1)]
-    return [record for record in records if any(record[1])]
+def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    suffix = source.suffix.lower()
+    if suffix in _PACKED:
+        with _PACKED[suffix](source) as packed:
+            (folder / source.stem).write_bytes(packed.read())
+        return folder / source.stem, options
+    if suffix != ".zip":
+        return source, options
+    with zipfile.ZipFile(source) as archive:
+        files = [name for name in archive.namelist() if Path(name).name[:1] not in "." and name[-1] != "/"]
+        tables = [name for name in files if name.lower().endswith(_TABLES)] or files
+        # A text file beside a table is its read-me.
+        tables = [name for name in tables if not name.lower().endswith(".txt")] or tables
+        if options.get("sheet") in files:
+            tables, options = [options["sheet"]], options | {"sheet": None}
+        if len(tables) != 1:
+            raise InputError(
+                f"{source} holds {first_few(tables) or 'no table'}. Choose one file with sheet=."
+            )
+        for name in files:
+            if Path(name).with_suffix("") == Path(tables[0]).with_suffix(""):
+                (folder / Path(name).name).write_bytes(archive.read(name))
+    return folder / Path(tables[0]).name, options
 
 
-def _filled(cells: Sequence[str]) -> int:
-    return sum(map(bool, cells))
+def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.DataFrame:
+    suffix, decimal = source.suffix.lower(), options.get("decimal")
+    if suffix not in (".parquet", ".pq", ".dta", ".sav", ".zsav", *_GEOGRAPHIC):
+        if suffix in (".xlsx", ".xlsm", ".xls"):
+            records, separator = sheet_records(source, options.get("sheet"), decimal or "."), ""
+        else:
+            text = decode(source, options.get("encoding"), log)
+            records, separator = text_records(text, options.get("separator"), source)
+        table = tabulate(records, source, log, wide)
+        table.attrs.update(separator=separator, decimal=decimal)
+        return table
+    labels: dict[str, Any] = {}
+    if suffix == ".dta":
+        table, labels = _read_stata(source)
+    elif suffix in (".sav", ".zsav"):
+        table, details = require("pyreadstat", "spss", "An SPSS file").read_sav(str(source))
+        labels = details.variable_value_labels
+    elif suffix in _GEOGRAPHIC:
+        table = _read_layer(source, options.get("sheet"))
+    else:
+        import pyarrow.parquet
+
+        arrow = pyarrow.parquet.read_table(source)
+        if b"geo" in (arrow.schema.metadata or {}):
+            table = require("geopandas", "geo", "A file of places").read_parquet(source)
+        else:
+            table = arrow.to_pandas(integer_object_nulls=any(_has_long_ids(c) for c in arrow.columns))
+    if any(table.index.names):
+        table = table.reset_index(drop=bool(set(table.index.names) & set(table.columns)))
+    table.index = pd.RangeIndex(1, len(table) + 1)
+    spelt = {
+        name: {label_of(key): str(word) for key, word in words.items()} for name, words in labels.items()
+    }
+    table.attrs = {"value_labels": spelt}
+    return table
 
 
-def _find_header(records: list[Record], source: Path) -> int:
-    """Take the last full row of words above the first full row with a number in it."""
-    head = [cells for _, cells in records[:_SNIFFED_LINES]]
-    typical = Counter(map(_filled, reversed(head))).most_common(1)[0][0]
-    full = [i for i, cells in enumerate(head) if _filled(cells) >= max(typical - 1, min(typical, 2))]
-    words: list[int] = []
-    for index in full:
-        numeric = is_number(pd.Series(head[index], dtype=str))
-        if not numeric.any() or (not words and numeric.mean() < 0.5 and _filled(head[index]) >= typical):
-            words.append(index)
-        elif words:
-            # Of equally full rows the first is the header, and any below it hold units.
-            return max(words, key=lambda i: (_filled(head[i]), not head[i][0].startswith("#"), -i))
-    if not words:
-        raise InputError(f"{source} has no header row. Add a first line that names the columns.")
-    return words[0]
+def _has_long_ids(column: Any) -> bool:
+    import pyarrow.compute
+
+    integers = str(column.type).endswith("int64") and 0 < column.null_count < len(column)
+    return integers and pyarrow.compute.max(pyarrow.compute.abs(column)).as_py() > 2**53
 
 
-def _tabulate(records: list[Record], source: Path, log: Log) -> pd.DataFrame:
-    if not records:
-        raise InputError(f"{source} is empty.")
-    start = _find_header(records, source)
-    header, body = records[start][1], records[start + 1 :]
-    if start:
-        log.note(f"{source.name}: skipped {start} title line(s) above the header.")
-    while len(header) > 2 and body and _filled(body[-1][1]) == 1 and re.search(r"[^\W\d]", body[-1][1][0]):
-        log.note(f"{source.name}: skipped the footer on line {body.pop()[0]}.")
-    body = [record for record in body if record[1] != header]
-    if not body:
-        raise InputError(f"{source} has a header and no rows.")
+def _read_stata(source: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The numbers, and each column's value labels."""
+    with pd.read_stata(source, iterator=True) as reader:
+        table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        # pandas has no public word on which set of labels belongs to which column.
+        names = getattr(reader, "_lbllist", table.columns)
+    return table, {column: sets[name] for column, name in zip(table, names, strict=True) if name in sets}
 
-    width = len(header)
-    if long := [line for line, cells in body if any(cells[width:])]:
-        raise InputError(
-            f"{source}: lines {first_few(long)} have more cells than the header's {width}. Quote cells "
-            "that contain the separator, or give the --separator."
-        )
-    named = max(index for index, name in enumerate(header) if name) + 1
-    if short := [line for line, cells in body if len(cells) < named]:
-        log.warn(
-            f"{source.name}: lines {first_few(short)} have fewer cells than the header. The last "
-            "columns were taken as missing there; check that no cell slipped and the file is whole.",
-            DataWarning,
-        )
-    names = [name or f"unnamed_{index + 1}" for index, name in enumerate(header)]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{source} has more than one column named {first_few(repeated)}. Rename them.")
-    rows = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
-    return pd.DataFrame(rows, columns=names, index=[line for line, _ in body], dtype=str)
+
+def _read_layer(source: Path, layer: str | None) -> pd.DataFrame:
+    geopandas = require("geopandas", "geo", "A file of places")
+    layers = list(geopandas.list_layers(source)["name"])
+    if layer is None and len(layers) > 1:
+        raise InputError(f"{source} has the layers {first_few(layers)}. Choose one with sheet=.")
+    check_choice("layer", layer or layers[0], layers)
+    return geopandas.read_file(source, layer=layer)
+
+
+def wide_columns(columns: Iterable[Any], value: str = "") -> dict[Any, str]:
+    """The columns named after periods, as 1990, X1990 and rain_1990 are, with each one's period."""
+    families: dict[str, dict[Any, str]] = {}
+    for column in columns:
+        if match := _PERIOD_IN_NAME.fullmatch(label_of(column)):
+            families.setdefault(match[1] + match[3], {})[column] = match[2]
+    named = [found for stem, found in families.items() if stem.strip("_ .").lower() == value.lower()]
+    if value and not named and len(families) > 1:
+        raise InputError(f"Columns by period begin with {first_few(families)}. Name one of those in wide=.")
+    return named[0] if value and named else max(families.values(), key=len, default={})
+
+
+def _lengthened(table: pd.DataFrame, name: str, period: str, value: str) -> pd.DataFrame:
+    if not (periods := wide_columns(table.columns, value)):
+        raise InputError(f"{name} has no columns named after periods, such as 1990 or rain_1990, for wide=.")
+    rest = table.drop(columns=list(periods))
+    if clash := [column for column in (period, value) if column in rest]:
+        raise InputError(f"{name} already has a column {clash[0]!r}. Give other names in wide=.")
+    parts = [rest.assign(**{period: label, value: table[column]}) for column, label in periods.items()]
+    return pd.concat(parts).dropna(subset=value)

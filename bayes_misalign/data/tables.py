@@ -1,74 +1,113 @@
-"""The one place where a user's table is checked and cleaned."""
+"""The one place where a user's table is checked and cleaned. A column's role decides how it is read."""
 
-import datetime
+import copy
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
-from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import suggestion
-from bayes_misalign.data.numbers import MISSING_WORDS, is_number
-from bayes_misalign.data.reading import read_table
+from bayes_misalign.data import numbers
+from bayes_misalign.data.codes import Codes, Missing
+from bayes_misalign.data.labels import distinct_rows, joined_label, label_of, sorted_labels
+from bayes_misalign.data.reading import read_cells, wide_columns
 
-TableLike: TypeAlias = pd.DataFrame | PathLike
-_COMMON_CODES = [
-    sign * code
-    for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768)
-    for sign in (-1, 1)
-]
+# A pandas, polars or Arrow frame, a mapping of columns, or a file's path.
+TableLike: TypeAlias = Any
+Columns: TypeAlias = str | Sequence[str]
+Keys: TypeAlias = Columns | Mapping[str, str]
 
 
 def _folded(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).casefold().split())
 
 
-def label_of(value: Any) -> str:
-    """Spell a period or id so that 1990, 1990.0 and "1990" are one label."""
-    if isinstance(value, datetime.date | np.datetime64):
-        return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
-    # Only a zero fraction goes: 1990.10 may be a month, and 007 is an id.
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value).strip())
+def column_names(option: str, value: Any) -> list[str]:
+    """Read an option that names no column, one, or several."""
+    names = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(name, str | int) for name in names) or len(set(names)) < len(names):
+        shown = repr(value) if isinstance(value, list | tuple) else f"a {type(value).__name__}"
+        raise InputError(f"{option} takes the names of different columns of the table, not {shown}.")
+    return names
 
 
-def sorted_labels(labels: Iterable[str]) -> list[str]:
-    """Order distinct labels, whole numbers by value."""
-    return sorted(set(labels), key=lambda text: (0, int(text), text) if text.isdecimal() else (1, 0, text))
+def _as_frame(data: TableLike, role: str) -> pd.DataFrame:
+    """A pandas frame of our own, with any named index levels among its columns."""
+    if isinstance(data, str | os.PathLike):
+        return read_cells(data)
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy()
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise InputError(f"The {role} are no table: {error}.") from error
+    else:
+        import narwhals
+
+        wrapped = narwhals.from_native(data, pass_through=True)
+        wrapped = wrapped.collect() if isinstance(wrapped, narwhals.LazyFrame) else wrapped
+        if not isinstance(wrapped, narwhals.DataFrame):
+            raise InputError(f"The {role} must be a DataFrame or a file's path, not {type(data).__name__}.")
+        # Objects keep long integers whole beside gaps.
+        return wrapped.to_arrow().to_pandas(integer_object_nulls=True)
+    for level, name in enumerate(frame.index.names):
+        if name is not None and name not in frame.columns:
+            frame[name] = frame.index.get_level_values(level)
+    return frame
 
 
 class Table:
-    """The columns of one user table that an analysis needs, with messages that name table and rows."""
+    """The columns of one user table that an analysis needs, with messages that name table and rows.
 
-    def __init__(
-        self, data: TableLike, role: str, log: Log, missing: Sequence[float] | np.ndarray | None = None
-    ) -> None:
-        if isinstance(data, str | os.PathLike):
-            data = read_table(data)
-        elif isinstance(data, Mapping):
-            data = pd.DataFrame(data)
-        if not isinstance(data, pd.DataFrame):
-            raise InputError(f"The {role} must be a DataFrame or a file's path, not {type(data).__name__}.")
-        source = data.attrs.get("source")
-        self.name = f"the {role} table" + (f" ({source})" if source else "")
-        if data.empty:
+    Attributes
+    ----------
+    frame, groups : DataFrame
+        The columns taken as numbers, and those taken as labels, indexed by position in `source`.
+    places : Table or None
+        A joined table, which supplies the columns that this one lacks.
+    """
+
+    def __init__(self, data: TableLike, role: str, log: Log, missing: Missing = None) -> None:
+        self.source = _as_frame(data, role)
+        attrs = self.source.attrs
+        self.name = f"the {role} table" + (f" ({attrs['source']})" if attrs.get("source") else "")
+        if self.source.empty:
             raise InputError(f"There are no rows in {self.name}.")
-        self.source, self.log = data, log
-        try:
-            self.missing = None if missing is None else np.atleast_1d(np.asarray(missing, dtype=float))
-        except ValueError as error:
-            raise InputError(f"missing must list numbers, such as [-9999], not {missing!r}.") from error
-        self.frame = pd.DataFrame(index=pd.RangeIndex(len(data)))
-        self.dropped = 0
-        log.inherit(Log(list(data.attrs.get("warnings", [])), list(data.attrs.get("notes", []))))
+        Codes.of(missing, "")
+        self.log, self.missing, self.dropped = log, copy.deepcopy(missing), 0
+        self.frame, self.groups = (pd.DataFrame(index=pd.RangeIndex(len(self.source))) for _ in range(2))
+        self.places: Table | None = None
+        self.place_rows = np.zeros(0, dtype=int)
+        self._marks: dict[str, str] = {}
+        log.inherit(Log(list(attrs.get("warnings", [])), list(attrs.get("notes", []))))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels of the kept rows."""
+        return self.source.index[self.frame.index]
 
     def rows(self, mask: Any) -> str:
         """Name the user's rows where `mask`, aligned with the kept rows, is true."""
-        return first_few(self.source.index[self.frame.index[np.asarray(mask)]])
+        return first_few(self.index[np.asarray(mask)])
+
+    def keep(self, mask: np.ndarray) -> None:
+        """Leave out the other rows."""
+        self.frame, self.groups = self.frame[mask], self.groups[mask]
+
+    def copy(self, log: Log) -> "Table":
+        """A table that can take more columns, or lose rows, without changing this one."""
+        other = copy.copy(self)
+        other.log, other.frame, other.groups = log, self.frame.copy(deep=False), self.groups.copy(deep=False)
+        return other
 
     def has(self, name: str) -> bool:
         """Whether some column goes by this name, in any letter case."""
@@ -79,134 +118,243 @@ class Table:
         alike = [column for column in self.source.columns if _folded(column) == _folded(name)]
         return name if name in alike or not alike else alike[0]
 
+    def holds_labels(self, name: str) -> bool:
+        """Whether a column was taken as labels alone."""
+        return name in self.groups and name not in self.frame
+
     def _column(self, name: str) -> pd.Series:
-        columns = list(self.source.columns)
-        found = [i for i, column in enumerate(columns) if column == name] or [
-            i for i, column in enumerate(columns) if _folded(column) == _folded(name)
-        ]
-        if not found:
-            raise InputError(f"There is no column {name!r} in {self.name}. {suggestion(name, columns)}")
-        if len(found) > 1:
-            raise InputError(f"More than one column of {self.name} is named {name!r}. Rename them.")
-        if problem := self.source.attrs.get("problems", {}).get(columns[found[0]]):
-            raise InputError(f"Column {name!r} of {self.name} {problem}.")
-        column = self.source.iloc[:, found[0]].reset_index(drop=True).loc[self.frame.index]
-        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-            column = column.astype(object).infer_objects()
-        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-            column = column.astype(str).str.strip().where(column.notna())
-            column = column.mask(column.str.lower().isin(MISSING_WORDS))
-        return column
+        if self.places is not None and not self.has(name) and self.places.has(name):
+            column = self.places.source[self.places.spelling(name)].iloc[self.place_rows]
+        else:
+            columns = list(self.source.columns)
+            found = [i for i, column in enumerate(columns) if column == name] or [
+                i for i, column in enumerate(columns) if _folded(column) == _folded(name)
+            ]
+            if not found:
+                hint = " For one column a period, read it with wide= (--station-wide, --outcome-wide)."
+                raise InputError(
+                    f"There is no column {name!r} in {self.name}. {suggestion(name, columns)}"
+                    + hint * (len(wide_columns(columns)) > 2)
+                )
+            if len(found) > 1:
+                raise InputError(f"More than one column of {self.name} is named {name!r}. Rename them.")
+            column = self.source.iloc[:, found[0]]
+        return column if len(self) == len(column) else column.iloc[self.frame.index]
+
+    def _distinct(self, name: str, as_labels: bool = False) -> tuple[np.ndarray, list[Any]]:
+        """Each row's position among the column's distinct cells, or -1 for a gap or a declared code."""
+        column, codes = self._column(name), Codes.of(self.missing, name).labels
+        try:
+            index, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError) as error:
+            raise InputError(f"Column {name!r} of {self.name} holds neither numbers nor labels.") from error
+        cells = list(distinct.to_numpy() if column.dtype.kind == "f" else distinct)
+        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        gone = np.array(
+            [
+                (
+                    isinstance(cell, str)
+                    and cell.lower() in numbers.MISSING_WORDS
+                    and not (as_labels and cell == "NA")
+                )
+                or (isinstance(cell, float) and cell != cell)
+                or (bool(codes) and label_of(cell) in codes)
+                for cell in cells
+            ],
+            dtype=bool,
+        )
+        position = np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1)
+        return position[index], [cell for cell, is_gone in zip(cells, gone, strict=True) if not is_gone]
+
+    def _decimal_mark(self, name: str, cells: list[str]) -> str:
+        """A column's own mark; if 1,234 leaves it open, that of the numbers in use."""
+        attrs, marks = self.source.attrs, numbers.possible_marks(cells)
+        given = attrs.get("decimal")
+        if not marks or (given and given not in marks):
+            mark = given or max(".,", key=lambda item: sum(numbers.is_number(cell, item) for cell in cells))
+            odd = next(cell for cell in cells if not numbers.is_number(cell, mark))
+            raise InputError(
+                f"Column {name!r} of {self.name} has {odd!r}, though its decimal mark is {mark!r}. Use one "
+                "mark throughout."
+            )
+        if given or (cell := numbers.first_separated(cells)) is None:
+            return given or marks[0]
+        if len(marks) == 1:
+            return self._marks.setdefault(name, marks)
+        if len(used := set(self._marks.values())) == 1:
+            return used.pop()
+        # Other columns may confirm a decimal mark, but never make it a separator of thousands.
+        own, commas = "." if "." in cell else ",", attrs.get("separator", ",") == ","
+        others = set() if commas else set(numbers.marks_in(self.source).values())
+        if not used and (others == {own} or (own == "." and not others)):
+            return own
+        raise InputError(
+            f"Column {name!r} of {self.name} has {cell!r}, which may be a decimal or a thousands separator. "
+            'Give decimal="." or "," (--decimal).'
+        )
+
+    def _parsed(self, name: str) -> np.ndarray:
+        index, cells = self._distinct(name)
+        values = np.array([np.nan if isinstance(cell, str) else _as_float(cell) for cell in cells] + [np.nan])
+        texts = {i: cell for i, cell in enumerate(cells) if isinstance(cell, str)}
+        if all(cell.lower() in numbers.TRUTH for cell in texts.values()):
+            values[list(texts)] = [numbers.TRUTH[cell.lower()] for cell in texts.values()]
+        elif texts := {i: cell for i, cell in texts.items() if numbers.is_number(cell)}:
+            values[list(texts)] = numbers.parse_numbers(
+                texts.values(), self._decimal_mark(name, [*texts.values()])
+            )
+        if (odd := np.flatnonzero(np.isnan(values[:-1]))).size:
+            trace = " T may be a trace of rain, which is nearly zero and not missing." * ("T" in cells)
+            raise InputError(
+                f"Column {name!r} of {self.name} must be numeric, but rows {self.rows(np.isin(index, odd))} "
+                f"hold {first_few((repr(cells[i]) for i in odd), 3)}. Correct those cells, or declare codes "
+                f"in missing= (--missing); a column of labels goes in C({name}) or after the bar.{trace}"
+            )
+        return values[index]
 
     def add_numbers(self, name: str, *, codes: bool = True) -> None:
         """Take a column that must be numeric; `codes` looks for undeclared missing-value codes."""
-        column = self._column(name)
+        if name in self.frame:
+            return
+        column, declared = self._column(name), Codes.of(self.missing, name)
         if column.dtype.kind in "mM":
             raise InputError(f"Column {name!r} of {self.name} holds dates. Turn them into numbers first.")
-        if not pd.api.types.is_numeric_dtype(column):
-            parsed = pd.to_numeric(column.astype(object), errors="coerce")
-            if (bad := parsed.isna() & column.notna()).any():
-                raise InputError(
-                    f"Column {name!r} of {self.name} must be numeric, but rows {self.rows(bad)} hold "
-                    f"{first_few(map(repr, column[bad].unique()), 3)}. Correct or empty those cells; a "
-                    "column of labels goes in C(...) or after the bar."
-                )
-            column = parsed
-        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        plain = column.dtype.kind in "biuf"
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True) if plain else self._parsed(name)
         if (infinite := np.isinf(values)).any():
             raise InputError(
                 f"Column {name!r} of {self.name} is infinite in rows {self.rows(infinite)}. "
                 "Correct those cells, or empty them to drop the rows."
             )
-        if self.missing is not None:
-            # Single precision, in which Stata stores -999.9, still matches.
-            values[np.isin(values.astype("float32"), self.missing.astype("float32"))] = np.nan
-        if codes and (self.missing is None or self.missing.size):
-            self._refuse_codes(name, values)
+        if declared.declared:
+            values[declared.matches(values)] = np.nan
+        if codes and (coded := declared.suspects(values)).any():
+            found, others = [f"{code:.10g}" for code in np.unique(values[coded])], values[~coded]
+            flags = " ".join(f"--missing={code}" for code in found)
+            raise InputError(
+                f"Column {name!r} of {self.name} has {', '.join(found)} in rows {self.rows(coded)}, far from "
+                f"its other values ({np.nanmin(others):g} to {np.nanmax(others):g}). If that marks missing "
+                f"values, give missing=[{', '.join(found)}] ({flags}); if it is real, missing=[] "
+                "(--missing=none)."
+            )
+        if self._value_labels(name):
+            self.log.note(
+                f"{name!r} has value labels, and enters as its numbers. C({name}) takes the labels."
+            )
         self.frame[name] = values
 
-    def _refuse_codes(self, name: str, values: np.ndarray) -> None:
-        suspect = np.isin(values.astype("float32"), np.array(_COMMON_CODES, dtype="float32"))
-        others = values[~suspect & ~np.isnan(values)]
-        if not suspect.any() or not others.size:
-            return
-        low, high = others.min(), others.max()
-        far = (values < low - (high - low)) | (values > high + 2 * (high - low)) | ((values < 0) & (low >= 0))
-        if (coded := suspect & far).any():
-            code = f"{values[coded][0]:g}"
-            raise InputError(
-                f"Column {name!r} of {self.name} has {code} in rows {self.rows(coded)}, far from its other "
-                f"values ({low:g} to {high:g}). If that marks missing values, give missing=[{code}] "
-                f"(--missing={code}); if it is real, missing=[] (--missing=none)."
-            )
+    def _value_labels(self, name: str) -> dict[str, str]:
+        return self.source.attrs.get("value_labels", {}).get(self.spelling(name), {})
 
-    def add_labels(self, name: str) -> None:
-        """Take a column of group labels."""
-        if name in self.frame:
+    def add_labels(self, name: str, *, named: bool = False) -> None:
+        """Take a column of group labels; `named` prefers a Stata or SPSS value's label to its number."""
+        if name in self.groups:
             return
-        column = self._column(name)
-        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-            if pd.api.types.is_integer_dtype(column) and self.missing is None and column.notna().all():
-                self.frame[name] = column.astype("int64")
-            else:
-                self.add_numbers(name, codes=False)
-                values = self.frame[name]
-                if values.notna().all() and (values % 1 == 0).all() and values.abs().max() < 2**53:
-                    self.frame[name] = values.astype("int64")
-            return
-        distinct = pd.Series(column.dropna().unique()).astype(str)
-        if (clash := distinct.map(_folded).duplicated(keep=False)).any():
+        column, (index, cells) = self._column(name), self._distinct(name, as_labels=True)
+        if (
+            column.dtype.kind == "f"
+            and cells
+            and max(map(abs, cells)) >= 2 ** np.finfo(type(cells[0])).nmant * 2
+        ):
+            raise InputError(
+                f"Column {name!r} of {self.name} holds ids as floats too long to keep their last digits. "
+                "Read it as text or as integers."
+            )
+        spelt = [str(cell) if isinstance(cell, int) else label_of(cell) for cell in cells]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            used = set(spelt)
+            order = [
+                label for label in dict.fromkeys(map(label_of, column.dtype.categories)) if label in used
+            ]
+        else:
+            numeric = all(numbers.is_number(label, ".") and "," not in label for label in spelt)
+            order = sorted(
+                sorted(set(spelt)), key=lambda label: numbers.parse_numbers([label], ".")[0] if numeric else 0
+            )
+        labels = pd.Categorical.from_codes(np.append(pd.Index(order).get_indexer(spelt), -1)[index], order)
+        if named and (words := self._value_labels(name)):
+            shown = pd.Index([words.get(label, label) for label in order])
+            labels = labels.rename_categories(
+                shown.where(~shown.duplicated(False), shown + " " + pd.Index(order))
+            )
+        if (clash := pd.Index([_folded(label) for label in order]).duplicated(keep=False)).any():
             self.log.warn(
                 f"Column {name!r} of {self.name} has labels that differ only in case or spacing "
-                f"({first_few(map(repr, sorted(distinct[clash], key=_folded)))}). They were kept apart; "
-                "spell them alike if they are one group.",
+                f"({first_few(map(repr, sorted(pd.Index(order)[clash], key=_folded)))}). They were kept "
+                "apart; spell them alike if they are one group.",
                 DataWarning,
             )
-        self.frame[name] = column
+        self.groups[name] = labels
 
     def add_variable(self, name: str) -> None:
         """Take a formula's variable: numbers if it is mostly numbers, so that a typo makes no category."""
         column = self._column(name)
-        if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_bool_dtype(column):
-            return self.add_labels(name)
-        if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+        if column.dtype.kind in "biufmM":
             return self.add_numbers(name)
-        text = column.dropna().astype(str)
-        if text.str.fullmatch(r"0\d+").any() or not is_number(text).mean() > 0.5:
+        index, cells = self._distinct(name)
+        texts = [str(cell) for cell in cells]
+        numeric = np.array(
+            [numbers.is_number(text) or text.lower() in numbers.TRUTH for text in texts], dtype=bool
+        )
+        mostly = (index >= 0).sum() < 2 * numeric[index[index >= 0]].sum() or numeric.sum() > max(
+            len(texts) / 2, 3
+        )
+        if not mostly or (numeric.all() and isinstance(column.dtype, pd.CategoricalDtype)):
+            return self.add_labels(name)
+        if any(re.fullmatch(r"0\d+", text) for text in texts) and len(set(map(len, texts))) == 1:
+            self.log.warn(
+                f"Column {name!r} of {self.name} is padded with zeros, as ids are, so it enters as labels. "
+                f"Write C({name}) if that is meant; if not, remove the zeros.",
+                DataWarning,
+            )
             return self.add_labels(name)
         return self.add_numbers(name)
 
+    def _gaps(self) -> tuple[np.ndarray, str]:
+        incomplete, names = np.zeros(len(self), dtype=bool), []
+        for name, column in (*self.frame.items(), *self.groups.items()):
+            if (gaps := column.isna().to_numpy()).any():
+                incomplete, names = incomplete | gaps, [*names, repr(name)]
+        return incomplete, first_few(dict.fromkeys(names))
+
     def drop_missing(self) -> None:
         """Drop and count the rows with a missing value in any column taken."""
-        gaps = self.frame.isna()
-        incomplete = gaps.any(axis=1)
-        if not incomplete.any():
-            return
-        columns = first_few(map(repr, gaps.columns[gaps.any()]))
+        incomplete, columns = self._gaps()
         if incomplete.all():
             raise InputError(f"Every row of {self.name} has a missing value, in {columns}.")
-        self.dropped += int(incomplete.sum())
-        self.log.warn(
-            f"Dropped {incomplete.sum():,} of {len(gaps):,} rows of {self.name} for missing values in "
-            f"{columns} (rows {self.rows(incomplete)}).",
-            DataWarning,
-        )
-        self.frame = self.frame[~incomplete]
-        for name in self.frame.select_dtypes("category"):
-            self.frame[name] = self.frame[name].cat.remove_unused_categories()
+        if incomplete.any():
+            self.dropped += int(incomplete.sum())
+            self.log.warn(
+                f"Dropped {incomplete.sum():,} of {len(self):,} rows of {self.name} for missing values in "
+                f"{columns} (rows {self.rows(incomplete)})."
+                + " In a file, NA counts as missing."
+                * ("source" in self.source.attrs),
+                DataWarning,
+            )
+            self.keep(~incomplete)
 
     def refuse_missing(self) -> None:
         """Refuse gaps, where every row needs an answer."""
-        gaps = self.frame.isna()
-        if gaps.any(axis=None):
+        incomplete, columns = self._gaps()
+        if incomplete.any():
             raise InputError(
-                f"Rows {self.rows(gaps.any(axis=1))} of {self.name} have missing values in "
-                f"{first_few(map(repr, gaps.columns[gaps.any()]))}. Drop or fill them first."
+                f"Rows {self.rows(incomplete)} of {self.name} have missing values in {columns}. Drop or fill "
+                "them first."
             )
 
-    def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
-        """Return a column as codes into its sorted, canonically spelt labels."""
-        codes, distinct = pd.factorize(self.frame[name])
-        spelt = [label_of(value) for value in distinct]
+    def labels(self, names: Columns, join: Any = joined_label) -> tuple[np.ndarray, list[str]]:
+        """Return one column of labels, or several joined, as codes into their sorted spellings."""
+        columns = [self.groups[name].array for name in column_names("labels", names)]
+        first, codes = distinct_rows(np.column_stack([column.codes for column in columns]))
+        spelt = [
+            join(parts) for parts in zip(*(np.asarray(column[first]) for column in columns), strict=True)
+        ]
         ordered = sorted_labels(spelt)
         return pd.Index(ordered).get_indexer(spelt)[codes], ordered
+
+
+def _as_float(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan

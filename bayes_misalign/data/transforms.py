@@ -1,5 +1,6 @@
 """Transforms of station readings."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,9 @@ import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_count, checked_keywords
-from bayes_misalign.data.tables import Table, TableLike
+from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.reading import read_table
+from bayes_misalign.data.tables import Table, TableLike, column_names
 
 
 @checked_keywords
@@ -18,7 +21,7 @@ def log_anomaly(
     station: str | Sequence[str],
     min_periods: int = 2,
     name: str | None = None,
-    missing: Sequence[float] | None = None,
+    missing: Missing = None,
 ) -> pd.DataFrame:
     """Add the log of each reading over its gauge's long-run mean, the paper's rainfall shock.
 
@@ -34,7 +37,7 @@ def log_anomaly(
         Gauges with fewer readings are left out.
     name : str, optional
         The new column; by default `column` followed by ``_anomaly``.
-    missing : list of float, optional
+    missing : list or dict, optional
         Codes for missing readings.
 
     Returns
@@ -43,8 +46,13 @@ def log_anomaly(
         A copy of the usable rows with the new column.
     """
     check_count("min_periods", min_periods)
-    table = Table(stations, "stations", log := Log(), missing)
-    keys = [station] if isinstance(station, str) else list(station)
+    table = Table(
+        read_table(stations) if isinstance(stations, str | os.PathLike) else stations,
+        "stations",
+        log := Log(),
+        missing,
+    )
+    keys = column_names("station", station)
     table.add_numbers(column)
     for key in keys:
         table.add_labels(key)
@@ -57,7 +65,7 @@ def log_anomaly(
         )
     # A row that is in the table twice is still one reading.
     repeated = table.source.iloc[table.frame.index].duplicated().to_numpy()
-    gauges = readings.mask(repeated).groupby([table.frame[key] for key in keys], observed=True)
+    gauges = readings.mask(repeated).groupby([table.groups[key] for key in keys], observed=True)
     enough = gauges.transform("count") >= min_periods
     if not enough.any():
         raise InputError(f"No gauge in {table.name} has {min_periods} readings. Lower min_periods.")

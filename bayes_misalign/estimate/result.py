@@ -1,4 +1,4 @@
-"""The one result type, and its file format."""
+"""The one result type."""
 
 import copy
 import functools
@@ -16,15 +16,14 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from bayes_misalign.core import arviz_compat
-from bayes_misalign.core.errors import InputError, Log, StorageError, warn
+from bayes_misalign.core.errors import InputError, Log, warn
 from bayes_misalign.core.files import PathLike
-from bayes_misalign.core.netcdf import read_file, to_plain, write_file
-from bayes_misalign.core.options import check_level
-from bayes_misalign.field.model import Field
-from bayes_misalign.field.storage import restore_field
+from bayes_misalign.core.netcdf import to_plain, write_file
+from bayes_misalign.core.options import check_level, checked_keywords, suggestion
+from bayes_misalign.estimate.response import describe_terms, response_weights, spans
 from bayes_misalign.study.study import Study
 
-_COLUMNS = {"estimate": np.nan, "se": np.nan, "linear": 0.0, "quadratic": 0.0, "df": np.inf, "slope": True}
+COLUMNS = {"estimate": np.nan, "se": np.nan, "linear": 0.0, "quadratic": 0.0, "df": np.inf, "slope": True}
 
 
 def coefficient_table(terms: Sequence[str], estimate: Any, se: Any, **others: Any) -> pd.DataFrame:
@@ -33,8 +32,8 @@ def coefficient_table(terms: Sequence[str], estimate: Any, se: Any, **others: An
     The interval holds the b = estimate + d with d^2 <= t^2 (se^2 + linear d + quadratic d^2), where
     t has `df` degrees of freedom. `slope` is false for controls.
     """
-    columns = _COLUMNS | {"estimate": estimate, "se": se} | others
-    typed = {name: np.full(len(terms), columns[name], type(default)) for name, default in _COLUMNS.items()}
+    columns = COLUMNS | {"estimate": estimate, "se": se} | others
+    typed = {name: np.full(len(terms), columns[name], type(default)) for name, default in COLUMNS.items()}
     return pd.DataFrame(typed, pd.Index(list(terms), name="term", dtype=str))
 
 
@@ -47,6 +46,13 @@ def _inverted_interval(table: pd.DataFrame, level: float) -> tuple[np.ndarray, n
     shift = critical * table["linear"].to_numpy() / (2 * leading)
     half = np.where(bounded, np.sqrt(shift**2 + critical * table["se"].to_numpy() ** 2 / leading), np.inf)
     return table["estimate"].to_numpy() + shift - half, table["estimate"].to_numpy() + shift + half
+
+
+def _numbers(option: str, value: Any) -> np.ndarray:
+    values = np.ravel(value)
+    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{option} must be finite numbers, not {value!r}.")
+    return values.astype(float)
 
 
 @functools.cache
@@ -86,13 +92,20 @@ class Estimate:
     _details: dict[str, Any]
     _table: pd.DataFrame
     _groups: dict[str, Any]
+    _covariance: np.ndarray | None
 
-    def __init__(self, details: Mapping[str, Any], table: pd.DataFrame, groups: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        details: Mapping[str, Any],
+        table: pd.DataFrame,
+        groups: Mapping[str, Any],
+        covariance: np.ndarray | None = None,
+    ) -> None:
         plain = to_plain(details)
         self.__dict__.update(
             {key: plain[key] for key in ("method", "label", "kind", "assumption", "outcome")}
         )
-        self.__dict__.update(_details=plain, _table=table, _groups=dict(groups))
+        self.__dict__.update(_details=plain, _table=table, _groups=dict(groups), _covariance=covariance)
 
     @classmethod
     def from_study(
@@ -108,6 +121,7 @@ class Estimate:
         diagnostics: Mapping[str, Any] | None = None,
         settings: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
+        covariance: np.ndarray | None = None,
     ) -> "Estimate":
         """Assemble a result, adding what the study and its fields have to say."""
         if not groups and (loose := np.isinf(_inverted_interval(table, 0.95)[0])).any():
@@ -120,19 +134,23 @@ class Estimate:
         counts = {
             "rows": len(study),
             "rows_dropped": study.dropped,
+            "rows_left_out": study.left_out,
+            "places": len(np.unique(study.imputation.support.place)),
+            "periods": len(np.unique(study.imputation.cells.period)),
             "stations_dropped": sum(item.stations.dropped for item in study.fields),
         }
         everything = Log().inherit(study.log, log)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
         shared = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
-        shared["distance_unit"] = study.coordinates.unit
+        shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.effects]}
         return cls(
             details
             | {"outcome": study.outcome, "warnings": everything.warnings, "notes": everything.notes}
             | {"diagnostics": dict(diagnostics or {}) | counts, "settings": dict(settings or {}) | shared}
-            | {"versions": _versions()},
+            | {"versions": _versions(), "terms": describe_terms(study)},
             table,
             groups or {},
+            covariance,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -195,6 +213,7 @@ class Estimate:
             return None
         return arviz_compat.to_container({name: self.group(name) for name in self._groups})
 
+    @checked_keywords
     def summary(self, level: float = 0.95, *, controls: bool = True) -> pd.DataFrame:
         """Tabulate the coefficients.
 
@@ -219,21 +238,146 @@ class Estimate:
             lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
         elif level > 0.95 and np.isinf(lower).any():
             warn(f"{self.label}: at level {level:g} some intervals are unbounded.")
+        self._warn_of_level(level)
+        values = np.column_stack([table["estimate"], table["se"], lower, upper])
+        rows = slice(None) if controls else table["slope"].to_numpy()
+        return pd.DataFrame(values[rows], table.index[rows], ["estimate", "se", "lower", "upper"])
+
+    def _warn_of_level(self, level: float) -> None:
         calibrated = self._details["settings"].get("calibrated_level")
         if calibrated is not None and abs(calibrated - level) > 1e-9:
             warn(
                 f"This ABC run was calibrated for level {calibrated:g}, so its interval at {level:g} has no "
                 f"nominal coverage. Run sample_abc(study, level={level:g})."
             )
-        values = np.column_stack([table["estimate"], table["se"], lower, upper])
-        rows = slice(None) if controls else table["slope"].to_numpy()
-        return pd.DataFrame(values[rows], table.index[rows], ["estimate", "se", "lower", "upper"])
+
+    def _slope_draws(self) -> np.ndarray:
+        return self._groups["posterior"]["beta"].values.reshape(-1, len(self.terms))
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The slopes' covariance; with draws, that of the draws."""
+        if self.has_draws:
+            values = np.atleast_2d(np.cov(self._slope_draws().T))
+        elif self._covariance is not None or len(self.terms) == 1:
+            values = (
+                self._table["se"].to_numpy()[:1, None] ** 2 if self._covariance is None else self._covariance
+            )
+        else:
+            raise InputError(
+                "This result was saved by release 0.1.0, which kept no covariances. Fit it again."
+            )
+        index = self._table.index[self._table["slope"]]
+        return pd.DataFrame(values, index, index, copy=True)
+
+    def _combine(self, weights: np.ndarray, level: float, index: pd.Index) -> pd.DataFrame:
+        """Estimates and intervals of weighted sums of the slopes, one for each row of `weights`."""
+        slopes = self._table[self._table["slope"]]
+        self._warn_of_level(level := check_level(level))
+        estimate = weights @ slopes["estimate"].to_numpy()
+        se = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", weights, self.vcov.to_numpy(), weights), 0.0))
+        if self.has_draws:
+            bounds: Any = np.quantile(
+                self._slope_draws() @ weights.T, [(1 - level) / 2, (1 + level) / 2], axis=0
+            )
+        else:
+            # A multiple of one slope keeps that slope's own interval, which imposes the null.
+            used = weights != 0
+            single = weights * (used.sum(axis=1, keepdims=True) == 1)
+            shape = {"linear": single @ slopes["linear"], "quadratic": (single != 0) @ slopes["quadratic"]}
+            df = np.where(used, slopes["df"], np.inf).min(axis=1)
+            bounds = _inverted_interval(coefficient_table(index, estimate, se, df=df, **shape), level)
+        return pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[0], "upper": bounds[1]}, index)
+
+    @checked_keywords
+    def contrast(self, weights: Mapping[str, float], *, level: float = 0.95) -> pd.DataFrame:
+        """Estimate a weighted sum of slopes.
+
+        Parameters
+        ----------
+        weights : dict
+            By term, such as ``{"rain:sex[f]": 1, "rain:sex[m]": -1}``. Spaces in names do not matter.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            One row: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        row, squeezed = np.zeros((1, len(self.terms))), [term.replace(" ", "") for term in self.terms]
+        for term, weight in weights.items():
+            if (key := str(term).replace(" ", "")) not in squeezed:
+                raise InputError(f"There is no slope {term!r}. {suggestion(term, self.terms)}")
+            row[0, self.terms.index(term) if term in self.terms else squeezed.index(key)] += _numbers(
+                "A weight", weight
+            )[0]
+        if not row.any():
+            raise InputError("A contrast needs a slope with a weight other than zero.")
+        name = " ".join(
+            f"{weight:+g} {term}" for term, weight in zip(self.terms, row[0], strict=True) if weight
+        )
+        return self._combine(row, level, pd.Index([name], name="contrast"))
+
+    @property
+    def spans(self) -> dict[str, list[float]]:
+        """The names that `response` takes, each with its readings' 1%, 50% and 99% points."""
+        if len(self._details.get("terms", {}).get("modifiers", ())) != len(self.terms):
+            raise InputError(
+                "A response needs the terms of a formula, and a result saved after release 0.1.0."
+            )
+        return copy.deepcopy(spans(self._details["terms"]))
+
+    @checked_keywords
+    def response(
+        self,
+        name: str,
+        *,
+        at: Sequence[float] | np.ndarray | None = None,
+        reference: float | None = None,
+        lags: Sequence[int] | None = None,
+        given: Mapping[str, float] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate how the outcome, on the link's scale, changes as a field moves from a reference value.
+
+        Parameters
+        ----------
+        name : str
+            A field, or the variable that it was fitted to.
+        at : list of float, optional
+            By default 50 values that span the readings.
+        reference : float, optional
+            By default the readings' median.
+        lags : list of int, optional
+            The lags that move together. By default the current period alone or, if no term has it
+            alone, all in the formula.
+        given : dict, optional
+            Values of other fields, which otherwise stay at their readings' mean. Columns that multiply a
+            field stay at their mean over the rows.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each value: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        if not isinstance(name, str) or name not in self.spans:
+            raise InputError(f"There is no field {name!r}. {suggestion(name, self.spans)}")
+        low, middle, high = self.spans[name]
+        values = np.linspace(low, high, 50) if at is None else _numbers("at", at)
+        everything = np.append(values, _numbers("reference", middle if reference is None else reference)[0])
+        lags = None if lags is None else _numbers("lags", lags).astype(int).tolist()
+        held = {key: float(_numbers("given", value)[0]) for key, value in (given or {}).items()}
+        weights = response_weights(self._details["terms"], name, everything, lags, held)
+        return self._combine(weights[:-1] - weights[-1], level, pd.Index(values, name=name))
 
     def save(self, path: PathLike) -> Path:
         """Write everything to netCDF, atomically. `load` reads it back, and ArviZ opens it directly."""
         import xarray as xr
 
-        columns = {name: ("term", self._table[name].to_numpy()) for name in self._table}
+        columns: dict[str, Any] = {name: ("term", self._table[name].to_numpy()) for name in self._table}
+        if self._covariance is not None:
+            columns["covariance"] = (("slope_row", "slope_column"), self._covariance)
         table = xr.Dataset(columns, {"term": np.array(self._table.index, dtype=str)})
         return write_file(path, "estimate", self._details, {"coefficients": table, **self._groups})
 
@@ -252,25 +396,3 @@ class Estimate:
         alerts = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         body = table.rename_axis(None).to_html(float_format="{:.4g}".format)
         return f"<div><b>{html.escape(title)}</b>{body}<p>{html.escape(self.assumption)}</p>{alerts}</div>"
-
-
-def load(path: PathLike) -> Estimate | Field:
-    """Open a file written by `Estimate.save` or `Field.save`.
-
-    Parameters
-    ----------
-    path : path
-
-    Returns
-    -------
-    Estimate or Field
-    """
-    content, metadata, groups = read_file(path)
-    try:
-        if content == "field":
-            return restore_field(metadata, groups)
-        saved = groups.pop("coefficients")
-        table = coefficient_table(saved["term"].values, **{name: saved[name].values for name in _COLUMNS})
-        return Estimate(metadata, table, groups)
-    except (KeyError, TypeError) as error:
-        raise StorageError(f"{path} is damaged: it lacks {error}.") from error

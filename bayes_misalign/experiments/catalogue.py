@@ -1,31 +1,33 @@
-"""The four experiments of `bayes-misalign replicate`."""
+"""The experiments of `bayes-misalign replicate`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.posterior.sampling import sample_posterior
-from bayes_misalign.bayesian.quasi.sampling import PAPER_XI, sample_abc
+from bayes_misalign.bayesian.quasi.sampling import PAPER_XI
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.demo import colorado_sample
-from bayes_misalign.experiments.real_data import Rivers, WheatPlacebo
-from bayes_misalign.experiments.runner import Design, Method
+from bayes_misalign.experiments.methods import Method, method
+from bayes_misalign.experiments.panels import PANELS, HiddenGauges, Placebo
+from bayes_misalign.experiments.real_data import Rivers, read_wheat_placebo
+from bayes_misalign.experiments.runner import Design
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.moments.estimator import minimum_distance
-from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.baselines import nearest_neighbor, station_iv
-from bayes_misalign.two_step.bootstrap import two_step_bootstrap
-from bayes_misalign.two_step.gls import krige_and_gls
-from bayes_misalign.two_step.krige import krige_and_regress
 
 # Runs of the other methods, and of the samplers.
-DEFAULT_RUNS = {"lattice": (300, 300), "rivers": (300, 100), "survey": (1, 1), "coverage": (1000, 300)}
+DEFAULT_RUNS = {
+    "lattice": (300, 300),
+    "rivers": (300, 100),
+    "survey": (1, 1),
+    "coverage": (1000, 300),
+    "panels": (200, 100),
+}
 PAPER_ROWS = (
     "1-NN, naive",
     "4-NN, naive",
@@ -55,59 +57,104 @@ PUBLISHED = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    estimator: Callable[..., Estimate]
-    options: dict[str, Any]
-
-    def __call__(self, study: Study, seed: int) -> Estimate:
-        seeded = self.estimator in (two_step_bootstrap, sample_abc, sample_posterior)
-        quiet = seeded or self.estimator in (minimum_distance, krige_and_gls)
-        extras = ({"random_seed": seed} if seeded else {}) | ({"progressbar": False} if quiet else {})
-        return self.estimator(study, **self.options, **extras)
-
-
-def _method(name: str, estimator: Callable[..., Estimate], first_stage: Any = None, **options: Any) -> Method:
-    if estimator is sample_abc:
-        options = {"engine": "batch", "draws": 1000, "chains": 2} | options
-    return Method(
-        name,
-        _Call(estimator, options),
-        first_stage or {},
-        sampler=estimator in (sample_abc, sample_posterior),
-        short_chains=estimator is sample_abc,
-    )
-
-
-NAIVE = _method("Krige, naive", krige_and_regress, se="naive")
-DEFAULTS = [
-    _method("Krige, field", krige_and_regress),
-    _method("Min. distance", minimum_distance),
-    _method("ABC", sample_abc),
-]
-POSTERIOR = _method("Posterior", sample_posterior)
+NAIVE = method("Krige, naive", "krige", se="naive")
+DEFAULTS = [method("Krige, field", "krige"), method("Min. distance", "min-distance"), method("ABC", "abc")]
+GLS, POSTERIOR = method("Krige-GLS", "gls"), method("Posterior", "posterior")
 
 
 def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
     lags |= {"moments": "lags", "errors": "independent"}
-    calls: list[tuple[Callable[..., Estimate], dict[str, Any]]] = [
-        (nearest_neighbor, {"k": 1}),
-        (nearest_neighbor, {"k": 4}),
-        (krige_and_regress, {"se": "naive"}),
-        (two_step_bootstrap, {"draws": 500}),
-        (minimum_distance, lags),
-        (sample_abc, lags | {"xi": PAPER_XI, "proposal": "bootstrap", "draws": 2500}),
+    calls: list[tuple[str, dict[str, Any]]] = [
+        ("nearest", {"k": 1}),
+        ("nearest", {"k": 4}),
+        ("krige", {"se": "naive"}),
+        ("bootstrap", {"draws": 500}),
+        ("min-distance", lags),
+        ("abc", lags | {"xi": PAPER_XI, "proposal": "bootstrap", "draws": 2500}),
     ]
     return [
-        _method(name, call, first_stage, **options)
+        method(name, call, first_stage, **options)
         for name, (call, options) in zip(PAPER_ROWS, calls, strict=True)
     ]
+
+
+def _panels(folder: Path) -> list[Design]:
+    """Designs of one panel share a stream, and so their hidden gauges and the field's fit."""
+    krige, others = (
+        DEFAULTS[0],
+        [*DEFAULTS[1:], method("Chernozhukov-Hong", "quasi-posterior"), replace(GLS, sampler=True)],
+    )
+    plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, *others]
+    curved = [
+        method("Nearest station", "nearest"),
+        method("Krige, uncalibrated", "krige", calibrate=False),
+        krige,
+    ]
+    rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
+    linear = [name for name in PANELS if name != "Colorado, summer"]
+    rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [(name, "", plain, {}) for name in linear]
+    rows += [
+        (name, "period effects", [krige], {"effects": "period"})
+        for name in (yearly, "Corn belt, temperature", "Ozone")
+    ]
+    rows += [
+        (name, "8 periods", [*DEFAULTS[:2], POSTERIOR], {"periods": 8}) for name in (yearly, rain, "Ozone")
+    ]
+    rows += [
+        (name, "one period", DEFAULTS[:2], {"periods": 1, "effects": "period"})
+        for name in (yearly, rain, "Ozone")
+    ]
+    rows += [
+        (name, "threshold", curved, {"terms": ("I(x < Q)",)}) for name in (yearly, january, rain, "Ozone")
+    ]
+    rows += [(name, "quadratic", curved, {"terms": ("x", "I(x ** 2)")}) for name in (yearly, rain)]
+    rows += [
+        ("Colorado, summer", "two fields", curved, {"terms": ("x", "z"), "fields": ("x ~ 1", "z ~ 1")}),
+        (rain, "lag", [krige], {"terms": ("x", "lag(x, 1)")}),
+        (rain, "areas", [krige], {"areas": True}),
+        (rain, "counts", [method("Krige, field", "krige", family="poisson")], {"family": "poisson"}),
+        (january, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
+    ]
+    found = [
+        Design(
+            f"{panel}: {kind}" if kind else panel,
+            HiddenGauges(folder, panel, **options),
+            methods,
+            True,
+            panel,
+        )
+        for panel, kind, methods, options in rows
+    ]
+    placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
+    return found + [
+        Design(name, _Lazily(make, folder), [NAIVE, krige, *others], True) for name, make in placebos.items()
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lazily:
+    """A design that reads its files, once in each process, only when it is run."""
+
+    make: Callable[[Path], Callable[[np.random.Generator], designs.Sample]]
+    folder: Path
+
+    def __call__(self, rng: np.random.Generator) -> designs.Sample:
+        return _made(self.make, self.folder)(rng)
+
+
+@functools.cache
+def _made(make: Callable[[Path], Any], folder: Path) -> Any:
+    return make(folder)
 
 
 def _planar(layout: str, rng: np.random.Generator, **options: Any) -> designs.Sample:
     # The errors have a stream of their own, so that the readings do not depend on their kind.
     options |= {"periods": 3 if layout == "panel" else 1, "error_rng": rng.spawn(1)[0]}
     return designs.planar_sample(*designs.layout(layout), rng, **options)
+
+
+def _skewed_in_logs(rng: np.random.Generator) -> designs.Sample:
+    return replace(_planar("irregular", rng, skewed=True), field_formula="log(rain) ~ 1")
 
 
 def _survey(rng: np.random.Generator) -> designs.Sample:
@@ -134,35 +181,42 @@ def _coverage(data: Path | None) -> list[Design]:
         Design("50 stations", partial(_planar, "sparse"), methods),
         Design("zero slope", partial(_planar, "irregular", slope=0.0), methods, stream="irregular"),
         Design("skewed field", partial(_planar, "irregular", skewed=True), methods),
+        Design("skewed field, fitted in logs", _skewed_in_logs, DEFAULTS[:1], stream="skewed field"),
         Design("wrong family", partial(_planar, "irregular", covariance=smooth), methods),
         Design("Colorado rain", colorado_sample, methods),
     ]
     if data is not None:
         placebo = [
             NAIVE,
-            _method("Krige, by county", krige_and_regress, se="cluster", cluster="fips"),
-            _method("Krige, Conley", krige_and_regress, se="conley", cutoff=200),
-            _method("Krige, field (model)", krige_and_regress, form="model"),
+            method("Krige, by county", "krige", se="cluster", cluster="fips"),
+            method("Krige, Conley", "krige", se="conley", cutoff=200),
+            method("Krige, field (model)", "krige", form="model"),
             DEFAULTS[0],
         ]
-        chosen.append(Design("wheat placebo", WheatPlacebo.read(data), placebo, reads_data=True))
+        chosen.append(Design("wheat placebo", read_wheat_placebo(data), placebo, reads_data=True))
     return chosen
 
 
 def experiment(name: str, data: Path | None) -> list[Design]:
-    """Build an experiment's designs; `data` is Rivers.csv for "rivers", the wheat folder for "coverage"."""
+    """Build an experiment's designs; `data` is where its real data are."""
     if name == "coverage":
         return _coverage(data)
+    if name == "panels":
+        if data is None or not data.is_dir():
+            raise InputError("Give --data, the folder that holds the panels' folders.")
+        return _panels(data.resolve())
     if name == "rivers":
         if data is None:
             raise InputError("Give --data, the path of Rivers.csv from the R package SpReg (inst/extdata).")
-        paper = _paper_methods({"method": "covariogram", "cutoff": 295}, cutoff=295, bins=15)
-        likelihood = _method("Krige, ML, no nugget", krige_and_regress, {"method": "ml", "nugget": False})
+        paper = _paper_methods(
+            {"method": "covariogram", "cutoff": 295}, cutoff=150, cross_cutoff=70, bins=15, weights="blocks"
+        )
+        likelihood = method("Krige, ML, no nugget", "krige", {"method": "ml", "nugget": False})
         return [
             Design(
                 "rivers",
                 Rivers.read(data),
-                [*paper, likelihood, *DEFAULTS, _method("Krige-GLS", krige_and_gls), POSTERIOR],
+                [*paper, likelihood, *DEFAULTS, GLS, POSTERIOR],
                 reads_data=True,
             )
         ]
@@ -172,9 +226,9 @@ def experiment(name: str, data: Path | None) -> list[Design]:
         draw = partial(designs.planar_sample, *designs.checkerboard(24), errors="independent")
         return [Design("lattice", draw, [*_paper_methods({"method": "ml", "nugget": False}), *DEFAULTS[:2]])]
     methods = [
-        _method("Instruments", station_iv),
+        method("Instruments", "iv"),
         NAIVE,
-        _method("Bootstrap", two_step_bootstrap),
+        method("Bootstrap", "bootstrap"),
         *DEFAULTS[:2],
     ]
     return [Design("survey", _survey, methods)]

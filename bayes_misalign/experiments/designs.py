@@ -1,7 +1,7 @@
 """Simulated studies with known slopes."""
 
 import functools
-import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,30 +22,46 @@ SILL, RANGE, ERROR_VARIANCE = 4.0, 3.0, 2.0
 
 @dataclass(frozen=True)
 class Sample:
-    """One simulated data set, how to analyse it, and its true slopes by term."""
+    """One data set, how to analyse it, and its true slopes by term.
+
+    The stations, the field's formula and its options may each be given once for every field. With
+    `relative`, estimates are recorded as ratios to the truth; with `by_position`, terms take its names in order.
+    """
 
     outcomes: pd.DataFrame
-    stations: pd.DataFrame
+    stations: Any
     formula: str
     truth: dict[str, float]
-    field_formula: str = "rain ~ 1"
-    field_options: dict[str, Any] = field(default_factory=lambda: {"xy": ("x", "y")})
-
+    field_formula: str | tuple[str, ...] = "rain ~ 1"
+    field_options: Any = field(default_factory=lambda: {"xy": ("x", "y")})
     fitted: Field | None = None
+    study_options: dict[str, Any] = field(default_factory=dict)
+    relative: bool = False
+    by_position: bool = False
 
-    @functools.cached_property
-    def readings_digest(self) -> str:
-        """A fingerprint of the stations' table."""
-        return hashlib.sha256(pd.util.hash_pandas_object(self.stations).to_numpy().tobytes()).hexdigest()
+    def first_stages(self, **options: Any) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
+        """Each field's formula, table and options, with `options` over the sample's own."""
+        formulas = [self.field_formula] if isinstance(self.field_formula, str) else self.field_formula
+        tables, own = (
+            item if isinstance(item, list) else [item] * len(formulas)
+            for item in (self.stations, self.field_options)
+        )
+        return [
+            (f, t, o | options | {"progressbar": False})
+            for f, t, o in zip(formulas, tables, own, strict=True)
+        ]
 
     def fit(self, **options: Any) -> Field:
-        """Fit the field, with `options` over the sample's own."""
-        options = self.field_options | options
-        return self.fitted or fit_field(self.field_formula, self.stations, progressbar=False, **options)
+        """Fit the first field."""
+        formula, table, own = self.first_stages(**options)[0]
+        return self.fitted or fit_field(formula, table, **own)
 
-    def studies(self, **options: Any) -> dict[str, Study]:
-        """Join each outcome to the field, fitted as in `fit`."""
-        return Study.for_outcomes(self.formula, self.outcomes, self.fit(**options))
+    def studies(self, fitter: Callable[..., Field] = fit_field, **options: Any) -> dict[str, Study]:
+        """Join each outcome to the fields."""
+        fields = self.fitted or [
+            fitter(formula, table, **own) for formula, table, own in self.first_stages(**options)
+        ]
+        return Study.for_outcomes(self.formula, self.outcomes, fields, **self.study_options)
 
     def study(self, **options: Any) -> Study:
         """The study of the first outcome."""

@@ -1,6 +1,6 @@
 """Designs on the user's copies of the rivers and wheat data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +8,12 @@ import pandas as pd
 from scipy.special import logit
 
 from bayes_misalign.core.errors import InputError, Log
+from bayes_misalign.data.reading import read_table
 from bayes_misalign.data.tables import Table
 from bayes_misalign.data.transforms import log_anomaly
 from bayes_misalign.experiments.designs import Sample
+from bayes_misalign.experiments.panels import Placebo
 from bayes_misalign.field.fitting import fit_field
-from bayes_misalign.field.model import Field
 
 RIVERS_REFERENCE = -0.38
 
@@ -46,33 +47,12 @@ class Rivers:
         )
 
 
-@dataclass(frozen=True)
-class WheatPlacebo:
-    """Pair each year's yields with another year's rain, so that the true slope is zero."""
-
-    counties: pd.DataFrame
-    rain: Field = field(repr=False)
-
-    @classmethod
-    def read(cls, folder: Path) -> "WheatPlacebo":
-        """Read counties.csv and stations.csv, and fit the field once: shuffling years does not change it."""
-        if not folder.is_dir():
-            raise InputError(f"{folder} must be a folder with counties.csv and stations.csv.")
-        gauges = log_anomaly(
-            folder / "stations.csv", "sep_jun_mm", station="station", min_periods=20, name="rain"
-        )
-        table = Table(folder / "counties.csv", "counties", Log())
-        for name in ("lon", "lat", "year", "yield_bu_acre"):
-            table.add_numbers(name)
-        table.add_labels("fips")
-        return cls(table.frame, fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year"))
-
-    def __call__(self, rng: np.random.Generator) -> Sample:
-        years = np.unique(self.counties["year"])
-        # A random cycle, so that no year keeps its own rain.
-        order = rng.permutation(years)
-        shuffled = self.counties.assign(
-            year=self.counties["year"].map(dict(zip(order, np.roll(order, 1), strict=True)))
-        )
-        formula = "log(yield_bu_acre) ~ rain | fips + year"
-        return Sample(shuffled, self.rain.stations.table, formula, {"rain": 0.0}, fitted=self.rain)
+def read_wheat_placebo(folder: Path) -> Placebo:
+    """Wheat yields on the log of rain over each gauge's mean, from counties.csv and stations.csv."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} must be a folder with counties.csv and stations.csv.")
+    gauges = log_anomaly(
+        folder / "stations.csv", "sep_jun_mm", station="station", min_periods=20, name="rain"
+    )
+    rain = fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year")
+    return Placebo(read_table(folder / "counties.csv"), rain)

@@ -1,6 +1,7 @@
 """From an experiment's name to its tables."""
 
 import hashlib
+import importlib.metadata
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.options import check_choice, check_count
 from bayes_misalign.experiments.catalogue import DEFAULT_RUNS, PAPER_ROWS, PUBLISHED, experiment
-from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise
+from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise, summarise_warnings
 from bayes_misalign.reporting.tables import markdown_table
 
 CAVEATS = {
@@ -22,6 +23,7 @@ CAVEATS = {
     "rivers": "Errors and coverage are against the paper's reference value, -0.38, itself an estimate.",
     "survey": "Simulated data of the application's shape. The Indonesian data are not available to us, and "
     "this is no replication.",
+    "panels": "Planted slopes are given as ratios to the truth; a placebo's truth is zero. A failed fit counts as a miss.",
     "coverage": "A failed fit counts as a miss. Width is the median over 3.92 true standard deviations.",
 }
 
@@ -29,8 +31,15 @@ CAVEATS = {
 def _fingerprint(data: Path | None) -> str | None:
     if data is None:
         return None
-    files = sorted(data.glob("*.csv")) if data.is_dir() else [data]
+    files = sorted(data.rglob("*.csv")) if data.is_dir() else [data]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
+
+
+def _code_digest() -> str:
+    """A fingerprint of our source, and of the numerical libraries' versions."""
+    files = sorted(Path(bayes_misalign.__file__).parent.rglob("*.py"))
+    versions = " ".join(importlib.metadata.version(name) for name in ("numpy", "scipy", "pandas"))
+    return hashlib.sha256(versions.encode() + b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 
 def _select(designs: list[Design], only: Sequence[str], methods: Sequence[str]) -> list[Design]:
@@ -66,7 +75,7 @@ def replicate(
         "sampler runs", min(runs, DEFAULT_RUNS[name][1]) if sampler_runs is None else sampler_runs, 0
     )
     chosen = _select(experiment(name, data), designs, methods)
-    identity = {"seed": check_count("seed", seed, 0), "version": bayes_misalign.__version__}
+    identity = {"seed": check_count("seed", seed, 0), "code": _code_digest()}
     records = []
     # Runs on the user's files have a journal of their own, tied to those files.
     for suffix, group in (
@@ -84,6 +93,10 @@ def replicate(
         columns = [f"paper_{column}" for column in ("mean", "rmse", "sd", "se", "coverage")]
         table = table.join(pd.DataFrame(PUBLISHED[name], PAPER_ROWS, columns), on="method")
     write_atomically(out / f"{name}.csv", table.to_csv(index=False, float_format="%.6g"))
+    if any(record["results"] for record in records):
+        write_atomically(
+            out / f"{name}-warnings.csv", summarise_warnings(records).to_csv(index=False, float_format="%.3g")
+        )
     return table
 
 

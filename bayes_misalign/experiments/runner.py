@@ -1,11 +1,14 @@
 """Running replications: seeded, parallel, resumable, and honest about failures."""
 
+import functools
+import hashlib
 import json
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,8 @@ from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.experiments.designs import Sample
+from bayes_misalign.experiments.methods import Method
+from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
 
@@ -26,17 +31,6 @@ Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5
 # Where chains are short on purpose, these warnings say nothing about the data.
 _SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
-
-
-@dataclass(frozen=True)
-class Method:
-    """A row of a table: an estimator called as ``run(study, seed)``, and its first stage's options."""
-
-    name: str
-    run: Callable[[Study, int], Estimate]
-    first_stage: Mapping[str, Any] = field(default_factory=dict)
-    sampler: bool = False
-    short_chains: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,9 +73,10 @@ class _Worker:
         for method in (method for method in design.methods if method.name in names):
             record: dict[str, Any] = {"design": design.name, "method": method.name, "run": run, "results": []}
             try:
-                if (key := _fit_key(sample, method)) not in studies:
-                    fields[key] = fields.get(key) or sample.fit(**method.first_stage)
-                    studies[key] = Study.for_outcomes(sample.formula, sample.outcomes, fields[key])
+                if (key := repr(method.first_stage)) not in studies:
+                    studies[key] = sample.studies(
+                        functools.partial(_fit_once, fields), **method.first_stage or {}
+                    )
                 for outcome, study in studies[key].items():
                     prefix = f"{outcome}: " if len(studies[key]) > 1 else ""
                     record["results"] += _rows(method.run(study, seed), method, sample, prefix)
@@ -91,31 +86,43 @@ class _Worker:
         return records
 
 
-def _fit_key(sample: Sample, method: Method) -> str:
-    """Everything that the field's fit depends on."""
-    options = sorted((sample.field_options | dict(method.first_stage)).items())
-    return repr((sample.readings_digest, sample.field_formula, options, id(sample.fitted)))
+def _fit_once(fields: dict[str, Field], formula: str, table: pd.DataFrame, **options: Any) -> Field:
+    """Fit a field, unless one was fitted to the very same readings in the same way."""
+    digest = hashlib.sha256(pd.util.hash_pandas_object(table).to_numpy().tobytes()).hexdigest()
+    if (key := repr((digest, formula, sorted(options.items())))) not in fields:
+        fields[key] = fit_field(formula, table, **options)
+    return fields[key]
 
 
 def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> list[dict[str, Any]]:
-    warned = any(not (method.short_chains and text.startswith(_SHORT_CHAINS)) for text in estimate.warnings)
-    table, rows = estimate.summary(controls=False), []
-    for term, values in zip(table.index, table.to_numpy().tolist(), strict=True):
-        name = prefix + term
-        rows.append(
-            {"term": name, "truth": sample.truth[name], "warned": warned}
-            | dict(zip(table.columns, values, strict=True))
-        )
+    said = [
+        text for text in estimate.warnings if not (method.short_chains and text.startswith(_SHORT_CHAINS))
+    ]
+    table, rows = estimate.summary(method.level, controls=False), []
+    names = list(sample.truth) if sample.by_position else [prefix + term for term in table.index]
+    if len(names) != len(table):
+        raise InputError("The terms differ from those that were planted.")
+    for name, values in zip(names, table.to_numpy(), strict=True):
+        unit = sample.truth[name] if sample.relative else 1.0
+        head = {"term": name, "truth": sample.truth[name] / unit, "warned": bool(said), "said": said}
+        rows.append(head | dict(zip(table.columns, (values / unit).tolist(), strict=True)))
     return rows
 
 
 class Journal:
-    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped."""
+    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped.
 
-    def __init__(self, folder: Path, experiment: str, identity: Mapping[str, Any]) -> None:
-        self.path = folder / f"{experiment}.jsonl"
+    Without a folder they are only kept in memory.
+    """
+
+    def __init__(
+        self, folder: Path | None = None, experiment: str = "", identity: Mapping[str, Any] | None = None
+    ) -> None:
+        self.path = folder and folder / f"{experiment}.jsonl"
         self.records: dict[tuple[str, str, int], dict[str, Any]] = {}
-        header = json.dumps(dict(identity), sort_keys=True)
+        if self.path is None:
+            return
+        header = json.dumps(dict(identity or {}), sort_keys=True)
         if not self.path.exists():
             write_atomically(self.path, header + "\n")
         text = self.path.read_text()
@@ -132,6 +139,8 @@ class Journal:
 
     def append(self, records: list[dict[str, Any]]) -> None:
         """Add finished runs to the file."""
+        if self.path is None:
+            return self._remember(records)
         try:
             with open(self.path, "a") as handle:
                 handle.write("".join(json.dumps(record) + "\n" for record in records))
@@ -156,7 +165,7 @@ def run_designs(
     progressbar: bool = True,
 ) -> list[dict[str, Any]]:
     """Do the runs that the journal lacks; return the records of all that were asked for."""
-    wanted, step = [], _RUNS_PER_TASK if runs >= 100 else 1
+    wanted, step = [], _RUNS_PER_TASK if runs >= 300 else 1
     batches: dict[tuple[int, str], dict[tuple[str, int], list[str]]] = {}
     for design in designs:
         for method in design.methods:
@@ -170,7 +179,7 @@ def run_designs(
     worker = _Worker({design.name: design for design in designs}, seed)
     # As they finish, so that an interruption loses nothing that was waiting on a slower task.
     finished = run_tasks(worker, tasks, cores=jobs, scheduler=scheduler, ordered=False)
-    for records in track(finished, "Replicating", len(tasks), progressbar):
+    for records in track(finished, "Runs", len(tasks), progressbar):
         journal.append(records)
     return [journal.records[key] for key in wanted]
 
@@ -201,10 +210,24 @@ def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
             head | {"term": term} | _performance(own, len(group))
             for term, own in results.groupby("term", sort=False)
         ]
-    columns = (
-        "design method term truth runs failed mean mean_mc rmse rmse_mc sd se rmse_se coverage coverage_mc"
-    )
+    columns = "design method term truth runs failed mean mean_mc rmse rmse_mc sd se median_se rmse_se coverage coverage_mc"
     return pd.DataFrame(rows).reindex(columns=[*columns.split(), "median_width", "width", "warned", "silent"])
+
+
+def summarise_warnings(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """How often each kind of warning, known by its first words, fires when the interval covers and misses."""
+    rows = [
+        {"design": r["design"], "method": r["method"], "covers": x["lower"] <= x["truth"] <= x["upper"]}
+        | dict.fromkeys(
+            (re.sub(r"[\d.,]*\d", "#", " ".join(text.split()[:7])) for text in x.get("said", ())), 1.0
+        )
+        for r in records
+        for x in r["results"]
+    ]
+    rates = pd.DataFrame(rows).fillna(0.0).groupby(["design", "method", "covers"], sort=False).mean()
+    table = rates.rename_axis(columns="warning").stack().unstack("covers").reindex(columns=[True, False])
+    table.columns = pd.Index(["when_covering", "when_missing"])
+    return table[table.max(axis=1) > 0].reset_index()
 
 
 def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
@@ -226,6 +249,7 @@ def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
         "rmse_mc": squares.std() / np.sqrt(count) / (2 * rmse),
         "sd": sd,
         "se": results["se"].mean(),
+        "median_se": results["se"].median(),
         "rmse_se": np.sqrt(((results["se"] - sd) ** 2).mean()),
         "coverage": coverage,
         "coverage_mc": np.sqrt(coverage * (1 - coverage) / runs),

@@ -61,6 +61,15 @@ class ChebyshevGrid:
     def _to_cardinal(self) -> list[np.ndarray]:
         return [np.linalg.inv(chebvander(_unit_nodes(order), order)) for order in self.orders]
 
+    def roughest(self, values: np.ndarray) -> int:
+        """The axis along which `values` at the nodes have the largest last coefficients."""
+        table = values.reshape(*(order + 1 for order in self.orders), -1)
+        tails = [
+            np.abs(np.tensordot(own[-2:], table, (1, axis))).max()
+            for axis, own in enumerate(self._to_cardinal)
+        ]
+        return int(np.argmax(tails))
+
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which rows lie in the box."""
         return ((points >= self.box[0]) & (points <= self.box[1])).all(axis=1)

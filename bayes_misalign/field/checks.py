@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,26 +29,19 @@ def leave_one_out_checks(field: Field) -> dict[str, float]:
         "mean_square_z": float(np.mean(z**2)),
         "kurtosis": float(np.mean(z**4) / np.mean(z**2) ** 2),
         "slope": 1 + float(predicted @ error) / size,
-        # Each pair of neighbours predicts each other, which doubles the usual variance.
-        "slope_se": float(np.sqrt(2 * np.sum((predicted * error) ** 2))) / size,
     }
 
 
-def warn_of_misfit(field: Field, log: Log) -> None:
-    """Warn where the stations themselves contradict the field's model."""
+def warn_of_heavy_tails(field: Field, log: Log) -> None:
+    """Warn where the stations themselves contradict a Gaussian field."""
     checks = leave_one_out_checks(field)
-    if abs(checks["slope"] - 1) > max(0.05, 2.5 * checks["slope_se"]):
-        log.warn(
-            f"Readings of {field.term} regress on their leave-one-out predictions with slope "
-            f"{checks['slope']:.2f}, not 1, so slopes on the Kriged value may be off by a like factor. Try "
-            "a nugget or another covariance family (rank_covariances)."
-        )
     # Under normality the sample kurtosis has standard deviation sqrt(24 / n).
     if checks["kurtosis"] > 3 + max(3.0, 8 * np.sqrt(24 / len(field.stations.values))):
         log.warn(
             f"The leave-one-out errors of {field.term} are far from Gaussian (kurtosis "
             f"{checks['kurtosis']:.1f}, not 3), and intervals that rest on the field's model may be too "
-            "short. Look for wrong readings, or transform them, such as by a log."
+            'short. Look for wrong readings, or fit the field to their log or root, as in "sqrt(rain) ~ 1"; the '
+            "study may still regress on rain itself."
         )
 
 
@@ -86,18 +80,26 @@ def check_reach(field: Field, sites: Sites, log: Log) -> None:
             f"The outcomes are nearly beyond the reach of {field.term} ({where}). "
             "The slope is barely identified."
         )
-    warn_of_misfit(field, log)
 
 
-def refit(field: Field, **changes: object) -> Field:
+def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:
+    """The options that fit `field.stations.table` in the same form, or `as_asked`, in the very same way."""
+    stations, settings = field.stations, field.settings
+    keys = ["covariance", "method", "period", "anisotropy"]
+    keys += ["fixed", "per_period", "bins", "cutoff"] * as_asked
+    options = {key: settings[key] for key in keys} | {"missing": [], "replicates": True, "progressbar": False}
+    options |= {"nugget": "auto" if stations.replicated else settings["nugget"]} if as_asked else {}
+    options["lonlat" if stations.coordinates.geographic else "xy"] = stations.coordinates.columns
+    return options | {"lasting": field.lasting is not None}
+
+
+def refit(field: Field, **changes: Any) -> Field:
     """Fit the same stations with some options changed; warnings stay in the new field."""
-    stations = field.stations
-    options: dict = {key: field.settings[key] for key in ("covariance", "method", "period", "anisotropy")}
-    options |= {"lonlat" if stations.coordinates.geographic else "xy": stations.coordinates.columns}
-    options |= {"missing": [], "replicates": True, "progressbar": False} | changes
+    options = fit_options(field) | changes
+    options["lasting"] &= not options["method"].endswith("variogram")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MisalignWarning)
-        return fit_field(stations.formula, stations.table, **options)
+        return fit_field(field.stations.formula, field.stations.table, **options)
 
 
 def alternatives(field: Field, families: Sequence[str] | None = None) -> dict[str, Field]:
@@ -134,7 +136,7 @@ def ranking(fields: dict[str, Field]) -> pd.DataFrame:
         checks = leave_one_out_checks(other)
         rows[family] = dict(other.params[["sill", "range", "nugget"]]) | {
             "loglik": other.loglik,
-            "aic": 2 * len(other.fits[0].free) - 2 * other.loglik,
+            "aic": 2 * len(other.params_cov) - 2 * other.loglik,
             "loo_rmse": checks["rmse"],
             "loo_slope": checks["slope"],
         }

@@ -1,10 +1,11 @@
 """`fit_field`: from a table of stations to a fitted field."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,20 +14,31 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import counter
-from bayes_misalign.data.coordinates import add_coordinates
-from bayes_misalign.data.tables import Table, TableLike
+from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.joining import add_station_places
+from bayes_misalign.data.tables import Columns, Keys, Table, TableLike
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
 from bayes_misalign.field.kriging import ExactKriger
-from bayes_misalign.field.likelihood import Fit, Likelihood, invert_information
+from bayes_misalign.field.lasting_choice import fit_lasting, wants_lasting
+from bayes_misalign.field.likelihood import (
+    NUGGET_CRITICAL_VALUE,
+    Fit,
+    Likelihood,
+    Maximiser,
+    invert_information,
+    settle,
+)
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.variogram import Bins, fit_to_bins
-from bayes_misalign.field.vecchia import KRIGING_NEIGHBOURS, LIKELIHOOD_NEIGHBOURS, VecchiaKriger
+from bayes_misalign.field.vecchia import (
+    KRIGING_NEIGHBOURS,
+    LIKELIHOOD_NEIGHBOURS,
+    VECCHIA_FROM,
+    VecchiaKriger,
+)
 
 METHODS = ("reml", "ml", "variogram", "covariogram")
-VECCHIA_FROM = 4_000
-# A nugget of zero is on the boundary, so the 5% point is that of chi-square(1) at 10%.
-_NUGGET_CRITICAL_VALUE = 2.7055
 
 
 @checked_keywords
@@ -36,19 +48,22 @@ def fit_field(
     *,
     lonlat: Sequence[str] | None = None,
     xy: Sequence[str] | None = None,
-    period: str | None = None,
-    covariance: str = "exponential",
-    nugget: bool | str = "auto",
-    method: str = "reml",
+    places: TableLike = None,
+    on: Keys | None = None,
+    period: Columns | None = None,
+    lasting: bool | Literal["auto"] = "auto",
+    covariance: Literal["exponential", "gaussian", "matern", "spherical"] = "exponential",
+    nugget: bool | Literal["auto"] = "auto",
+    method: Literal["reml", "ml", "variogram", "covariogram"] = "reml",
     fixed: Mapping[str, float] | None = None,
     nu: float | None = None,
     anisotropy: bool = False,
     per_period: bool = False,
-    missing: Sequence[float] | None = None,
+    missing: Missing = None,
     replicates: bool = False,
     bins: int = 15,
     cutoff: float | None = None,
-    approximation: str = "auto",
+    approximation: Literal["auto", "exact", "vecchia"] = "auto",
     progressbar: bool = True,
 ) -> Field:
     """Fit a Gaussian random field to the stations alone: the first stage.
@@ -60,23 +75,31 @@ def fit_field(
     stations : DataFrame, GeoDataFrame or path
     lonlat, xy : pair of str
         The coordinate columns, in degrees or planar; exactly one, or neither for a GeoDataFrame.
-    period : str, optional
-        A column; each period is an independent realisation with a trend of its own.
+    places : DataFrame, GeoDataFrame or path, optional
+        The stations' coordinates and other constants, where the readings lack them.
+    on : str, list or dict, optional
+        The key that both tables share; a dict gives its name in each.
+    period : str or list of str, optional
+        One column or several. Each period has an anomaly and a trend of its own.
+    lasting : {"auto", True, False}
+        Add a pattern that all periods share, with an offset for each gauge. "auto" keeps it if a
+        likelihood-ratio test supports it, unless the covariance is fixed, by period, or fitted to bins.
     covariance : {"exponential", "gaussian", "matern", "spherical"}
     nugget : {"auto", True, False}
         Variation at the gauge that outcome sites do not share. "auto" keeps it if a
         likelihood-ratio test supports it at 5%.
     method : {"reml", "ml", "variogram", "covariogram"}
     fixed : dict, optional
-        Values to hold, among sill, range, nugget, nu, angle and ratio.
+        Values to hold, among sill, range, nugget, nu, angle, ratio, and lasting_sill and so on.
     nu : float, optional
         The Matern smoothness; estimated if left out.
     anisotropy : bool
         Estimate geometric anisotropy.
     per_period : bool
         Fit sill, range and nugget to each period instead of sharing them.
-    missing : list of float, optional
-        Codes for missing values; an empty list says that there are none.
+    missing : list or dict, optional
+        Numbers or text that mark missing values, for all columns or by column. An empty list says that
+        there are none.
     replicates : bool
         Accept many differing readings at the same places, which otherwise suggest a forgotten period.
     bins, cutoff : optional
@@ -93,18 +116,20 @@ def fit_field(
     check_choice("method", method, METHODS)
     check_choice("nugget", nugget, ["auto", True, False])
     check_choice("approximation", approximation, ["auto", "exact", "vecchia"])
+    check_choice("lasting", lasting, ["auto", True, False])
     held = _checked_fixed(fixed, covariance, nugget, nu)
     anisotropy = bool(anisotropy) or "ratio" in held or "angle" in held
     if per_period and period is None:
         raise InputError("per_period needs period= (--period).")
 
     table = Table(stations, "stations", log := Log(), missing)
-    data = Stations(formula, table, add_coordinates(table, lonlat, xy), period, replicates)
+    data = Stations(formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates)
+    wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
     largest = max(map(len, data.blocks))
     approximation = _choose_algebra(approximation, method, largest, log)
-    nugget = _nugget_rule(nugget, held, method, data.replicated)
+    rule = _nugget_rule(nugget, held, method, data.replicated)
     free = ["sill", "range", "nugget"] + ["nu"] * (covariance == "matern") + ["angle", "ratio"] * anisotropy
-    free = [name for name in free if name not in held and (name != "nugget" or nugget)]
+    free = [name for name in free if name not in held and (name != "nugget" or rule)]
     if method == "covariogram" and {"angle", "ratio"} & set(free):
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
 
@@ -115,21 +140,34 @@ def fit_field(
     lags = lags if method == "variogram" else Bins(lags.edges)
     guess = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
     guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
-    start = Covariance(covariance, **(guess | held))
+    start = Covariance(
+        covariance, **(guess | {n: v for n, v in held.items() if not n.startswith("lasting_")})
+    )
 
     with blas_threads(largest), counter("Fitting the field (likelihood evaluations)", progressbar) as tick:
         likelihood = replace(likelihood, tick=tick)
-        shared, free, loglik = _maximise(likelihood, start, free, nugget == "auto", data.replicated, log)
-        ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
-        if per_period:
-            fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
+        # Both the test of a lasting part and the fit without one start from this.
+        maximise = functools.cache(likelihood.maximise)
+        offsets = bool(nugget) and held.get("nugget") != 0
+        panel = (
+            fit_lasting(data, likelihood, maximise, start, free, held, wanted, rule, offsets, log)
+            if wanted
+            else None
+        )
+        if panel:
+            fits, ratio = [panel.anomalies], panel.likelihood_ratio
         else:
-            fits = [_finish(likelihood, shared, free, method, lags, log)]
+            shared, free, loglik = _maximise(maximise, start, free, rule == "auto", data.replicated, log)
+            ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
+            if per_period:
+                fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
+            else:
+                fits = [_finish(likelihood, shared, free, method, lags, log)]
 
     settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
-    settings |= {"nugget": nugget, "anisotropy": anisotropy, "per_period": per_period, "period": period}
-    settings |= {"approximation": approximation, "bins": bins, "cutoff": cutoff}
-    field = Field(data, fits, settings, ratio, log)
+    settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
+    settings |= {"approximation": approximation, "bins": bins, "cutoff": cutoff, "lasting": bool(panel)}
+    field = Field(data, fits, panel.lasting if panel else None, settings, ratio, log)
     _report_jitter(field)
     return field
 
@@ -138,10 +176,13 @@ def _checked_fixed(
     fixed: Mapping[str, float] | None, family: str, nugget: bool | str, nu: float | None
 ) -> dict[str, float]:
     held = dict(fixed or {}) | ({} if nu is None else {"nu": nu})
+    scales = ["sill", "range", "nugget"]
     for name, value in held.items():
-        check_choice("fixed parameter", name, ["sill", "range", "nugget", "nu", "angle", "ratio"])
+        check_choice(
+            "fixed parameter", name, [*scales, "nu", "angle", "ratio", *(f"lasting_{n}" for n in scales)]
+        )
         any_sign = name == "angle" and isinstance(value, numbers.Real) and math.isfinite(value)
-        if not (any_sign or (name == "nugget" and value == 0)):
+        if not (any_sign or (name.endswith("nugget") and value == 0)):
             check_positive(name, value)
     if "nu" in held and family != "matern":
         raise InputError(f'nu belongs to covariance="matern", not to {family!r}.')
@@ -186,15 +227,15 @@ def _nugget_rule(nugget: bool | str, held: Mapping[str, float], method: str, rep
 
 
 def _maximise(
-    likelihood: Likelihood, start: Covariance, free: list[str], test: bool, replicated: bool, log: Log
+    maximise: Maximiser, start: Covariance, free: list[str], test: bool, replicated: bool, log: Log
 ) -> tuple[Covariance, list[str], float]:
     """Maximise the likelihood, dropping a nugget that is zero or, if `test`, unsupported."""
-    best, loglik, converged = likelihood.maximise(start, free)
+    best, loglik, converged = maximise(start, tuple(free))
     if "nugget" in free and not replicated:
         without = [name for name in free if name != "nugget"]
-        plain, plain_loglik, plain_converged = likelihood.maximise(replace(start, nugget=0.0), without)
+        plain, plain_loglik, plain_converged = maximise(replace(start, nugget=0.0), tuple(without))
         ratio = max(2 * (loglik - plain_loglik), 0.0)
-        dropped = ratio < (_NUGGET_CRITICAL_VALUE if test else 1e-3)
+        dropped = ratio < (NUGGET_CRITICAL_VALUE if test else 1e-3)
         if test:
             log.note(f"The nugget was {'dropped' if dropped else 'kept'} (likelihood ratio {ratio:.2f}).")
         elif dropped:
@@ -223,7 +264,7 @@ def _fit_each_period(
     fits = []
     for block in likelihood.blocks:
         single = replace(likelihood, blocks=[block])
-        best, names, _ = _maximise(single, shared, own, False, replicated, log)
+        best, names, _ = _maximise(single.maximise, shared, own, False, replicated, log)
         fits.append(_finish(single, best, names, method, lags, log))
     return fits
 
@@ -244,32 +285,12 @@ def _finish(
     else:
         vcov = invert_information(likelihood.information(best, free))
 
-    if "angle" in free and "ratio" in free and "range" in free and best.ratio > 1:
-        # The same ellipse, described along its long axis.
-        best = replace(best, range=best.range * best.ratio, ratio=1 / best.ratio, angle=best.angle + 90)
-        turn = np.eye(len(free))
-        turn[[free.index("range"), free.index("ratio")], free.index("ratio")] = 1, -1
-        vcov = turn @ vcov @ turn.T
-    best = replace(best, angle=best.angle % 180)
-
-    keep, bounds = list(range(len(free))), likelihood.bounds()
-    for index, (name, value) in enumerate(zip(free, best.working(free), strict=True)):
-        if name == "nugget" and vcov[index, index] > 9:
-            keep.remove(index)
-            log.note("The nugget is too near zero for its log to have a usable variance, and is held.")
-        elif name == "nu" and min(abs(value - bound) for bound in bounds[name]) < 1e-3:
-            keep.remove(index)
-            log.warn(f"nu reached its bound of {best.nu:g} and is held there. Fix it, or change the family.")
-        elif name == "range" and value > bounds[name][1] - 1e-3:
-            log.warn(
-                "The range reached its bound, ten times the stations' diameter: the readings do not level "
-                "off with distance. Kriging still works, but sill and range mean little; try a trend."
-            )
-    if len(keep) < len(free) and not method.endswith("variogram"):
-        vcov = invert_information(np.linalg.inv(vcov)[np.ix_(keep, keep)])
-    else:
-        vcov = vcov[np.ix_(keep, keep)]
-    return Fit(best, tuple(free[index] for index in keep), vcov, likelihood(best))
+    return settle(
+        Fit(best, tuple(free), vcov, likelihood(best)),
+        likelihood.bounds(),
+        not method.endswith("variogram"),
+        log,
+    )
 
 
 def _report_jitter(field: Field) -> None:

@@ -1,8 +1,10 @@
 """Kriging one period: the algebra that all solvers share, and the exact solver."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +18,8 @@ _PANEL = 32
 
 def solve_lower(root: np.ndarray, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """Solve with a lower Cholesky factor, or with its transpose."""
+    if not values.size:
+        return values
     if values.ndim < 2 or values.shape[1] < _PANEL or not 2 * _PANEL < len(root) < 1000:
         return lapack.dtrtrs(root, values, lower=True, trans=int(transpose))[0]
     if transpose:
@@ -55,9 +59,19 @@ class Kriger(ABC):
         self.block, self.covariance = block, covariance
         self._factorise()
         self.trend_basis, self.trend_root = np.linalg.qr(self.whiten(block.trend))
-        white = self.whiten(block.values)
+        self._read()
+
+    def _read(self) -> None:
+        white = self.whiten(self.block.values)
         self.trend = np.linalg.solve(self.trend_root, self.trend_basis.T @ white)
         self.white_residuals = self.contrast(white)
+
+    def with_block(self, block: Block) -> Self:
+        """The same factorisation, for other readings at the same stations."""
+        other = copy.copy(self)
+        other.block = block
+        other._read()
+        return other
 
     @abstractmethod
     def _factorise(self) -> None: ...
@@ -95,6 +109,11 @@ class Kriger(ABC):
         """A square root of (S' K^-1 S)^-1, the covariance of the trend's coefficients."""
         return np.linalg.inv(self.trend_root)
 
+    def predict_from(self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """The Kriging mean under other readings, in columns."""
+        coefficients = self.trend_spread @ (self.trend_basis.T @ self.whiten(columns))
+        return trend @ coefficients + self.interpolate(points, columns - self.block.trend @ coefficients)
+
     @property
     def residuals(self) -> np.ndarray:
         """Readings less their trend."""
@@ -110,11 +129,10 @@ class Kriger(ABC):
         simple = self.covariance.sill - self.explained_variance(points)
         return np.maximum(simple + (leftover**2).sum(axis=1), 0.0)
 
-    def load_covariance(self, points: np.ndarray, trend: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """loads' W K W' loads: the covariance of weighted sums of Kriged values."""
-        contrasts = self.contrast(self.gather(points, loads))
-        through_trend = self.trend_spread.T @ (trend.T @ loads)
-        return contrasts.T @ contrasts + through_trend.T @ through_trend
+    def white_weights(self, points: np.ndarray, trend: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """L' W' loads, whose Gram matrix is the covariance of weighted sums of Kriged values."""
+        through_trend = self.trend_basis @ (self.trend_spread.T @ (trend.T @ loads))
+        return self.contrast(self.gather(points, loads)) + through_trend
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each reading less its prediction from the others, and that error's variance, in closed form."""

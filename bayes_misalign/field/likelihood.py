@@ -9,11 +9,15 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize
 
-from bayes_misalign.core.errors import FitError
+from bayes_misalign.core.errors import FitError, Log
 from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger
 from bayes_misalign.field.stations import Block, typical_spacing
 
+# A nugget of zero is on the boundary, so the 5% point is that of chi-square(1) at 10%.
+NUGGET_CRITICAL_VALUE = 2.7055
+WIDEST = 2.0
+Maximiser = Callable[[Covariance, tuple[str, ...]], tuple[Covariance, float, bool]]
 Bounds = Mapping[str, tuple[float, float]]
 
 
@@ -25,6 +29,12 @@ class Fit:
     free: tuple[str, ...]
     vcov: np.ndarray
     loglik: float
+
+    @cached_property
+    def bounded_vcov(self) -> np.ndarray:
+        """`vcov`, cut to what a normal law can describe: wider, it would hold fields that the data rule out."""
+        variances, axes = np.linalg.eigh(self.vcov)
+        return self.vcov - (axes * np.maximum(variances - WIDEST, 0)) @ axes.T
 
 
 @dataclass(frozen=True)
@@ -163,6 +173,40 @@ class Likelihood:
             products = [precision @ covariance.derivative(n, block.points, block.distances) for n in free]
             total += 0.5 * trace_products(products)
         return total
+
+
+def settle(fit: Fit, bounds: Bounds, conditional: bool, log: Log) -> Fit:
+    """Put a fit in its standard form, and hold what has no usable variance.
+
+    `conditional` takes the others' covariance given the held ones, as suits a likelihood.
+    """
+    best, free, vcov = fit.covariance, fit.free, fit.vcov
+    if "angle" in free and "ratio" in free and "range" in free and best.ratio > 1:
+        # The same ellipse, described along its long axis.
+        best = replace(best, range=best.range * best.ratio, ratio=1 / best.ratio, angle=best.angle + 90)
+        turn = np.eye(len(free))
+        turn[[free.index("range"), free.index("ratio")], free.index("ratio")] = 1, -1
+        vcov = turn @ vcov @ turn.T
+    best = replace(best, angle=best.angle % 180)
+
+    keep = list(range(len(free)))
+    for index, (name, value) in enumerate(zip(free, best.working(free), strict=True)):
+        if name == "nugget" and vcov[index, index] > 9:
+            keep.remove(index)
+            log.note("The nugget is too near zero for its log to have a usable variance, and is held.")
+        elif name == "nu" and min(abs(value - bound) for bound in bounds[name]) < 1e-3:
+            keep.remove(index)
+            log.warn(f"nu reached its bound of {best.nu:g} and is held there. Fix it, or change the family.")
+        elif name == "range" and value > bounds[name][1] - math.log(10):
+            log.note(
+                "The readings do not level off with distance within the region, so only sill / range is "
+                "identified. That is all that Kriging needs."
+            )
+    if len(keep) < len(free) and conditional:
+        vcov = invert_information(np.linalg.inv(vcov)[np.ix_(keep, keep)])
+    else:
+        vcov = vcov[np.ix_(keep, keep)]
+    return Fit(best, tuple(free[index] for index in keep), vcov, fit.loglik)
 
 
 def trace_products(matrices: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,11 +1,11 @@
 """The fitted field."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,25 +13,28 @@ from scipy.linalg import block_diag
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.files import PathLike
-from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.options import Seed, check_choice, check_count, check_positive, resolve_seed
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.options import (
+    Seed,
+    check_choice,
+    check_count,
+    check_positive,
+    checked_keywords,
+    resolve_seed,
+)
 from bayes_misalign.data.coordinates import add_coordinates, check_overlap, checked_positions
-from bayes_misalign.data.tables import Table, TableLike, label_of
+from bayes_misalign.data.labels import label_of
+from bayes_misalign.data.periods import respell
+from bayes_misalign.data.tables import Columns, Table, TableLike
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.kriging import ExactKriger, Kriger
 from bayes_misalign.field.likelihood import Fit
-from bayes_misalign.field.simulation import square_root
-from bayes_misalign.field.sites import Sites, distinct_rows
-from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.predictor import Predictor
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.stations import Stations, typical_spacing
+from bayes_misalign.field.storage import write_field
 from bayes_misalign.field.variogram import Bins, empirical_variogram, lag_vectors, semivariance
-from bayes_misalign.field.vecchia import VecchiaKriger
-
-T = TypeVar("T")
-_REMEMBERED_RESULTS = 12
 
 
-class Field:
+class Field(Predictor):
     """A Gaussian random field fitted to stations. Made by `fit_field` or `load`.
 
     Attributes
@@ -48,19 +51,18 @@ class Field:
         self,
         stations: Stations,
         fits: Sequence[Fit],
+        lasting: Fit | None,
         settings: Mapping[str, Any],
         likelihood_ratio: float | None,
         log: Log,
     ) -> None:
-        self.stations, self.fits, self.settings = stations, tuple(fits), dict(settings)
-        self.likelihood_ratio, self.log = likelihood_ratio, log
-        self.term, self.blocks = stations.term, stations.blocks
-        self.solver: type[Kriger] = VecchiaKriger if settings["approximation"] == "vecchia" else ExactKriger
-        self._krigers: dict[int, Kriger] = {}
-        self._remembered: dict[tuple[str, int], Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_krigers": {}, "_remembered": {}}
+        super().__init__(stations, fits, lasting, settings["approximation"] == "vecchia")
+        self.term, self.settings, self.likelihood_ratio, self.log = (
+            stations.term,
+            dict(settings),
+            likelihood_ratio,
+            log,
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -77,13 +79,15 @@ class Field:
         """The log-likelihood at the estimates: the restricted one under REML, else the full one."""
         return sum(fit.loglik for fit in self.fits)
 
-    def group_of(self, period: int) -> int:
-        """Which of `fits` governs a period."""
-        return period if len(self.fits) > 1 else 0
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a station to its nearest neighbour."""
+        return typical_spacing(self.blocks)
 
-    def covariance_of(self, period: int) -> Covariance:
-        """The covariance in a period, by position."""
-        return self.fits[self.group_of(period)].covariance
+    @property
+    def levels_off(self) -> bool:
+        """Whether the variogram flattens within the stations' region. If not, only sill / range is identified."""
+        return self.covariance.range < self.stations.diameter
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -119,8 +123,12 @@ class Field:
 
     @property
     def params(self) -> pd.Series:
-        """Sill, range, nugget and any others; with one period, also its mean or trend."""
+        """Sill, range, nugget and any others, then the lasting part's; with one period, its mean or trend."""
         values = self._listed(self.covariance)
+        if self.lasting is not None:
+            values |= {
+                f"lasting_{n}": getattr(self.lasting.covariance, n) for n in ("sill", "range", "nugget")
+            }
         if len(self.blocks) == 1:
             for name, value in zip(self.stations.trend_names, self.kriger(0).trend, strict=True):
                 label = "mean" if name == "Intercept" else f"trend[{name}]" if name in values else name
@@ -148,34 +156,16 @@ class Field:
             for fit, tag in zip(self.fits, tags, strict=True)
             for name in fit.free
         ]
-        return pd.DataFrame(block_diag(*(fit.vcov for fit in self.fits)), names, names)
-
-    def kriger(self, period: int, covariance: Covariance | None = None) -> Kriger:
-        """Factorise a period's stations, once for the fitted covariance."""
-        if covariance is not None:
-            return self.solver(self.blocks[period], covariance)
-        if period not in self._krigers:
-            with blas_threads(len(self.blocks[period])):
-                self._krigers[period] = self.solver(self.blocks[period], self.covariance_of(period))
-        return self._krigers[period]
-
-    def exact_kriger(self, period: int) -> ExactKriger:
-        """A period's dense factorisation, for methods that have checked its size."""
-        kriger = self.kriger(period)
-        return kriger if isinstance(kriger, ExactKriger) else ExactKriger(kriger.block, kriger.covariance)
-
-    def sites_of(self, table: Table, raw: np.ndarray, period: str | None) -> Sites:
-        """Reduce a cleaned table's rows to their distinct sites."""
-        block, trend = self.stations.site_periods(table, period), self.stations.site_trend(table, raw)
-        first, of_row = distinct_rows(np.column_stack([block, raw, trend]))
-        return Sites(block[first], raw[first], self.stations.frame.points(raw[first]), trend[first], of_row)
+        lasting = [self.lasting.fit] if self.lasting else []
+        names += [f"log_lasting_{name}" for fit in lasting for name in fit.free]
+        return pd.DataFrame(block_diag(*(fit.vcov for fit in (*self.fits, *lasting))), names, names)
 
     def locate(
         self,
         sites: TableLike,
         lonlat: Sequence[str] | None = None,
         xy: Sequence[str] | None = None,
-        period: str | None = None,
+        period: Columns | None = None,
     ) -> tuple[Sites, pd.Index]:
         """Check a table of places; return its sites and its index."""
         table = Table(sites, "sites", Log())
@@ -184,71 +174,22 @@ class Field:
         table.refuse_missing()
         raw = checked_positions(table, coordinates)
         check_overlap(table, raw, self.stations.raw, self.stations.frame, required=False)
-        return self.sites_of(table, raw, period), table.source.index
+        codes, labels = self.stations.site_periods(table, period)
+        block = pd.Index(self.stations.periods).get_indexer(labels)
+        if (block < 0).any():
+            raise self.stations.unknown_periods(table, np.array(labels)[block < 0].tolist(), block[codes] < 0)
+        return self.stations.sites(
+            block[codes], raw, self.stations.site_trend(table, raw)
+        ), table.source.index
 
-    def _remember(self, what: str, sites: Sites, compute: Callable[[], T]) -> T:
-        """Keep recent results by their sites, so that several outcomes share one first stage."""
-        key = (what, sites.fingerprint())
-        if key not in self._remembered:
-            if len(self._remembered) >= _REMEMBERED_RESULTS:
-                del self._remembered[next(iter(self._remembered))]
-            with blas_threads(max(map(len, self.blocks))):
-                self._remembered[key] = compute()
-        return self._remembered[key]
-
-    def krige(self, sites: Sites) -> np.ndarray:
-        """The Kriging mean at each site."""
-
-        def compute() -> np.ndarray:
-            return np.concatenate(
-                [self.kriger(t).predict(sites.points[at], sites.trend[at]) for t, at in sites.by_period()]
-            )
-
-        return self._remember("mean", sites, compute)
-
-    def trend_at(self, sites: Sites) -> np.ndarray:
-        """The fitted trend at each site."""
-        return np.concatenate([sites.trend[at] @ self.kriger(t).trend for t, at in sites.by_period()])
-
-    def krige_all_periods(self, sites: Sites) -> np.ndarray:
-        """The Kriging mean at each of `sites.places()` in every period, as (places, periods)."""
-
-        def compute() -> np.ndarray:
-            first = sites.places()[0]
-            points, trend = sites.points[first], sites.trend[first]
-            return np.column_stack([self.kriger(t).predict(points, trend) for t in range(len(self.blocks))])
-
-        return self._remember("panel", sites, compute)
-
-    def krige_gradients(self, sites: Sites) -> list[np.ndarray]:
-        """For each of `sites.by_period()`, the Kriging mean's derivatives in its fit's free parameters."""
-
-        def gradient(period: int, at: slice) -> np.ndarray:
-            fit = self.fits[self.group_of(period)]
-            columns: dict[str, np.ndarray] = {}
-            for name in reversed(fit.free):
-                if name == "sill" and ("nugget" in columns or fit.covariance.nugget == 0):
-                    # Only the nugget's share of the sill matters.
-                    columns[name] = -columns.get("nugget", np.zeros(at.stop - at.start))
-                    continue
-                up, down = (
-                    self.kriger(period, fit.covariance.nudged(name, step)).predict(
-                        sites.points[at], sites.trend[at]
-                    )
-                    for step in (1e-3, -1e-3)
-                )
-                columns[name] = (up - down) / 2e-3
-            return np.array([columns[name] for name in fit.free]).reshape(-1, at.stop - at.start).T
-
-        return self._remember("gradients", sites, lambda: [gradient(t, at) for t, at in sites.by_period()])
-
+    @checked_keywords
     def predict(
         self,
         sites: TableLike,
         *,
         lonlat: Sequence[str] | None = None,
         xy: Sequence[str] | None = None,
-        period: str | None = None,
+        period: Columns | None = None,
     ) -> pd.DataFrame:
         """Krige the field.
 
@@ -263,13 +204,13 @@ class Field:
         -------
         DataFrame
             ``mean`` and ``variance`` for each row. The variance is the field's: it leaves out the
-            nugget and includes the trend's uncertainty.
+            nuggets and includes the trend's uncertainty.
         """
         where, index = self.locate(sites, lonlat, xy, period)
-        variance = [self.kriger(t).variance(where.points[at], where.trend[at]) for t, at in where.by_period()]
-        columns = {"mean": self.krige(where), "variance": np.concatenate(variance)}
+        columns = {"mean": self.krige(where), "variance": self.variance(where)}
         return pd.DataFrame({name: values[where.of_row] for name, values in columns.items()}, index)
 
+    @checked_keywords
     def simulate(self, sites: TableLike, *, draws: int = 1, random_seed: Seed = None) -> np.ndarray:
         """Draw the field at `sites` given the stations, with the parameters at their estimates.
 
@@ -279,23 +220,21 @@ class Field:
             Of shape (draws, rows of `sites`).
         """
         where, rng = self.locate(sites)[0], np.random.default_rng(resolve_seed(random_seed))
-        noise = []
-        for period, at in where.by_period():
-            size = max(at.stop - at.start, len(self.blocks[period]))
-            check_size("Simulating a field", "places or stations in a period", size, "Use fewer places.")
-            root = square_root(self.exact_kriger(period).error_covariance(where.points[at], where.trend[at]))
-            noise.append(rng.standard_normal((check_count("draws", draws), len(root))) @ root.T)
-        return (self.krige(where) + np.hstack(noise))[:, where.of_row]
+        return self.draw(where, check_count("draws", draws), rng)[:, where.of_row]
 
     def period_position(self, period: object) -> int:
         """Find a period by its label."""
-        check_choice("period", label_of(period), self.stations.periods)
-        return self.stations.periods.index(label_of(period))
+        (label,) = respell(
+            [label_of(tuple(period) if isinstance(period, list) else period)], self.stations.periods
+        )
+        check_choice("period", label, self.stations.periods)
+        return self.stations.periods.index(label)
 
+    @checked_keywords
     def variogram(
         self, *, bins: int = 15, cutoff: float | None = None, directions: int = 1, period: object = None
     ) -> pd.DataFrame:
-        """Compare the empirical variogram of the detrended readings with the fitted one.
+        """Compare the empirical variogram with the fitted one, for readings less trend and lasting effects.
 
         Parameters
         ----------
@@ -334,21 +273,8 @@ class Field:
         lags = [lag_vectors(distance, turn) for turn in turns]
         return np.mean([semivariance(fit.covariance, lag) for fit in fits for lag in lags], axis=0)
 
-    @cached_property
-    def _left_out(self) -> pd.DataFrame:
-        parts = []
-        for period, block in enumerate(self.blocks):
-            kriger = self.kriger(period)
-            with blas_threads(len(block)):
-                error, variance = kriger.leave_one_out()
-            part = dict(zip(self.stations.coordinates.columns, self.stations.raw[block.rows].T, strict=True))
-            part |= {"period": block.label, "observed": block.values, "trend": block.trend @ kriger.trend}
-            part |= {"predicted": block.values - error, "variance": variance, "error": error}
-            parts.append(pd.DataFrame(part | {"z": error / np.sqrt(variance)}))
-        return pd.concat(parts, ignore_index=True)
-
     def cross_validate(self) -> pd.DataFrame:
-        """Predict each reading from the others of its period, in closed form.
+        """Predict each reading from the other gauges, in closed form.
 
         Returns
         -------
@@ -356,13 +282,28 @@ class Field:
             Coordinates, ``period``, ``observed``, ``trend``, ``predicted``, ``variance`` (of the error,
             nugget included), ``error`` and ``z``, the standardised error.
         """
-        return self._left_out.copy()
+        rows = np.r_[tuple(block.rows for block in self.blocks)]
+        observed, (predicted, variance, _) = self.stations.values[rows], self.left_out
+        columns: dict[str, Any] = dict(
+            zip(self.stations.coordinates.columns, self.stations.raw[rows].T, strict=True)
+        )
+        columns |= {
+            "period": np.repeat(self.stations.periods, list(map(len, self.blocks))),
+            "observed": observed,
+        }
+        columns |= {
+            "trend": np.concatenate([k.block.trend @ k.trend for k in self.krigers()]),
+            "predicted": predicted,
+        }
+        error = observed - predicted
+        return pd.DataFrame(columns | {"variance": variance, "error": error, "z": error / np.sqrt(variance)})
 
     def save(self, path: PathLike) -> Path:
         """Write the fit and its stations to netCDF, atomically; `load` reads them back."""
-        from bayes_misalign.field.storage import save_field
-
-        return save_field(self, path)
+        lasting = self.lasting and self.lasting.fit
+        return write_field(
+            path, self.stations, self.fits, lasting, self.settings, self.likelihood_ratio, self.log
+        )
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} {value:.4g}" for name, value in self.params.items())

@@ -1,11 +1,17 @@
 """Kriging the same sites again under many parameter values."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_misalign.core.errors import Log
 from bayes_misalign.core.progress import track
 from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
+from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
+from bayes_misalign.field.lasting import Lasting, no_trend
+from bayes_misalign.field.likelihood import WIDEST, Fit
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 
@@ -13,74 +19,136 @@ TOLERANCE = 1e-4
 _MOST_ENTRIES = 200_000_000
 
 
-@dataclass
+def _anomalies(field: Field, sites: Sites, vary_trend: bool, covariance: Covariance) -> np.ndarray:
+    """Kriged values at the fitted trend, then their response to standard normal trend draws."""
+    at_stations, direct = {}, []
+    for period, at in sites.by_period():
+        fitted = field.kriger(period)
+        spread = fitted.trend_spread[:, : None if vary_trend else 0]
+        at_stations[period] = np.column_stack([fitted.residuals, -fitted.block.trend @ spread])
+        direct.append(sites.trend[at] @ np.column_stack([fitted.trend, spread]))
+    return np.vstack(direct) + field.interpolate(
+        {t: field.kriger(t, covariance) for t in at_stations}, sites, at_stations
+    )
+
+
+def _pattern(lasting: Lasting, points: np.ndarray, covariance: Covariance) -> np.ndarray:
+    return type(lasting.kriger)(lasting.kriger.block, covariance).predict(points, no_trend(points))[:, None]
+
+
+@dataclass(frozen=True)
 class Rekriger:
-    """Kriged values for the periods under one fit, at drawn parameters and trend coefficients.
+    """Kriged values under one fit, at drawn parameters and trend coefficients.
 
     Kriged values depend on sill and nugget only through their ratio, and smoothly, so a Chebyshev
     interpolant can stand in for the solves. It is used only if it passes a check against them.
     """
 
-    field: Field
-    sites: Sites
-    periods: list[tuple[int, slice]]
+    solve: Callable[[Covariance], np.ndarray]
     axes: KrigingAxes
-    vary_trend: bool
+    period: np.ndarray
     error: float | None = None
-    _grid: ChebyshevGrid | None = None
-    _values: np.ndarray | None = None
+    table: tuple[ChebyshevGrid, np.ndarray, np.ndarray] | None = None
 
     def exact(self, point: np.ndarray) -> np.ndarray:
-        """Kriged values at the fitted trend, then their response to standard normal trend draws."""
-        covariance, parts = self.axes.covariance(point), []
-        for period, at in self.periods:
-            fitted = self.field.kriger(period)
-            spread = fitted.trend_spread[:, : None if self.vary_trend else 0]
-            at_stations = np.column_stack([fitted.residuals, -fitted.block.trend @ spread])
-            direct = self.sites.trend[at] @ np.column_stack([fitted.trend, spread])
-            parts.append(
-                direct + self.field.kriger(period, covariance).interpolate(self.sites.points[at], at_stations)
-            )
-        return np.vstack(parts)
+        """Solve at a point on the axes."""
+        return self.solve(self.axes.covariance(point))
 
     def with_interpolant(self, points: np.ndarray, progressbar: bool) -> "Rekriger":
         """Try ever finer interpolants over the drawn `points`; keep the exact solve if none pays."""
-        box, size = np.array([points.min(axis=0) - 1e-9, points.max(axis=0) + 1e-9]), len(self.axes.names)
-        if not size:
-            return replace(self, error=0.0, _grid=ChebyshevGrid(box, []), _values=self.exact(points[0])[None])
+        size = len(self.axes.names)
+        # Along the draws' own axes a ridge, on which Kriging hardly changes, needs few nodes.
+        turn = np.linalg.svd(points - points.mean(axis=0), full_matrices=len(points) < size)[2].T
+        turned = points @ turn
+        box = np.array([turned.min(axis=0) - 1e-9, turned.max(axis=0) + 1e-9])
         # The draws at the edges of the box, and three ordinary ones.
         probes = points[
-            np.unique([*points.argmin(axis=0), *points.argmax(axis=0), *range(min(3, len(points)))])
+            np.unique([*turned.argmin(axis=0), *turned.argmax(axis=0), *range(min(3, len(points)))])
         ]
-        truth = np.array([self.exact(point) for point in probes])
-        scale, solved = truth[0, :, 0].std() or 1.0, {}
-        for order in (4, 8, 16, 32):
-            count = (order + 1) ** size
-            if count > len(points) / 2 or count * truth[0].size > _MOST_ENTRIES:
-                break
-            # These grids are nested, so each reuses the solves of the last.
-            grid = ChebyshevGrid(box, [order] * size)
-            nodes = list(map(tuple, grid.nodes))
-            for node in track(nodes, "Kriging at interpolation nodes", count, progressbar):
-                if node not in solved:
-                    solved[node] = self.exact(np.array(node))
-            trial = replace(self, _grid=grid, _values=np.array([solved[node] for node in nodes]))
-            trial.error = float(np.abs(trial.at(probes) - truth).max() / scale)
-            if trial.error < TOLERANCE:
-                return trial
+        truth, orders = np.array([self.exact(point) for point in probes]), [4] * size
+        # The grids are nested, so each reuses the solves of the last.
+        solved = functools.cache(lambda node: self.exact(turn @ node))
+        while (count := int(np.prod(np.add(orders, 1)))) <= min(
+            len(points) / 2, _MOST_ENTRIES / truth[0].size
+        ):
+            grid = ChebyshevGrid(box, tuple(orders))
+            nodes = track(grid.nodes, "Kriging at interpolation nodes", count, progressbar)
+            values = np.array([solved(tuple(node)) for node in nodes])
+            trial = replace(self, table=(grid, turn, values))
+            if (
+                error := float(np.abs(trial.at(probes) - truth).max() / (truth[0, :, 0].std() or 1.0))
+            ) < TOLERANCE:
+                return replace(trial, error=error)
+            orders[grid.roughest(values)] *= 2
         return self
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """`exact` for each point, from the interpolant if there is one."""
-        if self._values is None or self._grid is None:
+        if self.table is None:
             return np.array([self.exact(point) for point in points])
-        return self._grid.interpolate(points, self._values)
+        grid, turn, values = self.table
+        return grid.interpolate(points @ turn, values)
 
     def draw(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Kriged values, (draws, sites), with each period's trend drawn too if it varies."""
         values = self.at(points)
-        if not self.vary_trend:
+        if values.shape[2] == 1:
             return values[..., 0]
-        shocks = rng.standard_normal((len(points), len(self.periods), values.shape[2] - 1))
-        by_site = np.repeat(shocks, [at.stop - at.start for _, at in self.periods], axis=1)
-        return values[..., 0] + (values[..., 1:] * by_site).sum(axis=2)
+        shocks = rng.standard_normal((len(points), self.period.max() + 1, values.shape[2] - 1))
+        return values[..., 0] + (values[..., 1:] * shocks[:, self.period]).sum(axis=2)
+
+
+@dataclass(frozen=True)
+class Redraws:
+    """A field's Kriging means at some sites, under covariance parameters drawn from their sampling law."""
+
+    stages: list[Rekriger]
+    place: np.ndarray | None
+
+    @classmethod
+    def prepare(
+        cls, field: Field, sites: Sites, draws: int, trend: bool, rng: np.random.Generator, log: Log
+    ) -> tuple["Redraws", list[np.ndarray], dict[tuple[str, str], np.ndarray]]:
+        """Draw the parameters; give the points that `draw` takes, and the draws by name and period."""
+        parts = [("", field.fits[0], sites)]
+        if len(field.fits) > 1:
+            parts = [(f"_period_{t + 1}", field.fits[t], sites.part(at)) for t, at in sites.by_period()]
+        groups = [
+            ("", tag, fit, functools.partial(_anomalies, field, own, trend), own.block)
+            for tag, fit, own in parts
+        ]
+        if field.lasting is not None:
+            pattern = functools.partial(_pattern, field.lasting, sites.places[0])
+            groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
+        stages, points, named = [], [], {}
+        for prefix, tag, fit, solve, block in groups:
+            drawn, period = _draw_parameters(fit, draws, rng), np.unique(block, return_inverse=True)[1]
+            stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
+            points.append(stages[-1].axes.reduce(drawn))
+            for name, column in zip(fit.free, drawn.T, strict=True):
+                named[prefix + name, tag] = np.degrees(column) if name == "angle" else np.exp(column)
+            if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
+                log.note(
+                    f"Some parameters of {field.term} are barely determined, so their draws' spread was capped."
+                )
+        return cls(stages, None if field.lasting is None else sites.places[1]), points, named
+
+    def interpolated(self, points: list[np.ndarray], progressbar: bool) -> "Redraws":
+        """The same, with interpolants wherever they pass their check."""
+        pairs = zip(self.stages, points, strict=True)
+        return replace(self, stages=[stage.with_interpolant(own, progressbar) for stage, own in pairs])
+
+    def draw(self, points: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """Kriging means, (draws, sites)."""
+        parts = [stage.draw(own, rng) for stage, own in zip(self.stages, points, strict=True)]
+        return np.hstack(parts) if self.place is None else parts[0] + np.take(parts[1], self.place, axis=1)
+
+
+def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Normal on the working scale, so that no draw is negative and none is dropped."""
+    centre = fit.covariance.working(fit.free)
+    drawn = centre + rng.standard_normal((draws, len(centre))) @ np.linalg.cholesky(fit.bounded_vcov).T
+    if "nu" in fit.free:
+        column = fit.free.index("nu")
+        drawn[:, column] = np.clip(drawn[:, column], *np.log([NU_BOUNDS[0] / 2, 2 * NU_BOUNDS[1]]))
+    return drawn

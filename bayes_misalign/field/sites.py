@@ -1,19 +1,22 @@
 """The distinct places and periods at which a field is wanted."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+
+from bayes_misalign.data.labels import distinct_rows
 
 
-def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one row number for each distinct row, in sorted order, and each row's position among them."""
-    order = np.lexsort(keys.T[::-1])
-    ordered = keys[order]
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
-    index = np.empty(len(keys), dtype=int)
-    index[order] = np.cumsum(is_new) - 1
-    return order[is_new], index
+def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up rows of `values` by their codes."""
+    adder = sparse.csc_array(
+        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape=(count, len(codes))
+    )
+    return (adder @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class Sites:
     block, raw, points, trend : ndarray
         Each site's period, coordinates as given, point in the field's frame, and trend design.
     of_row : ndarray
-        The site of each row of the user's table.
+        The site of each row that was asked for.
     """
 
     block: np.ndarray
@@ -37,10 +40,16 @@ class Sites:
     def __len__(self) -> int:
         return len(self.block)
 
+    def part(self, at: slice) -> "Sites":
+        """Some of the sites."""
+        return Sites(
+            self.block[at], self.raw[at], self.points[at], self.trend[at], np.arange(len(self.block[at]))
+        )
+
     def by_period(self) -> Iterator[tuple[int, slice]]:
         """Yield each period that has sites, with their positions."""
-        periods, starts = np.unique(self.block, return_index=True)
-        for period, start, stop in zip(periods, starts, [*starts[1:], len(self)], strict=True):
+        starts = np.flatnonzero(np.diff(self.block, prepend=-1))
+        for period, start, stop in zip(self.block[starts], starts, [*starts[1:], len(self)], strict=True):
             yield int(period), slice(int(start), int(stop))
 
     @property
@@ -48,10 +57,15 @@ class Sites:
         """The most sites in one period."""
         return int(np.bincount(self.block).max())
 
+    @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return one site for each place, whatever its period, and each site's place."""
-        return distinct_rows(np.column_stack([self.raw, self.trend]))
+        """The distinct points, whatever the period, and each site's position among them."""
+        first, place = distinct_rows(self.raw)
+        return self.points[first], place
 
-    def fingerprint(self) -> int:
-        """A hash of all that Kriging depends on."""
-        return hash((self.block.tobytes(), self.points.tobytes(), self.trend.tobytes()))
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """A digest of all that Kriging depends on."""
+        return hashlib.sha1(
+            b"".join(part.tobytes() for part in (self.block, self.points, self.trend))
+        ).digest()

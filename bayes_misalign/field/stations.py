@@ -1,5 +1,7 @@
 """The stations' readings, checked and cut into periods."""
 
+import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +14,21 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, first_few
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.data.coordinates import Coordinates, Frame, checked_positions, diameter, is_remote_origin
-from bayes_misalign.data.formula import (
-    add_variables,
-    factors_of,
-    model_matrix,
-    parse_formula,
-    response,
-    variables_of,
+from bayes_misalign.data.coordinates import (
+    Coordinates,
+    Frame,
+    checked_positions,
+    diameter,
+    is_remote_origin,
+    warn_of_strays,
 )
+from bayes_misalign.data.design import Design, add_variables, response
+from bayes_misalign.data.formula import factors_of, parse_formula
+from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.data.periods import respell
 from bayes_misalign.data.projection import independent_columns
-from bayes_misalign.data.tables import Table
+from bayes_misalign.data.tables import Columns, Table, column_names
+from bayes_misalign.field.sites import Sites
 
 SINGLE_PERIOD = "all"
 _FEWEST_STATIONS = 6
@@ -30,13 +36,14 @@ _FEWEST_STATIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One period's stations: points (M, d), readings (M,), trend design (M, p), and rows in the table."""
+    """One period's stations: points (M, d), readings (M,), trend design (M, p), rows in the table, and gauges."""
 
     label: str
     points: np.ndarray
     values: np.ndarray
     trend: np.ndarray
     rows: slice
+    gauge: np.ndarray
 
     def __len__(self) -> int:
         return len(self.values)
@@ -68,49 +75,53 @@ class Stations:
     """Clean readings in a canonical order, so that no result depends on the order of rows."""
 
     def __init__(
-        self, formula: str, table: Table, coordinates: Coordinates, period: str | None, replicates: bool
+        self, formula: str, table: Table, coordinates: Coordinates, period: Columns | None, replicates: bool
     ) -> None:
         parsed = parse_formula(formula)
-        if len(parsed.left) > 1 or parsed.effects:
+        if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
             raise InputError(
-                f'A field has one variable and no bar, such as "rain ~ elevation"; got {formula!r}. Give '
+                f'A field has one variable, and no bar or offset, such as "rain ~ elevation"; got {formula!r}. Give '
                 "each covariate a field of its own, and periods in period=."
             )
-        self.formula, self.coordinates, self.period = formula, coordinates, period
-        self.term: str = parsed.left[0].expr
-        self.variables = variables_of(parsed.left[0])
-        self.trend_factors = factors_of(parsed.terms)
+        if () not in parsed.terms:
+            raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
+        self.formula, self.coordinates, self.factor = formula, coordinates, parsed.left[0]
+        self.period_columns = column_names("period", period)
+        self.period = "-".join(map(str, self.period_columns)) or None
+        self.term, self.variables = self.factor.expr, self.factor.variables
         for name in self.variables:
             table.add_numbers(name)
-        add_variables(table, self.trend_factors)
-        if period is not None:
-            table.add_labels(period)
+        add_variables(table, factors_of(parsed.terms))
+        for name in self.period_columns:
+            table.add_labels(name)
         table.drop_missing()
 
-        raw, values = checked_positions(table, coordinates), response(table, parsed.left[0])
-        codes, labels = table.labels(period) if period else (np.zeros(len(raw), int), [SINGLE_PERIOD])
+        raw, values = checked_positions(table, coordinates), response(table, self.factor)
+        codes, labels = (
+            table.labels(self.period_columns) if period else (np.zeros(len(raw), int), [SINGLE_PERIOD])
+        )
         self.frame = Frame.around(np.unique(raw, axis=0), coordinates.geographic)
-        design = model_matrix(table, parsed.terms, self._coordinate_columns(raw))
-        self.trend_spec, self.trend_names = design.model_spec, list(design.columns)
-        if "Intercept" not in self.trend_names:
-            raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
-        trend = np.asarray(design, dtype=float)
-
         order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
         order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
-        self.dropped = table.dropped
-        self.table: pd.DataFrame = table.frame.iloc[order].reset_index(drop=True)
-        self.raw, self.values, codes, trend = raw[order], values[order], codes[order], trend[order]
+        # The encoding is fitted to the very rows that are saved, so that loading them gives it again.
+        table.frame, table.groups = table.frame.iloc[order], table.groups.iloc[order]
+        self.raw, self.values, codes, self.dropped = raw[order], values[order], codes[order], table.dropped
+        self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw))
+        trend, self.trend_names = self.site_trend(table, self.raw), self.design.names
+        self.table = _plain_table(table, self.period_columns)
+        first, self.gauge = distinct_rows(self.raw)
         points = self.frame.points(self.raw)
+        self.gauge_raw, self.gauge_points = self.raw[first], points[first]
+        warn_of_strays(table, self.gauge_raw, self.gauge, self.gauge_raw, self.frame)
 
         self.blocks: list[Block] = []
         self.unusable: dict[str, str] = {}
         edges = np.searchsorted(codes, np.arange(len(labels) + 1))
         for label, start, stop in zip(labels, edges[:-1], edges[1:], strict=True):
             rows = slice(int(start), int(stop))
-            block = Block(label, points[rows], self.values[rows], trend[rows], rows)
+            block = Block(label, points[rows], self.values[rows], trend[rows], rows, self.gauge[rows])
             check_size("Fitting a field", "stations in a period", len(block), "Thin the stations.")
-            if flaw := self._flaw(block):
+            if flaw := flaw_of(block):
                 self.unusable[label] = flaw
             else:
                 self.blocks.append(block)
@@ -127,8 +138,8 @@ class Stations:
         again = np.r_[False, (np.diff(keys[order, :3], axis=0) == 0).all(axis=1)]
         self.replicated = bool(again.any())
         if self.replicated:
-            if self.period is None and again.mean() > 0.25 and not allowed:
-                self._refuse_panel(table, keys[order, 1:3], order)
+            if again.mean() > 0.25 and not allowed:
+                self._refuse_panel(table, distinct_rows(keys[order, :3])[1], order)
             rows = table.rows(np.isin(np.arange(len(keys)), order[again]))
             message = (
                 f"Rows {rows} of {table.name} share a place and period with a different reading. They "
@@ -138,31 +149,33 @@ class Stations:
         return order
 
     def _refuse_panel(self, table: Table, places: np.ndarray, order: np.ndarray) -> None:
-        source = table.source.iloc[table.frame.index[order]]
-        levels = {}
+        source, codes = table.source.iloc[table.frame.index[order]], {}
         for index, name in enumerate(source.columns):
-            codes, distinct = pd.factorize(source.iloc[:, index].astype(str))
-            separates = len(np.unique(np.column_stack([places, codes]), axis=0)) >= 0.98 * len(codes)
-            if separates and name not in self.variables and len(distinct) <= len(codes) / 3:
-                levels[name] = len(distinct)
-        best = min(levels, key=levels.__getitem__, default=None)
-        hint = f"period={best!r} (--period {best})" if best else "the period's column in period= (--period)"
-        raise InputError(
-            f"Many places have several readings in {table.name}, as in a panel of gauges. Give {hint}. "
-            "If they are replicates of one period, give replicates=True (--replicates)."
+            own, distinct = pd.factorize(source.iloc[:, index].astype(str))
+            if name not in self.variables and 1 < len(distinct) <= len(own) / 3:
+                codes[name] = own
+        few = sorted(codes, key=lambda name: codes[name].max())
+        separating = (
+            list(names)
+            for names in (*itertools.combinations(few, 1), *itertools.combinations(few[:12], 2))
+            if len(distinct_rows(np.column_stack([places, *map(codes.get, names)]))[0]) >= 0.98 * len(places)
         )
-
-    @staticmethod
-    def _flaw(block: Block) -> str | None:
-        width = block.trend.shape[1]
-        if len(np.unique(block.points, axis=0)) < width + 2:
-            return "too few stations"
-        centred = np.column_stack([block.trend[:, :1], block.trend[:, 1:] - block.trend[:, 1:].mean(axis=0)])
-        if len(independent_columns(centred, 1e-4 * np.linalg.norm(block.trend, axis=0))[0]) < width:
-            return "collinear trend terms"
-        if np.linalg.norm(block.detrend(block.values)) <= 1e-11 * np.linalg.norm(block.values):
-            return "no variation"
-        return None
+        best = next(separating, [])
+        if self.period and not best:
+            return
+        periods = [*self.period_columns, *best]
+        hint = (
+            f"period={periods[0] if len(periods) == 1 else periods!r}"
+            if best
+            else "the period's column in period="
+        )
+        flags = " ".join(f"--period {name}" for name in periods) or "--period"
+        apart = f", told apart by {' and '.join(map(repr, best))}" * bool(best)
+        raise InputError(
+            f"Many places have several readings in {table.name}{apart}. If those are periods, as in a panel of "
+            f"gauges, give {hint} ({flags}). If they are different elements, keep the rows of one. If they are "
+            "replicates, give replicates=True (--replicates)."
+        )
 
     def _check_usable(self, table: Table) -> None:
         flaws = first_few(
@@ -181,13 +194,17 @@ class Stations:
         """Labels of the usable periods."""
         return [block.label for block in self.blocks]
 
-    def add_site_columns(self, table: Table, period: str | None) -> None:
-        """Take what Kriging needs to know of a site, other than its place, into the table."""
-        add_variables(table, self.trend_factors, skip=self.coordinates.columns)
-        if self.period is not None:
-            table.add_labels(period or self.period)
-        elif period is not None:
+    def site_period_columns(self, period: Columns | None) -> list[str]:
+        """The columns that hold another table's periods."""
+        if period is not None and self.period is None:
             raise InputError(f"period={period!r} was given, but the field {self.term} was fitted without.")
+        return column_names("period", period) or self.period_columns
+
+    def add_site_columns(self, table: Table, period: Columns | None) -> None:
+        """Take what Kriging needs to know of a site, other than its place, into the table."""
+        self.design.add_columns(table, skip=self.coordinates.columns)
+        for name in self.site_period_columns(period):
+            table.add_labels(name)
 
     def _coordinate_columns(self, raw: np.ndarray) -> dict[str, np.ndarray]:
         """Coordinates as a trend reads them, whatever a table calls them and however it counts longitude."""
@@ -195,28 +212,66 @@ class Stations:
 
     def site_trend(self, table: Table, raw: np.ndarray) -> np.ndarray:
         """Evaluate the trend's design at the table's rows."""
-        if len(self.trend_names) == 1:
-            return np.ones((len(table.frame), 1))
-        return np.asarray(model_matrix(table, self.trend_spec, self._coordinate_columns(raw)), dtype=float)
+        return np.ascontiguousarray(self.design.matrix(table, self._coordinate_columns(raw)))
 
-    def site_periods(self, table: Table, period: str | None) -> np.ndarray:
-        """Match each of the table's rows to its block."""
-        if self.period is None:
-            return np.zeros(len(table.frame), dtype=int)
-        codes, labels = table.labels(period or self.period)
-        positions = pd.Index(self.periods).get_indexer(labels)
-        if (positions < 0).any():
-            flaws = [
-                f"{label} ({self.unusable.get(label, 'no stations')})"
-                for label, position in zip(labels, positions, strict=True)
-                if position < 0
-            ]
-            raise InputError(
-                f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
-                f"{table.rows(positions[codes] < 0)}). Remove those rows or add stations. The field has "
-                f"{first_few(self.periods)}."
-            )
-        return positions[codes]
+    def site_periods(self, table: Table, period: Columns | None) -> tuple[np.ndarray, list[str]]:
+        """Each of the table's rows as a code into its periods, spelt as the stations spell them."""
+        if not (columns := self.site_period_columns(period)):
+            return np.zeros(len(table), dtype=int), [SINGLE_PERIOD]
+        codes, labels = table.labels(columns)
+        if table.has(columns[0]) and table.source[table.spelling(columns[0])].dtype.kind == "f":
+            if lost := [label for label in labels if "." in label and f"{label}0" in self.periods]:
+                raise InputError(
+                    f"Column {columns[0]!r} of {table.name} holds numbers, so {lost[0]} may be the stations' "
+                    f"{lost[0]} or their {lost[0]}0. Read it as text."
+                )
+        return codes, respell(labels, [*self.periods, *self.unusable])
+
+    def unknown_periods(self, table: Table, labels: Sequence[str], rows: np.ndarray) -> InputError:
+        """The error for rows in periods that the field lacks."""
+        flaws = [f"{label} ({self.unusable.get(label, 'no stations')})" for label in labels]
+        return InputError(
+            f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
+            f"{table.rows(rows)}). Remove those rows or add stations. The field has {first_few(self.periods)}."
+        )
+
+    def sites(
+        self, block: np.ndarray, raw: np.ndarray, trend: np.ndarray, point: np.ndarray | None = None
+    ) -> Sites:
+        """Reduce requests to their distinct sites; `point` gives each one's row of `raw` and `trend`."""
+        first, place = distinct_rows(np.column_stack([raw, trend]))
+        place = place if point is None else place[point]
+        chosen, of_row = distinct_rows(np.column_stack([block, place]))
+        own = place[chosen]
+        return Sites(
+            block[chosen], raw[first][own], self.frame.points(raw[first])[own], trend[first][own], of_row
+        )
+
+
+def flaw_of(block: Block) -> str | None:
+    """Why a period cannot be used, if it cannot."""
+    width = block.trend.shape[1]
+    if len(np.unique(block.points, axis=0)) < width + 2:
+        return "too few stations"
+    centred = np.column_stack([block.trend[:, :1], block.trend[:, 1:] - block.trend[:, 1:].mean(axis=0)])
+    if len(independent_columns(centred, 1e-4 * np.linalg.norm(block.trend, axis=0))[0]) < width:
+        return "collinear trend terms"
+    if np.linalg.norm(block.detrend(block.values)) <= 1e-11 * np.linalg.norm(block.values):
+        return "no variation"
+    return None
+
+
+def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:
+    """The columns in use; periods that are plain whole numbers come back as such."""
+    labels = {
+        name: column.cat.remove_unused_categories()
+        for name, column in table.groups.items()
+        if name not in table.frame
+    }
+    for name in labels.keys() & set(period):
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels[name].cat.categories)
+        labels[name] = labels[name].astype(str).astype("int64" if whole else str)
+    return pd.concat([table.frame, pd.DataFrame(labels, table.frame.index)], axis=1).reset_index(drop=True)
 
 
 def typical_spacing(blocks: Sequence[Block]) -> float:

@@ -1,6 +1,8 @@
 """Saving and restoring a fitted field."""
 
+import math
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,46 +12,75 @@ import pandas as pd
 
 from bayes_misalign.core.errors import Log, MisalignWarning
 from bayes_misalign.core.files import PathLike
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.netcdf import write_file
 from bayes_misalign.data.coordinates import Coordinates
-from bayes_misalign.data.tables import Table, label_of
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.data.tables import Table
+from bayes_misalign.field.covariance import FAMILIES, Covariance
 from bayes_misalign.field.likelihood import Fit
-from bayes_misalign.field.model import Field
 from bayes_misalign.field.stations import Stations
 
 
-def save_field(field: Field, path: PathLike) -> Path:
+def write_field(
+    path: PathLike,
+    stations: Stations,
+    fits: Sequence[Fit],
+    lasting: Fit | None,
+    settings: Mapping[str, Any],
+    likelihood_ratio: float | None,
+    log: Log,
+) -> Path:
     """Write the stations' columns and the estimates."""
     import xarray as xr
 
-    table, variables, categories = field.stations.table, {}, {}
+    table, variables, categories = stations.table, {}, {}
     for index, name in enumerate(table):
         column = table[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             categories[name], column = column.cat.categories.tolist(), column.cat.codes
         numeric = pd.api.types.is_numeric_dtype(column)
-        spell = label_of if name == field.stations.period else str
         # Columns are numbered because netCDF forbids some characters in names.
         variables[f"column_{index}"] = (
             "row",
-            column.to_numpy() if numeric else np.array(list(map(spell, column))),
+            column.to_numpy() if numeric else np.array(list(map(str, column))),
         )
     metadata = {
         "columns": list(table),
         "categories": categories,
-        "coordinates": asdict(field.stations.coordinates),
-        "dropped": field.stations.dropped,
-        "fits": [asdict(fit) for fit in field.fits],
-        "settings": field.settings,
-        "likelihood_ratio": field.likelihood_ratio,
-        "log": asdict(field.log),
+        "coordinates": asdict(stations.coordinates),
+        "dropped": stations.dropped,
+        "fits": [asdict(fit) for fit in fits],
+        "lasting": lasting and asdict(lasting),
+        "settings": settings,
+        "likelihood_ratio": likelihood_ratio,
+        "log": asdict(log),
     }
     return write_file(path, "field", metadata, {"stations": xr.Dataset(variables)})
 
 
-def restore_field(metadata: dict[str, Any], groups: dict[str, Any]) -> Field:
-    """Rebuild a field from a saved file's contents, without fitting again."""
+def _checked_fit(saved: Mapping[str, Any]) -> Fit:
+    covariance, free = Covariance(**saved["covariance"]), tuple(saved["free"])
+    if (
+        covariance.family not in FAMILIES
+        or not all(0 < size < math.inf for size in (covariance.sill, covariance.range, covariance.ratio))
+        or not (
+            0 <= covariance.nugget < math.inf and 0 < covariance.nu <= 50 and math.isfinite(covariance.angle)
+        )
+        or not set(free) <= {"sill", "range", "nugget", "nu", "angle", "ratio"}
+    ):
+        raise ValueError("its covariance is not a valid one")
+    return Fit(
+        covariance,
+        free,
+        np.array(saved["vcov"], dtype=float).reshape(len(free), len(free)),
+        float(saved["loglik"]),
+    )
+
+
+def read_field(
+    metadata: dict[str, Any], groups: dict[str, Any]
+) -> tuple[Stations, list[Fit], Fit | None, dict[str, Any], float | None, Log]:
+    """Rebuild what `write_field` was given, without fitting again."""
     saved, settings, system = groups["stations"], metadata["settings"], metadata["coordinates"]
     frame = pd.DataFrame({name: saved[f"column_{i}"].values for i, name in enumerate(metadata["columns"])})
     for name, labels in metadata["categories"].items():
@@ -63,13 +94,11 @@ def restore_field(metadata: dict[str, Any], groups: dict[str, Any]) -> Field:
             table.add_numbers(name)
         stations = Stations(settings["formula"], table, coordinates, settings["period"], replicates=True)
     stations.dropped = metadata["dropped"]
-    fits = [
-        Fit(
-            Covariance(**fit["covariance"]),
-            tuple(fit["free"]),
-            np.reshape(fit["vcov"], (len(fit["free"]),) * 2),
-            fit["loglik"],
-        )
-        for fit in metadata["fits"]
-    ]
-    return Field(stations, fits, settings, metadata["likelihood_ratio"], Log(**metadata["log"]))
+    fits, lasting = list(map(_checked_fit, metadata["fits"])), metadata.get("lasting")
+    if len(fits) not in (1, len(stations.blocks)):
+        raise ValueError(f"it has {len(fits)} fits for {len(stations.blocks)} periods")
+    if settings["approximation"] != "vecchia":
+        largest = max(map(len, stations.blocks))
+        check_size("A field", "stations in a period, with exact algebra", largest, "Fit it again.")
+    lasting = lasting and _checked_fit(lasting)
+    return stations, fits, lasting, settings, metadata["likelihood_ratio"], Log(**metadata["log"])

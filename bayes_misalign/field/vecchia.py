@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from bayes_misalign.field.kriging import Kriger, chunks
 from bayes_misalign.field.stations import Block
 
+VECCHIA_FROM = 4_000
 LIKELIHOOD_NEIGHBOURS = 25
 KRIGING_NEIGHBOURS = 50
 _plans: "weakref.WeakKeyDictionary[Block, tuple[np.ndarray, np.ndarray]]" = weakref.WeakKeyDictionary()

@@ -30,11 +30,15 @@ class MomentAlgebra:
         The covariance of the linear parts, with the residuals or a regressor in place of u.
     modelled : (moments, moments)
         The linear parts' covariance under the error model.
+    at_zero : (cross moments, cross moments)
+        On request, their covariance if the outcomes were independent noise.
     at_estimate : (moments,)
         The expectations at the two-step estimates without the grid, to check the grid against.
     """
 
-    def __init__(self, moments: MomentSet, law: ResidualLaw, progressbar: bool) -> None:
+    def __init__(
+        self, moments: MomentSet, law: ResidualLaw, progressbar: bool, at_zero: bool = False
+    ) -> None:
         self.moments, self.law = moments, law
         study, regression, count = moments.study, moments.regression, len(moments.specs)
         slopes, projection = len(study.terms), study.projection
@@ -42,7 +46,8 @@ class MomentAlgebra:
         self.quadratic, self.modelled = np.zeros((2, count, count))
         self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
 
-        self._readings = moments.field.stations.values[:, None]
+        self.at_zero = np.zeros((at_zero * sum(spec.kind == "cross" for spec in moments.specs),) * 2)
+        self._readings = moments.readings
         self._sums = moments.outcome_sums(regression.y[:, None], self._readings)
         self.observed = moments.squares(regression.y[:, None])[:, 0]
         # L_j' M L_l = diag(overlap[j][l]) - absorbed[j] absorbed[l]', for the slopes' loadings L.
@@ -51,7 +56,9 @@ class MomentAlgebra:
         self._columns = [
             load.T @ np.column_stack([regression.residuals, regression.x]) for load in moments.loadings
         ]
-        trend = study.residualize(study.regressors_from([moments.field.trend_at(moments.sites)]))
+        trend = study.residualize(
+            study.modifiers * moments.field.trend_at(moments.sites)[moments.sites.of_row, None]
+        )
         self._trend = [loading.T @ trend for loading in moments.loadings]
         self._trend_remains = np.linalg.norm(trend) > 1e-7 * np.linalg.norm(regression.x)
         self._by_site = [loading.tocsc() for loading in moments.loadings]
@@ -117,7 +124,7 @@ class MomentAlgebra:
         crosses: dict[int, np.ndarray] = {}
 
         for row, (spec, form) in enumerate(zip(moments.specs, moments.forms(period), strict=True)):
-            self.observed[row] += moments.evaluate(spec, form, period, self._sums, self._readings)[0]
+            self.observed[row] += moments.evaluate(spec, form, period, self._sums, self._readings).sum()
             if form.own is not None:
                 fold_own(row, 0, form.own)
                 white[row] = root.T @ form.own @ root
@@ -183,3 +190,13 @@ class MomentAlgebra:
             for other in slopes:
                 covariance = self.law.of_sums(self._by_site[j][:, at], self._by_site[other][:, at], at)
                 self.modelled[np.ix_(rows[j], rows[other])] += _gram(stacks[j], covariance @ stacks[other])
+                if self.at_zero.size:
+                    noise = (
+                        np.diag(self._overlap[j][other][at])
+                        - self._absorbed[j][at] @ self._absorbed[other][at].T
+                    )
+                    first, second = (
+                        stacks[k][: sum(row < len(self.at_zero) for row in rows[k])] for k in (j, other)
+                    )
+                    where = np.ix_(rows[j][: len(first)], rows[other][: len(second)])
+                    self.at_zero[where] += self.moments.outcome_scale**2 * _gram(first, noise @ second)

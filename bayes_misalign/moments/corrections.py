@@ -33,6 +33,17 @@ class Anchor:
 
 
 @dataclass(frozen=True)
+class Steady:
+    """Let a step from the slopes `beta` act on the expectations at the minimum, `per_slope`.
+
+    Otherwise parameters that shrink the field would set the slopes free.
+    """
+
+    beta: np.ndarray
+    per_slope: np.ndarray
+
+
+@dataclass(frozen=True)
 class NullImposed:
     """Measure a slope's step in its standard error at the trial value, as the interval does.
 

@@ -1,30 +1,33 @@
 """The minimum-distance estimator."""
 
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
 from bayes_misalign.estimate.result import Estimate, coefficient_table
-from bayes_misalign.moments.distance import build_distance
+from bayes_misalign.moments.chain import solve
 from bayes_misalign.moments.forms import Moment
 from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.error_model import Errors
 
 
 @checked_keywords
 def minimum_distance(
     study: Study,
     *,
-    moments: str = "kriging",
-    form: str = "covariance",
+    moments: Literal["kriging", "lags"] = "kriging",
+    form: Literal["covariance", "variogram"] = "covariance",
     bins: int = 10,
     cutoff: float | None = None,
+    cross_cutoff: float | None = None,
     directions: int | None = None,
-    weights: str = "efficient",
-    errors: str | None = None,
+    weights: Literal["efficient", "diagonal", "identity", "blocks"] = "efficient",
+    errors: Errors | None = None,
     cluster: str | None = None,
-    covariance: str = "auto",
+    covariance: Literal["auto", "exact", "simulated", "limit"] = "auto",
     simulations: int = 2000,
     extra_moments: Sequence[Moment] = (),
     random_seed: Seed = 0,
@@ -43,10 +46,13 @@ def minimum_distance(
         Distance classes of equal width. Those with under 20 pairs are left out.
     cutoff : float, optional
         The largest lag; by default where the fitted correlation has fallen to 2%.
+    cross_cutoff : float, optional
+        The largest lag between an outcome and a reading; by default `cutoff`.
     directions : int, optional
         Sectors in each distance class, all sharing one covariance (the paper's appendix A). By
         default one, or four for ``covariance="limit"``.
-    weights : {"efficient", "diagonal", "identity"}
+    weights : {"efficient", "diagonal", "identity", "blocks"}
+        "blocks" are those of the paper's software: block-diagonal, with the cross block at a slope of zero.
     errors : {None, "independent", "cluster", "spatial"}
         None needs no error model: its interval holds the residuals fixed and imposes the null, as field
         errors do. The others state a model.
@@ -66,27 +72,28 @@ def minimum_distance(
     Estimate
         Its diagnostics hold the overidentification test and the covariance parameters.
     """
-    options = {"moments": moments, "form": form, "bins": bins, "cutoff": cutoff, "directions": directions}
+    options: dict[str, Any] = {
+        "moments": moments,
+        "form": form,
+        "bins": bins,
+        "cutoff": cutoff,
+        "directions": directions,
+    }
     options |= {"weights": weights, "errors": errors, "cluster": cluster, "covariance": covariance}
     seed = resolve_seed(random_seed)
-    distance = build_distance(
-        study,
-        {**options, "simulations": simulations, "extra_moments": tuple(extra_moments)},
-        seed,
-        progressbar,
-    )
-    variance, linear, quadratic = distance.variance_polynomial()
-    beta = distance.optimum[: distance.slopes]
-    table = coefficient_table(
-        study.terms, beta, np.sqrt(variance), linear=linear, quadratic=quadratic, df=distance.df
-    )
+    options |= {"cross_cutoff": cross_cutoff, "simulations": simulations, "extra_moments": extra_moments}
+    solution = solve(study, options, seed, progressbar)
+    shape = {"linear": solution.linear, "quadratic": solution.quadratic, "df": solution.df}
+    beta, se = solution.minimum.point[: len(study.terms)], np.sqrt(solution.vcov.diagonal())
+    table = coefficient_table(study.terms, beta, se, **shape)
     return Estimate.from_study(
         study,
         table,
-        Log().inherit(distance.log),
+        Log().inherit(solution.log),
         method="min-distance",
         label="Minimum distance" + " (lags only)" * (moments == "lags"),
-        assumption=distance.assumption,
-        settings=distance.settings() | {"random_seed": seed},
-        diagnostics=distance.diagnostics(),
+        assumption=solution.assumption,
+        settings=solution.settings | {"random_seed": seed},
+        diagnostics=solution.diagnostics,
+        covariance=solution.vcov,
     )

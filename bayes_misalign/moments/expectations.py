@@ -1,12 +1,12 @@
 """The moments' exact expectations, collapsed onto a grid of distances."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayes_misalign.field.covariance import NUMPY, Covariance
-from bayes_misalign.field.stations import typical_spacing
 from bayes_misalign.moments.forms import MomentSet
 
 _NODES = 320
@@ -27,7 +27,7 @@ class Expectations:
         reach += max(
             np.linalg.norm(self.family.stretch(block.points), axis=1).max() for block in field.blocks
         )
-        nearest = 1e-4 * min(typical_spacing(field.blocks), self.family.range)
+        nearest = 1e-4 * min(field.spacing, self.family.range)
         self._logs = np.linspace(np.log(nearest), np.log(2.2 * reach / min(ranges)), _NODES - 1)
         self.grid = np.r_[0.0, np.exp(self._logs)]
         self.table = np.zeros((*shape, _NODES))
@@ -48,9 +48,15 @@ class Expectations:
         starts = np.arange(0, nodes.size + 1, 4, dtype=np.int32)
         return sparse.csc_array((weights.ravel(), nodes.ravel(), starts), shape=(_NODES, len(flat)))
 
-    def keep(self, rows: list[int]) -> None:
-        """Drop all other moments."""
-        self.table, self.traces, self.offsets = self.table[rows], self.traces[rows], self.offsets[rows]
+    def first(self, count: int) -> "Expectations":
+        """A copy with the first moments only."""
+        other = copy.copy(self)
+        other.table, other.traces, other.offsets = (
+            self.table[:count],
+            self.traces[:count],
+            self.offsets[:count],
+        )
+        return other
 
     def __call__(self, sill: Any, length: Any, nugget: Any, xp: Any = NUMPY) -> tuple[Any, list[Any]]:
         """For vectors of n trial values: the (n, moments) part without slopes, and that per unit of each."""

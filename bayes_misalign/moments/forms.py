@@ -12,9 +12,8 @@ import numpy as np
 from bayes_misalign.core.errors import IdentificationError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.field.kriging import ExactKriger, chunks
-from bayes_misalign.field.stations import typical_spacing
+from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
-from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.regression import Regression
 
 FEWEST_PAIRS = 20
@@ -60,24 +59,50 @@ class Form:
     own: np.ndarray | None = None
 
 
-def default_cutoff(study: Study) -> float:
-    """Where the correlation has fallen to 2%, but at least five spacings and at most half the diameter."""
-    field, lags = study.field, np.geomspace(0.1, 50, 200)
+def lag_bins(field: Field, options: Any) -> tuple[Bins, Bins]:
+    """The bins of the readings' lags, and those of the cross lags.
+
+    By default they reach to where the correlation has fallen to 2%, but at least five spacings and at most
+    half the diameter.
+    """
+    lags = np.geomspace(0.1, 50, 200)
     reach = field.covariance.range * lags[np.argmax(field.covariance.correlation(lags) < 0.02)]
-    return min(max(reach, 5 * typical_spacing(field.blocks)), field.stations.diameter / 2)
+    cutoff = options.cutoff or min(max(reach, 5 * field.spacing), field.stations.diameter / 2)
+    own, cross = (
+        Bins(np.linspace(0, end, options.bins + 1), options.directions)
+        for end in (cutoff, options.cross_cutoff or cutoff)
+    )
+    return own, cross
 
 
 class MomentSet:
-    """The lag moments in one `form`, and the Kriging moments, built at the two-step estimates."""
+    """The lag moments in one `form`, and the Kriging moments, built at the two-step estimates.
 
-    def __init__(self, regression: Regression, bins: Bins, form: str) -> None:
+    The first `used` of `specs` are matched. With lags alone, y'MWr may follow them, for `kappa` to read.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        bins: Bins,
+        form: str,
+        cross_bins: Bins | None = None,
+        moments: str = "kriging",
+        for_kappa: bool = True,
+    ) -> None:
         study = self.study = regression.study
-        self.regression, self.bins, self.form = regression, bins, form
+        self.regression, self.bins, self.cross_bins, self.form = regression, bins, cross_bins or bins, form
         self.field, self.sites = study.field, study.only_covariate("Minimum distance").sites
         self.site_rows, slopes = dict(self.sites.by_period()), range(len(study.terms))
         self._check_size()
         self.loadings = [study.loading(self.sites, column) for column in study.modifiers.T]
-        self.field_scale = np.sqrt(self.field.covariance.sill + self.field.covariance.nugget)
+        # Where the variogram does not level off, the sill is no measure of the readings.
+        own = sum(float((block.detrend(block.values) ** 2).sum()) for block in self.field.blocks) / sum(
+            map(len, self.field.blocks)
+        )
+        self.field_scale = np.sqrt(
+            self.field.covariance.sill + self.field.covariance.nugget if self.field.levels_off else own
+        )
         self.outcome_scale = float(np.sqrt(np.mean(regression.y**2)))
         self.modifier_scale = np.sqrt(np.mean((study.modifiers.T * study.root_weights) ** 2, axis=1))
         # The companion moments follow the two-step slopes, or any direction if those are all zero.
@@ -89,11 +114,27 @@ class MomentSet:
         cross = [
             Spec("cross", j, k) for j in slopes for k in np.flatnonzero(self.cross_pairs[j] >= FEWEST_PAIRS)
         ]
-        own = [Spec("station", key=k) for k in np.flatnonzero(self.station_pairs >= FEWEST_PAIRS)]
-        self.lags = [*cross, *own] + [Spec("variance")] * (form == "covariance")
-        self.kriging = [Spec(kind, j) for kind in ("kriging", "companion") for j in slopes]
-        self.kriging += [Spec("score", key=name) for name in self.field.scale_parameters]
-        self.specs = self.lags + self.kriging
+        among = [Spec("station", key=k) for k in np.flatnonzero(self.station_pairs >= FEWEST_PAIRS)]
+        self.lags = [*cross, *among] + [Spec("variance")] * (form == "covariance")
+        kriging = [Spec(kind, j) for kind in ("kriging", "companion") for j in slopes]
+        kriging += [Spec("score", key=name) for name in self.field.scale_parameters]
+        self.specs = self.lags + (kriging if moments == "kriging" else kriging[: len(slopes) * for_kappa])
+        self.used = len(self.specs if moments == "kriging" else self.lags)
+        if moments == "lags":
+            self._require_lags()
+
+    @property
+    def readings(self) -> np.ndarray:
+        """The readings less any lasting effects, and then the columns of a root of those effects' covariance.
+
+        Estimated effects take some of the anomalies' variance with them. A quadratic moment summed over
+        all these columns has it back.
+        """
+        lasting, stations = self.field.lasting, self.field.stations
+        if lasting is None:
+            return stations.values[:, None]
+        columns = [stations.values - lasting.effects[stations.gauge]]
+        return np.column_stack(columns + ([] if lasting.spread is None else [lasting.spread[stations.gauge]]))
 
     def _check_size(self) -> None:
         study, instead = self.study, "Krig-and-regress with field errors has no such limit."
@@ -126,7 +167,7 @@ class MomentSet:
             self.station_distance += bins.total(index, distances) / 2
             if (at := self.site_rows.get(period)) is not None:
                 for rows in chunks(at.stop - at.start, len(block)):
-                    index, distances = bins.assign(sites.points[at][rows], block.points)
+                    index, distances = self.cross_bins.assign(sites.points[at][rows], block.points)
                     self.cross_distance += bins.total(index, distances)
                     flat = (index + (len(bins) + 1) * np.arange(len(index))[:, None]).ravel()
                     counts = np.bincount(flat, minlength=len(index) * (len(bins) + 1))
@@ -137,7 +178,7 @@ class MomentSet:
         self.cross_distance /= np.maximum(self.partners.sum(axis=0, dtype=float), 1)
         self.station_distance /= np.maximum(self.station_pairs, 1)
 
-    def require_lags(self) -> None:
+    def _require_lags(self) -> None:
         """Refuse bins too sparse to identify every slope without the Kriging moments."""
         if {spec.slope for spec in self.lags if spec.kind == "cross"} != set(range(len(self.study.terms))):
             raise IdentificationError(
@@ -168,10 +209,10 @@ class MomentSet:
         within = self.bins.within(block.points)[0]
         if at is not None:
             between, weights = (
-                self.bins.assign(self.sites.points[at], block.points)[0],
+                self.cross_bins.assign(self.sites.points[at], block.points)[0],
                 self.kriging_weights(period),
             )
-        precision = kriger.precision(restricted=True) if self.field.scale_parameters else None
+        precision = kriger.precision(restricted=True) if self.specs[-1].kind == "score" else None
 
         def detrended(matrix: np.ndarray) -> np.ndarray:
             return block.detrend(block.detrend(matrix).T) / self.field_scale**2
@@ -210,13 +251,17 @@ class MomentSet:
         return counts / (self.cross_rows[spec.slope, spec.key] * self.outcome_scale**2)
 
     def outcome_sums(self, y: np.ndarray, r: np.ndarray) -> dict[tuple[bool, int], np.ndarray]:
-        """Site sums for data sets in columns, keyed by (is a companion moment, slope)."""
+        """Site sums for data sets in columns, keyed by (is a companion moment, slope).
+
+        Readings beyond the columns of `y` get the outcomes that the two-step slopes expect of them.
+        """
         stochastic = np.empty((len(self.sites), r.shape[1]))
         for period, at in self.site_rows.items():
             stochastic[at] = self.kriging_weights(period) @ r[self.field.blocks[period].rows]
         fitted = self.study.projection(
             self.study.loading(self.sites, self.study.modifiers @ self.direction) @ stochastic
         )
+        y = np.hstack([y, self.strength * fitted[:, y.shape[1] :]])
         return {
             (companion, slope): loading.T @ (fitted if companion else y)
             for companion in (False, True)

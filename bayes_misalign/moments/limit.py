@@ -85,7 +85,10 @@ def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw
 
     reach = max(covariance.range, min(law.params.get("error_range", 0), 3 * covariance.range))
     parts = (of_field, of_errors)
-    convolved = [[_convolution(a, b, 2 * bins.edges[-1] + 6 * reach) for b in parts] for a in parts]
+    convolved = [
+        [_convolution(a, b, 2 * max(bins.edges[-1], moments.cross_bins.edges[-1]) + 6 * reach) for b in parts]
+        for a in parts
+    ]
     ends = list(itertools.product((0, 1), repeat=2))
     weights = {(a, c): (np.outer(load[a], load[c]), np.outer(outcome[a], outcome[c])) for a, c in ends}
 

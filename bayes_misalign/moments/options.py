@@ -1,6 +1,6 @@
 """The options that minimum distance and the samplers built on it share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,7 +12,7 @@ from bayes_misalign.two_step.error_model import ERROR_PARAMETERS
 CHOICES = {
     "moments": ["kriging", "lags"],
     "form": ["covariance", "variogram"],
-    "weights": ["efficient", "diagonal", "identity"],
+    "weights": ["efficient", "diagonal", "identity", "blocks"],
     "covariance": ["auto", "exact", "simulated", "limit"],
 }
 
@@ -25,6 +25,7 @@ class DistanceOptions:
     form: str = "covariance"
     bins: int = 10
     cutoff: float | None = None
+    cross_cutoff: float | None = None
     directions: int | None = None
     weights: str = "efficient"
     errors: str | None = None
@@ -33,12 +34,25 @@ class DistanceOptions:
     simulations: int = 2000
     extra_moments: Sequence[Moment] = ()
 
+    @property
+    def simulates(self) -> bool:
+        """Whether the result depends on a seed."""
+        return self.covariance == "simulated" or self.form == "variogram"
+
     @classmethod
     def checked(cls, options: dict[str, Any]) -> "DistanceOptions":
         """Build from keywords, resolving "auto" and refusing what does not go together."""
         for name in options:
             check_choice("option", name, [item.name for item in fields(cls)])
+        extras = options.get("extra_moments", ())
+        options = options | {"extra_moments": tuple(extras) if isinstance(extras, Iterable) else (extras,)}
         given = cls(**options)
+        check_count("bins", given.bins)
+        for name in ("cutoff", "cross_cutoff"):
+            if getattr(given, name) is not None:
+                check_positive(name, getattr(given, name))
+        if given.weights == "blocks" and (given.moments, given.form) != ("lags", "covariance"):
+            raise InputError('weights="blocks" goes with moments="lags" in the covariance form.')
         for name, choices in CHOICES.items():
             check_choice(name, getattr(given, name), choices)
         check_choice("errors", given.errors, [None, *ERROR_PARAMETERS])

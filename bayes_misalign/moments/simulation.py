@@ -29,6 +29,8 @@ def simulate_moments(
     weighted += np.sqrt(inflation) * law.draw(count, rng)
     y = study.projection(weighted)
     draws = [moments.statistics(y, readings)]
+    if field.lasting is not None:
+        readings += field.lasting.effects[field.stations.gauge, None]
     controls_part = study.y - study.regressors @ regression.beta - regression.residuals / study.root_weights
     outcomes = controls_part[:, None] + weighted / study.root_weights[:, None]
     for extra in extras:

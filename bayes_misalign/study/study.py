@@ -1,6 +1,7 @@
 """The joined problem: outcomes, their formula, and the fields that they are regressed on."""
 
-import re
+import ast
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,32 +11,30 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_misalign.core.errors import IdentificationError, InputError, Log, first_few
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.data.coordinates import add_coordinates, check_overlap, checked_positions
-from bayes_misalign.data.formula import (
-    FixedEffect,
-    ParsedFormula,
-    add_variables,
-    factors_of,
-    model_matrix,
-    parse_formula,
-    response,
-    variables_of,
-)
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.design import add_variables, response
+from bayes_misalign.data.formula import factors_of, parse_formula
+from bayes_misalign.data.joining import join_places
 from bayes_misalign.data.projection import Effect, Projection, independent_columns
-from bayes_misalign.data.tables import Table, TableLike
+from bayes_misalign.data.tables import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.field.checks import check_reach
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.sites import Sites, distinct_rows
-
-FEW_CLUSTERS = 30
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.effects import build_clusters, build_effect, informative_rows
+from bayes_misalign.study.features import atoms_in
+from bayes_misalign.study.gauges import Gauges
+from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.support import Locator
+from bayes_misalign.study.terms import Terms, field_factors
+from bayes_misalign.study.timeline import build_timeline, period_option
 
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A field, the study's sites in it, and the positions of the slopes that multiply it."""
+    """A field, the study's sites in it, and the positions of the slopes that read it."""
 
     field: Field
     sites: Sites
@@ -48,27 +47,39 @@ class Study:
     Parameters
     ----------
     formula : str
-        Such as ``"height ~ rain:sex + sex + age | district + year"``. A field enters under the name
-        left of its own ``~``, alone or in interactions. Fixed effects follow the bar:
-        ``district``, ``district^season``, or ``district[year]`` for a trend in each district.
+        Such as ``"height ~ rain:sex + I(rain**2) + lag(rain, 1) + age | district + year"``. A field
+        enters under the name left of its own ``~``, or that of its variable, and any function of it
+        stands for that function's expectation. Fixed effects follow the bar: ``district``,
+        ``district^season``, or ``district[year]`` for a trend in each district.
     data : DataFrame, GeoDataFrame or path
     field : Field or list of Field
     lonlat, xy, period : optional
         Column names, where they differ from the stations'.
+    places : DataFrame, GeoDataFrame or path, optional
+        Points or polygons for the rows. Several may share a key, and are then averaged.
+    on : str, list or dict, optional
+        The key that both tables share; a dict gives its name in each.
+    place_weights : str, optional
+        A column of `places`, such as population. By default points count alike and polygons by area.
+    displacement : float or str, optional
+        A radius in the field's unit, or a column of radii, within which the sites were moved in a
+        uniform direction by a uniform distance.
     weights : str, optional
-        A column of positive survey weights.
-    missing : list of float, optional
-        Codes for missing values; an empty list says that there are none.
+        A column of survey weights.
+    missing : list or dict, optional
+        As in `fit_field`.
 
     Attributes
     ----------
     outcome : str
     terms, control_names : list of str
         The slopes on the fields, and the controls that were kept.
-    y, modifiers, controls : ndarray
-        By row: the outcome, what each slope multiplies its field by, and the controls.
+    y, offset, modifiers, controls : ndarray
+        By row: the outcome, the offsets' sum, what each slope multiplies its feature by, and the controls.
     index : Index
         The labels of the rows that were kept.
+    left_out : dict
+        How many rows were left out, by reason, other than for missing values.
     """
 
     @checked_keywords
@@ -80,46 +91,44 @@ class Study:
         *,
         lonlat: Sequence[str] | None = None,
         xy: Sequence[str] | None = None,
-        period: str | None = None,
+        period: Columns | None = None,
+        places: TableLike = None,
+        on: Keys | None = None,
+        place_weights: str | None = None,
+        displacement: float | str | None = None,
         weights: str | None = None,
-        missing: Sequence[float] | None = None,
+        missing: Missing = None,
     ) -> None:
         fields: list[Field] = list(field) if isinstance(field, Sequence) else [field]
         if not fields or not all(isinstance(item, Field) for item in fields):
             raise InputError("field must be what fit_field returns, or a list of such fields.")
-        parsed = parse_formula(formula)
+        parsed = self.parsed = parse_formula(formula)
         if len(parsed.left) > 1:
             raise InputError(
                 "A study has one outcome. For several, use Study.for_outcomes; for a sum, I(a + b)."
             )
+        for option, value in (("weights", weights), ("place_weights", place_weights)):
+            if not isinstance(value, str | None):
+                raise InputError(f"{option} takes the name of a column, not a {type(value).__name__}.")
         self.formula, self.fields, self.weight_column = formula, fields, weights
         self.outcome: str = parsed.left[0].expr
-        self.log = Log().inherit(*(item.log for item in fields))
-        self.cache: dict[str, Any] = {}
-        names = [item.term for item in fields]
-        _check_linear(parsed, fields)
+        self.log, self._trees = Log().inherit(*(item.log for item in fields)), field_factors(parsed, fields)
+        self.left_out: dict[str, int] = {}
+        self.period = column_names("period", period) or None
+        self.placing = {
+            "lonlat": lonlat,
+            "xy": xy,
+            "place_weights": place_weights,
+            "displacement": displacement,
+        }
+        self.placing = copy.deepcopy(self.placing | {"on": on})
 
-        table = self._table = Table(data, "outcomes", self.log, missing)
-        self.coordinates = add_coordinates(table, lonlat, xy, fields[0].stations.coordinates)
-        self._take_columns(parsed, period)
-        self.index: pd.Index = table.source.index[table.frame.index]
-        self.raw = checked_positions(table, self.coordinates)
-        self.y = response(table, parsed.left[0])
-        self.root_weights = self._root_weights()
-
-        self.effects = [self._effect(effect) for effect in parsed.effects]
-        owners = self._build_design(parsed, names)
-        self.covariates = []
-        for position, item in enumerate(fields):
-            if item.stations.coordinates.geographic != self.coordinates.geographic:
-                raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
-            check_overlap(table, self.raw, item.stations.raw, item.stations.frame)
-            sites = item.sites_of(
-                table, self.raw, period if item.stations.period or len(fields) == 1 else None
-            )
-            self.covariates.append(Covariate(item, sites, np.flatnonzero(owners == position)))
-            check_reach(item, sites, self.log)
-        self._check_slopes()
+        table = Table(data, "outcomes", self.log, missing)
+        keys, like = join_places(table, places, on), fields[0].stations.coordinates
+        self._locator = Locator.take(table, like, (lonlat, xy), keys, place_weights, displacement)
+        self.coordinates = self._locator.coordinates
+        self._take_columns(table)
+        self._assemble(table)
 
     @classmethod
     def for_outcomes(
@@ -131,64 +140,88 @@ class Study:
             for name, single in parse_formula(formula).split().items()
         }
 
-    def _take_columns(self, parsed: ParsedFormula, period: str | None) -> None:
-        table, names = self._table, [item.term for item in self.fields]
-        for name in variables_of(parsed.left[0]):
+    def _take_columns(self, table: Table) -> None:
+        parsed = self.parsed
+        numbers = [name for factor in (*parsed.left, *parsed.offsets) for name in factor.variables]
+        numbers += [name for effect in parsed.effects for name in effect.slopes]
+        for name in numbers + column_names("weights", self.weight_column):
             table.add_numbers(name)
-        add_variables(table, [factor for factor in factors_of(parsed.terms) if factor.expr not in names])
+        add_variables(table, [factor for factor in factors_of(parsed.terms) if factor not in self._trees])
         for item in self.fields:
-            item.stations.add_site_columns(table, period if item.stations.period or len(names) == 1 else None)
+            item.stations.add_site_columns(table, period_option(self.fields, item, self.period))
             if any(table.has(name) for name in item.stations.variables):
                 self.log.note(f"{item.term} comes from the stations; the outcomes' own column is not used.")
-        for effect in parsed.effects:
-            for name in effect.slopes:
-                table.add_numbers(name)
-            for name in effect.groups:
-                table.add_labels(name)
-        if self.weight_column is not None:
-            table.add_numbers(self.weight_column)
+        for name in (name for effect in parsed.effects for name in effect.groups):
+            table.add_labels(name)
         table.drop_missing()
+        if self.weight_column is not None:
+            weights = table.frame[self.weight_column].to_numpy()
+            if (weights < 0).any():
+                raise InputError(
+                    f"The weights in column {self.weight_column!r} of {table.name} must be positive, but are "
+                    f"not in rows {table.rows(weights < 0)}. Remove those rows."
+                )
+            self._leave_out(table, weights > 0, "zero_weight", "have zero weight")
 
-    def _root_weights(self) -> np.ndarray:
-        if self.weight_column is None:
-            return np.ones(len(self.y))
-        weights = self._table.frame[self.weight_column].to_numpy(dtype=float)
-        if (weights <= 0).any():
-            raise InputError(
-                f"The weights in column {self.weight_column!r} of {self._table.name} must be positive, but "
-                f"are not in rows {self._table.rows(weights <= 0)}. Remove those rows."
+    def _leave_out(self, table: Table, kept: np.ndarray, key: str, reason: str, warn: bool = False) -> None:
+        if kept.all():
+            return
+        if not kept.any():
+            raise IdentificationError(
+                f"The slope of {first_few(f.expr for f in self._trees)} is not identified: all rows of {table.name} {reason}."
             )
-        return np.sqrt(weights / weights.mean())
+        message = f"Left out {(~kept).sum():,} rows of {table.name} that {reason} (rows {table.rows(~kept)})."
+        self.log.warn(message, DataWarning) if warn else self.log.note(message)
+        self.left_out = self.left_out | {key: self.left_out.get(key, 0) + int((~kept).sum())}
+        table.keep(kept)
 
-    def _effect(self, effect: FixedEffect) -> Effect:
-        columns = [self._table.labels(name) for name in effect.groups]
-        first, codes = distinct_rows(np.column_stack([column for column, _ in columns]))
-        labels = ["^".join(names[column[row]] for column, names in columns) for row in first]
-        trends = [self._table.frame[name].to_numpy(dtype=float) for name in effect.slopes]
-        values = np.column_stack([np.ones(len(codes)), *(trend - trend.mean() for trend in trends)])
-        return Effect(effect.name, codes, labels, values)
+    def _assemble(self, table: Table) -> None:
+        parsed, self.table = self.parsed, table
+        self.cache: dict[str, Any] = {}
+        atoms = list(dict.fromkeys(atom for tree in self._trees.values() for atom in atoms_in(tree)))
+        timeline, periods = build_timeline(table, self.fields, atoms, self.period)
+        kept = timeline.complete[periods]
+        lacking = first_few(timeline.calendar.labels[t] for t in np.unique(periods[~kept]))
+        self._leave_out(table, kept, "lag", f"lag into a period without readings, from {lacking}", warn=True)
+        self.effects = [build_effect(table, effect) for effect in parsed.effects]
+        if not (informative := informative_rows(self.effects, len(table))).all():
+            names = first_few(effect.name for effect in self.effects)
+            self._leave_out(table, informative, "singleton", f"are alone in a fixed effect ({names})")
+            self.effects = [build_effect(table, effect) for effect in parsed.effects]
 
-    def _build_design(self, parsed: ParsedFormula, names: list[str]) -> np.ndarray:
-        """Split the design into slopes and controls; return each slope's field."""
-        frame = self._table.frame
+        self.index, self.y = table.index, response(table, parsed.left[0])
+        self.offset = sum((response(table, factor) for factor in parsed.offsets), np.zeros(len(table)))
+        weights = (
+            np.ones(len(table)) if self.weight_column is None else table.frame[self.weight_column].to_numpy()
+        )
+        self.mean_weight = float(weights.mean())
+        self.root_weights = np.sqrt(weights / self.mean_weight)
+        support, self.gauges = self._locator.support(table, self.fields), Gauges.of(self.fields, timeline)
+        terms = self.encoding = Terms.fit(parsed, self._trees, table, self.gauges)
+        self.imputation = Imputation(
+            self.fields, terms.features, terms.evaluator, support, timeline, periods[kept][informative]
+        )
+        self._split_design(terms.design.matrix(table))
+        self.covariates = []
+        for index, item in enumerate(self.fields):
+            reads = np.array(
+                [any(atom.field == index for atom in feature.atoms) for feature in terms.features]
+            )
+            self.covariates.append(
+                Covariate(item, self.imputation.row_sites(index), np.flatnonzero(reads[self.feature_of]))
+            )
+            check_reach(item, self.covariates[-1].sites, self.log)
+        with blas_threads(self.largest_period):
+            self.regressors = self.regressors_from(self.imputation.values)
+            self._check_slopes()
 
-        def width(factor: Any) -> int:
-            used = [] if factor.expr in names else variables_of(factor)
-            labels = [n for n in used if factor.expr.startswith("C(") or frame[n].dtype.kind not in "fiub"]
-            return max((frame[name].nunique() for name in labels), default=1)
-
-        columns = sum(np.prod([float(width(factor)) for factor in term.factors]) for term in parsed.terms)
-        advice = "Put variables with many levels after the bar, as fixed effects."
-        check_size("A study", "cells in the matrix of controls", columns * len(frame), advice)
-
-        design = model_matrix(self._table, parsed.terms, dict.fromkeys(names, 1.0))
-        owners = np.full(design.shape[1], -1)
-        for term, positions in design.model_spec.term_indices.items():
-            for factor in term.factors:
-                if factor.expr in names:
-                    owners[positions] = names.index(factor.expr)
-        values, labels = np.asarray(design, dtype=float), np.array(design.columns, dtype=object)
-        self.modifiers, self.terms = values[:, owners >= 0], list(labels[owners >= 0])
+    def _split_design(self, values: np.ndarray) -> None:
+        owners, labels = self.encoding.feature_of, np.array(self.encoding.design.names, dtype=object)
+        self.modifiers, self.terms, self.feature_of = (
+            values[:, owners >= 0],
+            list(labels[owners >= 0]),
+            owners[owners >= 0],
+        )
         is_control = (owners < 0) & ~((labels == "Intercept") & bool(self.effects))
         controls, labels = values[:, is_control], labels[is_control]
         self.projection = Projection(self.effects, controls, self.root_weights)
@@ -198,18 +231,16 @@ class Study:
         )
         if dropped := [name for name in labels if name not in self.control_names]:
             self.log.warn(
-                "Dropped controls that other controls or the fixed effects determine: "
-                f"{first_few(dropped, 10)}."
+                f"Dropped controls that other controls or the fixed effects determine: {first_few(dropped, 10)}."
             )
-        return owners[owners >= 0]
 
     def _check_slopes(self) -> None:
         if self.degrees_of_freedom < 1:
             raise IdentificationError(
-                f"There are {len(self)} rows in {self._table.name} for "
+                f"There are {len(self)} rows in {self.table.name} for "
                 f"{len(self) - self.degrees_of_freedom} coefficients. Use fewer controls or fixed effects."
             )
-        if np.linalg.norm(self.residualize(self.y)) <= 1e-11 * np.linalg.norm(self.y):
+        if np.linalg.norm(self.residualize(self.net)) <= 1e-11 * np.linalg.norm(self.net):
             raise IdentificationError(
                 f"{self.outcome} does not vary once controls and fixed effects are removed."
             )
@@ -217,6 +248,10 @@ class Study:
 
     def check_identified(self, regressors: np.ndarray) -> None:
         """Refuse slopes whose regressors the controls, fixed effects or other slopes determine."""
+        if (bad := ~np.isfinite(regressors).all(axis=0)).any():
+            raise InputError(
+                f"{self.terms[bad.argmax()]} has no finite expectation at some rows. Choose another function."
+            )
         scale = np.linalg.norm(regressors * self.root_weights[:, None], axis=0)
         kept = independent_columns(self.residualize(regressors), 0.01 * scale)[0]
         if absorbed := [term for index, term in enumerate(self.terms) if index not in kept]:
@@ -225,6 +260,16 @@ class Study:
                 "other slopes absorb all its variation. Use coarser effects; an effect for each place "
                 "needs several periods."
             )
+
+    def restricted(self, kept: np.ndarray, key: str, reason: str) -> "Study":
+        """A study of some of the rows; `reason` says what the others do."""
+        other = object.__new__(Study)
+        other.__dict__ = {name: value for name, value in self.__dict__.items() if not hasattr(Study, name)}
+        other.log = Log().inherit(self.log)
+        table = self.table.copy(other.log)
+        other._leave_out(table, kept, key, reason)
+        other._assemble(table)
+        return other
 
     def __len__(self) -> int:
         return len(self.y)
@@ -245,14 +290,24 @@ class Study:
         return self.fields[0]
 
     @property
+    def net(self) -> np.ndarray:
+        """The outcome less its offsets, as a linear model takes it."""
+        return self.y - self.offset
+
+    @property
+    def raw(self) -> np.ndarray:
+        """Each row's coordinates; for an area, their mean."""
+        return self.imputation.support.centre[self.imputation.support.of_row]
+
+    @property
     def largest_period(self) -> int:
         """The most stations that any field has in one period."""
-        return max(len(block) for field in self.fields for block in field.blocks)
+        return max(field.largest_period for field in self.fields)
 
     @property
     def dropped(self) -> int:
-        """The number of rows dropped for missing values."""
-        return self._table.dropped
+        """The number of rows dropped: for missing values, and those in `left_out`."""
+        return self.table.dropped + sum(self.left_out.values())
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -261,25 +316,40 @@ class Study:
 
     @property
     def kriged(self) -> pd.DataFrame:
-        """Each field's Kriging mean at each row."""
-        columns = {c.field.term: c.field.krige(c.sites)[c.sites.of_row] for c in self.covariates}
-        return pd.DataFrame(columns, self.index)
+        """The expectation of each field, or function of the fields, that the formula names, at each row."""
+        names = [feature.name for feature in self.imputation.features]
+        return pd.DataFrame(self.imputation.values[self.imputation.of_row], self.index, names)
 
-    def regressors_from(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """Build the slopes' columns from each field's values at its sites."""
-        columns = self.modifiers.copy()
-        for covariate, at_sites in zip(self.covariates, values, strict=True):
-            columns[:, covariate.slopes] *= at_sites[covariate.sites.of_row, None]
-        return columns
-
-    @cached_property
-    def regressors(self) -> np.ndarray:
-        """The slopes' columns, with Kriged values for the fields."""
-        return self.regressors_from([item.field.krige(item.sites) for item in self.covariates])
+    def regressors_from(self, values: np.ndarray) -> np.ndarray:
+        """Build the slopes' columns from the features' values by cell."""
+        return self.modifiers * values[:, self.feature_of][self.imputation.of_row]
 
     def residualize(self, values: np.ndarray) -> np.ndarray:
         """Scale rows by their root weights, then remove fixed effects and controls."""
         return self.projection((values.T * self.root_weights).T)
+
+    def surviving_share(self, pattern: np.ndarray) -> float:
+        """How much of a column's variance the fixed effects and controls leave."""
+        spread = (pattern - np.average(pattern, weights=self.root_weights**2)) * self.root_weights
+        size = float(spread @ spread)
+        return (
+            float(np.sum(self.projection(spread) ** 2)) / size if size > 1e-20 * (pattern @ pattern) else 1.0
+        )
+
+    @cached_property
+    def absorbs(self) -> tuple[bool, bool]:
+        """Whether the effects take out most of what lasts in a place, and most of what a period shares."""
+        imputation, cells = self.imputation, self.imputation.cells
+        if len(np.unique(cells.period)) == 1:
+            return False, True
+        first, found = imputation.values[:, 0], []
+        for codes, other in ((cells.unit, cells.period), (cells.period, cells.unit)):
+            own = first - (np.bincount(other, first) / np.maximum(np.bincount(other), 1))[other] * (
+                codes is cells.unit
+            )
+            means = (np.bincount(codes, own) / np.maximum(np.bincount(codes), 1))[codes]
+            found.append(self.surviving_share(means[imputation.of_row]) < 0.1)
+        return found[0], found[1]
 
     def loading(self, sites: Sites, modifier: np.ndarray | float) -> sparse.csr_array:
         """The (rows, sites) matrix that spreads site values over weighted rows, times `modifier`."""
@@ -290,64 +360,47 @@ class Study:
     def canonical_order(self) -> np.ndarray:
         """An order of the rows that does not depend on the order they came in."""
         keys = [*self.controls.T, *self.modifiers.T, *(effect.codes for effect in self.effects)]
-        return np.lexsort([*keys, self.root_weights, self.y, self.covariates[0].sites.of_row])
+        return np.lexsort([*keys, self.root_weights, self.y, self.imputation.of_row])
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps the study from being one field, as it is, at points; None if nothing does."""
+        if len(self.fields) > 1:
+            return f"takes one misaligned covariate, and this study has {len(self.fields)}"
+        for feature in self.imputation.features:
+            if not isinstance(feature.tree, ast.Name) or feature.atoms[0].lag:
+                return f"takes the field {self.field.term} only as it is, alone or times columns, and not {feature.name}"
+        if len(self.imputation.features) > 1:
+            return f"takes {self.field.term} under one name"
+        return (
+            None
+            if self.imputation.support.pointlike
+            else "takes outcomes at points, not areas or displaced sites"
+        )
 
     def only_covariate(self, method: str) -> Covariate:
-        """The single covariate, for a method that cannot take several."""
-        if len(self.covariates) > 1:
+        """The single covariate, for a method that needs a plain one."""
+        if self.obstacle:
             raise InputError(
-                f"{method} takes one misaligned covariate, and this study has {len(self.covariates)}. "
-                "Krig-and-regress and the two-step bootstrap take several."
+                f"{method} {self.obstacle}. Krig-and-regress (krige_and_regress) and the two-step bootstrap take this study."
             )
         return self.covariates[0]
 
-    def clusters(self, column: str | None, log: Log) -> Effect:
-        """Group the rows by a column, warning if the groups are few."""
-        if column is None:
-            raise InputError("Name the column of clusters in cluster= (--cluster).")
-        table = Table(self._table.source, "outcomes", log, self._table.missing)
-        table.frame = table.frame.loc[self._table.frame.index]
-        table.add_labels(column)
-        table.refuse_missing()
-        codes, labels = table.labels(column)
-        if len(labels) < 2:
-            raise InputError(f"Column {column!r} of {table.name} has one cluster; at least two are needed.")
-        if len(labels) < FEW_CLUSTERS:
-            log.warn(
-                f"There are only {len(labels)} clusters in {column!r}; clustered intervals may be too short."
-            )
-        return Effect(column, codes, labels, np.ones((len(self), 1)))
+    def clusterings(self, columns: Columns | None, log: Log) -> list[Effect]:
+        """Group the rows by each of one or two columns."""
+        if not 0 < len(names := column_names("cluster", columns)) <= 2:
+            raise InputError("Name the column of clusters, or two, in cluster= (--cluster).")
+        return [build_clusters(self.table.copy(log), name) for name in names]
+
+    def clusters(self, column: Columns | None, log: Log) -> Effect:
+        """Group the rows by one column."""
+        if len(found := self.clusterings(column, log)) > 1:
+            raise InputError('This method takes one column of clusters. Two go with se="cluster".')
+        return found[0]
 
     def __repr__(self) -> str:
         dropped = f" ({self.dropped:,} dropped)" if self.dropped else ""
         return (
-            f"Study {self.formula}: {len(self):,} rows{dropped} at {len(self.covariates[0].sites):,} sites; "
+            f"Study {self.formula}: {len(self):,} rows{dropped} at {len(self.imputation.cells):,} sites; "
             f"slopes {first_few(self.terms)}"
         )
-
-
-def _check_linear(parsed: ParsedFormula, fields: Sequence[Field]) -> None:
-    """Allow each field only as a plain factor: Kriging does not commute with other functions."""
-    names = [field.term for field in fields]
-    if len(set(names)) < len(names):
-        raise InputError(f"Two fields have the same name, in {first_few(names)}. Rename a column.")
-    advice = (
-        "A function of a Kriged value is not the Kriged value of that function. Transform at the "
-        "stations, in the field's formula, or use the latent builder: outcome_regression(..., basis=...)."
-    )
-    for term in parsed.terms:
-        if sum(factor.expr in names for factor in term.factors) > 1:
-            raise InputError(f"{term} multiplies two misaligned covariates. {advice}")
-    for field in fields:
-        # In a formula, rain**2 and rain:rain would silently mean rain.
-        name = rf"(?<![\w.])`?{re.escape(field.term)}`?"
-        if re.search(rf"{name}\s*(\*\*|\^|[:*]\s*{name}(?![\w.]))", parsed.right_text):
-            raise InputError(f"The formula raises {field.term} to a power. {advice}")
-        for factor in factors_of(parsed.terms):
-            if factor.expr not in names and set(variables_of(factor)) & set(field.stations.variables):
-                raise InputError(f"The formula has {factor.expr}, but the field is {field.term}. {advice}")
-        if field.term not in [factor.expr for factor in factors_of(parsed.terms)]:
-            raise InputError(
-                f"The field {field.term} is not right of ~ in the study's formula. It goes by the name left "
-                "of its own ~."
-            )

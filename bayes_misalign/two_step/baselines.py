@@ -1,5 +1,7 @@
 """The imputations in common use, which the paper argues against."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,31 +9,34 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
+from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.kriging import chunks
-from bayes_misalign.study.study import Covariate, Study
-from bayes_misalign.two_step.regression import ORDINARY_ERRORS, Regression, check_error_options
+from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.families import MEANING, Family, usable_rows
+from bayes_misalign.two_step.ordinary import ORDINARY_ERRORS, Ordinary, check_error_options, ordinary_table
+from bayes_misalign.two_step.regression import Regression
 
 
-def _check_enough(covariate: Covariate, count: int) -> None:
-    blocks = [covariate.field.blocks[period] for period, _ in covariate.sites.by_period()]
+def _check_enough(field: Field, sites: Sites, count: int) -> None:
+    blocks = [field.stations.blocks[period] for period, _ in sites.by_period()]
     if short := [f"{block.label} ({len(block)})" for block in blocks if len(block) < count]:
         raise InputError(
             f"{count} stations are needed in every period, but these have fewer: {first_few(short)}."
         )
 
 
-def _nearest_readings(covariate: Covariate, count: int) -> np.ndarray:
+def _nearest_readings(field: Field, sites: Sites, count: int) -> np.ndarray:
     """Readings of each site's nearest stations, nearest first."""
-    _check_enough(covariate, count)
-    readings = np.empty((len(covariate.sites), count))
-    for period, at in covariate.sites.by_period():
-        block = covariate.field.blocks[period]
-        distances, near = block.tree.query(
-            covariate.sites.points[at], k=np.arange(1, min(count + 8, len(block)) + 1)
-        )
+    _check_enough(field, sites, count)
+    readings = np.empty((len(sites), count))
+    for period, at in sites.by_period():
+        block = field.stations.blocks[period]
+        distances, near = block.tree.query(sites.points[at], k=np.arange(1, min(count + 8, len(block)) + 1))
         # Ties, as on a lattice, go to the first station in the canonical order, whatever the rounding.
-        order = np.lexsort((near, np.round(distances / covariate.field.stations.diameter, 8)))
+        order = np.lexsort((near, np.round(distances / field.stations.diameter, 8)))
         readings[at] = block.values[np.take_along_axis(near, order[:, :count], axis=1)]
     return readings
 
@@ -45,28 +50,41 @@ def _estimate(regression: Regression, method: str, label: str, log: Log, **setti
         "which it generally does."
     )
     diagnostics = settings.pop("diagnostics", {})
-    table = regression.table(se, log, cluster, cutoff)
+    table, covariance = ordinary_table(regression, se, log, cluster, cutoff)
     return Estimate.from_study(
         regression.study,
         table,
         log,
         method=method,
         label=label,
-        assumption=assumption,
-        settings=settings,
+        assumption=assumption + MEANING[regression.family],
+        settings=settings | {"family": regression.family},
+        covariance=covariance,
         diagnostics=diagnostics,
     )
 
 
-def _regress(study: Study, values: list[np.ndarray], instruments: np.ndarray | None = None) -> Regression:
-    regressors = study.regressors_from(values)
-    study.check_identified(regressors)
-    return Regression(study, regressors, instruments)
+def _regress(
+    study: Study,
+    impute: Callable[[Field, Sites], np.ndarray],
+    family: str,
+    instruments: np.ndarray | None = None,
+) -> Regression:
+    """A function of a field is taken at the imputed value, as is the practice."""
+    study = usable_rows(study, family)
+    study.check_identified(regressors := study.regressors_from(study.imputation.plugged_in(impute)))
+    return Regression(study, regressors, instruments, family)
 
 
 @checked_keywords
 def nearest_neighbor(
-    study: Study, *, k: int = 1, se: str = "naive", cluster: str | None = None, cutoff: float | None = None
+    study: Study,
+    *,
+    k: int = 1,
+    se: Ordinary = "naive",
+    cluster: Columns | None = None,
+    cutoff: float | None = None,
+    family: Family = "gaussian",
 ) -> Estimate:
     """Regress on the mean of the `k` nearest stations of the period.
 
@@ -75,32 +93,32 @@ def nearest_neighbor(
     study : Study
     k : int
     se : {"naive", "robust", "cluster", "conley"}
-    cluster, cutoff : optional
+    cluster, cutoff, family : optional
         As in `krige_and_regress`.
 
     Returns
     -------
     Estimate
     """
-    values = [_nearest_readings(item, check_count("k", k)).mean(axis=1) for item in study.covariates]
-    label = "Nearest station" if k == 1 else f"{k} nearest stations"
-    return _estimate(
-        _regress(study, values), "nearest", label, Log(), k=k, se=se, cluster=cluster, cutoff=cutoff
+    regression = _regress(
+        study, lambda *where: _nearest_readings(*where, count=check_count("k", k)).mean(axis=1), family
     )
+    label = "Nearest station" if k == 1 else f"{k} nearest stations"
+    return _estimate(regression, "nearest", label, Log(), k=k, se=se, cluster=cluster, cutoff=cutoff)
 
 
-def _inverse_distance_values(covariate: Covariate, power: float, k: int | None) -> np.ndarray:
-    _check_enough(covariate, k or 1)
+def _inverse_distance_values(field: Field, sites: Sites, power: float, k: int | None) -> np.ndarray:
+    _check_enough(field, sites, k or 1)
     parts = []
-    for period, at in covariate.sites.by_period():
-        block, points = covariate.field.blocks[period], covariate.sites.points[at]
+    for period, at in sites.by_period():
+        block, points = field.stations.blocks[period], sites.points[at]
         for rows in chunks(len(points), k or len(block)):
             if k is None:
                 distances, readings = cdist(points[rows], block.points), block.values
             else:
                 distances, near = block.tree.query(points[rows], k=np.arange(1, k + 1))
                 readings = block.values[near]
-            distances = np.maximum(distances, 1e-30 * covariate.field.stations.diameter)
+            distances = np.maximum(distances, 1e-30 * field.stations.diameter)
             weights = (distances.min(axis=1, keepdims=True) / distances) ** power
             parts.append((weights * readings).sum(axis=1) / weights.sum(axis=1))
     return np.concatenate(parts)
@@ -112,9 +130,10 @@ def inverse_distance(
     *,
     power: float = 2.0,
     k: int | None = None,
-    se: str = "naive",
-    cluster: str | None = None,
+    se: Ordinary = "naive",
+    cluster: Columns | None = None,
     cutoff: float | None = None,
+    family: Family = "gaussian",
 ) -> Estimate:
     """Regress on the stations' mean, weighted by distance to the minus `power`.
 
@@ -124,7 +143,7 @@ def inverse_distance(
     power : float
     k : int, optional
         Use only the nearest `k` stations; by default all of the period.
-    se, cluster, cutoff : optional
+    se, cluster, cutoff, family : optional
         As in `nearest_neighbor`.
 
     Returns
@@ -132,14 +151,19 @@ def inverse_distance(
     Estimate
     """
     power, k = check_positive("power", power), k if k is None else check_count("k", k)
-    regression = _regress(study, [_inverse_distance_values(item, power, k) for item in study.covariates])
+    regression = _regress(study, partial(_inverse_distance_values, power=power, k=k), family)
     label = "Inverse distance weighting"
     return _estimate(regression, "idw", label, Log(), power=power, k=k, se=se, cluster=cluster, cutoff=cutoff)
 
 
 @checked_keywords
 def station_iv(
-    study: Study, *, k: int = 5, se: str = "naive", cluster: str | None = None, cutoff: float | None = None
+    study: Study,
+    *,
+    k: int = 5,
+    se: Ordinary = "naive",
+    cluster: Columns | None = None,
+    cutoff: float | None = None,
 ) -> Estimate:
     """Instrument the nearest station by the second to `k`-th, as Maccini and Yang do.
 
@@ -155,9 +179,15 @@ def station_iv(
     Estimate
         Its diagnostics hold each slope's first-stage F.
     """
-    readings = [_nearest_readings(item, check_count("k", k, 2)) for item in study.covariates]
-    instruments = np.hstack([study.regressors_from([r[:, rank] for r in readings]) for rank in range(1, k)])
-    regression, log = _regress(study, [r[:, 0] for r in readings], instruments), Log()
+    check_count("k", k, 2)
+
+    def ranked(rank: int) -> Callable[[Field, Sites], np.ndarray]:
+        return lambda field, sites: _nearest_readings(field, sites, k)[:, rank]
+
+    instruments = np.hstack(
+        [study.regressors_from(study.imputation.plugged_in(ranked(r))) for r in range(1, k)]
+    )
+    regression, log = _regress(study, ranked(0), "gaussian", instruments), Log()
     left = len(study) - study.projection.rank - instruments.shape[1]
     unexplained = np.maximum(((regression.x - regression.fitted) ** 2).sum(axis=0), np.finfo(float).tiny)
     strength = (regression.fitted**2).sum(axis=0) / (k - 1) / (unexplained / left)

@@ -1,7 +1,7 @@
 """The paper's two-step bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,29 +11,30 @@ from bayes_misalign.core.options import Seed, check_choice, check_count, checked
 from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.projection import Reweighting
+from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.result import Estimate, coefficient_table
-from bayes_misalign.field.chebyshev import KrigingAxes
-from bayes_misalign.field.covariance import NU_BOUNDS
-from bayes_misalign.field.likelihood import Fit
-from bayes_misalign.field.rekriging import Rekriger
-from bayes_misalign.study.study import Covariate, Study
+from bayes_misalign.field.rekriging import Redraws
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.families import MEANING, Family
 from bayes_misalign.two_step.field_errors import several_fields_caveat, warn_if_too_short
-from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.score import Scores, gauge_covariances, positive_part
+from bayes_misalign.two_step.stage import Stage, second_stage
 
 ASSUMPTION = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
     "correlated errors it does not cover the model's slope."
 )
-# Past this variance on the log scale, a normal law would propose fields that the stations rule out.
-_WIDEST = 2.0
 
 
 @dataclass
 class _Resampler:
     """All that a worker needs to turn drawn parameters into drawn coefficients."""
 
-    stages: list[list[Rekriger]]
-    rows: list[tuple[np.ndarray, np.ndarray]]
+    stages: list[Redraws]
+    jacobians: list[Any]
+    constant: np.ndarray
+    mixing: np.ndarray
+    cell: np.ndarray
     y: np.ndarray
     modifiers: np.ndarray
     controls: np.ndarray
@@ -47,9 +48,10 @@ class _Resampler:
         # One column more than the coefficients, for the outcome: (draws, rows, columns).
         fixed = np.column_stack([self.modifiers, self.controls, self.y])
         tables = np.repeat(fixed[None], count, axis=0)
-        for stage, drawn, (site_of_row, slopes) in zip(self.stages, points, self.rows, strict=True):
-            kriged = np.hstack([part.draw(own, rng) for part, own in zip(stage, drawn, strict=True)])
-            tables[:, :, slopes] *= kriged[:, site_of_row, None]
+        parts = zip(self.jacobians, self.stages, points, strict=True)
+        moving = sum(jacobian @ stage.draw(own, rng).T for jacobian, stage, own in parts)
+        values = self.constant + np.reshape(np.transpose(moving), (count, len(self.constant), -1)) @ self.mixing.T
+        tables[:, :, : len(self.mixing)] *= np.take(values, self.cell, axis=1)
 
         size = self.units.max() + 1
         picks = rng.integers(size, size=(count, size)) + size * np.arange(count)[:, None]
@@ -75,33 +77,14 @@ def _solve(tables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(undetermined, np.nan, coefficients)
 
 
-def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Normal on the working scale, so that no draw is negative and none is dropped."""
-    centre = fit.covariance.working(fit.free)
-    variances, axes = np.linalg.eigh(fit.vcov)
-    root = np.linalg.cholesky(fit.vcov - (axes * np.maximum(variances - _WIDEST, 0)) @ axes.T)
-    drawn = centre + rng.standard_normal((draws, len(centre))) @ root.T
-    if "nu" in fit.free:
-        column = fit.free.index("nu")
-        drawn[:, column] = np.clip(drawn[:, column], *np.log([NU_BOUNDS[0] / 2, 2 * NU_BOUNDS[1]]))
-    return drawn
-
-
-def _first_stage(covariate: Covariate, trend: bool | str) -> list[tuple[int, Rekriger]]:
-    field, sites = covariate.field, covariate.sites
-    groups: dict[int, list[tuple[int, slice]]] = {}
-    for period, at in sites.by_period():
-        groups.setdefault(field.group_of(period), []).append((period, at))
-    vary = sites.trend.shape[1] > 1 if trend == "auto" else bool(trend)
-    return [
-        (
-            group,
-            Rekriger(
-                field, sites, periods, KrigingAxes(field.fits[group].covariance, field.fits[group].free), vary
-            ),
-        )
-        for group, periods in groups.items()
-    ]
+def _calibration_noise(stage: Stage, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the error that the estimated calibration leaves in the slopes."""
+    weather, excess = gauge_covariances(stage, Scores.of(stage.regression))
+    covariance = weather + positive_part(excess, stage.regression.bread)
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return scale * rng.multivariate_normal(
+        0 * scale, covariance / np.outer(scale, scale), draws, method="eigh"
+    )
 
 
 @checked_keywords
@@ -109,8 +92,10 @@ def two_step_bootstrap(
     study: Study,
     *,
     draws: int = 1000,
-    cluster: str | None = None,
-    trend: bool | str = "auto",
+    cluster: Columns | None = None,
+    trend: bool | Literal["auto"] = "auto",
+    family: Family = "gaussian",
+    calibrate: bool | Literal["auto"] = "auto",
     interpolate: bool = True,
     random_seed: Seed = None,
     cores: int = 1,
@@ -128,6 +113,8 @@ def two_step_bootstrap(
     trend : {"auto", True, False}
         Also draw the trend's coefficients (the paper's appendix C). "auto" does so unless the
         field's mean is constant.
+    family, calibrate : optional
+        As in `krige_and_regress`. A count or binary model takes one Newton step in each draw.
     interpolate : bool
         Replace the repeated Kriging by an interpolant where that passes its check.
     random_seed : int or Generator, optional
@@ -146,48 +133,56 @@ def two_step_bootstrap(
     check_size("The bootstrap", "bootstrap draws", draws := check_count("draws", draws, 2), "Use fewer.")
     check_choice("trend", trend, ["auto", True, False])
     log, seed = Log(), resolve_seed(random_seed)
+    with blas_threads(study.largest_period):
+        stage = second_stage(study, family, calibrate, log)
+    study, working = stage.study, stage.regression.working
     units = np.argsort(study.canonical_order) if cluster is None else study.clusters(cluster, log).codes
     batch = int(
-        np.clip(2_000_000 // (len(study) * (len(study.terms) + len(study.control_names) + 1)), 1, 100)
+        np.clip(
+            2_000_000
+            // max(
+                len(study) * (len(study.terms) + len(study.control_names) + 1),
+                stage.imputation.cells.average.nnz,
+            ),
+            1,
+            100,
+        )
     )
     starts = range(0, draws, batch)
     first_seed, *seeds = np.random.SeedSequence(seed).spawn(1 + len(starts))
     rng, stages, points, variables = np.random.default_rng(first_seed), [], [], {}
 
     with blas_threads(study.largest_period):
-        for covariate in study.covariates:
-            field, parts, reduced = covariate.field, [], []
-            for group, rekriger in _first_stage(covariate, trend):
-                fit = field.fits[group]
-                drawn = _draw_parameters(fit, draws, rng)
-                reduced.append(rekriger.axes.reduce(drawn))
-                parts.append(rekriger.with_interpolant(reduced[-1], progressbar) if interpolate else rekriger)
-                if (np.linalg.eigvalsh(fit.vcov) > _WIDEST).any():
-                    log.warn(
-                        f"The covariance parameters of {field.term} are barely determined, so the spread of "
-                        "their draws was capped. The bootstrap is only a rough guide here."
-                    )
-                tag = f"_{study.fields.index(field) + 1}" * (len(study.fields) > 1)
-                tag += f"_period_{group + 1}" * (len(field.fits) > 1)
-                for name, column in zip(fit.free, drawn.T, strict=True):
-                    natural = np.degrees(column) if name == "angle" else np.exp(column)
-                    variables[name + tag] = (("chain", "draw"), natural[None])
-            stages.append(parts)
-            points.append(reduced)
+        for number, covariate in enumerate(study.covariates, 1):
+            vary = covariate.sites.trend.shape[1] > 1 if trend == "auto" else bool(trend)
+            redraws, drawn, named = Redraws.prepare(covariate.field, covariate.sites, draws, vary, rng, log)
+            stages.append(redraws.interpolated(drawn, progressbar) if interpolate else redraws)
+            points.append(drawn)
+            for (name, period), column in named.items():
+                variables[name + f"_{number}" * (len(study.fields) > 1) + period] = (
+                    ("chain", "draw"),
+                    column[None],
+                )
 
-        rows = [(item.sites.of_row, item.slopes) for item in study.covariates]
+        # The regressors follow the redrawn Kriging means to first order, which is exact for linear terms.
+        imputation, mixing = stage.imputation, stage.imputation.mixing[study.feature_of]
+        pairs = zip(imputation.jacobians, study.covariates, strict=True)
+        fitted = np.sum([jacobian @ item.field.krige(item.sites) for jacobian, item in pairs], axis=0)
         resampler = _Resampler(
             stages,
-            rows,
-            study.y,
+            imputation.jacobians,
+            imputation.values[:, study.feature_of] - fitted.reshape(len(imputation.cells), -1) @ mixing.T,
+            mixing,
+            imputation.of_row,
+            working.y,
             study.modifiers,
             study.controls,
             Reweighting(study.effects) if study.effects else None,
-            study.root_weights**2,
+            working.root_weights**2,
             units,
         )
         tasks = [
-            (own, [[part[start : start + batch] for part in stage] for stage in points])
+            (own, [[part[start : start + batch] for part in drawn] for drawn in points])
             for own, start in zip(seeds, starts, strict=True)
         ]
         results = run_tasks(resampler, tasks, cores=cores, scheduler=scheduler)
@@ -202,8 +197,9 @@ def two_step_bootstrap(
         if not usable.all():
             log.warn(f"{(~usable).sum()} of {draws} resamples leave a slope unidentified and were left out.")
         coefficients = coefficients[usable]
-        regression = Regression(study, study.regressors)
-        warn_if_too_short(regression, coefficients[:, :count].std(axis=0, ddof=1), "Two-step bootstrap", log)
+        if stage.calibrated:
+            coefficients[:, :count] += _calibration_noise(stage, len(coefficients), rng)
+        warn_if_too_short(stage, coefficients[:, :count].std(axis=0, ddof=1), "Two-step bootstrap", log)
 
     if draws < 200:
         log.warn(f"{draws} bootstrap draws are too few for a 95% interval. Use 1,000 or more.")
@@ -231,7 +227,7 @@ def two_step_bootstrap(
     table = coefficient_table(
         list(names), coefficients.mean(axis=0), coefficients.std(axis=0, ddof=1), slope=is_slope
     )
-    errors = [part.error for stage in stages for part in stage]
+    errors = [part.error for redraws in stages for part in redraws.stages]
     known = [error for error in errors if error is not None]
     return Estimate.from_study(
         study,
@@ -239,8 +235,8 @@ def two_step_bootstrap(
         log,
         method="bootstrap",
         label="Two-step bootstrap",
-        assumption=ASSUMPTION + several_fields_caveat(regression, log),
-        settings={"draws": draws, "cluster": cluster, "trend": trend, "random_seed": seed},
+        assumption=ASSUMPTION + several_fields_caveat(stage, log) + MEANING[family],
+        settings={"draws": draws, "cluster": cluster, "trend": trend, "random_seed": seed} | stage.settings,
         diagnostics={"interpolated": bool(known), "interpolation_error": max(known, default=None)},
         groups={"posterior": dataset},
     )

@@ -7,6 +7,7 @@ one cell mean and a white remainder. Controls, fixed effects and cluster effects
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.linalg
@@ -19,13 +20,15 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.progress import counter
 from bayes_misalign.data.coordinates import diameter
+from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import cholesky, solve_lower
-from bayes_misalign.field.sites import distinct_rows
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.score import Scores
 
+Errors = Literal["independent", "cluster", "spatial"]
 ERROR_PARAMETERS = {
     "independent": ["sigma"],
     "cluster": ["sigma", "cluster_sd"],
@@ -115,7 +118,7 @@ class OutcomeModel:
         check_size(method, "places or stations in a period", largest, instead)
 
         self.intercept, controls, _ = centred_controls(study)
-        self.centre = float(study.y.mean()) if self.intercept else 0.0
+        self.centre = float(study.net.mean()) if self.intercept else 0.0
         blocks = [np.ones((len(study), int(self.intercept))), controls, *(item.dummies() for item in effects)]
         edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
         self.parts = [slice(int(start), int(stop)) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
@@ -123,7 +126,9 @@ class OutcomeModel:
         units = [np.tile(np.sqrt(np.mean(item.values**2, axis=0)), len(item.labels)) for item in effects]
         self.unit = np.concatenate([np.ones(int(self.intercept)), partial_scale(controls), *units])
 
-        table = sparse.hstack([sparse.csr_array(b) for b in (*blocks, study.y[:, None] - self.centre)], "csr")
+        table = sparse.hstack(
+            [sparse.csr_array(b) for b in (*blocks, study.net[:, None] - self.centre)], "csr"
+        )
         weight = np.bincount(cell, weights)
         means = sparse.csr_array((weights / weight[cell], (cell, np.arange(len(cell))))) @ table
         remainder = table - means[cell]
@@ -198,10 +203,7 @@ def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
     field, sites = study.field, study.only_covariate(method).sites
     largest = max(sites.largest_period, study.largest_period)
     check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
-    return [
-        field.exact_kriger(t).error_covariance(sites.points[at], sites.trend[at])
-        for t, at in sites.by_period()
-    ]
+    return field.error_covariances(sites)
 
 
 class ErrorFit:
@@ -217,14 +219,16 @@ class ErrorFit:
     ) -> None:
         study, self.model, self.beta = regression.study, model, regression.beta
         field, sites = study.field, study.covariates[0].sites
-        self.signals = signals
+        self.signals, self._cell = signals, np.zeros(len(sites), dtype=int)
+        self._cell[sites.of_row] = study.imputation.of_row
+        self._cells = len(study.imputation.cells)
         kriged, shift = field.krige(sites), model.intercept * study.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
         noise = math.sqrt(regression.residuals @ regression.residuals / study.degrees_of_freedom)
         # Wide enough to be flat, narrow enough to keep collinear dummies solvable.
         reach = (
-            study.y.std()
-            + abs(study.y.mean() - model.centre)
+            study.net.std()
+            + abs(study.net.mean() - model.centre)
             + np.abs(self.beta) @ study.regressors.std(axis=0)
         )
         self.flat = 300 * reach / np.r_[model.unit, partial_scale(regression.x)]
@@ -272,8 +276,8 @@ class ErrorFit:
         gram, determinant = model.normal_equations(pieces, count, params["sigma"])
         return gram, determinant, parts
 
-    def generalised_least_squares(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The slopes, their covariance, and the site sums that field errors need."""
+    def generalised_least_squares(self) -> Scores:
+        """The slopes, with what their field errors need."""
         gram, _, parts = self.assemble(self.params)
         width, count = self.model.width, len(self.beta)
         sd = self.prior_sd(self.params)[:width]
@@ -284,10 +288,11 @@ class ErrorFit:
         beta = bread @ reduced[:-1, -1]
         # From (regressors, outcome) to (residual, regressors).
         combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
-        sums = np.zeros((count, self.model.cells[-1].at.stop, count + 1))
+        sums, influence = np.zeros((self._cells, count, count + 1)), np.zeros((self._cells, count))
         for cells, (_, white, factor) in zip(self.model.cells, parts, strict=True):
             partialled = white[:, -count - 1 :] - white[:, : -count - 1] @ nuisance[cells.active]
             solved = solve_lower(factor, partialled @ combine, transpose=True)
-            for slope in range(count):
-                np.add.at(sums[slope], cells.at.start + cells.site, solved * cells.modifiers[:, slope, None])
-        return beta, bread, list(sums)
+            own = self._cell[cells.at.start + cells.site]
+            np.add.at(sums, own, cells.modifiers[:, :, None] * solved[:, None, :])
+            np.add.at(influence, own, factor @ (partialled @ combine[:, :1]) * solved[:, 1:])
+        return Scores(beta, bread, sums, influence @ bread)

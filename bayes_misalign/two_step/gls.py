@@ -1,5 +1,7 @@
 """Krig-and-GLS."""
 
+from typing import Literal
+
 import numpy as np
 
 from bayes_misalign.core.errors import Log
@@ -8,26 +10,28 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.result import Estimate, coefficient_table
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
+from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import (
     ERROR_WORDS,
     ErrorFit,
+    Errors,
     OutcomeModel,
     error_groups,
     kriging_errors,
     warn_of_weights,
 )
-from bayes_misalign.two_step.regional_check import check_regional_pattern
-from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.score import Form, choose_form, score_variance
+from bayes_misalign.two_step.stage import Stage
 
 
 @checked_keywords
 def krige_and_gls(
     study: Study,
     *,
-    errors: str = "spatial",
+    errors: Errors = "spatial",
     cluster: str | None = None,
-    se: str = "field",
-    form: str = "auto",
+    se: Literal["field", "model"] = "field",
+    form: Form = "auto",
     progressbar: bool = True,
 ) -> Estimate:
     """Krige, then regress by feasible generalised least squares.
@@ -53,32 +57,30 @@ def krige_and_gls(
     """
     check_choice("se", se, ["field", "model"])
     log = Log()
-    groups, form = error_groups(study, errors, cluster, log), field_errors.choose_form(study, form, log)
+    groups, chosen = error_groups(study, errors, cluster, log), choose_form(study.imputation, form, log)
     warn_of_weights(study, log)
     with blas_threads(study.largest_period):
         model = OutcomeModel(study, errors, groups, study.root_weights**2, "Krig-and-GLS")
         fit = ErrorFit(
-            Regression(study, study.regressors),
+            (stage := Stage.plain(study)).regression,
             model,
             kriging_errors(study, "Krig-and-GLS"),
             log,
             progressbar,
         )
-        scores = field_errors.Scores(*fit.generalised_least_squares())
+        scores = fit.generalised_least_squares()
+        variance = score_variance(stage, scores, form, log)
         if se == "field":
-            table, assumption = (
-                field_errors.field_table(study, scores, form, log),
-                field_errors.ASSUMPTIONS[form],
-            )
+            table, covariance = field_errors.field_table(study, scores.beta, variance), variance.covariance
+            assumption = field_errors.ASSUMPTIONS[chosen]
+            field_errors.warn_of_fixed_patterns(study, variance, log)
         else:
-            variance = scores.bread.diagonal() + field_errors.first_stage_variance(
-                study.covariates[0], scores.sensitivity(study.covariates[0])
-            )
+            covariance = scores.bread + np.diag(variance.parts["parameters"])
             table = coefficient_table(
-                study.terms, scores.beta, np.sqrt(variance), df=study.degrees_of_freedom
+                study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
-    regional = check_regional_pattern(study, log)
+    checks = check_first_stage(study, log)
     return Estimate.from_study(
         study,
         table,
@@ -86,6 +88,7 @@ def krige_and_gls(
         method="gls",
         label=f"Krig-and-GLS ({se} errors)",
         assumption=assumption,
-        settings={"errors": errors, "cluster": cluster, "se": se, "form": form},
-        diagnostics={"error_model": fit.params} | regional,
+        settings={"errors": errors, "cluster": cluster, "se": se, "form": chosen},
+        diagnostics={"error_model": fit.params} | checks,
+        covariance=covariance,
     )

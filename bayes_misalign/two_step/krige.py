@@ -1,32 +1,41 @@
 """Krig-and-regress."""
 
+from typing import Any, Literal
+
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
-from bayes_misalign.two_step.regional_check import check_regional_pattern
-from bayes_misalign.two_step.regression import (
+from bayes_misalign.two_step.checks import check_first_stage
+from bayes_misalign.two_step.families import MEANING, Family
+from bayes_misalign.two_step.ordinary import (
     ORDINARY_ERRORS,
-    Regression,
+    Ordinary,
     check_error_options,
     conley_cutoff,
+    ordinary_table,
 )
+from bayes_misalign.two_step.score import Form, Scores, score_variance
+from bayes_misalign.two_step.stage import second_stage
 
 
 @checked_keywords
 def krige_and_regress(
     study: Study,
     *,
-    se: str = "field",
-    form: str = "auto",
-    cluster: str | None = None,
+    se: Literal["field"] | Ordinary = "field",
+    form: Form = "auto",
+    cluster: Columns | None = None,
     cutoff: float | None = None,
+    family: Family = "gaussian",
+    calibrate: bool | Literal["auto"] = "auto",
 ) -> Estimate:
-    """Krige the covariate to the outcome sites, then regress by least squares.
+    """Krige the covariate to the outcome sites, then regress.
 
     Parameters
     ----------
@@ -35,12 +44,19 @@ def krige_and_regress(
         Field errors hold under any correlation of the regression errors and include the first
         stage's uncertainty. The others treat the Kriged values as data.
     form : {"auto", "model", "periods"}
-        Where field errors take the field's covariance from: its fitted model, or the spread across
-        periods. "auto" takes the latter from 20 periods on.
-    cluster : str, optional
-        The column for ``se="cluster"``. Under ``se="field"`` it clusters the controls' errors.
+        Where field errors take the anomalies' covariance from: the fitted model, or the spread across
+        periods. "auto" takes the latter from 20 periods on, and alone adds the parts that real panels
+        need: serial correlation, and places and gauges that always swing more than their neighbours.
+    cluster : str or pair of str, optional
+        The columns for ``se="cluster"``. Under ``se="field"`` they cluster the controls' errors.
     cutoff : float, optional
         Conley's cutoff; by default three times the field's range.
+    family : {"gaussian", "poisson", "bernoulli"}
+        With the identity, log or logit link. Groups whose outcomes are all zero, or for "bernoulli" all
+        one, are left out and counted.
+    calibrate : {"auto", True, False}
+        Correct the regressors by how the gauges' own readings regress on their predictions from each
+        other. "auto" does so for terms that are not linear, and for several fields.
 
     Returns
     -------
@@ -51,34 +67,41 @@ def krige_and_regress(
     if form != "auto" and se != "field":
         raise InputError('form belongs to se="field".')
     log, label = Log(), f"Krig-and-regress ({se} errors)"
-    settings = {
+    settings: dict[str, Any] = {
         "se": se,
         "cluster": cluster,
         "cutoff": conley_cutoff(study, cutoff) if se == "conley" else None,
     }
     with blas_threads(study.largest_period):
-        regression = Regression(study, study.regressors)
+        stage, diagnostics = second_stage(study, family, calibrate, log), {}
+        study, regression = stage.study, stage.regression
         if se == "field":
-            form = settings["form"] = field_errors.choose_form(study, form, log)
-            slopes = field_errors.field_table(study, field_errors.Scores.of(regression), form, log)
-            ordinary = regression.table("cluster" if cluster else "robust", log, cluster)
-            table = pd.concat([slopes, ordinary[~ordinary["slope"]]])
-            assumption = field_errors.ASSUMPTIONS[form]
+            variance = score_variance(stage, Scores.of(regression), form, log)
+            settings["form"], covariance = variance.form, variance.covariance
+            ordinary = ordinary_table(regression, "cluster" if cluster else "robust", log, cluster)[0]
+            table = pd.concat(
+                [field_errors.field_table(study, regression.beta, variance), ordinary[~ordinary["slope"]]]
+            )
+            assumption, diagnostics = (
+                field_errors.ASSUMPTIONS[variance.form],
+                field_errors.variance_shares(study, variance),
+            )
             if study.control_names:
                 assumption += f" Controls have {'clustered' if cluster else 'robust'} errors only."
+            field_errors.warn_of_fixed_patterns(study, variance, log)
         else:
-            table = regression.table(se, log, cluster, cutoff)
+            table, covariance = ordinary_table(regression, se, log, cluster, cutoff)
             assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
-            field_errors.warn_if_too_short(regression, table["se"][table["slope"]].to_numpy(), label, log)
-    assumption += field_errors.several_fields_caveat(regression, log)
-    regional = check_regional_pattern(study, log)
+            field_errors.warn_if_too_short(stage, table["se"][table["slope"]].to_numpy(), label, log)
+    diagnostics |= check_first_stage(study, log, calibrated=stage.calibrated, linear=family == "gaussian")
     return Estimate.from_study(
         study,
         table,
         log,
         method="krige",
         label=label,
-        assumption=assumption,
-        settings=settings,
-        diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | regional,
+        assumption=assumption + field_errors.several_fields_caveat(stage, log) + MEANING[family],
+        settings=settings | stage.settings,
+        diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | diagnostics,
+        covariance=covariance,
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import MisalignError
+from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.field.checks import leave_one_out_checks, refit
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.regression import Regression
@@ -16,6 +17,7 @@ _FIRST_STAGES: dict[str, dict] = {
 }
 
 
+@checked_keywords
 def first_stage_sensitivity(study: Study) -> pd.DataFrame:
     """Repeat Krig-and-regress under other fits of the same covariance family.
 
@@ -41,7 +43,9 @@ def first_stage_sensitivity(study: Study) -> pd.DataFrame:
         except MisalignError as error:
             rows[name] = {"sill": np.nan, "problem": str(error)}
             continue
-        beta = Regression(study, study.regressors_from([field.krige(covariate.sites)])).beta
+        beta = Regression(
+            study, study.modifiers * field.krige(covariate.sites)[covariate.sites.of_row, None]
+        ).beta
         rows[name] = dict(field.params[["sill", "range", "nugget"]]) | {
             "loo_slope": leave_one_out_checks(field)["slope"]
         }

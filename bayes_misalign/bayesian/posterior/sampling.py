@@ -14,13 +14,13 @@ from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import (
     ERROR_PARAMETERS,
     ERROR_WORDS,
     error_groups,
     warn_of_weights,
 )
-from bayes_misalign.two_step.regional_check import check_regional_pattern
 
 
 @checked_keywords
@@ -113,7 +113,7 @@ def sample_posterior(
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
     if family == "gaussian" and not basis:
-        diagnostics |= check_regional_pattern(study, log)
+        diagnostics |= check_first_stage(study, log)
     posterior.attrs = {"draws_are": "the posterior of the joint model"}
     likelihood = ERROR_WORDS[errors] if family == "gaussian" else f"a {family} outcome with {errors} errors"
     settings = {

@@ -1,12 +1,15 @@
 """The PyMC model on which the ABC and Chernozhukov-Hong steps run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, variable
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
-from bayes_misalign.core.options import Seed, resolve_seed
-from bayes_misalign.moments.distance import Distance, build_distance
+from bayes_misalign.bayesian.quasi.targets import resolve_proposal
+from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
+from bayes_misalign.moments.chain import Solution, solve
 from bayes_misalign.study.study import Study
 
 
@@ -14,7 +17,8 @@ from bayes_misalign.study.study import Study
 class DistanceGraph:
     """What a step needs of a distance model: the problem, l, and where each variable sits in phi."""
 
-    problem: Distance
+    solution: Solution
+    resolve: Callable[[Any], Any]
     expression: Any
     inside: Any
     columns: dict[str, list[int]]
@@ -22,6 +26,7 @@ class DistanceGraph:
     flat: bool
 
 
+@checked_keywords
 def distance_model(
     study: Study,
     *,
@@ -52,15 +57,17 @@ def distance_model(
     pymc.Model
         With ``model["distance"]``.
     """
-    return model_of(build_distance(study, options, resolve_seed(random_seed), progressbar), priors)
+    solution = solve(study, options, resolve_seed(random_seed), progressbar)
+    return model_of(solution, priors, partial(resolve_proposal, study=study, solution=solution))
 
 
-def model_of(distance: Distance, priors: Priors | None) -> Any:
-    """Express a built distance in PyMC."""
+def model_of(solution: Solution, priors: Priors | None, resolve: Callable[[Any], Any]) -> Any:
+    """Express a solved distance in PyMC; `resolve` turns a step's `proposal` option into a proposal."""
+    moments = solution.moments
     given, slopes, (low, high) = (
-        check_priors(priors, ["beta", *distance.names]),
-        distance.slopes,
-        distance.bounds,
+        check_priors(priors, ["beta", *moments.names]),
+        len(moments.terms),
+        solution.region.bounds,
     )
     columns, parts = {}, []
 
@@ -68,31 +75,32 @@ def model_of(distance: Distance, priors: Priors | None) -> Any:
         # No transform: the steps propose on this scale themselves.
         return pm.Uniform(name, low[where], high[where], default_transform=None, **options)
 
-    with pm.Model(coords={"term": distance.study.terms}, model=None) as model:
+    with pm.Model(coords={"term": moments.terms}, model=None) as model:
         parts.append(
             variable("beta", given.get("beta"), lambda: flat("beta", slice(slopes), dims="term"), ("term",))
         )
         columns["beta"] = list(range(slopes))
-        for column, name in enumerate(distance.names, slopes):
+        for column, name in enumerate(moments.names, slopes):
             if name in given:
                 logarithm, columns[name] = pt.log(variable(name, given[name], list)), [column]
             else:
                 logarithm, columns[f"log_{name}"] = flat(f"log_{name}", column), [column]
                 pm.Deterministic(name, pt.exp(logarithm))
             parts.append(logarithm[None])
-        if len(distance.nuisance):
-            first = slopes + len(distance.names)
+        if len(moments.nuisance):
+            first = slopes + len(moments.names)
             parts.append(flat("outcome_variance", slice(first, None)))
             columns["outcome_variance"] = list(range(first, len(low)))
         point = pt.concatenate(parts)
-        expression = pm.Deterministic("distance", distance(point[None], PYTENSOR)[0])
+        expression = pm.Deterministic("distance", solution.distance(point[None], PYTENSOR)[0])
     free = {rv.name for rv in model.free_RVs}
     model.misaligned_distance = DistanceGraph(
-        distance,
+        solution,
+        resolve,
         expression,
         pt.all((point >= low) & (point <= high)),
         {name: where for name, where in columns.items() if name in free},
-        [name for name in distance.names if name in given],
+        [name for name in moments.names if name in given],
         not given,
     )
     return model

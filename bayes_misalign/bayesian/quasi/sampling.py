@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,27 +11,28 @@ import xarray as xr
 
 from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal, dispersed_starts, independence_chain
-from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, log_kernel
+from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, log_kernel, resolve_proposal
 from bayes_misalign.core.errors import FitError, InputError, Log, MisalignWarning
-from bayes_misalign.core.options import Seed, check_choice, resolve_seed
+from bayes_misalign.core.options import Seed, check_choice, checked_keywords, resolve_seed
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.moments.distance import build_distance
+from bayes_misalign.moments.chain import solve
 from bayes_misalign.study.study import Study
 
 PAPER_XI = 0.1
 
 
+@checked_keywords
 def sample_abc(
     study: Study,
     *,
-    xi: float | str = "calibrated",
+    xi: float | Literal["calibrated"] = "calibrated",
     level: float = 0.95,
     draws: int = 2500,
     chains: int = 4,
-    proposal: StudentProposal | str = "default",
+    proposal: StudentProposal | Literal["default", "bootstrap"] = "default",
     priors: Mapping[str, Any] | None = None,
-    engine: str = "pymc",
+    engine: Literal["pymc", "batch"] = "pymc",
     cores: int = 1,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -70,14 +71,15 @@ def sample_abc(
     )
 
 
+@checked_keywords
 def sample_quasi_posterior(
     study: Study,
     *,
     draws: int = 2500,
     chains: int = 4,
-    proposal: StudentProposal | str = "default",
+    proposal: StudentProposal | Literal["default", "bootstrap"] = "default",
     priors: Mapping[str, Any] | None = None,
-    engine: str = "pymc",
+    engine: Literal["pymc", "batch"] = "pymc",
     cores: int = 1,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -122,40 +124,43 @@ def _sample(
         raise InputError('Priors need engine="pymc".')
     seed = resolve_seed(random_seed)
     # The distance keeps minimum_distance's default seed, so that the two share one minimum.
-    distance = build_distance(study, options, 0, progressbar)
+    solution = solve(study, options, 0, progressbar)
     target, log = (
-        Target(distance, None if xi is None else abc_threshold(distance, xi, level)),
-        Log().inherit(distance.log),
+        Target(solution, None if xi is None else abc_threshold(solution, xi, level)),
+        Log().inherit(solution.log),
     )
+    moments, chosen = solution.moments, resolve_proposal(proposal, study, solution)
     if engine == "batch":
-        posterior, stats = _run_batches(target, proposal, draws, chains, seed)
+        posterior, stats = _run_batches(target, chosen, draws, chains, seed)
     else:
-        posterior, stats = _run_pymc(target, proposal, priors, draws, chains, cores, seed, progressbar)
+        posterior, stats = _run_pymc(
+            target, proposal, chosen, priors, draws, chains, cores, seed, progressbar
+        )
 
-    names = ["beta", *(name for name in distance.names if np.ptp(posterior[name].values) > 0)]
+    names = ["beta", *(name for name in moments.names if np.ptp(posterior[name].values) > 0)]
     advice = (
         'Raise draws, or use proposal="default".'
         if xi is None
         else 'Raise draws or xi, or use proposal="default".'
     )
-    diagnostics = judge_chains(posterior, stats, names, advice, log) | distance.diagnostics()
-    logs = [np.log(posterior[name].values)[..., None] for name in distance.names]
-    nuisance = [posterior["outcome_variance"].values] if len(distance.nuisance) else []
+    diagnostics = judge_chains(posterior, stats, names, advice, log) | solution.diagnostics
+    logs = [np.log(posterior[name].values)[..., None] for name in moments.names]
+    nuisance = [posterior["outcome_variance"].values] if len(moments.nuisance) else []
     points = np.concatenate([posterior["beta"].values, *logs, *nuisance], axis=2)
     target.warn_of_bounds(points.reshape(-1, points.shape[2]), log)
 
-    settings = distance.settings() | {"draws": draws, "chains": chains, "random_seed": seed, "engine": engine}
+    settings = solution.settings | {"draws": draws, "chains": chains, "random_seed": seed, "engine": engine}
     settings |= {
         "proposal": proposal if isinstance(proposal, str) else "user's",
         "priors": sorted(priors or {}),
     }
-    method, label, assumption = "quasi-posterior", "Chernozhukov-Hong quasi-posterior", distance.assumption
+    method, label, assumption = "quasi-posterior", "Chernozhukov-Hong quasi-posterior", solution.assumption
     if target.threshold is not None:
         method, label = "abc", f"ABC ({'calibrated' if xi == 'calibrated' else f'xi = {xi:g}'})"
         settings |= {"xi": xi, "calibrated_level": level if xi == "calibrated" else None}
         diagnostics |= {
             "threshold": target.threshold,
-            "xi": target.threshold / max(distance.minimum, 1e-300) - 1,
+            "xi": target.threshold / max(solution.minimum.value, 1e-300) - 1,
         }
         if xi == "calibrated":
             assumption += f" Calibrated for {100 * level:g}% only" + (
@@ -180,6 +185,7 @@ def _sample(
 
 def _run_pymc(
     target: Target,
+    choice: Any,
     proposal: StudentProposal | str,
     priors: Mapping[str, Any] | None,
     draws: int,
@@ -192,13 +198,15 @@ def _run_pymc(
     from bayes_misalign.bayesian.quasi.model import model_of
     from bayes_misalign.bayesian.quasi.steps import ABCMetropolis, QuasiPosteriorMetropolis
 
-    model = model_of(target.distance, priors)
+    model = model_of(target.solution, priors, lambda _: proposal)
     if target.threshold is None:
-        step: Any = QuasiPosteriorMetropolis(proposal=proposal, model=model)
+        step: Any = QuasiPosteriorMetropolis(proposal=choice, model=model)
     else:
-        step = ABCMetropolis(threshold=target.threshold, proposal=proposal, model=model)
+        step = ABCMetropolis(threshold=target.threshold, proposal=choice, model=model)
     options = {"tune": 0, "step": step, "initvals": step.initial_values(chains, seed)}
-    logs = {f"log_{name}": name for name in target.distance.names if f"log_{name}" in model.named_vars}
+    logs = {
+        f"log_{name}": name for name in target.solution.moments.names if f"log_{name}" in model.named_vars
+    }
     options["var_names"] = [name for name in model.named_vars if name not in ("distance", *logs.values())]
     options["progressbar"] = progressbar and sys.stderr.isatty()
     # All that PyMC itself has to evaluate is a copy of each draw.
@@ -212,7 +220,7 @@ def _run_pymc(
 def _run_batches(
     target: Target, choice: StudentProposal | str, draws: int, chains: int, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    distance, rng, runs = target.distance, np.random.default_rng(seed), []
+    moments, rng, runs = target.solution.moments, np.random.default_rng(seed), []
     proposal = target.proposal(choice, np.random.default_rng(0))
     for start in dispersed_starts(proposal, target, chains, rng):
         points = np.vstack([start, proposal.draw(draws, rng)])
@@ -223,19 +231,20 @@ def _run_batches(
         runs.append((points[held], accepted, distances[held]))
     points, accepted, distances = map(np.array, zip(*runs, strict=True))
     dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
-    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : distance.slopes])}
+    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : len(moments.terms)])}
     variables |= {
-        name: (dims, np.exp(points[..., i])) for i, name in enumerate(distance.names, distance.slopes)
+        name: (dims, np.exp(points[..., i])) for i, name in enumerate(moments.names, len(moments.terms))
     }
-    if len(distance.nuisance):
+    if len(moments.nuisance):
         variables["outcome_variance"] = (
             (*dims, "outcome_variance_dim_0"),
-            points[..., -len(distance.nuisance) :],
+            points[..., -len(moments.nuisance) :],
         )
     stats = xr.Dataset({"accepted": (dims, accepted), "distance": (dims, distances)}, coords)
-    return xr.Dataset(variables, coords | {"term": distance.study.terms}), stats
+    return xr.Dataset(variables, coords | {"term": moments.terms}), stats
 
 
+@checked_keywords
 def sweep_xi(
     study: Study,
     xis: Sequence[float] | None = None,
@@ -243,7 +252,7 @@ def sweep_xi(
     level: float = 0.95,
     draws: int = 1000,
     chains: int = 4,
-    proposal: StudentProposal | str = "default",
+    proposal: StudentProposal | Literal["default", "bootstrap"] = "default",
     random_seed: Seed = None,
     progressbar: bool = True,
     **options: Any,
@@ -264,8 +273,8 @@ def sweep_xi(
         A row for each xi and term: the interval at `level`, ``acceptance``, ``ess``, ``r_hat``, ``mark``
         ("calibrated" or "paper") and ``problem``, which holds the reason where the chains could not run.
     """
-    distance, seed, rows = build_distance(study, options, 0, progressbar), resolve_seed(random_seed), []
-    calibrated = abc_threshold(distance, "calibrated", level) / distance.minimum - 1
+    solution, seed, rows = solve(study, options, 0, progressbar), resolve_seed(random_seed), []
+    calibrated = abc_threshold(solution, "calibrated", level) / solution.minimum.value - 1
     marks = {PAPER_XI: "paper", calibrated: "calibrated"}
     grid = sorted({*(np.geomspace(min(marks) / 4, 4 * max(marks), 8) if xis is None else xis), *marks})
     for xi in track(grid, "Sweeping xi", len(grid), progressbar):

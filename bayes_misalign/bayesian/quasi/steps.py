@@ -3,12 +3,16 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import field
+from typing import Any, Literal
 
 import numpy as np
 
 from bayes_misalign.bayesian.pymc_compat import (
     ChainStep,
+    StepMethodState,
+    ancestors,
+    dataclass_state,
     graph_replace,
     interpreted,
     pm,
@@ -32,6 +36,15 @@ _BATCH = 512
 _START_ATTEMPTS = 20_000
 
 
+@dataclass_state
+class DistanceStepState(StepMethodState):
+    """With the generator, what resumes a chain: the batch's seed and how much of it is used."""
+
+    var_names: list[str] = field(metadata={"frozen": True})
+    _batch: int
+    _used: int
+
+
 class _DistanceStep(ChainStep):
     """Independence Metropolis-Hastings on the model's density times a function of a distance.
 
@@ -40,6 +53,7 @@ class _DistanceStep(ChainStep):
     """
 
     default_tune_steps = 0
+    _state_class = DistanceStepState
     # A float, as in pm.Metropolis: steps that run together must agree on a statistic's type.
     stats_dtypes_shapes: dict[str, Any] = {"accepted": (np.float64, []), "distance": (np.float64, [])}
     threshold: float | None = None
@@ -72,8 +86,8 @@ class _DistanceStep(ChainStep):
             if graph is None or not set(self._names) <= set(graph.columns):
                 raise InputError("A distance or variables of your own need proposal=StudentProposal(...).")
             adapt = proposal == "default" and not graph.flat and set(self._names) == set(graph.columns)
-            target = Target(graph.problem, self.threshold)
-            whole = target.local_proposal() if adapt else target.proposal(proposal, np.random.default_rng(0))
+            target, choice = Target(graph.solution, self.threshold), graph.resolve(proposal)
+            whole = target.local_proposal() if adapt else target.proposal(choice, np.random.default_rng(0))
             own = [column for name in self._names for column in graph.columns[name]]
             self.proposal: Proposal = whole.marginal(own, graph.logged)
         else:
@@ -81,6 +95,7 @@ class _DistanceStep(ChainStep):
         distance, inside = (
             (graph.expression, graph.inside) if graph else (distance, pt.as_tensor(np.array(True)))
         )
+        _refuse_shared_distance(model, variables, distance)
         self._compile(model, variables, distance, inside, compile_kwargs or {})
         if adapt and isinstance(self.proposal, StudentProposal):
             # Priors may pull the target away from a proposal that knows only the distance.
@@ -164,19 +179,24 @@ class _DistanceStep(ChainStep):
 
     def start_chain(self, rng: Any) -> None:
         self.rng = np.random.default_rng(rng)
-        self._queue: list[tuple[Any, ...]] = []
+        self._batch, self._used = -1, _BATCH
+        self._prepared: tuple[int, list[tuple[Any, ...]]] = (-1, [])
         self._seen: list[bytes] | None = None
 
     def _next(self, others: list[np.ndarray]) -> tuple[np.ndarray, float, float, np.ndarray]:
         """A proposal, its log density, a log uniform, and its state; prepared in batches."""
-        if not self._queue:
-            points = self.proposal.draw(_BATCH, self.rng)
-            uniforms = np.log(self.rng.random(_BATCH)).tolist()
+        if self._used == _BATCH:
+            self._batch, self._used = int(self.rng.integers(2**63)), 0
+        if self._prepared[0] != self._batch:
+            rng = np.random.default_rng(self._batch)
+            points, uniforms = self.proposal.draw(_BATCH, rng), np.log(rng.random(_BATCH)).tolist()
             states: Any = [None] * _BATCH if others else self._states(points, others)
-            self._queue = list(
-                zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)
+            self._prepared = (
+                self._batch,
+                list(zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)),
             )
-        working, log_q, log_uniform, state = self._queue.pop()
+        working, log_q, log_uniform, state = self._prepared[1][self._used]
+        self._used += 1
         return working, log_q, log_uniform, self._states(working[None], others)[0] if others else state
 
     def _adopt(self, point: dict[str, np.ndarray], others: list[np.ndarray]) -> None:
@@ -187,9 +207,9 @@ class _DistanceStep(ChainStep):
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         others = [np.asarray(point[name]) for name in self._others]
         own = [point[name].tobytes() for name in self._value_names]
-        if own != self._seen:
-            self._adopt(point, others)
+        # Another step may have moved a bound, and with it what our own stored values stand for.
         if own != self._seen or others:
+            self._adopt(point, others)
             self._target, self._distance = self._states(self._working[None], others)[0, :2].tolist()
 
         # As in the paper, a chain that starts outside the region begins at its first accepted point.
@@ -227,6 +247,27 @@ class _DistanceStep(ChainStep):
         ]
 
 
+def _refuse_shared_distance(model: Any, variables: Sequence[Any], distance: Any) -> None:
+    """The distance is no part of the model's density, so no other step may move what it reads."""
+    if not hasattr(distance, "owner") or distance.ndim:
+        raise InputError("distance must be one scalar expression of the model's variables.")
+    read = {model.values_to_rvs.get(item, item) for item in ancestors([distance], blockers=model.free_RVs)}
+    reads = [item for item in model.free_RVs if item in read]
+    # Under a transform, another step moves a variable of ours by moving its bounds.
+    for item in (item for item in list(reads) if getattr(model.rvs_to_transforms.get(item), "args_fn", None)):
+        bounds = [
+            bound
+            for bound in model.rvs_to_transforms[item].args_fn(*item.owner.inputs)
+            if hasattr(bound, "owner")
+        ]
+        reads += [other for other in ancestors(bounds) if other in model.free_RVs]
+    if outside := [item.name for item in dict.fromkeys(reads) if item not in variables]:
+        raise InputError(
+            f"The distance depends on {', '.join(outside)}, which another step would draw without seeing it, so "
+            "the target would be wrong. Add those to vars=, or fix them with pm.do or a number as their prior."
+        )
+
+
 class ABCMetropolis(_DistanceStep):
     """The paper's sampler: independence Metropolis-Hastings on the prior, within {l <= threshold}.
 
@@ -254,9 +295,9 @@ class ABCMetropolis(_DistanceStep):
         self,
         vars: Any = None,
         *,
-        xi: float | str = "calibrated",
+        xi: float | Literal["calibrated"] = "calibrated",
         level: float = 0.95,
-        proposal: StudentProposal | str = "default",
+        proposal: StudentProposal | Literal["default", "bootstrap"] = "default",
         distance: Any = None,
         threshold: float | None = None,
         model: Any = None,
@@ -269,7 +310,7 @@ class ABCMetropolis(_DistanceStep):
         if threshold is not None:
             self.threshold = check_positive("threshold", threshold)
         elif distance is None and hasattr(model, "misaligned_distance"):
-            self.threshold = abc_threshold(model.misaligned_distance.problem, xi, level)
+            self.threshold = abc_threshold(model.misaligned_distance.solution, xi, level)
         else:
             raise InputError(
                 "Use this step on distance_model(study), or give distance=, threshold= and proposal=."
@@ -292,7 +333,7 @@ class QuasiPosteriorMetropolis(_DistanceStep):
         self,
         vars: Any = None,
         *,
-        proposal: StudentProposal | str = "default",
+        proposal: StudentProposal | Literal["default", "bootstrap"] = "default",
         distance: Any = None,
         model: Any = None,
         rng: Any = None,

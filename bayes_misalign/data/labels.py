@@ -1,0 +1,42 @@
+"""Ids, groups and periods as text, so that none passes through a float."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def label_of(value: Any) -> str:
+    """Spell a period or id so that 1990, 1990.0 and "1990" are one label; a tuple is several columns."""
+    if isinstance(value, tuple):
+        return joined_label(map(label_of, value))
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
+    # Only a zero fraction goes: 1990.10 may be a month, and 007 is an id.
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value).strip())
+
+
+def joined_label(parts: Iterable[str]) -> str:
+    """One period from several columns, spelt as a date is: 1990-07."""
+    first, *rest = parts
+    return "-".join([first, *(part.lstrip("0").zfill(2) if part.isdecimal() else part for part in rest)])
+
+
+def sorted_labels(labels: Iterable[str]) -> list[str]:
+    """Order distinct labels, whole numbers by value. Saved fits by period rely on this order."""
+    return sorted(set(labels), key=lambda text: (0, int(text), text) if text.isdecimal() else (1, 0, text))
+
+
+def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one row number for each distinct row, in sorted order, and each row's position among them."""
+    index = np.zeros(len(keys), dtype=np.int64)
+    for column in keys.T:
+        if len(column) and column.min() != column.max():
+            codes, values = pd.factorize(column, sort=True)
+            index = pd.factorize(index * len(values) + codes, sort=True)[0] if index.any() else codes
+    first = np.empty(index.max(initial=-1) + 1, dtype=np.int64)
+    first[index[::-1]] = np.arange(len(keys))[::-1]
+    return first, index

@@ -1,0 +1,61 @@
+"""Opening saved results. A file is untrusted: its formulas are parsed as a user's are, and its sizes checked."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.core.errors import InputError, StorageError
+from bayes_misalign.core.files import PathLike
+from bayes_misalign.core.netcdf import read_file
+from bayes_misalign.estimate.result import COLUMNS, Estimate, coefficient_table
+from bayes_misalign.field.model import Field
+from bayes_misalign.field.storage import read_field
+
+_DETAILS = {
+    "settings": dict,
+    "diagnostics": dict,
+    "versions": dict,
+    "warnings": list,
+    "notes": list,
+    "label": str,
+}
+
+
+def _read_estimate(metadata: dict[str, Any], groups: dict[str, Any]) -> Estimate:
+    saved = groups.pop("coefficients")
+    table = coefficient_table(saved["term"].values, **{name: saved[name].values for name in COLUMNS})
+    slopes, covariance = (
+        int(table["slope"].sum()),
+        saved["covariance"].values if "covariance" in saved else None,
+    )
+    if wrong := [key for key, kind in _DETAILS.items() if not isinstance(metadata[key], kind)]:
+        raise ValueError(f"its {wrong[0]} are of the wrong kind")
+    if (covariance is not None and covariance.shape != (slopes, slopes)) or (
+        "posterior" in groups and groups["posterior"]["beta"].shape[2:] != (slopes,)
+    ):
+        raise ValueError("its slopes, draws and covariance differ in number")
+    return Estimate(metadata, table, groups, covariance)
+
+
+def load(path: PathLike) -> Estimate | Field:
+    """Open a file written by `Estimate.save` or `Field.save`, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Estimate or Field
+    """
+    content, metadata, groups = read_file(path)
+    try:
+        return (
+            Field(*read_field(metadata, groups)) if content == "field" else _read_estimate(metadata, groups)
+        )
+    except InputError:
+        raise
+    except KeyError as error:
+        raise StorageError(f"{path} is damaged: it lacks {error}.") from error
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError, np.linalg.LinAlgError) as error:
+        raise StorageError(f"{path} is damaged: {error}.") from error

@@ -1,0 +1,322 @@
+"""The questions that a fitted field answers. Periods, a lasting part and approximations end here."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
+from bayes_misalign.field.lasting import Lasting, no_trend
+from bayes_misalign.field.likelihood import Fit
+from bayes_misalign.field.simulation import square_root
+from bayes_misalign.field.sites import Sites, sum_by
+from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.vecchia import VecchiaKriger
+
+T = TypeVar("T")
+_REMEMBERED_RESULTS = 16
+
+
+class Belief(NamedTuple):
+    """A normal law for true values, nuggets included. `lasting` is the variance that periods share."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    lasting: np.ndarray
+
+    @classmethod
+    def certain(cls, values: np.ndarray) -> "Belief":
+        """Values that are known, or are treated so."""
+        return cls(values, *[np.broadcast_to(0.0, values.shape)] * 2)
+
+    def take(self, index: Any) -> "Belief":
+        """The law at some positions."""
+        return Belief(*(part[index] for part in self))
+
+
+class Predictor:
+    """Kriging from stations under fitted covariances.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        The periods' readings, less the gauges' lasting effects if there are any.
+    lasting : Lasting or None
+    """
+
+    def __init__(
+        self, stations: Stations, fits: Sequence[Fit], lasting: Fit | None, approximate: bool
+    ) -> None:
+        self.stations, self.fits, self.blocks = stations, tuple(fits), stations.blocks
+        self.solver: type[Kriger] = VecchiaKriger if approximate else ExactKriger
+        self.largest_period = max(map(len, self.blocks))
+        self._krigers: dict[int, Kriger] = {}
+        self._remembered: dict[tuple[str, bytes], Any] = {}
+        self.lasting: Lasting | None = None
+        if lasting is not None:
+            raw = self.krigers()
+            with blas_threads(len(stations.gauge_points)):
+                self.lasting = Lasting(lasting, stations.gauge_points, raw)
+                self.blocks = [
+                    replace(b, values=b.values - self.lasting.effects[b.gauge]) for b in self.blocks
+                ]
+                self._krigers = {t: raw[t].with_block(block) for t, block in enumerate(self.blocks)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_krigers": {}, "_remembered": {}}
+
+    def group_of(self, period: int) -> int:
+        """Which of `fits` governs a period."""
+        return period if len(self.fits) > 1 else 0
+
+    def covariance_of(self, period: int) -> Covariance:
+        """The covariance in a period, by position."""
+        return self.fits[self.group_of(period)].covariance
+
+    def kriger(self, period: int, covariance: Covariance | None = None) -> Kriger:
+        """Factorise a period's stations, once for the fitted covariance."""
+        if covariance is not None:
+            return self.solver(self.blocks[period], covariance)
+        if period not in self._krigers:
+            with blas_threads(len(self.blocks[period])):
+                self._krigers[period] = self.solver(self.blocks[period], self.covariance_of(period))
+        return self._krigers[period]
+
+    def krigers(self) -> list[Kriger]:
+        """Every period's factorisation."""
+        return [self.kriger(period) for period in range(len(self.blocks))]
+
+    def exact_kriger(self, period: int) -> ExactKriger:
+        """A period's dense factorisation, for methods that have checked its size."""
+        kriger = self.kriger(period)
+        return kriger if isinstance(kriger, ExactKriger) else ExactKriger(kriger.block, kriger.covariance)
+
+    def _remember(self, what: str, sites: Sites, compute: Callable[[Sites], T]) -> T:
+        """Keep recent results by their sites, so that several outcomes share one first stage."""
+        key = (what, sites.fingerprint)
+        if key not in self._remembered:
+            if len(self._remembered) >= _REMEMBERED_RESULTS:
+                del self._remembered[next(iter(self._remembered))]
+            with blas_threads(self.largest_period):
+                self._remembered[key] = compute(sites)
+        return self._remembered[key]
+
+    def interpolate(
+        self, krigers: Mapping[int, Kriger], sites: Sites, values: Mapping[int, np.ndarray]
+    ) -> np.ndarray:
+        """C K^-1 values in each period. Where places and gauges recur, their covariances are computed once."""
+        periods, gauges = list(sites.by_period()), self.stations.gauge_points
+        pairs = sum((at.stop - at.start) * len(self.blocks[t]) for t, at in periods)
+        if (
+            self.solver is not ExactKriger
+            or len(self.fits) > 1
+            or len(sites.places[0]) * len(gauges) >= pairs
+        ):
+            return np.concatenate([krigers[t].interpolate(sites.points[at], values[t]) for t, at in periods])
+        (points, place), shape = sites.places, values[periods[0][0]].shape[1:]
+        solved = np.zeros((len(gauges), len(self.blocks), *shape))
+        for t, _ in periods:
+            np.add.at(
+                solved[:, t], self.blocks[t].gauge, krigers[t].whiten_transposed(krigers[t].whiten(values[t]))
+            )
+        covariance, flat = krigers[periods[0][0]].covariance, solved.reshape(len(gauges), -1)
+        panel = np.vstack(
+            [covariance.between(points[r], gauges) @ flat for r in chunks(len(points), len(gauges))]
+        )
+        return panel.reshape(len(points), -1, *shape)[place, sites.block]
+
+    def _krige_with(self, krigers: Mapping[int, Kriger], sites: Sites) -> np.ndarray:
+        trends = np.concatenate([sites.trend[at] @ krigers[t].trend for t, at in sites.by_period()])
+        return trends + self.interpolate(
+            krigers, sites, {t: kriger.residuals for t, kriger in krigers.items()}
+        )
+
+    def lasting_at(self, sites: Sites) -> np.ndarray:
+        """The Kriged lasting pattern at each site."""
+        points, place = sites.places
+        return np.zeros(len(sites)) if self.lasting is None else self.lasting.at(points)[place]
+
+    def trend_at(self, sites: Sites) -> np.ndarray:
+        """All of the Kriging mean that is not the period's anomaly: its trend and the lasting pattern."""
+        trends = [sites.trend[at] @ self.kriger(t).trend for t, at in sites.by_period()]
+        return np.concatenate(trends) + self.lasting_at(sites)
+
+    def krige(self, sites: Sites) -> np.ndarray:
+        """The Kriging mean at each site."""
+
+        def compute(sites: Sites) -> np.ndarray:
+            krigers = {t: self.kriger(t) for t, _ in sites.by_period()}
+            return self._krige_with(krigers, sites) + (
+                0.0 if self.lasting is None else self.lasting_at(sites)
+            )
+
+        return self._remember("mean", sites, compute)
+
+    def _effect_errors(self, period: int, sites: Sites, at: slice, exposure: np.ndarray) -> np.ndarray:
+        """How a period's predictions move with the standardised errors of the gauges' effects."""
+        assert self.lasting is not None and self.lasting.spread is not None
+        kriger = self.kriger(period)
+        moved = kriger.predict_from(
+            self.lasting.spread[kriger.block.gauge], sites.points[at], sites.trend[at]
+        )
+        return exposure[sites.places[1][at]] - moved
+
+    def _variances(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        own = np.concatenate(
+            [self.kriger(t).variance(sites.points[at], sites.trend[at]) for t, at in sites.by_period()]
+        )
+        if self.lasting is None:
+            return own, np.zeros(len(sites))
+        points, place = sites.places
+        if self.lasting.spread is not None:
+            exposure = self.lasting.exposure(points)
+            for period, at in sites.by_period():
+                own[at] += (self._effect_errors(period, sites, at, exposure) ** 2).sum(axis=1)
+        return own, self.lasting.kriger.variance(points, no_trend(points))[place]
+
+    def variance(self, sites: Sites) -> np.ndarray:
+        """The Kriging variance at each site, without the nuggets."""
+        return np.add(*self._remember("variances", sites, self._variances))
+
+    def belief(self, sites: Sites) -> Belief:
+        """The law of what a gauge at each site would have read."""
+        own, lasting = self._remember("variances", sites, self._variances)
+        lasting = lasting + (self.lasting.covariance.nugget if self.lasting else 0.0)
+        nuggets = np.array([self.covariance_of(period).nugget for period in range(len(self.blocks))])
+        mean, variance = self.krige(sites).copy(), own + lasting + nuggets[sites.block]
+        if not nuggets.any() and not (self.lasting and self.lasting.covariance.nugget):
+            # At a gauge the jitter alone would blur a reading that lies on a threshold.
+            for period, at in sites.by_period():
+                gaps, nearest = self.stations.blocks[period].tree.query(sites.points[at])
+                there = gaps <= 1e-9 * self.stations.diameter
+                mean[at][there] = self.stations.blocks[period].values[nearest[there]]
+                variance[at][there] = lasting[at][there] = 0.0
+        return Belief(mean, variance, lasting)
+
+    @cached_property
+    def left_out(self) -> Belief:
+        """The law of each reading of `blocks` given the other gauges alone; NaN where there is none."""
+        readings = np.concatenate([block.values for block in self.stations.blocks])
+        with blas_threads(self.largest_period):
+            if self.lasting is None:
+                error, variance = np.hstack([kriger.leave_one_out() for kriger in self.krigers()])
+                return Belief(readings - error, variance, np.zeros(len(error)))
+            error, variance = self.lasting.leave_gauges_out(self.krigers())
+            shared = self.lasting.kriger.leave_one_out()[1][np.concatenate([b.gauge for b in self.blocks])]
+        return Belief(readings - error, variance, np.minimum(shared, variance))
+
+    def error_covariances(self, sites: Sites) -> list[np.ndarray]:
+        """The covariance of the anomalies' Kriging errors, for each of `sites.by_period()`."""
+        return [
+            self.exact_kriger(t).error_covariance(sites.points[at], sites.trend[at])
+            for t, at in sites.by_period()
+        ]
+
+    def lasting_error_covariance(self, points: np.ndarray) -> np.ndarray:
+        """The covariance of the lasting pattern's Kriging errors, given the gauges' effects."""
+        assert self.lasting is not None
+        kriger = self.lasting.kriger
+        if not isinstance(kriger, ExactKriger):
+            check_size(
+                "This method", "stations in a period, with exact algebra", len(kriger.block), "Use fewer."
+            )
+            kriger = ExactKriger(kriger.block, kriger.covariance)
+        return kriger.error_covariance(points, no_trend(points))
+
+    def draw(self, sites: Sites, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws at the sites given the stations, (count, sites)."""
+        size = max(len(sites.places[0]) if self.lasting else sites.largest_period, self.largest_period)
+        check_size("Simulating a field", "places or stations in a period", size, "Use fewer places.")
+
+        def shocks(root: np.ndarray) -> np.ndarray:
+            return rng.standard_normal((count, root.shape[1])) @ root.T
+
+        noise = np.hstack([shocks(square_root(matrix)) for matrix in self.error_covariances(sites)])
+        if self.lasting is not None:
+            points, place = sites.places
+            noise += shocks(square_root(self.lasting_error_covariance(points)))[:, place]
+            if self.lasting.spread is not None:
+                exposure = self.lasting.exposure(points)
+                noise += shocks(
+                    np.vstack([self._effect_errors(t, sites, at, exposure) for t, at in sites.by_period()])
+                )
+        return self.krige(sites) + noise
+
+    def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of loads' R^ over new draws of the field: from the anomalies, and the lasting part."""
+        white = {
+            t: self.kriger(t).white_weights(sites.points[at], sites.trend[at], loads[at])
+            for t, at in sites.by_period()
+        }
+        lasting = np.zeros((1, loads.shape[1]))
+        if self.lasting is not None:
+            (points, place), own = sites.places, self.lasting.kriger
+            lasting = own.gather(points, sum_by(place, loads, len(points)))
+            gap = own.whiten_transposed(lasting)
+            for t, weights in white.items():
+                gap -= sum_by(self.blocks[t].gauge, self.kriger(t).whiten_transposed(weights), len(gap))
+            # The sum also leans on every period's readings, through the gauges' effects.
+            shift = self.lasting.times_variance(gap)
+            lasting = lasting - own.whiten(shift)
+            for t, kriger in enumerate(self.krigers()):
+                white[t] = white.get(t, 0.0) + kriger.contrast(kriger.whiten(shift[kriger.block.gauge]))
+        totals = sum_by(sites.block, loads, len(self.blocks))
+        levels = self._spread_of_period_means(sites.trend.mean(axis=0)) * totals.T @ totals
+        return sum(part.T @ part for part in white.values()) + levels, lasting.T @ lasting
+
+    def _spread_of_period_means(self, typical: np.ndarray) -> float:
+        """Period means are as random as the rest of the field; this is their variance beyond sampling noise."""
+        if len(self.blocks) < 2:
+            return 0.0
+        noise = np.mean([np.sum((typical @ kriger.trend_spread) ** 2) for kriger in self.krigers()])
+        return max(float(np.var([typical @ kriger.trend for kriger in self.krigers()], ddof=1) - noise), 0.0)
+
+    def _gradients(self, sites: Sites) -> list[tuple[Fit, slice, np.ndarray]]:
+        """For each fit, its sites and their Kriging means' derivatives in its free parameters."""
+        found = []
+        groups = [(fit, slice(0, len(sites)), sites) for fit in self.fits[:1]]
+        if len(self.fits) > 1:
+            groups = [(self.fits[t], at, sites.part(at)) for t, at in sites.by_period()]
+        for fit, at, own in groups:
+
+            def kriged(covariance: Covariance, own: Sites = own) -> np.ndarray:
+                return self._krige_with({t: self.kriger(t, covariance) for t, _ in own.by_period()}, own)
+
+            found.append((fit, at, _differentiate(fit, kriged, len(own))))
+        if (lasting := self.lasting) is not None:
+            points, place = sites.places
+
+            def pattern(covariance: Covariance) -> np.ndarray:
+                return type(lasting.kriger)(lasting.kriger.block, covariance).predict(
+                    points, no_trend(points)
+                )
+
+            found.append(
+                (lasting.fit, slice(0, len(sites)), _differentiate(lasting.fit, pattern, len(points))[place])
+            )
+        return found
+
+    def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
+        """What the estimated covariance parameters add to the covariance of loads' R^, by the delta method."""
+        total = np.zeros((loads.shape[1],) * 2)
+        for fit, at, gradient in self._remember("gradients", sites, self._gradients):
+            slopes = gradient.T @ loads[at]
+            total += slopes.T @ fit.bounded_vcov @ slopes
+        return total
+
+
+def _differentiate(fit: Fit, kriged: Callable[[Covariance], np.ndarray], count: int) -> np.ndarray:
+    columns: dict[str, np.ndarray] = {}
+    for name in reversed(fit.free):
+        if name == "sill" and ("nugget" in columns or fit.covariance.nugget == 0):
+            # Only the nugget's share of the sill matters.
+            columns[name] = -columns.get("nugget", np.zeros(count))
+        else:
+            up, down = (kriged(fit.covariance.nudged(name, step)) for step in (1e-3, -1e-3))
+            columns[name] = (up - down) / 2e-3
+    return np.array([columns[name] for name in fit.free]).reshape(-1, count).T

@@ -1,0 +1,117 @@
+"""A formula's right-hand side: which columns are slopes on the fields, and what each of them multiplies."""
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_misalign.core.errors import IdentificationError, InputError, Log, first_few
+from bayes_misalign.data.bases import BASES
+from bayes_misalign.data.design import Design, Parts
+from bayes_misalign.data.expressions import Evaluator, function_of, walk
+from bayes_misalign.data.formula import Factor, ParsedFormula, factor_of, factors_of
+from bayes_misalign.data.tables import Table
+from bayes_misalign.field.model import Field
+from bayes_misalign.study.features import Atom, Feature, atoms_in, rewrite, within_domain, written_out
+from bayes_misalign.study.gauges import Gauges
+
+_FEWEST_CROSSINGS = 20
+
+
+def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor, ast.expr]:
+    """The factors that read a field, in atoms."""
+    names = [field.term for field in fields]
+    if len(set(names)) < len(names):
+        raise InputError(f"Two fields have the same name, in {first_few(names)}. Rename a column.")
+    if any(rewrite(offset, fields) is not None for offset in parsed.offsets):
+        raise InputError("An offset is a known column of the outcomes, and cannot hold a field.")
+    trees = {
+        factor: tree for factor in factors_of(parsed.terms) if (tree := rewrite(factor, fields)) is not None
+    }
+    used = {atom.field for tree in trees.values() for atom in atoms_in(tree)}
+    if absent := [name for index, name in enumerate(names) if index not in used]:
+        raise InputError(
+            f"The field {absent[0]} is not right of ~ in the study's formula. It goes by the name left of its own ~."
+        )
+    return trees
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The fitted encoding of the right-hand side.
+
+    Attributes
+    ----------
+    design : Design
+        In its matrix, a slope's column holds what its feature is multiplied by.
+    features : list of Feature
+    feature_of : ndarray
+        By column of the design, its feature, or -1 for a control.
+    """
+
+    design: Design
+    evaluator: Evaluator
+    features: list[Feature]
+    feature_of: np.ndarray
+    trees: dict[Factor, ast.expr]
+
+    @classmethod
+    def fit(
+        cls, parsed: ParsedFormula, trees: dict[Factor, ast.expr], table: Table, gauges: Gauges
+    ) -> "Terms":
+        """Knots and centres of a field's functions come from its readings; all others from the table."""
+        evaluator = Evaluator()
+        trees = {
+            factor: within_domain(tree, lambda part: gauges.true(part, Evaluator()))
+            for factor, tree in trees.items()
+        }
+        parts = {}
+        for factor, tree in trees.items():
+            value = evaluator(tree, lambda name: gauges.reading(Atom.named(name)))
+            if not isinstance(value, dict):
+                evaluator.numbers(tree, lambda name: gauges.reading(Atom.named(name)))
+            parts[factor] = Parts.of(value)
+        design, features = Design(table, parsed.terms, outside=parts), {}
+        feature_of = np.full(len(design.columns), -1)
+        for index, column in enumerate(design.columns):
+            if own := [(factor, part) for factor, part in column.parts if factor in trees]:
+                name = ":".join(factor.expr + f"[{part}]" * bool(part) for factor, part in own)
+                features.setdefault(
+                    name, Feature.product(name, [(trees[factor], part) for factor, part in own])
+                )
+                feature_of[index] = list(features).index(name)
+        for feature in features.values():
+            _check_at_gauges(feature, gauges, evaluator, table.log)
+        return cls(design, evaluator, list(features.values()), feature_of, trees)
+
+    def with_knots(self, factor: Factor) -> Factor:
+        """A field's factor with its bases' knots and centres written out, so that other readings keep them."""
+        calls = [node for node in walk(self.trees[factor]) if ast.dump(node) in self.evaluator.fitted]
+        bases = iter(self.evaluator.fitted[ast.dump(node)] for node in calls)
+        return factor_of(
+            written_out(factor.tree, lambda node: next(bases) if function_of(node) in BASES else None)
+        )
+
+
+def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log: Log) -> None:
+    """Refuse a function that the readings give no value or no variation, and warn of a rare threshold."""
+    present = np.isfinite(sum(map(gauges.reading, feature.atoms)))
+    if feature.affine or not np.any(present):
+        return
+    values = gauges.true(feature.tree, evaluator)[present]
+    if (bad := ~np.isfinite(values)).any():
+        raise InputError(
+            f"{feature.name} is not finite for {bad.sum():,} of the readings. A log needs values above zero: "
+            "use log1p or sqrt."
+        )
+    crossings = len(values) - np.unique(values, return_counts=True)[1].max()
+    if crossings == 0:
+        raise IdentificationError(
+            f"{feature.name} is the same for every reading, so its slope is not identified."
+        )
+    if crossings < min(max(_FEWEST_CROSSINGS, 0.005 * len(values)), 0.1 * len(values)):
+        log.warn(
+            f"Only {crossings} of {len(values):,} readings cross the threshold of {feature.name}, so its slope is "
+            "weakly identified and rests on the field's normal tails. Move the threshold, or merge bins."
+        )

@@ -1,0 +1,76 @@
+"""Count and binary outcomes, as the weighted linear regression that their likelihood is at its maximum."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayes_misalign.core.errors import FitError, InputError, first_few
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.data.projection import Projection
+from bayes_misalign.study.effects import informative_rows
+from bayes_misalign.study.study import Study
+
+Family = Literal["gaussian", "poisson", "bernoulli"]
+MEANING = {
+    "gaussian": "",
+    "poisson": " Slopes are changes in the log of the expected count.",
+    "bernoulli": " Slopes are changes in the log odds, which the Kriging error shrinks a little.",
+}
+_MOST_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """An outcome and its rows' root weights, with the projection under those weights."""
+
+    y: np.ndarray
+    root_weights: np.ndarray
+    projection: Projection
+
+    def residualize(self, values: np.ndarray) -> np.ndarray:
+        """Scale rows by their root weights, then remove fixed effects and controls."""
+        return self.projection((values.T * self.root_weights).T)
+
+
+def usable_rows(study: Study, family: str) -> Study:
+    """Check the outcome, and leave out groups whose own effect fits them perfectly."""
+    check_choice("family", family, MEANING)
+    if family == "gaussian":
+        return study
+    y = study.y
+    if (bad := y < 0 if family == "poisson" else ~np.isin(y, [0, 1])).any():
+        wanted = "zero or more" if family == "poisson" else "0 or 1"
+        raise InputError(
+            f"family={family!r} needs {study.outcome} to be {wanted}; see rows {first_few(study.index[bad])}."
+        )
+    kept = informative_rows(study.effects, len(y), [y == 0] + [y == 1] * (family == "bernoulli"))
+    reason = "are in a group whose outcomes are all zero" + " or all one" * (family == "bernoulli")
+    return study if kept.all() else study.restricted(kept, "constant_group", reason)
+
+
+def linearise(study: Study, regressors: np.ndarray, family: str) -> Working:
+    """Iteratively reweighted least squares, up to its last step."""
+    if family == "gaussian":
+        return Working(study.net, study.root_weights, study.projection)
+    y, poisson = study.y, family == "poisson"
+    link = np.log((y + y.mean()) / 2) if poisson else logit((y + 0.5) / 2)
+    for _ in range(_MOST_STEPS):
+        mean = np.exp(link) if poisson else expit(link)
+        variance = np.maximum(mean if poisson else mean * expit(-link), 1e-300)
+        root = study.root_weights * np.sqrt(variance)
+        working = Working(
+            link - study.offset + (y - mean) / variance, root, Projection(study.effects, study.controls, root)
+        )
+        columns = working.residualize(np.column_stack([regressors, working.y]))
+        basis = np.linalg.qr(columns[:, :-1])[0]
+        residuals = columns[:, -1] - basis @ (basis.T @ columns[:, -1])
+        step = working.y + study.offset - residuals / root - link
+        if np.abs(step).max() < 1e-8:
+            return working
+        link = link + np.clip(step, -5, 5)
+    raise FitError(
+        f"The {family} fit does not converge: some terms predict rows {first_few(study.index[np.abs(step) > 0.1])} "
+        "perfectly. Remove those rows, or those terms."
+    )
