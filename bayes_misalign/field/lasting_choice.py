@@ -26,7 +26,7 @@ CRITICAL_VALUE = 9.0
 
 @dataclass(frozen=True)
 class PanelFit:
-    """The two parts' fits, and twice the gain over white noise of the fit without a lasting part."""
+    """The two parts' fits, and the likelihood ratio against white noise unless it is beyond doubt."""
 
     anomalies: Fit
     lasting: Fit
@@ -52,6 +52,21 @@ def wants_lasting(
             "A lasting part needs period= (--period), and gauges that report in several periods."
         )
     return bool(choice)
+
+
+def _beyond_doubt(names: Sequence[str], information: np.ndarray) -> bool:
+    """Whether the lasting variance and the anomalies' sill / range are both five standard errors from zero.
+
+    The likelihood ratios are then larger still, and the fit without a lasting part can be spared.
+    """
+    lasting = np.array([name.startswith(PREFIX) for name in names])
+    scaling = np.array([name in (f"{PREFIX}sill", f"{PREFIX}nugget") for name in names], dtype=float)
+    directions = np.column_stack([scaling, np.eye(len(names))[:, ~lasting]])
+    vcov = invert_information(directions.T @ information @ directions)
+    ratio = np.array(
+        [0, *((name == "sill") - (name == "range") for name in np.array(names)[~lasting].tolist())]
+    )
+    return bool(max(vcov[0, 0], ratio @ vcov @ ratio) < 1 / 25)
 
 
 def fit_lasting(
@@ -80,18 +95,23 @@ def fit_lasting(
     def bounds(names: Sequence[str]) -> np.ndarray:
         return np.array([limits[name.removeprefix(PREFIX)] for name in names]).reshape(-1, 2)
 
-    without, plain_loglik, _ = maximise_plain(start, tuple(free))
-    shape = replace(start, nu=without.nu, angle=without.angle, ratio=without.ratio)
+    shape = start
+    if {"nu", "angle", "ratio"} & set(free):
+        without = maximise_plain(start, tuple(free))[0]
+        shape = replace(start, nu=without.nu, angle=without.angle, ratio=without.ratio)
     ranges = np.geomspace(2 * plain.spacing, plain.diameter, 3)
     pair = likelihood.start((shape, lasting_base(start, held)), names, ranges)
     pair, loglik, information, converged = likelihood.maximise(pair, names, bounds(names))
-    ratio = max(2 * (loglik - plain_loglik), 0.0)
-    if choice == "auto":
-        log.note(
-            f"A lasting part was {'left out' if ratio < CRITICAL_VALUE else 'kept'} (likelihood ratio {ratio:.1f})."
-        )
-        if ratio < CRITICAL_VALUE:
+    over_noise, evidence = None, "it is far beyond chance"
+    if not _beyond_doubt(names, information):
+        plain_loglik = maximise_plain(start, tuple(free))[1]
+        ratio, over_noise = max(2 * (loglik - plain_loglik), 0.0), 2 * (plain_loglik - plain.of_white_noise())
+        evidence = f"likelihood ratio {ratio:.1f}"
+        if choice == "auto" and ratio < CRITICAL_VALUE:
+            log.note(f"A lasting part was left out ({evidence}).")
             return None
+    if choice == "auto":
+        log.note(f"A lasting part was kept ({evidence}).")
     if not math.isfinite(loglik):
         raise FitError("The panel's covariance could not be factorised. Allow a nugget, or a rougher family.")
     vcov = invert_information(information)
@@ -116,6 +136,4 @@ def fit_lasting(
         at = [index for index, name in enumerate(names) if name.startswith(PREFIX) == is_lasting]
         fit = Fit(covariance, tuple(names[i].removeprefix(PREFIX) for i in at), vcov[np.ix_(at, at)], loglik)
         fits.append(settle(fit, limits, True, Log() if is_lasting else log))
-    return PanelFit(
-        fits[0], fits[1], 2 * (plain_loglik - plain.of_white_noise()) if "range" in free else None
-    )
+    return PanelFit(fits[0], fits[1], over_noise if "range" in free else None)

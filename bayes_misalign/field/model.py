@@ -44,7 +44,8 @@ class Field(Predictor):
     settings : dict
         The options of the fit.
     likelihood_ratio : float or None
-        Twice the gain in log-likelihood over white noise; None if the range was fixed.
+        Twice the gain in log-likelihood over white noise; None if the range was fixed, or if a panel
+        leaves no doubt.
     """
 
     def __init__(

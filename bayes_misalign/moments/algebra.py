@@ -32,6 +32,8 @@ class MomentAlgebra:
         The linear parts' covariance under the error model.
     at_zero : (cross moments, cross moments)
         On request, their covariance if the outcomes were independent noise.
+    realised : (slopes,)
+        Each Kriging moment with its own regressor as the outcome.
     at_estimate : (moments,)
         The expectations at the two-step estimates without the grid, to check the grid against.
     """
@@ -47,7 +49,7 @@ class MomentAlgebra:
         self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
 
         self.at_zero = np.zeros((at_zero * sum(spec.kind == "cross" for spec in moments.specs),) * 2)
-        self._readings = moments.readings
+        self._readings, self.realised = moments.readings, np.zeros(slopes)
         self._sums = moments.outcome_sums(regression.y[:, None], self._readings)
         self.observed = moments.squares(regression.y[:, None])[:, 0]
         # L_j' M L_l = diag(overlap[j][l]) - absorbed[j] absorbed[l]', for the slopes' loadings L.
@@ -87,14 +89,13 @@ class MomentAlgebra:
         self._reach_gram = sum(part.T @ part for part in self._reach.values())
         self._links = np.zeros((len(moments.specs), width, width))
 
-    def _project(self, period: int, slope: int, matrix: np.ndarray) -> list[np.ndarray]:
-        """L_l' M L_slope times a matrix on one period's sites, for every l."""
-        at, active = self.moments.site_rows[period], self._active[period]
-        parts = [part[at][:, active] for part in self._absorbed]
-        inner = parts[slope].T @ matrix
+    def _projectors(self, period: int) -> list[list[np.ndarray]]:
+        """L_j' M L_l on one period's sites, for every j and l."""
+        at = self.moments.site_rows[period]
+        parts = [part[at][:, self._active[period]] for part in self._absorbed]
         return [
-            self._overlap[slope][other][at, None] * matrix - parts[other] @ inner
-            for other in range(len(parts))
+            [np.diag(row[k][at]) - own @ other.T for k, other in enumerate(parts)]
+            for row, own in zip(self._overlap, parts, strict=True)
         ]
 
     def _add_period(self, period: int) -> None:
@@ -113,7 +114,7 @@ class MomentAlgebra:
             across = expectations.collapser(
                 kriger.covariance.distances(moments.sites.points[at], block.points) / length
             )
-            weights = moments.kriging_weights(period)
+            weights, projectors = moments.kriging_weights(period), self._projectors(period)
             white_weights = weights @ root
             to_trend = (
                 moments.sites.trend[at] @ kriger.trend_spread,
@@ -130,7 +131,7 @@ class MomentAlgebra:
                 white[row] = root.T @ form.own @ root
             if form.cross is None or spec.slope is None or at is None:
                 continue
-            projected = self._project(period, spec.slope, form.cross)
+            projected = [own[spec.slope] @ form.cross for own in projectors]
             along = np.tensordot(moments.direction, projected, 1)
             crosses[row] = form.cross @ root
             if spec.kind == "companion":
@@ -139,6 +140,8 @@ class MomentAlgebra:
                 continue
             white[row] += moments.strength * (white_weights.T @ along @ root)
             linear[row] = self._columns[spec.slope][at].T @ crosses[row]
+            if spec.kind == "kriging":
+                self.realised[spec.slope] += linear[row, 1 + spec.slope] @ kriger.white_residuals
             self._fold_trend(row, spec.slope, form, period)
             for other, matrix in enumerate(projected, 1):
                 expectations.table[row, other] += sill * (across @ matrix.ravel())
@@ -153,7 +156,7 @@ class MomentAlgebra:
         self.linear += (flat @ flat.T).reshape(self.linear.shape)
         if at is not None:
             self._add_links(period, at, crosses)
-            self._add_modelled(at, crosses)
+            self._add_modelled(at, crosses, projectors)
 
     def _fold_trend(self, row: int, slope: int, form: Form, period: int) -> None:
         """Where the controls leave some of the field's trend in the outcomes, expect its fitted value."""
@@ -175,14 +178,16 @@ class MomentAlgebra:
                 for row in rows
             ]
         )
-        links = sides.transpose(0, 2, 1) @ reach
-        others = self._reach_gram - reach.T @ reach
-        self.quadratic[np.ix_(rows, rows)] += _gram(sides @ others, sides) - _gram(
-            links, links.transpose(0, 2, 1)
-        )
-        self._links[rows] += links
+        others, within = self._reach_gram - reach.T @ reach, sides @ reach.T
+        flat = sides.reshape(-1, sides.shape[2])
+        through = _gram((flat @ others).reshape(sides.shape), sides)
+        self.quadratic[np.ix_(rows, rows)] += through - _gram(within, within.transpose(0, 2, 1))
+        for row, side in zip(rows, sides, strict=True):
+            self._links[row] += side.T @ reach
 
-    def _add_modelled(self, at: slice, crosses: dict[int, np.ndarray]) -> None:
+    def _add_modelled(
+        self, at: slice, crosses: dict[int, np.ndarray], projectors: list[list[np.ndarray]]
+    ) -> None:
         specs, slopes = self.moments.specs, range(len(self._by_site))
         rows = [[r for r in crosses if specs[r].slope == j and specs[r].kind != "companion"] for j in slopes]
         stacks = [np.array([crosses[row] for row in own]) for own in rows]
@@ -191,12 +196,10 @@ class MomentAlgebra:
                 covariance = self.law.of_sums(self._by_site[j][:, at], self._by_site[other][:, at], at)
                 self.modelled[np.ix_(rows[j], rows[other])] += _gram(stacks[j], covariance @ stacks[other])
                 if self.at_zero.size:
-                    noise = (
-                        np.diag(self._overlap[j][other][at])
-                        - self._absorbed[j][at] @ self._absorbed[other][at].T
-                    )
                     first, second = (
                         stacks[k][: sum(row < len(self.at_zero) for row in rows[k])] for k in (j, other)
                     )
                     where = np.ix_(rows[j][: len(first)], rows[other][: len(second)])
-                    self.at_zero[where] += self.moments.outcome_scale**2 * _gram(first, noise @ second)
+                    self.at_zero[where] += self.moments.outcome_scale**2 * _gram(
+                        first, projectors[j][other] @ second
+                    )

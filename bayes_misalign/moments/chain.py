@@ -118,6 +118,10 @@ def _solve(study: Study, options: DistanceOptions, seed: int, progressbar: bool)
         minimum, covariance, regression.beta, regression.bread if free else None
     )
 
+    if free and options.moments == "kriging" and count_periods(study.imputation) >= FEWEST_PERIODS:
+        factor = _expected_over_realised(distance, minimum, forms, algebra)
+        vcov, linear, quadratic = vcov * np.outer(factor, factor), linear * factor**2, quadratic * factor**2
+
     df = reference.df if free else np.full(len(linear), np.inf)
     if options.moments == "kriging":
         per_slope = np.vstack(distance.of_field(minimum.point[None, moments.logs])[1])
@@ -179,6 +183,19 @@ def _moments(
         extras,
         nuisance[nuisance.any(axis=1)],
     )
+
+
+def _expected_over_realised(
+    distance: Distance, minimum: Minimum, forms: MomentSet, algebra: MomentAlgebra
+) -> np.ndarray:
+    """By slope, E[x'x] / x'x.
+
+    The sandwich divides the score by the first, but the estimate follows Krig-and-regress, which divides by
+    the second. On a real panel the two stay apart however many periods there are.
+    """
+    per_slope = distance.of_field(minimum.point[None, distance.moments.logs])[1]
+    rows = [row for row, spec in enumerate(forms.specs) if spec.kind == "kriging"]
+    return np.abs([own[0, row] for own, row in zip(per_slope, rows, strict=True)] / algebra.realised)
 
 
 def _null_imposed(

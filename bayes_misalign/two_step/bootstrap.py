@@ -50,7 +50,9 @@ class _Resampler:
         tables = np.repeat(fixed[None], count, axis=0)
         parts = zip(self.jacobians, self.stages, points, strict=True)
         moving = sum(jacobian @ stage.draw(own, rng).T for jacobian, stage, own in parts)
-        values = self.constant + np.reshape(np.transpose(moving), (count, len(self.constant), -1)) @ self.mixing.T
+        values = (
+            self.constant + np.reshape(np.transpose(moving), (count, len(self.constant), -1)) @ self.mixing.T
+        )
         tables[:, :, : len(self.mixing)] *= np.take(values, self.cell, axis=1)
 
         size = self.units.max() + 1

@@ -1,9 +1,9 @@
 """The paper's ABC sampler and the Chernozhukov-Hong sampler, as PyMC step methods."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import field
 from typing import Any, Literal
 
 import numpy as np
@@ -38,10 +38,8 @@ _START_ATTEMPTS = 20_000
 
 @dataclass_state
 class DistanceStepState(StepMethodState):
-    """With the generator, what resumes a chain: the batch's seed and how much of it is used."""
+    """What resumes a chain: the generator as it was before the current batch, and how much of that is used."""
 
-    var_names: list[str] = field(metadata={"frozen": True})
-    _batch: int
     _used: int
 
 
@@ -77,6 +75,7 @@ class _DistanceStep(ChainStep):
             for item in (vars if isinstance(vars, list | tuple) else [vars])
         ]
         self.vars = [model.rvs_to_values[item] for item in variables]
+        self.var_names = [item.name for item in self.vars]
         self._names, self._value_names = [item.name for item in variables], [item.name for item in self.vars]
         if any(not item.dtype.startswith("float") for item in self.vars):
             raise InputError("This step takes continuous variables only. Name them in vars=.")
@@ -179,24 +178,22 @@ class _DistanceStep(ChainStep):
 
     def start_chain(self, rng: Any) -> None:
         self.rng = np.random.default_rng(rng)
-        self._batch, self._used = -1, _BATCH
-        self._prepared: tuple[int, list[tuple[Any, ...]]] = (-1, [])
+        self._used = 0
+        self._prepared: tuple[Any, Any, list[tuple[Any, ...]]] = (None, None, [])
         self._seen: list[bytes] | None = None
 
     def _next(self, others: list[np.ndarray]) -> tuple[np.ndarray, float, float, np.ndarray]:
         """A proposal, its log density, a log uniform, and its state; prepared in batches."""
-        if self._used == _BATCH:
-            self._batch, self._used = int(self.rng.integers(2**63)), 0
-        if self._prepared[0] != self._batch:
-            rng = np.random.default_rng(self._batch)
+        if self._prepared[0] is not self.rng:
+            rng = copy.deepcopy(self.rng)
             points, uniforms = self.proposal.draw(_BATCH, rng), np.log(rng.random(_BATCH)).tolist()
             states: Any = [None] * _BATCH if others else self._states(points, others)
-            self._prepared = (
-                self._batch,
-                list(zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)),
-            )
-        working, log_q, log_uniform, state = self._prepared[1][self._used]
+            batch = zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)
+            self._prepared = self.rng, rng, list(batch)
         self._used += 1
+        working, log_q, log_uniform, state = self._prepared[2][-self._used]
+        if self._used == _BATCH:
+            self.rng, self._used = self._prepared[1], 0
         return working, log_q, log_uniform, self._states(working[None], others)[0] if others else state
 
     def _adopt(self, point: dict[str, np.ndarray], others: list[np.ndarray]) -> None:
