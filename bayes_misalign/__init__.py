@@ -66,6 +66,7 @@ _MODULES = {
         "plot_surface",
     ],
     "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
+    "reporting.panel_plots": ["plot_lasting"],
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
     "experiments.demo": ["demo_data"],
@@ -147,6 +148,7 @@ if TYPE_CHECKING:
         plot_forest as plot_forest,
         plot_response as plot_response,
     )
+    from bayes_misalign.reporting.panel_plots import plot_lasting as plot_lasting
     from bayes_misalign.reporting.paper_table import paper_table as paper_table
     from bayes_misalign.reporting.report import write_report as write_report
     from bayes_misalign.reporting.tables import (

@@ -78,6 +78,11 @@ def interpreted() -> contextlib.AbstractContextManager[Any]:
     return pytensor.config.change_flags(mode="FAST_COMPILE")
 
 
+def _savable(stats: Any) -> Any:
+    """nutpie also reports messages and None, which netCDF cannot hold."""
+    return stats[[name for name in stats if stats[name].dtype.kind in "biuf"]]
+
+
 def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **options: Any) -> tuple[Any, Any]:
     """Run `pm.sample` to the end; return its posterior and sample statistics as plain datasets."""
     # PyMC's bar writes to standard output, which is for results.
@@ -89,4 +94,4 @@ def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **opt
     if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
         # pm.sample swallows Ctrl-C and returns what it has.
         raise KeyboardInterrupt
-    return groups["posterior"], groups["sample_stats"].drop_attrs()
+    return groups["posterior"], _savable(groups["sample_stats"].drop_attrs())

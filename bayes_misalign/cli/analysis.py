@@ -1,5 +1,6 @@
 """Running a list of methods on a study, and writing what they give."""
 
+import re
 import sys
 import tempfile
 import textwrap
@@ -10,19 +11,8 @@ from typing import Any
 
 import bayes_misalign as bm
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
+from bayes_misalign.experiments.methods import METHODS
 
-METHODS = {
-    "nearest": "nearest_neighbor",
-    "idw": "inverse_distance",
-    "iv": "station_iv",
-    "krige": "krige_and_regress",
-    "gls": "krige_and_gls",
-    "bootstrap": "two_step_bootstrap",
-    "min-distance": "minimum_distance",
-    "abc": "sample_abc",
-    "quasi-posterior": "sample_quasi_posterior",
-    "posterior": "sample_posterior",
-}
 DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc")
 
 
@@ -40,6 +30,17 @@ def check_folder(out: Path) -> None:
         raise InputError(f"--out {out} is not a folder that can be written: {error.strerror}.") from error
 
 
+def outcome_folders(out: Path | None, outcomes: list[str]) -> list[Path | None]:
+    """Several outcomes each get a folder of their own."""
+    if out is None or len(outcomes) == 1:
+        return [out] * len(outcomes)
+    names = [re.sub(r"\W+", "_", outcome).strip("_") for outcome in outcomes]
+    return [
+        out / (name if name and [n.lower() for n in names].count(name.lower()) == 1 else f"{name}_{i + 1}")
+        for i, name in enumerate(names)
+    ]
+
+
 @dataclass
 class Analysis:
     """The results for one study so far, and the reasons for those that are missing."""
@@ -55,7 +56,7 @@ class Analysis:
         for name, (method, options) in plan.items():
             say(f"{self.study.outcome}: {name} ...")
             try:
-                self.results[name] = getattr(bm, METHODS[method])(self.study, **options)
+                self.results[name] = METHODS[method].function(self.study, **options)
             except Exception as error:  # Even a bug in one method must not cost the others' results.
                 reason = (
                     str(error) if isinstance(error, MisalignError) else f"{type(error).__name__}: {error}"
@@ -99,6 +100,11 @@ class Analysis:
             return
         for index, fitted in enumerate(self.study.fields):
             self._write(f"field-{index + 1}.nc" if index else "field.nc", fitted.save)
+        for ending in ("md", "tex"):
+            self._write(
+                f"table.{ending}",
+                lambda path: bm.paper_table(*self.results.values(), level=self.level, path=path),
+            )
         failures = {name: str(error) for name, error in self.failures.items()}
         options = {"study": self.study, "level": self.level, "failures": failures} | report_options
         self._write("report.html", lambda path: bm.write_report(path, *self.results.values(), **options))

@@ -1,29 +1,76 @@
 """From the files and flags of `fit` to tables and fields."""
 
+import contextlib
+import inspect
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import bayes_misalign as bm
 from bayes_misalign.cli.analysis import say
-from bayes_misalign.cli.plan import parse_number
+from bayes_misalign.cli.plan import parse_number, parse_switch
 from bayes_misalign.core.errors import InputError
 
-# The flags of a field's fit, with their defaults.
-_FITTING: dict[str, Any] = {
-    "covariance": "exponential",
-    "nugget": "auto",
-    "field_method": "reml",
-    "approximation": "auto",
-}
-_FITTING |= dict.fromkeys(["nu", "fix"]) | dict.fromkeys(["anisotropy", "per_period", "log_anomaly"], False)
+# The flags of a field's fit. Those that are not given keep the library's defaults.
+_FITTING = ["covariance", "nugget", "lasting", "field_method", "approximation", "nu", "fix", "anisotropy"]
+_FITTING += ["per_period", "log_anomaly", "station_places", "station_wide", "field_bins", "field_cutoff"]
 
 
-def read_input(path: Path, flags: SimpleNamespace, sheet: str | None) -> Any:
-    """Read a table under the flags that describe files."""
-    return bm.read_table(
-        path, encoding=flags.encoding, separator=flags.separator, decimal=flags.decimal, sheet=sheet
+def read_input(path: Path | None, flags: SimpleNamespace, sheet: str | None = None, wide: Any = None) -> Any:
+    """Read a table's cells under the flags that describe files."""
+    from bayes_misalign.data.reading import read_cells
+
+    options = {"encoding": flags.encoding, "separator": flags.separator, "decimal": flags.decimal}
+    return path and read_cells(path, sheet=sheet, wide=wide, **options)
+
+
+def _columns(names: list[str] | None) -> Any:
+    return names[0] if names and len(names) == 1 else names or None
+
+
+def _keys(given: list[str] | None) -> dict[str, str] | None:
+    """KEY, or KEY=NAME where the places call it something else."""
+    return {item.partition("=")[0]: item.rpartition("=")[2] for item in given} if given else None
+
+
+def missing_codes(given: list[str] | None) -> Any:
+    """CODE or COLUMN=CODE, where "none" declares that there are no codes."""
+    if not given:
+        return None
+    codes: dict[str, list[str]] = {}
+    for column, _, code in (item.rpartition("=") for item in given):
+        codes.setdefault(column or "*", []).extend([code] * (code != "none"))
+    return codes
+
+
+def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
+    """Read the files, fit or load the fields, and make a study for each outcome."""
+    table, places = (
+        read_input(flags.outcomes, flags, flags.outcome_sheet, flags.outcome_wide),
+        read_input(flags.places, flags),
     )
+    fields, displacement = gather_fields(flags), flags.displacement
+    kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].stations.coordinates.geographic) else "xy"
+    with contextlib.suppress(ValueError, TypeError):
+        displacement = float(displacement)
+    return bm.Study.for_outcomes(
+        flags.formula,
+        table,
+        fields,
+        period=_columns(flags.outcome_period or flags.period),
+        places=places,
+        on=None if places is None and flags.station_places else _keys(flags.on),
+        place_weights=flags.place_weights,
+        displacement=displacement,
+        weights=flags.weights,
+        missing=missing_codes(flags.missing),
+        **{kind: flags.outcome_coords or flags.lonlat or flags.xy},
+    )
+
+
+def _library_default(flag: str) -> Any:
+    parameter = inspect.signature(bm.fit_field).parameters.get(flag.removeprefix("field_"))
+    return parameter and parameter.default
 
 
 def gather_fields(flags: SimpleNamespace) -> list[Any]:
@@ -39,7 +86,9 @@ def gather_fields(flags: SimpleNamespace) -> list[Any]:
             'Give one --field, such as "rain ~ 1", for each table of stations, and none for a saved field.'
         )
     if not tables and (
-        given := [name for name, default in _FITTING.items() if getattr(flags, name) != default]
+        given := [
+            name for name in _FITTING if getattr(flags, name) not in (None, False, [], _library_default(name))
+        ]
     ):
         raise InputError(
             f"--{given[0].replace('_', '-')} has no effect on a saved field, which is not fitted again."
@@ -58,40 +107,44 @@ def gather_fields(flags: SimpleNamespace) -> list[Any]:
 
 
 def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
-    from bayes_misalign.data.formula import parse_formula, variables_of
+    from bayes_misalign.data.formula import parse_formula
 
-    table, missing = read_input(path, flags, flags.station_sheet), flags.missing
+    table, missing = (
+        read_input(path, flags, flags.station_sheet, flags.station_wide),
+        missing_codes(flags.missing),
+    )
     if flags.log_anomaly:
         left = parse_formula(formula).left[0]
-        if variables_of(left) != [left.expr] or flags.period is None or not (flags.lonlat or flags.xy):
+        if (
+            left.variables != [left.expr]
+            or not flags.period
+            or not (flags.station or flags.lonlat or flags.xy)
+        ):
             raise InputError(
                 "--log-anomaly needs --period, coordinates, and a plain column in --field, "
                 'such as "rain ~ 1".'
             )
-        options = {"station": flags.station or flags.lonlat or flags.xy, "min_periods": flags.min_periods}
+        options = {"station": flags.station or flags.lonlat or flags.xy}
+        options |= {} if flags.min_periods is None else {"min_periods": flags.min_periods}
         table = bm.log_anomaly(table, left.expr, name=left.expr, missing=missing, **options)
         table.attrs["notes"].append(f"{left.expr} is the log of each reading over its gauge's mean.")
     fixed = {
         name: parse_number("--fix", value)
         for name, _, value in (item.partition("=") for item in flags.fix or ())
     }
-    shared = (
-        "lonlat",
-        "xy",
-        "period",
-        "covariance",
-        "nu",
-        "anisotropy",
-        "per_period",
-        "replicates",
-        "approximation",
-    )
-    return bm.fit_field(
-        formula,
-        table,
-        nugget={"auto": "auto", "yes": True, "no": False}[flags.nugget],
-        method=flags.field_method,
-        fixed=fixed,
-        missing=missing,
-        **{name: getattr(flags, name) for name in shared},
-    )
+    same = ("lonlat", "xy", "covariance", "nu", "anisotropy", "per_period", "replicates", "approximation")
+    given = {name: getattr(flags, name) for name in same} | {
+        "fixed": fixed,
+        "missing": missing,
+        "period": _columns(flags.period),
+    }
+    given |= {name: parse_switch(f"--{name}", getattr(flags, name)) for name in ("nugget", "lasting")}
+    given |= {name: getattr(flags, f"field_{name}") for name in ("method", "bins", "cutoff")}
+    if flags.station_places:
+        given |= {
+            "places": read_input(flags.station_places, flags),
+            "on": _keys(flags.station_on or flags.on),
+        }
+    elif flags.station_on:
+        raise InputError("--station-on goes with --station-places.")
+    return bm.fit_field(formula, table, **{name: value for name, value in given.items() if value is not None})

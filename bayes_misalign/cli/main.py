@@ -11,12 +11,13 @@ import bayes_misalign
 from bayes_misalign.cli.demo import demo
 from bayes_misalign.cli.fit import fit
 from bayes_misalign.cli.replicate import replicate
+from bayes_misalign.cli.validate import validate
 from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, fit, replicate):
+for command in (demo, fit, validate, replicate):
     app.command()(command)
 
 

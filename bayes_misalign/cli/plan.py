@@ -23,6 +23,10 @@ _ROUTES = {
     "moment_covariance": ("covariance", _ON_MOMENTS),
     "lag_bins": ("bins", _ON_MOMENTS),
     "lag_cutoff": ("cutoff", _ON_MOMENTS),
+    "cross_cutoff": ("cross_cutoff", _ON_MOMENTS),
+    "calibrate": ("calibrate", ("krige", "bootstrap")),
+    "cut": ("cut", ("posterior",)),
+    "trials": ("trials", ("posterior",)),
     "directions": ("directions", _ON_MOMENTS),
     "xi": ("xi", ("abc",)),
     "proposal": ("proposal", ("abc", "quasi-posterior")),
@@ -36,7 +40,7 @@ _ROUTES = {
 def _choices() -> dict[str, Iterable[str]]:
     """The values that flags may take, so that a mistyped one fails before any fit."""
     from bayes_misalign.moments import options as distance_options
-    from bayes_misalign.two_step import error_model, field_errors, regression
+    from bayes_misalign.two_step import error_model, ordinary, score
 
     of_moments = {
         flag: distance_options.CHOICES[keyword]
@@ -44,9 +48,8 @@ def _choices() -> dict[str, Iterable[str]]:
         if flag.startswith("moment")
     }
     return {
-        "nugget": ["auto", "yes", "no"],
-        "se": ["field", *regression.ORDINARY_ERRORS],
-        "field_errors": field_errors.FORMS,
+        "se": ["field", *ordinary.ORDINARY_ERRORS],
+        "field_errors": score.FORMS,
         "errors": error_model.ERROR_PARAMETERS,
         "proposal": ["default", "bootstrap"],
         **of_moments,
@@ -61,17 +64,42 @@ def parse_number(flag: str, text: str) -> float:
         raise InputError(f"{flag} needs a number, not {text!r}.") from None
 
 
-def make_plan(flags: SimpleNamespace) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Hand each flag to the methods that take it, and refuse one that none would."""
+def parse_switch(flag: str, text: str | None) -> bool | str | None:
+    """Read auto, yes or no."""
+    from bayes_misalign.core.options import check_choice
+
+    choices: dict[str | None, Any] = {"auto": "auto", "yes": True, "no": False}
+    if text is not None:
+        check_choice(flag, text, choices)
+    return choices.get(text)
+
+
+def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
+    if study is None:
+        return list(DEFAULT_METHODS)
+    names = [name for name in DEFAULT_METHODS if not METHODS[name].refusal(study, flags.family or "gaussian")]
+    # The bootstrap resamples one column of clusters.
+    return [name for name in names if name != "bootstrap" or len(flags.cluster or ()) < 2] or ["posterior"]
+
+
+def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Hand each flag to the methods that take it, and refuse one that none would.
+
+    Without a study this only checks the flags. With one, the default methods are those that can take it.
+    """
     from bayes_misalign.core.options import check_choice
 
     for name in flags.method or ():
         check_choice("method", name, METHODS)
-    # Only two of the default methods take several covariates.
-    default = (
-        DEFAULT_METHODS if max(len(flags.field or ()), len(flags.stations)) == 1 else DEFAULT_METHODS[:2]
-    )
-    options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or default}
+    check_choice("--family", flags.family or "gaussian", METHODS["posterior"].families)
+    options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or _default_methods(flags, study)}
+    parsed: dict[str, Any] = {
+        "calibrate": parse_switch("--calibrate", flags.calibrate),
+        "cut": flags.cut or None,
+    }
+    parsed |= {"trials": int(flags.trials)} if (flags.trials or "").isdecimal() else {}
+    flags = SimpleNamespace(**vars(flags) | parsed)
+    flags.cluster = flags.cluster[0] if len(flags.cluster or ()) == 1 else flags.cluster
     if flags.xi not in (None, "calibrated"):
         flags.xi = parse_number("--xi", flags.xi)
     for flag, (keyword, takers) in _ROUTES.items():
@@ -88,10 +116,15 @@ def make_plan(flags: SimpleNamespace) -> dict[str, tuple[str, dict[str, Any]]]:
             del own["se"]
         if flags.cluster and (
             name == "bootstrap"
+            or (name == "posterior" and own.get("errors") != "independent")
             or "cluster" in (own.get("se"), own.get("errors"))
             or (name == "krige" and own.get("se", "field") == "field")
         ):
             own["cluster"] = flags.cluster
+        if flags.family not in (None, "gaussian"):
+            if flags.family not in METHODS[name].families and study is not None:
+                METHODS[name].check(study, flags.family)
+            own["family"] = flags.family
         own |= {"random_seed": flags.seed} if name in ("bootstrap", *_WITH_CHAINS) else {}
         own |= {"level": flags.level} if name == "abc" else {}
     if flags.cluster and not any("cluster" in own for own in options.values()):

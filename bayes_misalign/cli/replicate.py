@@ -11,11 +11,11 @@ from bayes_misalign.cli.analysis import check_folder, say
 
 
 def replicate(
-    experiment: Annotated[str, Argument(help="lattice, rivers, survey or coverage.")],
+    experiment: Annotated[str, Argument(help="panels, coverage, rivers, lattice or survey.")],
     runs: Annotated[int | None, Option(min=1, help="Runs of each design.")] = None,
     sampler_runs: Annotated[int | None, Option(min=0, help="Runs of ABC and the posterior.")] = None,
     data: Annotated[
-        Path | None, Option(help="Rivers.csv for rivers; the wheat folder for coverage's placebo.")
+        Path | None, Option(help="The panels' folder; Rivers.csv; or the wheat folder for coverage.")
     ] = None,
     design: Annotated[list[str] | None, Option(help="Only this design; may be repeated.")] = None,
     method: Annotated[list[str] | None, Option(help="Only this row of the table; may be repeated.")] = None,
@@ -53,8 +53,8 @@ def replicate(
         raise typer.Exit(130) from None
     print(text := runner.present(experiment, table))
     write_atomically(out / f"{experiment}.md", text)
-    if experiment == "coverage":
+    if experiment in ("coverage", "panels"):
         from bayes_misalign.experiments.coverage_plot import plot_coverage
 
         plot_coverage(table).savefig(picture := io.BytesIO(), format="png", dpi=100)
-        write_atomically(out / "coverage.png", picture.getvalue())
+        write_atomically(out / f"{experiment}.png", picture.getvalue())

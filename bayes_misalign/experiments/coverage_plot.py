@@ -6,20 +6,18 @@ from matplotlib.figure import Figure
 
 from bayes_misalign.reporting.style import COLOURS, GREY, MARKERS, new_figure, styled
 
-TARGET = (0.93, 0.98)
-_SHOWN = ["Krige, naive", "Krige, field", "Min. distance", "ABC", "Posterior"]
+_SHOWN = ["Krige, naive", "Krige, field", "Min. distance", "ABC", "Krige-GLS", "Posterior"]
 
 
 @styled
 def plot_coverage(table: pd.DataFrame) -> Figure:
     """Draw each method's coverage in each design, with two Monte Carlo errors."""
     designs = list(table["design"].unique())
-    figure, (axis,) = new_figure(8, 1.4 + 0.42 * len(designs))
-    axis.axvspan(*(100 * np.array(TARGET)), color="#e6e6e6", label="target, 93% to 98%")
+    figure, (axis,) = new_figure(8, 1.4 + 0.36 * len(designs))
     axis.axvline(95, color=GREY, linewidth=0.8)
     for index, method in enumerate(name for name in _SHOWN if name in set(table["method"])):
         own = table[table["method"] == method]
-        rows = np.array([designs.index(name) for name in own["design"]]) + 0.16 * (index - 2)
+        rows = np.array([designs.index(name) for name in own["design"]]) + 0.14 * (index - 2.5)
         style = {"fmt": MARKERS[index], "color": [GREY, *COLOURS][index], "markersize": 4.5, "linewidth": 1}
         axis.errorbar(100 * own["coverage"], rows, xerr=200 * own["coverage_mc"], label=method, **style)
     axis.set_yticks(range(len(designs)), designs)

@@ -52,7 +52,7 @@ METHODS = {
     "min-distance": Estimator("minimum_distance", True),
     "abc": Estimator("sample_abc", True),
     "quasi-posterior": Estimator("sample_quasi_posterior", True),
-    "posterior": Estimator("sample_posterior", families=(*_LINKS, "negative_binomial", "student_t")),
+    "posterior": Estimator("sample_posterior", True, (*_LINKS, "negative_binomial", "student_t", "binomial")),
 }
 
 

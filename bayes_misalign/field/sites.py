@@ -1,7 +1,7 @@
 """The distinct places and periods at which a field is wanted."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,25 @@ def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape=(count, len(codes))
     )
     return (adder @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
+
+
+class SharedDistances:
+    """Distances within each of several sets of points. Where the sets overlap, each pair is kept once."""
+
+    def __init__(
+        self, sets: Sequence[np.ndarray], measure: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> None:
+        first, position = distinct_rows(every := np.vstack(sets))
+        self.shared = 2 * len(first) ** 2 < sum(len(points) ** 2 for points in sets)
+        self.positions = np.split(position, np.cumsum([len(points) for points in sets])[:-1])
+        self.matrices = [measure(points, points) for points in ([every[first]] if self.shared else sets)]
+
+    def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield a function of the distances for each set, as a matrix of its own."""
+        if not self.shared:
+            return map(function, self.matrices)
+        whole = function(self.matrices[0])
+        return (whole.take(at, axis=0).take(at, axis=1) for at in self.positions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,7 +108,7 @@ class Stations:
         self.raw, self.values, codes, self.dropped = raw[order], values[order], codes[order], table.dropped
         self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw))
         trend, self.trend_names = self.site_trend(table, self.raw), self.design.names
-        self.table = _plain_table(table, self.period_columns)
+        self.table, self.index = _plain_table(table, self.period_columns), table.index
         first, self.gauge = distinct_rows(self.raw)
         points = self.frame.points(self.raw)
         self.gauge_raw, self.gauge_points = self.raw[first], points[first]

@@ -76,6 +76,12 @@ def plot_pair(estimate: Estimate, *, var_names: Sequence[str] | None = None) -> 
     return _through_arviz("pair", estimate, var_names)
 
 
+def acceptance_name(estimate: Estimate) -> str | None:
+    """What our steps, PyMC's NUTS or nutpie call the acceptance rate among a result's statistics."""
+    stats = estimate.group("sample_stats")
+    return next((name for name in ("accepted", "acceptance_rate", "mean_tree_accept") if name in stats), None)
+
+
 @styled
 def plot_acceptance(estimate: Estimate) -> Figure:
     """Draw the acceptance rate by chain, and over time.
@@ -90,7 +96,9 @@ def plot_acceptance(estimate: Estimate) -> Figure:
     matplotlib.figure.Figure
     """
     stats = estimate.group("sample_stats")
-    accepted = stats["accepted" if "accepted" in stats else "acceptance_rate"].values.astype(float)
+    if (name := acceptance_name(estimate)) is None:
+        raise InputError(f"{estimate.label} records no acceptance rate.")
+    accepted = stats[name].values.astype(float)
     window = max(5, accepted.shape[1] // 10)
     figure, (bars, running) = new_figure(8.5, 3.2, 1, 2, width_ratios=[1, 2.5], sharey=True)
     for chain, values in enumerate(accepted):

@@ -26,7 +26,8 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return values[:: max(1, len(values) // _MOST_POINTS)]
 
 
-def _as_map(axis: Any, field: Field) -> None:
+def as_map(axis: Any, field: Field) -> None:
+    """Label an axis with the stations' coordinates, at their true aspect."""
     coordinates = field.stations.coordinates
     if coordinates.geographic:
         aspect = 1 / max(np.cos(np.radians(np.median(field.stations.raw[:, 1]))), 0.2)
@@ -36,7 +37,8 @@ def _as_map(axis: Any, field: Field) -> None:
         axis.set(xlabel=first, ylabel=second, aspect=1)
 
 
-def _distance_label(field: Field) -> str:
+def distance_label(field: Field) -> str:
+    """An axis label with the field's unit."""
     return f"Distance ({field.stations.coordinates.unit})"
 
 
@@ -82,7 +84,7 @@ def plot_sites(study: Study) -> Figure:
             linewidths=0.9,
             label=label,
         )
-    _as_map(axis, study.field)
+    as_map(axis, study.field)
     figure.legend(loc="outside lower center", ncols=3)
     return figure
 
@@ -113,7 +115,7 @@ def plot_station_distances(study: Study) -> Figure:
             field.covariance.range, color=GREY, linestyle=":", label=f"range ({field.covariance.range:.3g})"
         )
         axis.set(
-            xlabel=f"{_distance_label(field)} to a station of {field.term}", ylabel="Outcomes within it (%)"
+            xlabel=f"{distance_label(field)} to a station of {field.term}", ylabel="Outcomes within it (%)"
         )
         axis.set_xlim(0, None)
         axis.legend(loc="best")
@@ -134,7 +136,10 @@ def plot_distribution(field: Field) -> Figure:
     """
     values = np.sort(np.concatenate([field.kriger(t).residuals for t in range(len(field.blocks))]))
     figure, (histogram, quantiles) = new_figure(8, 3.4, 1, 2)
-    name = f"{field.term} less its {'trend' if len(field.stations.trend_names) > 1 else 'mean'}"
+    name = (
+        f"{field.term} less its {'trend' if len(field.stations.trend_names) > 1 else 'mean'}"
+        + " and lasting part" * bool(field.lasting)
+    )
     histogram.hist(
         values, bins=min(60, int(np.sqrt(len(values))) + 5), color=BLUE, edgecolor="white", linewidth=0.3
     )
@@ -186,7 +191,7 @@ def plot_variogram(
             **line_style(index),
         )
     axis.set(
-        xlabel=_distance_label(field),
+        xlabel=distance_label(field),
         ylabel=f"Semivariance ({field.term}, squared)",
         xlim=(0, None),
         ylim=(0, None),
@@ -224,7 +229,7 @@ def plot_directional_variogram(
         axis.set(title=f"{direction:g}° from north")
     axes[0].set(xlim=(0, None), ylim=(0, None))
     axes[0].legend(loc="lower right")
-    figure.supxlabel(_distance_label(field), fontsize=10)
+    figure.supxlabel(distance_label(field), fontsize=10)
     figure.supylabel(f"Semivariance ({field.term}, squared)", fontsize=10)
     return figure
 
@@ -282,7 +287,7 @@ def plot_cross_covariance(study: Study, *, bins: int = 15, cutoff: float | None 
         axis.plot(own["distance"], own["observed"], "o", color="black", markersize=5, label="observed")
         axis.plot(own["distance"], own["fitted"], color=RED, label="slope times Kriged value")
         axis.set(
-            xlabel=_distance_label(study.field),
+            xlabel=distance_label(study.field),
             ylabel=f"Covariance\n({study.outcome} × {study.field.term})",
             title=term,
         )
@@ -314,7 +319,7 @@ def plot_cross_validation(field: Field, *, period: object = None) -> Figure:
     )
     dots = axis.scatter(*places.T, size, z, cmap="RdBu_r", vmin=-3, vmax=3, edgecolors=GREY, linewidths=0.3)
     figure.colorbar(dots, label="Reading less prediction (standard deviations)", extend="both", shrink=0.8)
-    _as_map(axis, field)
+    as_map(axis, field)
     axis.set_title(f"Leave-one-out errors of {field.term}{words}")
     return figure
 
@@ -341,7 +346,7 @@ def plot_surface(
     matplotlib.figure.Figure
     """
     position, words = _chosen_period(field, period)
-    block, kriger, name = field.blocks[position], field.kriger(position), field.term
+    block, name = field.blocks[position], field.term
     stations = field.stations.frame.unwrapped(field.stations.raw[block.rows])
     figure, axes = new_figure(10, 4.2, 1, 2)
     if sites is None:
@@ -350,19 +355,15 @@ def plot_surface(
             for column in stations.T
         ]
         raw = np.stack(np.meshgrid(*sides), axis=2).reshape(-1, 2)
-        points, trend = field.stations.frame.points(raw), np.tile(block.trend.mean(axis=0), (len(raw), 1))
-        mean, variance = kriger.predict(points, trend), kriger.variance(points, trend)
+        trend = np.tile(block.trend.mean(axis=0), (len(raw), 1))
         name += " at the average trend" * (trend.shape[1] > 1)
     else:
         where = field.locate(sites)[0]
         if not (own := where.block == position).any():
             raise InputError(f"None of the sites is in period {block.label}. Give period=.")
-        raw, points, trend = (
-            field.stations.frame.unwrapped(where.raw[own]),
-            where.points[own],
-            where.trend[own],
-        )
-        mean, variance = kriger.predict(points, trend), kriger.variance(points, trend)
+        raw, trend = field.stations.frame.unwrapped(where.raw[own]), where.trend[own]
+    grid = field.stations.sites(np.full(len(raw), position), raw, trend)
+    mean, variance = field.krige(grid)[grid.of_row], field.variance(grid)[grid.of_row]
     panels = (("Kriged", mean, "viridis"), ("Standard deviation of", np.sqrt(variance), "cividis"))
     for axis, (what, values, colours) in zip(axes, panels, strict=True):
         if sites is None:
@@ -380,6 +381,6 @@ def plot_surface(
             markersize=3.5,
         )
         figure.colorbar(image, label=f"{what} {name}", shrink=0.8)
-        _as_map(axis, field)
+        as_map(axis, field)
     figure.suptitle(f"{field.term}{words}; dots are stations")
     return figure

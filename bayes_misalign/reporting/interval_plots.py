@@ -1,6 +1,7 @@
 """Every method's answer in one picture."""
 
 import textwrap
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ from scipy.stats import gaussian_kde
 
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.reporting.style import GREY, KINDS, line_style, new_figure, styled
+from bayes_misalign.reporting.style import BLUE, GREY, KINDS, line_style, new_figure, styled
 from bayes_misalign.reporting.tables import distinct_names, gather
 
 Truth = float | dict[str, float] | None
@@ -124,4 +125,55 @@ def plot_densities(*estimates: Estimate, truth: Truth = None) -> Figure:
             axis.axvline(marked, color=GREY, linewidth=1, label="true value")
         axis.set(xlabel=slope_label(items, term), ylabel="Density", ylim=(0, None))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+@styled
+def plot_response(
+    estimate: Estimate,
+    name: str,
+    *,
+    at: Sequence[float] | None = None,
+    reference: float | None = None,
+    lags: Sequence[int] | None = None,
+    given: Mapping[str, float] | None = None,
+    level: float = 0.95,
+) -> Figure:
+    """Draw the outcome's response to a field, with its pointwise interval.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    name, at, reference, lags, given, level
+        As in `Estimate.response`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = estimate.response(
+        name, at=at, reference=reference, lags=lags, given=given, level=level
+    ).sort_index()
+    base = estimate.spans[name][1] if reference is None else reference
+    if at is None:
+        # The band closes at the reference, which a grid would miss.
+        table = table.reindex(table.index.union([base]), fill_value=0.0)
+    figure, (axis,) = new_figure(6.5, 4)
+    axis.fill_between(
+        table.index,
+        table["lower"],
+        table["upper"],
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label=f"{100 * level:g}% interval",
+    )
+    axis.plot(table.index, table["estimate"], color=BLUE, label=estimate.label)
+    axis.axhline(0, color=GREY, linewidth=0.6)
+    scale = {"gaussian": "{}", "student_t": "{}", "bernoulli": "log odds of {}", "binomial": "log odds of {}"}
+    outcome = scale.get(estimate.settings.get("family", "gaussian"), "log expected {}").format(
+        estimate.outcome
+    )
+    axis.set(xlabel=name, ylabel=f"Change in {outcome}\nfrom {name} = {base:.4g}")
+    axis.legend()
     return figure

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -20,8 +21,8 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.checks import alternatives, ranking
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.model import Field
-from bayes_misalign.reporting import chain_plots, field_plots
-from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
+from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
+from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest, plot_response
 from bayes_misalign.reporting.tables import (
     compare,
     distinct_names,
@@ -36,6 +37,11 @@ from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past these sizes a check would take longer than the analysis, so the report names the call instead.
 _MOST_REFIT_WORK, _MOST_PAIRS = 6e7, 3e8
+_WHY_APART = dict.fromkeys(["nearest", "idw", "iv"], "takes a noisy stand-in for the true value")
+_WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
+_WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")
+_WHY_SHORTER |= {"bootstrap": "holds the realised weather and shocks fixed"}
+_VALIDATION = ["method", "term", "truth", "bias", "bias_mc", "coverage", "coverage_mc"]
 
 
 def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str, Any]:
@@ -74,40 +80,121 @@ def _flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 
 def _headline(estimate: Estimate, level: float) -> list[str]:
-    sentences = []
-    for term, row in estimate.summary(level, controls=False).iterrows():
+    table = estimate.summary(level, controls=False)
+    if len(table) > 2:
+        return [
+            f"{len(table)} slopes of {estimate.outcome}, by {estimate.label}; the curves below combine them."
+        ]
+    sentences, link = (
+        [],
+        {"gaussian": "", "student_t": ""}.get(
+            estimate.settings.get("family", "gaussian"), " on the link's scale"
+        ),
+    )
+    for term, row in table.iterrows():
         bounded = row["upper"] < float("inf")
         interval = f"runs from {row['lower']:.3g} to {row['upper']:.3g}" if bounded else "is unbounded"
         sentences.append(
-            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in {estimate.outcome}. "
+            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in {estimate.outcome}{link}. "
             f"The {100 * level:g}% interval {interval}, by {estimate.label}."
         )
     return sentences
 
 
-def _field_parts(field: Field, refit: bool) -> list[Part]:
+def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None:
+    """One sentence on whether the methods agree with the leading one, and why any do not."""
+    ours, reasons, compared = lead.summary(level, controls=False), [], False
+    for item in (item for item in items if item is not lead and item.outcome == lead.outcome):
+        table = item.summary(level, controls=False).reindex(ours.index).dropna()
+        if table.empty:
+            continue
+        own, compared = ours.loc[table.index], True
+        shift = float((abs(table["estimate"] - own["estimate"]) / own["se"]).max())
+        width = float(np.median((table["upper"] - table["lower"]) / (own["upper"] - own["lower"])))
+        if shift > 1:
+            why = _WHY_APART.get(item.method, "weighs near and far lags differently")
+            reasons.append(f"{item.label} is {shift:.1f} standard errors away, as it {why}")
+        elif width < 2 / 3:
+            why = _WHY_SHORTER.get(item.method, "leaves out some of the errors' correlation")
+            reasons.append(f"{item.label} has an interval {width:.1f} times as long, as it {why}")
+        elif width > 1.5:
+            reasons.append(f"{item.label} has an interval {width:.1f} times as long")
+    if not reasons:
+        return (
+            "The methods agree: their estimates are within a standard error, with like intervals."
+            if compared
+            else None
+        )
+    return f"Not all methods agree with it: {'; '.join(reasons)}."
+
+
+def _result_parts(lead: Estimate, level: float) -> list[Part]:
+    """Response curves where a slope alone does not tell the story, and the variance's parts."""
+    parts: list[Part] = []
+    with contextlib.suppress(MisalignError):
+        for name in lead.spans:
+            curve = lead.response(name)["estimate"].to_numpy()
+            if np.abs(np.diff(curve, 2)).max() > 1e-9 * np.ptp(curve):
+                parts.append(
+                    (
+                        f"The response to {name}, with all else held.",
+                        partial(plot_response, lead, name, level=level),
+                    )
+                )
+    if shares := lead.diagnostics.get("variance_shares"):
+        table = (100 * pd.DataFrame(shares)).round(1).rename_axis("part")
+        parts.append(("Where each slope's variance comes from, in per cent.", lambda: table + 0.0))
+    if gauges := lead.diagnostics.get("calibration"):
+        columns = {
+            "term": gauges["terms"],
+            "slope at the gauges": np.diagonal(gauges["matrix"]),
+            "se": gauges["se"],
+        }
+        applied = (
+            "The slopes were corrected by it." if lead.settings.get("calibrate") else "It should be near one."
+        )
+        caption = f"Each term's true value regressed on its prediction from the other gauges. {applied}"
+        parts.append((caption, lambda: pd.DataFrame(columns)))
+    return parts
+
+
+def _field_parts(field: Field, refit: bool, whole: bool) -> list[Part]:
+    """With several fields, each gets only the main checks."""
     others: dict[str, Field] = {}
     for family in FAMILIES if refit else ():
         # A family that cannot be fitted is no rival, and must not cost the report.
         with contextlib.suppress(MisalignError):
             others |= alternatives(field, [family])
-    parts: list[Part] = [
-        ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field)),
-        (
-            "Leave-one-out errors should show no regional pattern.",
-            partial(field_plots.plot_cross_validation, field),
-        ),
-        ("The Kriged field and its uncertainty.", partial(field_plots.plot_surface, field, resolution=60)),
-    ]
+    parts: list[Part] = []
+    if field.lasting is not None:
+        caption = "What lasts at each gauge in every period, and the variogram of that pattern."
+        parts.append((caption, partial(panel_plots.plot_lasting, field)))
     if sum(len(block) ** 2 for block in field.blocks) < _MOST_PAIRS:
-        parts += [
+        whose = "The anomalies' fitted" if field.lasting else "The fitted"
+        parts.append(
             (
-                "The fitted variogram should follow the points.",
+                f"{whose} variogram should follow the points.",
                 partial(field_plots.plot_variogram, field, families=others),
-            ),
+            )
+        )
+        parts += [
             (
                 "The fit should hold in every direction.",
                 partial(field_plots.plot_directional_variogram, field),
+            )
+        ] * whole
+    parts.append(
+        ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field))
+    )
+    if whole:
+        parts += [
+            (
+                "Leave-one-out errors should show no regional pattern.",
+                partial(field_plots.plot_cross_validation, field),
+            ),
+            (
+                "The Kriged field and its uncertainty.",
+                partial(field_plots.plot_surface, field, resolution=60),
             ),
         ]
     if others:
@@ -125,10 +212,10 @@ def _study_parts(study: Study, refit: bool) -> list[Part]:
             partial(field_plots.plot_station_distances, study),
         ),
     ]
-    if len(study.fields) == 1 and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
+    if not study.obstacle and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
         caption = "If one slope fits at all distances, the points follow the line."
         parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
-    if len(study.fields) == 1 and refit:
+    if not study.obstacle and refit:
         caption = "Other first stages. Slopes over a standard error apart point to a wrong family."
         parts.append((caption, partial(first_stage_sensitivity, study)))
     return parts
@@ -137,13 +224,14 @@ def _study_parts(study: Study, refit: bool) -> list[Part]:
 def _chain_parts(estimate: Estimate, level: float) -> list[Part]:
     caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
     return [
-        (caption, partial(mcmc_summary, estimate, level=level)),
+        (caption, lambda: mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])),
         ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
+    ] + [
         (
             "Acceptance should be steady and alike across chains.",
             partial(chain_plots.plot_acceptance, estimate),
-        ),
-    ]
+        )
+    ] * bool(chain_plots.acceptance_name(estimate))
 
 
 @checked_keywords
@@ -156,10 +244,11 @@ def write_report(
     preface: str | None = None,
     truth: Truth = None,
     failures: Mapping[str, str] | None = None,
+    validation: pd.DataFrame | None = None,
     refit: bool | None = None,
     progressbar: bool = True,
 ) -> Path:
-    """Write one HTML page that needs no network: result, warnings, checks, then settings.
+    """Write one HTML page that needs no network: the comparison, warnings, checks, then settings.
 
     Parameters
     ----------
@@ -174,6 +263,8 @@ def write_report(
         A known slope to mark.
     failures : dict, optional
         The reason for each method that gave no result.
+    validation : DataFrame, optional
+        What `validate` returned.
     refit : bool, optional
         Include the checks that fit the field again; by default only for a few hundred stations.
     progressbar : bool
@@ -199,8 +290,13 @@ def write_report(
             part for item in items if item.kind != "frequentist" for part in _chain_parts(item, level)
         ],
     }
-    if any(item.has_draws for item in items):
-        sections["result"].append(("The slope's draws.", partial(plot_densities, *items, truth=truth)))
+    sections["details"] = _result_parts(lead, level)
+    if validation is not None:
+        shown = validation[_VALIDATION].rename(columns={"bias_mc": "±", "coverage_mc": "± "})
+        caption = "Validation: known slopes planted on hidden gauges, with Monte Carlo errors."
+        sections["details"].append((caption, lambda: shown))
+    if any(item.has_draws for item in items) and len(lead.terms) <= 2:
+        sections["details"].append(("The slope's draws.", partial(plot_densities, *items, truth=truth)))
     notes = list(dict.fromkeys(text for item in items for text in item.notes))
     if study is not None:
         if refit is None:
@@ -215,7 +311,8 @@ def write_report(
             )
         sections["Checks of the sites"] = _study_parts(study, refit)
         sections |= {
-            f"Checks of the field {field.term}": _field_parts(field, refit) for field in study.fields
+            f"Checks of the field {field.term}": _field_parts(field, refit, len(study.fields) == 1)
+            for field in study.fields
         }
 
     rendered: dict[str, list[dict[str, Any]]] = {heading: [] for heading in sections}
@@ -244,6 +341,8 @@ def write_report(
         title=title or lead.settings["formula"],
         preface=preface,
         headline=_headline(lead, level),
+        agreement=agreement(lead, items, level),
+        details=rendered.pop("details"),
         warnings=list(dict.fromkeys(text for item in items for text in item.warnings)),
         failures=failures or {},
         result=rendered.pop("result"),

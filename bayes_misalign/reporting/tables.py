@@ -3,7 +3,7 @@
 import html
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -16,6 +16,11 @@ from bayes_misalign.estimate.result import Estimate
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+
+
+def latex_text(text: str) -> str:
+    """Escape a label."""
+    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def gather(estimates: Sequence[Any]) -> list[Estimate]:
@@ -95,7 +100,11 @@ def scalar_draws(estimate: Estimate, var_names: Sequence[str] | None = None) -> 
 
 @checked_keywords
 def mcmc_summary(
-    estimate: Estimate, *, level: float = 0.95, kind: str = "eti", var_names: Sequence[str] | None = None
+    estimate: Estimate,
+    *,
+    level: float = 0.95,
+    kind: Literal["eti", "hdi"] = "eti",
+    var_names: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Summarise draws through ArviZ, with the same columns on every version.
 
@@ -121,6 +130,8 @@ def mcmc_summary(
 def flat_table(table: pd.DataFrame | Estimate) -> pd.DataFrame:
     """Move any labels in the index into columns."""
     table = table.summary() if isinstance(table, Estimate) else table
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"Pass a DataFrame or an Estimate, not a {type(table).__name__}.")
     labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
     return table.reset_index() if labelled else table
 
@@ -157,6 +168,7 @@ def markdown_table(table: pd.DataFrame, number: str = "{:.4g}") -> str:
     return "".join(f"| {line} |\n" for line in lines)
 
 
+@checked_keywords
 def to_markdown(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, digits: int = 4) -> str:
     """Export a table, such as `compare` returns, to Markdown.
 
@@ -175,6 +187,7 @@ def to_markdown(table: pd.DataFrame | Estimate, path: PathLike | None = None, *,
     return _deliver(markdown_table(flat_table(table), f"{{:.{digits}g}}"), path)
 
 
+@checked_keywords
 def to_latex(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, digits: int = 4) -> str:
     """Export a table to a LaTeX tabular with booktabs rules.
 
@@ -188,7 +201,7 @@ def to_latex(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, di
     str
     """
     flat = flat_table(table)
-    rows = text_cells(flat, f"${{:.{digits}g}}$", lambda text: "".join(_LATEX.get(c, c) for c in text))
+    rows = text_cells(flat, f"${{:.{digits}g}}$", latex_text)
     lines = [
         re.sub(r"(?<=\d)e\+?(-?)0*(\d+)\$", r" \\times 10^{\1\2}$", " & ".join(row)) + r" \\" for row in rows
     ]
@@ -205,6 +218,7 @@ def to_latex(table: pd.DataFrame | Estimate, path: PathLike | None = None, *, di
     return _deliver("\n".join([*body, r"\end{tabular}", ""]), path)
 
 
+@checked_keywords
 def to_csv(table: pd.DataFrame | Estimate, path: PathLike | None = None) -> str:
     """Export a table to CSV at full precision.
 

@@ -4,10 +4,11 @@ Rows that share a site and the slopes' modifiers share their correlated error, s
 one cell mean and a white remainder. Controls, fixed effects and cluster effects are integrated out.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +25,7 @@ from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import cholesky, solve_lower
+from bayes_misalign.field.sites import SharedDistances
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.score import Scores
@@ -34,6 +36,8 @@ ERROR_PARAMETERS = {
     "cluster": ["sigma", "cluster_sd"],
     "spatial": ["sigma", "error_sd", "error_range"],
 }
+# With more columns than this, an inverse times a sparse design beats solving for each column.
+_SPARSE_FROM = 60
 ERROR_WORDS = {
     "independent": "independent errors",
     "cluster": "a random effect per cluster plus independent errors",
@@ -46,9 +50,18 @@ def spatial_covariance(params: Mapping[str, float]) -> Covariance:
     return Covariance("exponential", params["error_sd"] ** 2, params["error_range"])
 
 
-def error_groups(study: Study, errors: str, cluster: str | None, log: Log) -> Effect | None:
-    """Check the choice of error model, and return its clusters if it has any."""
+def error_parameters(errors: str, groups: Effect | None) -> list[str]:
+    """The error model's parameters; a spatial one may have a random intercept too."""
+    return ERROR_PARAMETERS[errors] + ["cluster_sd"] * (errors == "spatial" and groups is not None)
+
+
+def error_groups(
+    study: Study, errors: str, cluster: str | None, log: Log, both: bool = False
+) -> Effect | None:
+    """Check the choice of error model, and return its clusters; `both` allows them under spatial errors."""
     check_choice("errors", errors, ERROR_PARAMETERS)
+    if both and errors == "spatial" and cluster is not None:
+        return study.clusters(cluster, log)
     if cluster is not None and errors != "cluster":
         raise InputError(f'cluster={cluster!r} has no effect on errors={errors!r}. Use errors="cluster".')
     return study.clusters(cluster, log) if errors == "cluster" else None
@@ -88,8 +101,7 @@ class Cells:
     weight: np.ndarray
     y: np.ndarray
     active: np.ndarray
-    design: np.ndarray
-    distances: np.ndarray
+    design: Any
 
     def spread(self, of_sites: np.ndarray) -> np.ndarray:
         """Turn a matrix between sites into one between cells."""
@@ -106,7 +118,7 @@ class OutcomeModel:
     def __init__(
         self, study: Study, errors: str, groups: Effect | None, weights: np.ndarray, method: str
     ) -> None:
-        self.errors = errors
+        self.errors, self.names = errors, error_parameters(errors, groups)
         sites = study.only_covariate(method).sites
         effects = study.effects + ([groups] if groups else [])
         instead = "Krig-and-regress with field errors has no such limit."
@@ -139,7 +151,7 @@ class OutcomeModel:
         for period, at in sites.by_period():
             own = slice(*np.searchsorted(site, [at.start, at.stop]))
             active = np.unique(means[own, :-1].indices)
-            points, dense = sites.points[site[own]], means[own][:, np.r_[active, self.width]].toarray()
+            design = means[own][:, active]
             self.cells.append(
                 Cells(
                     period,
@@ -147,24 +159,31 @@ class OutcomeModel:
                     site[own] - at.start,
                     modifiers[own],
                     weight[own],
-                    dense[:, -1],
+                    means[own][:, [self.width]].toarray()[:, 0],
                     active,
-                    dense[:, :-1],
-                    cdist(points, points),
+                    design if len(active) > _SPARSE_FROM else design.toarray(),
                 )
             )
+        self.distances = SharedDistances([sites.points[cells.at][cells.site] for cells in self.cells], cdist)
 
-    def root(
-        self, cells: Cells, signal: np.ndarray, beta: np.ndarray, params: Mapping[str, float]
-    ) -> np.ndarray:
-        """Factorise the cell means' covariance, given `signal`, that of the sites' Kriging errors."""
-        slope = cells.modifiers @ beta
-        same = slope.min() == slope.max()
-        covariance = cells.spread(signal) * (slope[0] ** 2 if same else np.outer(slope, slope))
-        if self.errors == "spatial":
-            covariance += spatial_covariance(params).at(cells.distances)
-        covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
-        return cholesky(covariance)
+    def roots(
+        self, signals: Iterable[np.ndarray], beta: np.ndarray, params: Mapping[str, float]
+    ) -> Iterator[np.ndarray]:
+        """Factorise each period's covariance of cell means, given that of its sites' Kriging errors."""
+        spatial = (
+            self.distances.apply(spatial_covariance(params).at)
+            if self.errors == "spatial"
+            else itertools.repeat(None)
+        )
+        for cells, signal, errors in zip(self.cells, signals, spatial, strict=False):
+            slope = cells.modifiers @ beta
+            covariance = cells.spread(signal) * (
+                slope[0] ** 2 if slope.min() == slope.max() else np.outer(slope, slope)
+            )
+            if errors is not None:
+                covariance += errors
+            covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
+            yield cholesky(covariance)
 
     def normal_equations(
         self, pieces: Iterable[tuple[np.ndarray, np.ndarray, float]], extra: int, sigma: float
@@ -179,9 +198,31 @@ class OutcomeModel:
             gram[own[:, None], own] = self.within / sigma**2
         determinant = self.within_count * 2 * math.log(sigma) - self.log_weight
         for positions, own_gram, own_determinant in pieces:
-            gram[positions[:, None], positions] += own_gram
+            np.add.at(
+                gram.reshape(-1), (len(gram) * positions[:, None] + positions).ravel(), own_gram.ravel()
+            )
             determinant += own_determinant
         return gram, determinant
+
+
+def weighted_gram(root: np.ndarray, design: Any, others: np.ndarray) -> np.ndarray:
+    """The Gram matrix of (design, others) under the covariance that `root` factorises."""
+    if not sparse.issparse(design):
+        white = solve_lower(root, np.concatenate([design, others], axis=1))
+        return white.T @ white
+    # LAPACK fills one triangle, H, of the inverse, which is H + H' once H's diagonal is halved.
+    half = scipy.linalg.lapack.dpotri(root, lower=True)[0].T
+    half.flat[:: len(half) + 1] /= 2
+    turned, width = design.T, design.shape[1]
+    gram, part, solved = (
+        np.empty((width + others.shape[1],) * 2),
+        turned @ (turned @ half).T,
+        half @ others + half.T @ others,
+    )
+    np.add(part, part.T, out=gram[:width, :width])
+    gram[:, width:] = np.vstack([turned @ solved, others.T @ solved])
+    gram[width:, :width] = gram[:width, width:].T
+    return gram
 
 
 def integrate_out(
@@ -207,7 +248,7 @@ def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
 
 
 class ErrorFit:
-    """An error model fitted by REML, with the field and the Kriging error's slope at the two-step values."""
+    """An error model, by REML unless `params` are given, with the Kriging error's slope at the two-step value."""
 
     def __init__(
         self,
@@ -216,6 +257,7 @@ class ErrorFit:
         signals: list[np.ndarray],
         log: Log,
         progressbar: bool,
+        params: Mapping[str, float] | None = None,
     ) -> None:
         study, self.model, self.beta = regression.study, model, regression.beta
         field, sites = study.field, study.covariates[0].sites
@@ -233,7 +275,11 @@ class ErrorFit:
         )
         self.flat = 300 * reach / np.r_[model.unit, partial_scale(regression.x)]
 
-        names, extent = ERROR_PARAMETERS[model.errors], diameter(sites.points) or 1.0
+        if params is not None:
+            self.params: dict[str, float] = dict(params)
+            return
+
+        names, extent = model.names, diameter(sites.points) or 1.0
         scale = np.array(
             [min(field.covariance.range, extent / 3) if n == "error_range" else noise for n in names]
         )
@@ -254,7 +300,7 @@ class ErrorFit:
             result = minimize(loss, np.full(len(names), -0.5), bounds=bounds, options=options)
         if result.status == 1:
             log.warn("The error model's fit did not converge.", ConvergenceWarning)
-        self.params: dict[str, float] = dict(zip(names, (scale * np.exp(result.x)).tolist(), strict=True))
+        self.params = dict(zip(names, (scale * np.exp(result.x)).tolist(), strict=True))
 
     def prior_sd(self, params: Mapping[str, float]) -> np.ndarray:
         """Flat for every coefficient but the cluster effects."""
@@ -263,22 +309,23 @@ class ErrorFit:
             sd[self.model.parts[-1]] = params["cluster_sd"]
         return sd
 
-    def assemble(
-        self, params: Mapping[str, float]
-    ) -> tuple[np.ndarray, float, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-        """The normal equations with the slopes as extra columns, and each period's whitened columns."""
-        model, count, parts = self.model, len(self.beta), []
-        for cells, signal, regressors in zip(model.cells, self.signals, self.regressors, strict=True):
-            root = model.root(cells, signal, self.beta, params)
-            white = solve_lower(root, np.column_stack([cells.design, regressors, cells.y]))
-            parts.append((np.r_[cells.active, model.width + np.arange(count + 1)], white, root))
-        pieces = ((where, white.T @ white, 2 * np.log(root.diagonal()).sum()) for where, white, root in parts)
-        gram, determinant = model.normal_equations(pieces, count, params["sigma"])
-        return gram, determinant, parts
+    def assemble(self, params: Mapping[str, float]) -> tuple[np.ndarray, float, list[np.ndarray]]:
+        """The normal equations with the slopes as extra columns, and each period's factor."""
+        model, count = self.model, len(self.beta)
+        roots, own = list(model.roots(self.signals, self.beta, params)), model.width + np.arange(count + 1)
+        pieces = (
+            (
+                np.r_[cells.active, own],
+                weighted_gram(root, cells.design, np.column_stack([x, cells.y])),
+                2 * np.log(root.diagonal()).sum(),
+            )
+            for cells, x, root in zip(model.cells, self.regressors, roots, strict=True)
+        )
+        return *model.normal_equations(pieces, count, params["sigma"]), roots
 
     def generalised_least_squares(self) -> Scores:
         """The slopes, with what their field errors need."""
-        gram, _, parts = self.assemble(self.params)
+        gram, _, roots = self.assemble(self.params)
         width, count = self.model.width, len(self.beta)
         sd = self.prior_sd(self.params)[:width]
         root = cholesky(gram[:width, :width] * np.outer(sd, sd) + np.eye(width))
@@ -289,10 +336,14 @@ class ErrorFit:
         # From (regressors, outcome) to (residual, regressors).
         combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
         sums, influence = np.zeros((self._cells, count, count + 1)), np.zeros((self._cells, count))
-        for cells, (_, white, factor) in zip(self.model.cells, parts, strict=True):
-            partialled = white[:, -count - 1 :] - white[:, : -count - 1] @ nuisance[cells.active]
-            solved = solve_lower(factor, partialled @ combine, transpose=True)
-            own = self._cell[cells.at.start + cells.site]
+        for cells, regressors, factor in zip(self.model.cells, self.regressors, roots, strict=True):
+            columns = (
+                np.column_stack([regressors, cells.y]) - cells.design @ nuisance[cells.active]
+            ) @ combine
+            solved, own = (
+                scipy.linalg.cho_solve((factor, True), columns),
+                self._cell[cells.at.start + cells.site],
+            )
             np.add.at(sums, own, cells.modifiers[:, :, None] * solved[:, None, :])
-            np.add.at(influence, own, factor @ (partialled @ combine[:, :1]) * solved[:, 1:])
+            np.add.at(influence, own, columns[:, :1] * solved[:, 1:])
         return Scores(beta, bread, sums, influence @ bread)

@@ -83,8 +83,8 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
     wanted = variance.covariance.diagonal() - variance.parts["parameters"]
     if (ratio := float((np.sqrt(wanted) / se).max())) > 1.25:
         log.warn(
-            f"{label}: field standard errors are {ratio:.1f} times these, so the errors look spatially "
-            "correlated and this interval is too short for the model's slope. Use krige_and_regress with "
+            f"{label}: field standard errors are {ratio:.1f} times these, so the errors are more "
+            "correlated, in space or time, than it allows, and its interval is too short for the model's slope. Use krige_and_regress with "
             'se="field".'
         )
 

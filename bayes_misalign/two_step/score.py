@@ -180,7 +180,8 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
         parts |= {"serial": serial} if form == "auto" else {}
     elif form == "auto" and periods >= FEWEST_PERIODS:
         # Few periods cannot replace the model, but can show that it understates.
-        spread, serial, _ = across_periods(imputation, loads)
+        spread, serial, own_df = across_periods(imputation, loads)
+        df = np.where((spread + serial).diagonal() > modelled.diagonal(), own_df, np.inf)
         parts["beyond the model"] = np.pad(
             positive_part((spread + serial - modelled)[own], modelled[own]), (0, count)
         )

@@ -1,43 +1,51 @@
 """Builders that put a field, and its Kriging predictions, into a PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.priors import Prior, field_priors, trend_centre
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, current_model, variable
+from bayes_misalign.bayesian.builders.priors import Prior, field_priors, plain_labels, trend_centre
+from bayes_misalign.bayesian.builders.process import Padding, Process, solve
+from bayes_misalign.bayesian.builders.scope import Scope, run_builder
+from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
+from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.data.tables import TableLike
+from bayes_misalign.data.tables import Columns, TableLike
+from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 
 LATENT_JITTER = 1e-6
+SCALES = ("sill", "range", "nugget")
 
 
-def parameter(name: str, prior: Prior, priors: Priors, dims: tuple[str, ...] = ()) -> Any:
-    """Add a parameter with the user's prior if there is one, else with `prior`."""
-    family = pm.LogNormal if prior.positive else pm.Normal
-    return variable(
-        name, priors.get(name), lambda: family(name, prior.mu, prior.sigma, dims=dims or None), dims
-    )
+def add_period_slices(
+    scope: Scope, name: str, variable: Any, period: np.ndarray, labels: Sequence[str]
+) -> None:
+    """Keep the names, such as outcome_1990, under which release 0.1.0 had a variable for each period."""
+    for position in () if scope.replaying else np.unique(period):
+        own = f"{name}_{labels[position]}".replace("/", "-").replace(":", "-")
+        scope.derived(own, variable[np.flatnonzero(period == position)])
 
 
-def period_name(field: Field, name: str, period: int) -> str:
-    """Name a variable that exists once in each period."""
-    return (
-        f"{name}_{field.blocks[period].label}".replace("/", "-").replace(":", "-")
-        if field.stations.period
-        else name
-    )
-
-
-def solve(root: Any, values: Any) -> Any:
-    """Solve with a lower Cholesky factor."""
-    return pt.linalg.solve_triangular(root, values, lower=True)
+def covariance_between(
+    family: Covariance,
+    sill: Any,
+    length: Any,
+    relative: np.ndarray,
+    periods: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> Any:
+    """A covariance for (periods, width, d) points; `relative` scales the sill and range by period."""
+    distances = np.array([family.distances(a, b) for a, b in zip(first, second, strict=True)])
+    factor, stretch = relative[periods, 0, None, None], relative[periods, 1, None, None]
+    return sill * factor * family.correlation(distances / stretch / length, PYTENSOR)
 
 
 class GaussianField:
@@ -49,137 +57,215 @@ class GaussianField:
     mean : tensor of shape (periods,)
         Each period's mean at the stations' average trend variables.
     trend : tensor of shape (periods, trend terms), or None
+    stations : tensor
+        The readings' variable, on which all else conditions.
     """
 
-    def __init__(self, field: Field, priors: Priors | None) -> None:
-        largest = max(map(len, field.blocks))
-        check_size("A PyMC model", "places or stations in a period", largest, "Use krige_and_regress.")
-        self.field, model, defaults = field, current_model(), field_priors(field)
-        given = check_priors(priors, {*defaults, "sill", "range", "nugget"})
-        model.add_coord("period", field.stations.periods)
-        self.mean, self.trend = parameter("mean", defaults["mean"], given, ("period",)), None
+    def __init__(self, scope: Scope, fields: Sequence[Any], field: Field, priors: Priors) -> None:
+        self.field, self.scope, self.key, defaults = (
+            field,
+            scope,
+            scope.full(type(self).__name__),
+            field_priors(field),
+        )
+        check_priors(priors, {*defaults, *SCALES, *(f"lasting_{name}" for name in SCALES if field.lasting)})
+
+        def add(name: str, *dims: str, fixed: float = 0.0) -> Any:
+            if name in defaults or name in priors:
+                return scope.parameter(name, defaults.get(name, Prior(0.0, 1.0)), priors.get(name), dims)
+            return pt.as_tensor(np.float64(fixed))
+
+        stations, rows = field.stations, np.r_[tuple(block.rows for block in field.blocks)]
+        self.data = scope.add("readings", lambda name: pm.Data(name, stations.values[rows]))
+        self.mean, self.trend = add("mean", period := scope.dim("period", stations.periods)), None
         if "trend" in defaults:
-            model.add_coord("trend_term", field.stations.trend_names[1:])
-            self.trend = parameter("trend", defaults["trend"], given, ("period", "trend_term"))
+            self.trend = add("trend", period, scope.dim("trend_term", stations.trend_names[1:]))
+        self.sill, self.range, self.nugget = (
+            add(name, fixed=getattr(field.covariance, name)) for name in SCALES
+        )
+        relative = np.array([field.relative(t) for t in range(len(field.blocks))])
+        self.anomalies = Process(
+            partial(covariance_between, field.covariance, self.sill, self.range, relative)
+        )
+        self.entangled = False
 
-        def scale(name: str) -> Any:
-            if name in defaults or name in given:
-                return parameter(name, defaults.get(name, Prior(0.0, 1.0)), given)
-            return pt.as_tensor(np.float64(getattr(field.covariance, name)))
+        block = np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks)))
+        padding, points = Padding.of(block), np.vstack([item.points for item in field.blocks])
+        mean = self.trend_at(block, np.vstack([item.trend for item in field.blocks]))
+        self.lasting: Process | None = None
+        if field.lasting is not None:
+            scales = [
+                add(f"lasting_{name}", fixed=getattr(field.lasting.covariance, name)) for name in SCALES
+            ]
+            mean = mean + self._add_lasting(field.lasting.covariance, *scales)[stations.gauge[rows]]
+        noise = (
+            self.nugget * (relative[:, 2:] if field.covariance.nugget else 1)
+            + field.covariance.jitter * self.sill * relative[:, :1]
+        )
+        root = padding.root(self.anomalies.given(padding.periods, points[padding.index])[1], noise)
+        dims = scope.dim("reading", plain_labels(stations.index[rows]))
+        self.stations = scope.add(
+            "stations", partial(padding.normal, mean=mean, root=root, observed=self.data, dims=dims)
+        )
+        white = solve(root, padding.spread(self.stations - mean))
+        self.anomalies.learn(
+            padding.periods, points[padding.index], pt.as_tensor(padding.mask[..., None]), root, white, []
+        )
+        if stations.period:
+            add_period_slices(scope, "stations", self.stations, block, stations.periods)
 
-        self.sill, self.range, self.nugget = scale("sill"), scale("range"), scale("nugget")
-        self._roots, self._white = [], []
-        for period, block in enumerate(field.blocks):
-            sill, _, nugget = field.relative(period)
-            noise = (
-                self.nugget * (nugget if field.covariance.nugget else 1)
-                + field.covariance.jitter * sill * self.sill
+    def _add_lasting(self, family: Covariance, sill: Any, length: Any, nugget: Any) -> Any:
+        points = self.field.stations.gauge_points
+        check_size("A PyMC model", "places or stations in a period", len(points), "Use krige_and_regress.")
+        self.lasting, self._lasting_sill = (
+            Process(partial(covariance_between, family, sill, length, np.ones((1, 2)))),
+            sill,
+        )
+        padding, dims = Padding.of(np.zeros(len(points), int)), self.scope.dim("gauge", range(len(points)))
+        root = padding.root(
+            self.lasting.given(padding.periods, points[None])[1], nugget + family.jitter * sill
+        )
+        effects = self.scope.add(
+            "gauge_effect", lambda name: pm.MvNormal(name, np.zeros(len(points)), chol=root[0], dims=dims)
+        )
+        self.lasting.learn(
+            padding.periods,
+            points[None],
+            pt.ones((1, len(points), 1)),
+            root,
+            solve(root, effects[None, :, None]),
+            [],
+        )
+        return effects
+
+    def trend_at(self, block: np.ndarray, trend: np.ndarray) -> Any:
+        """The field's mean in these periods, at rows of the trend's design."""
+        centred = (trend - trend_centre(self.field))[:, 1:]
+        return self.mean[block] + (0.0 if self.trend is None else (centred * self.trend[block]).sum(axis=1))
+
+    def lasting_at(self, sites: Sites, shocks: Any = None, depth: int | None = None) -> Any:
+        """The lasting pattern at sites: its mean or, given `shocks` for their places, its values."""
+        if self.lasting is None:
+            return 0.0
+        (points, place), once = sites.places, np.zeros(1, int)
+        if shocks is None:
+            return self.lasting.given(once, points[None], depth)[0][0, place, 0]
+        padding = Padding.of(np.zeros(len(points), int))
+        return self.lasting.realise(padding, points, shocks, LATENT_JITTER * self._lasting_sill, depth)[place]
+
+    def values_at(self, sites: Sites, shocks: Callable[[str, int], Any], depth: int | None = None) -> Any:
+        """True values at sites, given all that the model holds so far; `shocks` gives normals by name and size."""
+        check_size(
+            "A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places."
+        )
+        own = self.anomalies.realise(
+            Padding.of(sites.block), sites.points, shocks("z", len(sites)), LATENT_JITTER * self.sill, depth
+        )
+        lasting = self.lasting and self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth)
+        return self.trend_at(sites.block, sites.trend) + own + (0.0 if lasting is None else lasting)
+
+    def check_separable(self) -> None:
+        """Refuse to go on from a regression that tied this field to another."""
+        if self.entangled:
+            raise InputError(
+                f"{self.field.term} was integrated out of a regression on several fields, so nothing more can "
+                "condition on it. Give that regression latent=True."
             )
-            covariance = self.covariance(period, block.points, block.points) + noise * np.eye(len(block))
-            mean, root = self.mean_at(period, block.trend), pt.linalg.cholesky(covariance)
-            pm.MvNormal(period_name(field, "stations", period), mean, chol=root, observed=block.values)
-            self._roots.append(root)
-            self._white.append(solve(root, block.values - mean))
-
-    def covariance(self, period: int, first: np.ndarray, second: np.ndarray) -> Any:
-        """The field's covariance between two sets of points in its frame."""
-        (sill, length, _), family = self.field.relative(period), self.field.covariance
-        return (
-            sill
-            * self.sill
-            * family.correlation(family.distances(first, second) / length / self.range, PYTENSOR)
-        )
-
-    def mean_at(self, period: int, trend: np.ndarray) -> Any:
-        """The field's mean at rows of the trend's design."""
-        mean = self.mean[period] * np.ones(len(trend))
-        return (
-            mean
-            if self.trend is None
-            else mean + pt.dot((trend - trend_centre(self.field))[:, 1:], self.trend[period])
-        )
-
-    def whitened_cross(self, period: int, points: np.ndarray) -> Any:
-        """L^-1 C'."""
-        return solve(self._roots[period], self.covariance(period, self.field.blocks[period].points, points))
-
-    def condition(self, period: int, points: np.ndarray, trend: np.ndarray) -> tuple[Any, Any]:
-        """The field's mean and covariance at points, given the stations and the parameters."""
-        cross = self.whitened_cross(period, points)
-        mean = self.mean_at(period, trend) + cross.T @ self._white[period]
-        return mean, self.covariance(period, points, points) - cross.T @ cross
 
 
 @checked_keywords
-def gaussian_field(field: Field, *, priors: Priors | None = None) -> GaussianField:
-    """Add priors for a field's trend, sill, range and nugget, and the stations' likelihood.
+def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | None = None) -> GaussianField:
+    """Add priors for a field's trend, sill, range and nugget, any lasting part, and the stations' likelihood.
 
-    The fit decides only the model's form: the family, whether there is a nugget, and what is fixed.
-    Smoothness and anisotropy stay at their fitted values.
+    The fit decides only the model's form: the family, whether there is a nugget or a lasting part, and
+    what is fixed. Smoothness and anisotropy stay at their fitted values.
 
     Parameters
     ----------
     field : Field
+    name : str, optional
+        Prefixes its variables and dims, as in ``rain_sill``, so that several fields can share a model.
     priors : dict, optional
-        For mean, trend, sill, range or nugget: an unnamed distribution such as
+        For mean, trend, sill, range, nugget or lasting_sill and so on: an unnamed distribution such as
         ``pm.HalfNormal.dist(2)``, a variable of the model, or a number.
 
     Returns
     -------
     GaussianField
     """
-    return GaussianField(field, priors)
+    check_size(
+        "A PyMC model", "places or stations in a period", field.largest_period, "Use krige_and_regress."
+    )
+    return run_builder(GaussianField, Scope.here(name), [], field=field, priors=dict(priors or {}))
+
+
+def named_shocks(scope: Scope) -> Callable[[str, int], Any]:
+    """Standard normal variables of the model."""
+    return lambda name, size: scope.add(name, lambda own: pm.Normal(own, shape=size))
 
 
 @dataclass(frozen=True)
 class Kriged:
-    """Kriging inside a model, as `kriging` returns it. `means` and `covariances` are by period and site."""
+    """Kriging inside a model, as `kriging` returns it. `depths` counts the stages that it conditions on."""
 
     gp: GaussianField
     sites: Sites
-    means: dict[int, Any]
-    covariances: dict[int, Any]
-    latent_sites: Any = None
+    depths: tuple[int, int]
     latent: Any = None
+
+    @classmethod
+    def of(cls, gp: GaussianField, sites: Sites) -> "Kriged":
+        """Given all that the model holds so far."""
+        return cls(gp, sites, (len(gp.anomalies.stages), len(gp.lasting.stages) if gp.lasting else 0))
+
+    @cached_property
+    def _law(self) -> tuple[Padding, Any, Any]:
+        padding = Padding.of(self.sites.block)
+        return padding, *self.gp.anomalies.given(
+            padding.periods, self.sites.points[padding.index], self.depths[0]
+        )[:2]
 
     @property
     def mean(self) -> Any:
         """The Kriging mean of each row."""
-        return pt.concatenate(list(self.means.values()))[self.sites.of_row]
+        (padding, mean, _), sites = self._law, self.sites
+        known = self.gp.trend_at(sites.block, sites.trend) + self.gp.lasting_at(sites, depth=self.depths[1])
+        return (known + padding.gather(mean))[sites.of_row]
+
+    def _between(self, first: np.ndarray, second: np.ndarray) -> Any:
+        (padding, _, covariance), (points, place) = self._law, self.sites.places
+        period, column = np.divmod(padding.position, padding.mask.shape[1])
+        total = covariance[period[first], column[first], column[second]] * (period[first] == period[second])
+        if self.gp.lasting is None:
+            return total
+        return (
+            total
+            + self.gp.lasting.given(np.zeros(1, int), points[None], self.depths[1])[1][0][
+                place[first], place[second]
+            ]
+        )
 
     @property
     def variance(self) -> Any:
         """The Kriging variance of each row, given the parameters."""
-        return pt.concatenate([pt.diagonal(part) for part in self.covariances.values()])[self.sites.of_row]
+        return self._between(self.sites.of_row, self.sites.of_row)
 
     @property
     def cov(self) -> Any:
         """The Kriging covariance between rows, given the parameters."""
-        parts = list(self.covariances.values())
-        whole = parts[0] if len(parts) == 1 else pt.linalg.block_diag(*parts)
-        return whole[self.sites.of_row][:, self.sites.of_row]
-
-    def padded(self, period: int) -> Any:
-        """A period's covariance with the jitter that latent values need at or near stations."""
-        size = int((self.sites.block == period).sum())
-        return self.covariances[period] + LATENT_JITTER * self.gp.sill * np.eye(size)
+        return self._between(self.sites.of_row[:, None], self.sites.of_row[None, :])
 
 
-def krige_sites(gp: GaussianField, sites: Sites, latent: bool, name: str, dims: str | None = None) -> Kriged:
-    """`kriging`, for sites that are already checked."""
-    check_size("A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places.")
-    parts = {t: gp.condition(t, sites.points[at], sites.trend[at]) for t, at in sites.by_period()}
-    kriged = Kriged(
-        gp, sites, {t: part[0] for t, part in parts.items()}, {t: part[1] for t, part in parts.items()}
+def latent_values(
+    scope: Scope, fields: Sequence[GaussianField], sites: Sites, dims: str | None = None
+) -> Kriged:
+    """Add true values under the scope's own name."""
+    before, own = (
+        Kriged.of(fields[0], sites),
+        Scope(scope.model, scope.path, scope.prefix[:-1], scope.replaying),
     )
-    if not latent:
-        return kriged
-    shocks = pm.Normal(f"{name}_z", shape=len(sites))
-    values = pt.concatenate(
-        [kriged.means[t] + pt.linalg.cholesky(kriged.padded(t)) @ shocks[at] for t, at in sites.by_period()]
-    )
-    by_row = pm.Deterministic(name, values[sites.of_row], dims=dims)
-    return Kriged(gp, sites, kriged.means, kriged.covariances, values, by_row)
+    values = fields[0].values_at(sites, named_shocks(scope))
+    return Kriged(before.gp, sites, before.depths, own.derived("", values[sites.of_row], dims))
 
 
 @checked_keywords
@@ -191,16 +277,17 @@ def kriging(
     name: str = "true_value",
     lonlat: Sequence[str] | None = None,
     xy: Sequence[str] | None = None,
-    period: str | None = None,
+    period: Columns | None = None,
 ) -> Kriged:
-    """Express the field at other places, given the stations, in PyTensor.
+    """Express the field at other places in PyTensor, given the stations and all else that the model holds.
 
     Parameters
     ----------
     gp : GaussianField
     sites : DataFrame or path
     latent : bool
-        Also add the true values as variables of the model. Rows at one place and period share one.
+        Also add the true values as variables of the model. Rows at one place and period share one, also
+        with other calls on the same field.
     name : str
         The name of those values.
     lonlat, xy, period : optional
@@ -211,4 +298,7 @@ def kriging(
     Kriged
         With ``mean``, ``variance``, ``cov`` and, on request, ``latent``, in the order of the rows.
     """
-    return krige_sites(gp, gp.field.locate(sites, lonlat, xy, period)[0], latent, name)
+    gp.check_separable()
+    where = gp.field.locate(sites, lonlat, xy, period)[0]
+    check_size("A PyMC model", "places or stations in a period", where.largest_period, "Use fewer places.")
+    return run_builder(latent_values, Scope.here(name), [gp], sites=where) if latent else Kriged.of(gp, where)

@@ -1,91 +1,44 @@
 """Builders for the outcome regression, and for the whole joint model."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import logit
 
-from bayes_misalign.bayesian.builders.field import (
-    LATENT_JITTER,
-    GaussianField,
-    Kriged,
-    gaussian_field,
-    krige_sites,
-    parameter,
-    period_name,
-)
-from bayes_misalign.bayesian.builders.priors import Prior, effect_levels, effect_name, outcome_priors
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, current_model
-from bayes_misalign.bayesian.pymc_compat import pm, pt
-from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.bayesian.builders.families import FAMILIES, Likelihood
+from bayes_misalign.bayesian.builders.field import SCALES, GaussianField, gaussian_field
+from bayes_misalign.bayesian.builders.regression import Basis, OutcomeRegression
+from bayes_misalign.bayesian.builders.scope import Scope, run_builder
+from bayes_misalign.bayesian.builders.user_priors import Priors
+from bayes_misalign.bayesian.pymc_compat import pm
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import centred_controls, error_groups, warn_of_weights
+from bayes_misalign.two_step.error_model import Errors, error_groups, warn_of_weights
 
-FAMILIES = ("gaussian", "bernoulli", "poisson", "negative_binomial")
-FIELD_PARAMETERS = ("mean", "trend", "sill", "range", "nugget")
-Basis = Mapping[str, Callable[[Any], Any]]
+FIELD_PARAMETERS = ("mean", "trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
 
 
-@dataclass(frozen=True)
-class PeriodOutcomes:
-    """One period's outcomes with the field integrated out: their rows, slopes, residuals and covariance."""
-
-    rows: np.ndarray
-    slope: Any
-    residual: Any
-    covariance: Any
-
-
-@dataclass(frozen=True)
-class OutcomeRegression:
-    """The regression inside a model, as `outcome_regression` returns it.
-
-    Attributes
-    ----------
-    beta : tensor
-    predictor : tensor
-        The linear predictor of each row; without latent values, at the Kriging mean.
-    kriged : Kriged
-    """
-
-    study: Study
-    beta: Any
-    predictor: Any
-    kriged: Kriged
-    periods: dict[int, PeriodOutcomes]
-    independent: Any
-    log: Log
-
-
-def _link_centre(study: Study, family: str) -> float | None:
-    """Check that the outcome suits the family; give its typical linear predictor."""
-    y = study.y
-    if family == "gaussian":
-        return None
-    bad = ~np.isin(y, [0, 1]) if family == "bernoulli" else (y < 0) | (y % 1 != 0)
-    if bad.any():
-        wanted = "0 or 1" if family == "bernoulli" else "a count"
-        raise InputError(
-            f"family={family!r} needs {study.outcome} to be {wanted}; see rows {first_few(study.index[bad])}."
-        )
-    if study.weight_column is not None:
-        raise InputError(f"family={family!r} takes no weights.")
-    return float(logit(y.mean()) if family == "bernoulli" else np.log(y.mean()))
+def _can_integrate(study: Study) -> bool:
+    """Whether the outcome is linear in each field at one point, and each period reads periods of its own."""
+    imputation, periods = study.imputation, np.unique(study.imputation.cells.period)
+    plain = all(hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in imputation.features)
+    rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.blocks.values())
+    return plain and rising and imputation.support.pointlike
 
 
 @checked_keywords
 def outcome_regression(
     study: Study,
-    gp: GaussianField,
+    gp: GaussianField | Sequence[GaussianField],
     *,
-    errors: str = "independent",
+    name: str | None = None,
+    errors: Errors = "independent",
     cluster: str | None = None,
-    family: str = "gaussian",
+    family: Likelihood = "gaussian",
+    trials: str | int | None = None,
     basis: Basis | None = None,
     latent: bool | None = None,
     priors: Priors | None = None,
@@ -95,21 +48,26 @@ def outcome_regression(
     Parameters
     ----------
     study : Study
-    gp : GaussianField
-        From ``gaussian_field(study.field)``.
+        Its formula may hold lags, offsets and functions of the fields other than splines.
+    gp : GaussianField or list of GaussianField
+        From `gaussian_field`, one for each of the study's fields.
+    name : str, optional
+        Prefixes its variables and dims, so that several outcomes can share a model.
     errors : {"independent", "cluster", "spatial"}
     cluster : str, optional
-        The column for ``errors="cluster"``.
-    family : {"gaussian", "bernoulli", "poisson", "negative_binomial"}
+        A column of groups that each get a random intercept, under "cluster" or "spatial" errors.
+    family : {"gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial"}
         With the identity, logit or log link.
+    trials : str or int, optional
+        The binomial's column of trials, or their number.
     basis : dict, optional
         Further effects of the true covariate, by name, such as ``{"rain^2": lambda r: r**2}``. Each
         function must work on arrays and on tensors.
     latent : bool, optional
-        Keep the true covariate as variables. By default only when `family` or `basis` needs it; else
-        it is integrated out.
+        Keep the true covariate as variables. By default it is integrated out where that is possible: for
+        a Gaussian outcome that is linear in the fields at points, without lags.
     priors : dict, optional
-        For beta, intercept, gamma, sigma, error_sd, error_range, cluster_sd, alpha, or a fixed effect
+        For beta, intercept, gamma, sigma, error_sd, error_range, cluster_sd, alpha, nu, or a fixed effect
         such as effect_district; given as in `gaussian_field`.
 
     Returns
@@ -117,123 +75,67 @@ def outcome_regression(
     OutcomeRegression
     """
     check_choice("family", family, FAMILIES)
-    model, log, basis = current_model(), Log(), dict(basis or {})
-    sites, groups = study.only_covariate("A PyMC model").sites, error_groups(study, errors, cluster, log)
-    if gp.field is not study.field:
-        raise InputError("gp must come from the study's own field: gaussian_field(study.field).")
-    needs_latent = family != "gaussian" or bool(basis)
+    scope, log, offered = Scope.here(name), Log(), list(gp) if isinstance(gp, Sequence) else [gp]
+    fields = [item for field in study.fields for item in offered if getattr(item, "field", None) is field]
+    if len(fields) != len(study.fields) or len(offered) != len(fields):
+        raise InputError(
+            "gp must come from the study's own fields, one for each: gaussian_field(study.field)."
+        )
+    if (trials is None) == (family == "binomial"):
+        raise InputError('trials= and family="binomial" go together.')
+    if basis:
+        study.only_covariate("basis=")
+    needs_latent = family != "gaussian" or bool(basis) or not _can_integrate(study)
     if needs_latent and latent is False:
         raise InputError(
             "Only a Gaussian outcome that is linear in the covariate can do without latent values."
         )
-    latent = bool(needs_latent or latent)
-    if not latent:
-        largest = int(np.bincount(sites.block[sites.of_row]).max())
+    cells = study.imputation.cells
+    check_size(
+        "A PyMC model", "places or stations in a period", np.bincount(cells.period).max(), "Use fewer places."
+    )
+    if not (latent := bool(needs_latent or latent)):
+        largest = np.bincount(cells.period[study.imputation.of_row]).max()
         check_size(
             "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use sample_posterior."
         )
+    for item in fields:
+        item.check_separable()
     warn_of_weights(study, log)
-
-    kriged_now = study.field.krige(sites)[sites.of_row]
-    regressors = np.column_stack([study.regressors, *(function(kriged_now) for function in basis.values())])
-    defaults = outcome_priors(study, errors, regressors, _link_centre(study, family))
-    if family != "gaussian":
-        del defaults["sigma"]
-    if family == "negative_binomial":
-        defaults["alpha"] = Prior(np.log(5.0), 1.5, True)
-    given = check_priors(priors, defaults)
-
-    def add(name: str, dim: str | None = None, labels: Any = None) -> Any:
-        if dim is not None:
-            model.add_coord(dim, labels)
-        return parameter(name, defaults[name], given, (dim,) if dim else ())
-
-    model.add_coord("row", row_labels(study))
-    beta, (intercept, controls, control_names) = (
-        add("beta", "term", study.terms + list(basis)),
-        centred_controls(study),
+    options = {
+        "errors": errors,
+        "groups": error_groups(study, errors, cluster, log, both=True),
+        "family": family,
+        "trials": trials,
+    }
+    built = run_builder(
+        OutcomeRegression,
+        scope,
+        fields,
+        study=study,
+        basis=dict(basis or {}),
+        latent=latent,
+        priors=dict(priors or {}),
+        log=log,
+        **options,
     )
-    rest = add("intercept") - pt.dot(regressors.mean(axis=0), beta) if intercept else 0.0
-    if control_names:
-        rest = rest + pt.dot(controls, add("gamma", "control", control_names))
-    for effect in study.effects:
-        name, depth = effect_name(effect.name), effect.values.shape[1]
-        levels = add(name, f"{name}_level", effect_levels(effect)).reshape((len(effect.labels), depth))
-        rest = rest + (levels[effect.codes] * effect.values).sum(axis=1)
-    if groups is not None:
-        model.add_coord("cluster", groups.labels)
-        rest = rest + add("cluster_sd") * pm.Normal("cluster_z", dims="cluster")[groups.codes]
-    scales: dict[str, Any] = {
-        name: add(name) for name in ("sigma", "alpha", "error_sd", "error_range") if name in defaults
-    }
-
-    def spatial(points: np.ndarray) -> Any:
-        return scales["error_sd"] ** 2 * pt.exp(-cdist(points, points) / scales["error_range"])
-
-    kriged = krige_sites(gp, sites, latent, "true_value", "row")
-    slope, periods, independent = pt.dot(study.modifiers, beta[: len(study.terms)]), {}, None
-    predictor = rest + slope * (kriged.latent if latent else kriged.mean)
-    if latent:
-        for index, function in enumerate(basis.values(), len(study.terms)):
-            predictor = predictor + beta[index] * function(kriged.latent)
-        if errors == "spatial":
-            shocks, parts = pm.Normal("error_z", shape=len(sites)), []
-            for _, at in sites.by_period():
-                padding = LATENT_JITTER * scales["error_sd"] ** 2 * np.eye(at.stop - at.start)
-                parts.append(pt.linalg.cholesky(spatial(sites.points[at]) + padding) @ shocks[at])
-            predictor = predictor + pt.concatenate(parts)[sites.of_row]
-        independent = _observe(study, family, predictor, scales)
-    else:
-        for period, at in sites.by_period():
-            rows = np.flatnonzero(sites.block[sites.of_row] == period)
-            site, name = sites.of_row[rows] - at.start, period_name(study.field, "outcome", period)
-            covariance = kriged.covariances[period][site][:, site] * pt.outer(slope[rows], slope[rows])
-            covariance = covariance + scales["sigma"] ** 2 * np.diag(study.root_weights[rows] ** -2)
-            if errors == "spatial":
-                covariance = covariance + spatial(sites.points[at][site])
-            dims = "row" if len(rows) == len(study) else None
-            pm.MvNormal(name, predictor[rows], covariance, observed=study.y[rows], dims=dims)
-            periods[period] = PeriodOutcomes(rows, slope[rows], study.y[rows] - predictor[rows], covariance)
-    model.misaligned_regression = OutcomeRegression(study, beta, predictor, kriged, periods, independent, log)
-    return model.misaligned_regression
+    scope.model.misaligned_regression = built
+    return built
 
 
-def row_labels(study: Study) -> np.ndarray:
-    """The kept rows' labels, or their positions where labels repeat or are not plain."""
-    plain = study.index.is_unique and study.index.nlevels == 1
-    if plain and study.index.dtype.kind in "iu":
-        return study.index.to_numpy()
-    return np.array(study.index, dtype=str) if plain else np.arange(len(study))
-
-
-def _observe(study: Study, family: str, predictor: Any, scales: Mapping[str, Any]) -> Any:
-    """Add outcomes that are independent given the latent values."""
-    data: dict[str, Any] = {
-        "observed": study.y if family == "gaussian" else study.y.astype(int),
-        "dims": "row",
-    }
-    if family == "gaussian":
-        outcome = pm.Normal("outcome", predictor, scales["sigma"] / study.root_weights, **data)
-    elif family == "bernoulli":
-        outcome = pm.Bernoulli("outcome", logit_p=predictor, **data)
-    elif family == "poisson":
-        outcome = pm.Poisson("outcome", pt.exp(predictor), **data)
-    else:
-        outcome = pm.NegativeBinomial("outcome", mu=pt.exp(predictor), alpha=scales["alpha"], **data)
-    return outcome
-
-
+@checked_keywords
 def joint_model(
-    study: Study, *, errors: str = "spatial", priors: Priors | None = None, **options: Any
+    study: Study, *, errors: Errors = "spatial", priors: Priors | None = None, **options: Any
 ) -> Any:
-    """Build the field, the Kriging and the outcome regression as one PyMC model.
+    """Build the fields, the Kriging and the outcome regression as one PyMC model.
 
     Parameters
     ----------
     study : Study
     errors : {"spatial", "independent", "cluster"}
     priors : dict, optional
-        For any parameter of `gaussian_field` or `outcome_regression`.
+        For any parameter of `gaussian_field` or `outcome_regression`. With several fields, each one's
+        parameters carry its name, as in ``rain_sill``.
     **options
         Passed to `outcome_regression`.
 
@@ -241,10 +143,12 @@ def joint_model(
     -------
     pymc.Model
     """
-    own = {name: prior for name, prior in (priors or {}).items() if name in FIELD_PARAMETERS}
-    others = {name: prior for name, prior in (priors or {}).items() if name not in own}
+    others, fields = dict(priors or {}), []
     with pm.Model(model=None) as model:
-        outcome_regression(
-            study, gaussian_field(study.field, priors=own), errors=errors, priors=others, **options
-        )
+        for field in study.fields:
+            name = re.sub(r"\W+", "_", field.term).strip("_") if len(study.fields) > 1 else None
+            keys = {own: f"{name}_{own}" if name else own for own in FIELD_PARAMETERS}
+            own = {own: others.pop(key) for own, key in keys.items() if key in others}
+            fields.append(gaussian_field(field, name=name, priors=own))
+        outcome_regression(study, fields, errors=errors, priors=others, **options)
     return model

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_misalign.data.coordinates import diameter
+from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.stations import typical_spacing
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import ERROR_PARAMETERS, centred_controls, partial_scale
+from bayes_misalign.two_step.error_model import (
+    centred_controls,
+    error_parameters,
+    partial_scale,
+)
 from bayes_misalign.two_step.regression import Regression
 
 
@@ -41,26 +46,56 @@ def field_priors(field: Field) -> dict[str, Prior]:
     variance = float(np.mean(np.concatenate([block.detrend(block.values) for block in field.blocks]) ** 2))
     scales = {
         "sill": Prior(math.log(variance), 1.5, True),
-        "range": _range_prior(typical_spacing(field.blocks), field.stations.diameter),
+        "range": _range_prior(field.spacing, field.stations.diameter),
         "nugget": Prior(math.log(0.2 * variance), 1.5, True),
     }
     priors = {"mean": Prior(values.mean(), 5 * values.std())}
     if len(field.stations.trend_names) > 1:
         centred = np.vstack([block.trend for block in field.blocks])[:, 1:] - trend_centre(field)[1:]
         priors["trend"] = Prior(0.0, 5 * values.std() / partial_scale(centred))
+    if field.lasting is not None:
+        spread = max(float(field.lasting.effects.var()), 1e-3 * variance)
+        own = {"sill": Prior(math.log(spread), 1.5, True), "nugget": Prior(math.log(0.2 * spread), 1.5, True)}
+        priors |= {f"lasting_{name}": (scales | own)[name] for name in field.lasting.fit.free}
     return priors | {name: scales[name] for name in field.scale_parameters}
 
 
+def lasting_is_absorbed(study: Study) -> bool:
+    """Whether the effects take out, for every slope, anything that is constant in a place."""
+    if "lasting absorbed" not in study.cache:
+        support = study.imputation.support
+        pattern = (
+            study.modifiers
+            * np.random.default_rng(0).standard_normal(len(support.place))[support.of_row, None]
+        )
+        study.cache["lasting absorbed"] = np.linalg.norm(study.residualize(pattern)) < 1e-8 * np.linalg.norm(
+            pattern
+        )
+    return bool(study.cache["lasting absorbed"])
+
+
+def plain_labels(index: pd.Index) -> np.ndarray:
+    """Rows' labels, or their positions where labels repeat or are not plain."""
+    plain = index.is_unique and index.nlevels == 1
+    if plain and index.dtype.kind in "iu":
+        return index.to_numpy()
+    return np.array(index, dtype=str) if plain else np.arange(len(index))
+
+
 def outcome_priors(
-    study: Study, errors: str, regressors: np.ndarray, link_centre: float | None = None
+    study: Study,
+    errors: str,
+    regressors: np.ndarray,
+    link_centre: float | None = None,
+    groups: Effect | None = None,
 ) -> dict[str, Prior]:
     """Priors of the slopes, controls, fixed effects and error model.
 
     `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
     """
     regression, (intercept, controls, _) = Regression(study, regressors), centred_controls(study)
-    centre = study.y.mean() * intercept
-    scale, noise = np.sqrt(np.mean((study.y - centre) ** 2)), regression.residuals.std()
+    centre = study.net.mean() * intercept
+    scale, noise = np.sqrt(np.mean((study.net - centre) ** 2)), regression.residuals.std()
     if link_centre is not None:
         centre, scale, noise = link_centre, 1.0, 1.0
     slopes = 2.5 * scale / partial_scale(regression.x)
@@ -73,9 +108,9 @@ def outcome_priors(
     for effect in study.effects:
         sizes = np.maximum(np.sqrt(np.mean(effect.values**2, axis=0)), 1e-12)
         priors[effect_name(effect.name)] = Prior(0.0, np.tile(wide / sizes, len(effect.labels)))
-    spacing = typical_spacing(study.field.blocks)
+    spacing = study.field.spacing
     extent = max(diameter(study.covariates[0].sites.points), spacing)
-    for name in ERROR_PARAMETERS[errors]:
+    for name in error_parameters(errors, groups):
         priors[name] = (
             _range_prior(spacing, extent) if name == "error_range" else Prior(math.log(noise / 2), 1.0, True)
         )

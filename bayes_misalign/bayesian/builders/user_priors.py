@@ -38,7 +38,12 @@ def variable(name: str, given: Any, default: Callable[[], Any], dims: tuple[str,
     shape = tuple(len(model.coords[dim]) for dim in dims)
     if given is None:
         return default()
-    tensor = pt.as_tensor_variable(given)
+    try:
+        tensor = pt.as_tensor_variable(given)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"The prior of {name} must be a distribution such as pm.Normal.dist(0, 1), a variable or a number."
+        ) from error
     if tensor.ndim > len(shape):
         raise InputError(f"The prior of {name} has {tensor.ndim} dimensions, but {name} has shape {shape}.")
     if not is_distribution(tensor) or tensor in model.basic_RVs:

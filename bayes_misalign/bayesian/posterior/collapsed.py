@@ -6,28 +6,33 @@ The means, trends, controls and effects are then drawn exactly, given those.
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayes_misalign.bayesian.builders.priors import (
     effect_levels,
     effect_name,
     field_priors,
+    lasting_is_absorbed,
     outcome_priors,
     trend_centre,
 )
 from bayes_misalign.bayesian.posterior.conditioning import Conditioned, Conditioner
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.kriging import solve_lower
+from bayes_misalign.field.simulation import square_root
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import (
-    ERROR_PARAMETERS,
     OutcomeModel,
     centred_controls,
     integrate_out,
+    weighted_gram,
 )
+from bayes_misalign.two_step.regression import Regression
 
 LogPrior = Callable[[np.ndarray], np.ndarray]
 _ABSURD_LOG = 100.0
@@ -40,22 +45,57 @@ class CollapsedPosterior:
         self.model = model = OutcomeModel(study, errors, groups, study.root_weights**2, "The posterior")
         field, sites = study.field, study.covariates[0].sites
         self.slopes, self.first_sill = len(study.terms), field.covariance.sill
-        self.names = field.scale_parameters + ERROR_PARAMETERS[errors]
-        self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors)
+        self.names = field.scale_parameters + model.names
+        self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors, None, groups)
         self.shift = model.intercept * study.regressors.mean(axis=0)
         self.level, centre = float(self.priors["mean"].mu), trend_centre(field)
         self.count = len(study) + sum(map(len, field.blocks))
 
-        self.conditioner = Conditioner.of(study, centre, self.level)
+        self.conditioner = Conditioner.of(field, sites, centre, self.level)
+        self._stations = Conditioner.of(field, None, centre, self.level)
+        self.field_columns = self.slopes + np.arange(len(field.scale_parameters))
+        # In station spacings, the distance over which the data measure a variance best.
+        self.short_lag = 5 * field.spacing
+        regression = Regression(study, study.regressors)
+        logs = [
+            *field.covariance.working(field.scale_parameters),
+            *(self.priors[name].mu for name in model.names),
+        ]
+        self._start, self._slope_se = (
+            np.r_[regression.beta, logs],
+            np.sqrt(regression.bread.diagonal()) * regression.residuals.std(),
+        )
+
+        # The lasting part is held at the first stage's. Its effects have used up some of the readings, and
+        # unless the fixed effects absorb its Kriging error, that error is one more random effect.
+        self._lasting, self._kept, self._error_root = field.lasting_at(sites), 1.0, np.zeros((0, 0))
+        if field.lasting is not None:
+            self._kept = 1 - field.lasting.parameters_used / sum(map(len, field.blocks))
+            if not lasting_is_absorbed(study):
+                check_size(
+                    "The posterior",
+                    "places or stations in a period",
+                    len(sites.places[0]),
+                    "Use krige_and_regress.",
+                )
+                self._error_root = square_root(field.lasting_error_covariance(sites.places[0]))
 
         # Where each linear parameter sits among the coefficients, with its dims and their labels.
         self.depth = len(centre)
         by_period = model.width + np.arange(len(field.blocks) * self.depth).reshape(-1, self.depth)
-        cells, self.periods = {item.period: item for item in model.cells}, []
-        for period, block in enumerate(field.blocks):
-            own, where = cells.get(period), np.append(by_period[period], by_period.max() + 1)
-            outcomes = None if own is None else (own, sites.trend[own.at] - centre, np.r_[own.active, where])
-            self.periods.append((len(block), where, outcomes))
+        self._errors = by_period.max() + 1 + np.arange(len(self._error_root))
+        size, self._by_period, self._outcomes = by_period.max() + 1 + len(self._errors), by_period, []
+        self._stations_at = [
+            (len(block), np.append(by_period[t], size)) for t, block in enumerate(field.blocks)
+        ]
+        for cells in model.cells:
+            place, column = np.unique(sites.places[1][cells.at][cells.site], return_inverse=True)
+            where = np.r_[
+                cells.active,
+                self._errors[place] if len(self._errors) else place[:0],
+                self._stations_at[cells.period][1],
+            ]
+            self._outcomes.append((cells, sites.trend[cells.at] - centre, column, where))
         positions = [np.arange(part.start, part.stop) for part in model.parts]
         self.layout: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
             "mean": (by_period[:, 0], {"period": field.stations.periods})
@@ -74,21 +114,40 @@ class CollapsedPosterior:
                 where,
                 {f"{effect_name(effect.name)}_level": effect_levels(effect)},
             )
-        self.prior_mean, self.prior_sd = np.zeros(by_period.max() + 1), np.ones(by_period.max() + 1)
+        self.prior_mean, self.prior_sd = np.zeros(size), np.ones(size)
         for name, (where, _) in self.layout.items():
             self.prior_mean[where], self.prior_sd[where] = self.priors[name].mu, self.priors[name].sigma
         if groups is not None:
             self.layout["cluster_z"] = positions[-1], {"cluster": groups.labels}
+
+        if len(self._errors):
+            self.layout["lasting_z"] = self._errors, {"lasting_z_dim_0": np.arange(len(self._errors))}
+
+    @property
+    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two-step estimates as a point, and roughly the posterior's own scales."""
+        return self._start.copy(), np.r_[self._slope_se, np.full(len(self.names), 0.2)]
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiplications in one evaluation."""
+        return float(
+            len(self.prior_sd) ** 3 / 3
+            + sum((len(cells.y) + 100.0) ** 3 for cells in self.model.cells)
+            + sum(n**3 / 3 for n, _ in self._stations_at)
+        )
 
     def columns_of(self, name: str) -> slice:
         """Where a parameter sits in a point."""
         start = 0 if name == "beta" else self.slopes + self.names.index(name)
         return slice(start, start + (self.slopes if name == "beta" else 1))
 
-    def log_prior(self, points: np.ndarray, replaced: Mapping[str, LogPrior]) -> np.ndarray:
+    def log_prior(
+        self, points: np.ndarray, replaced: Mapping[str, LogPrior], names: Sequence[str] = ()
+    ) -> np.ndarray:
         """The prior density of points in rows; `replaced` holds users' own, on the same scale."""
         total = np.zeros(len(points))
-        for name in ("beta", *self.names):
+        for name in names or ("beta", *self.names):
             values, prior = points[:, self.columns_of(name)], self.priors[name]
             if name in replaced:
                 total += replaced[name](values)
@@ -97,23 +156,70 @@ class CollapsedPosterior:
                 total -= (standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * prior.sigma)).sum(axis=1)
         return total
 
+    def _station_pieces(
+        self, sill: float, conditioned: list[Conditioned]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        for (readings, where), given in zip(self._stations_at, conditioned, strict=True):
+            yield where, given.gram / sill, self._kept * (given.log_determinant + readings * math.log(sill))
+
     def _pieces(
         self, beta: np.ndarray, params: Mapping[str, float], conditioned: list[Conditioned]
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         sill = params.get("sill", self.first_sill) / self.first_sill
-        for (readings, where, outcomes), given in zip(self.periods, conditioned, strict=True):
-            yield where, given.gram / sill, given.log_determinant + readings * math.log(sill)
-            if outcomes is None:
-                continue
-            cells, trend, where = outcomes
-            slope = cells.modifiers @ beta
-            response = cells.y + self.shift @ beta - slope * (self.level + given.kriged[cells.site, -1])
-            through_trend = slope[:, None] * (trend - given.kriged[:, :-1])[cells.site]
-            root = self.model.root(cells, given.signal, math.sqrt(sill) * beta, params)
-            white = solve_lower(
-                root, np.concatenate([cells.design, through_trend, response[:, None]], axis=1)
+        yield from self._station_pieces(sill, conditioned)
+        signals = (conditioned[cells.period].signal for cells in self.model.cells)
+        for (cells, trend, place, where), root in zip(
+            self._outcomes, self.model.roots(signals, math.sqrt(sill) * beta, params), strict=True
+        ):
+            slope, kriged, design = cells.modifiers @ beta, conditioned[cells.period].kriged, cells.design
+            response = (
+                cells.y
+                + self.shift @ beta
+                - slope * (self.level + self._lasting[cells.at] + kriged[:, -1])[cells.site]
             )
-            yield where, white.T @ white, 2 * np.log(root.diagonal()).sum()
+            if len(self._errors):
+                design = sparse.hstack(
+                    [sparse.csr_array(design), sparse.csr_array((slope, place, np.arange(len(slope) + 1)))],
+                    "csr",
+                )
+            others = np.column_stack([slope[:, None] * (trend - kriged[:, :-1])[cells.site], response])
+            yield where, weighted_gram(root, design, others), 2 * np.log(root.diagonal()).sum()
+
+    def _given_stations(self, logs: np.ndarray) -> Iterator[list[tuple[float, np.ndarray, np.ndarray]]]:
+        """For rows of the field's logs: each period's likelihood and trend from its own readings alone."""
+        points = np.column_stack([np.zeros((len(logs), self.slopes)), logs])
+        for row, conditioned in zip(logs, self._stations(self.on_axes(points)), strict=True):
+            if conditioned is None or np.abs(row).max(initial=0) > _ABSURD_LOG:
+                yield []
+                continue
+            sill = (
+                dict(zip(self.names, np.exp(row), strict=False)).get("sill", self.first_sill)
+                / self.first_sill
+            )
+            yield [
+                integrate_out(gram, value, self.prior_sd[at[:-1]])
+                for at, gram, value in self._station_pieces(sill, conditioned)
+            ]
+
+    def stations_density(self, logs: np.ndarray, replaced: Mapping[str, LogPrior]) -> np.ndarray:
+        """The log posterior of the field's parameters from the stations alone."""
+        values = [
+            sum(part[0] for part in parts) if parts else -np.inf for parts in self._given_stations(logs)
+        ]
+        points = np.column_stack([np.zeros((len(logs), self.slopes)), logs])
+        return np.array(values) + self.log_prior(points, replaced, self.names[: logs.shape[1]])
+
+    def with_uninformed_trends(
+        self, points: np.ndarray, linear: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the periods' means and trends again, from the stations alone."""
+        linear = linear.copy()
+        for row, parts in zip(linear, self._given_stations(points[:, self.field_columns]), strict=True):
+            for at, (_, root, solved) in zip(self._by_period, parts, strict=True):
+                row[at] = self.prior_mean[at] + self.prior_sd[at] * solve_lower(
+                    root, solved + rng.standard_normal(len(at)), transpose=True
+                )
+        return linear
 
     def on_axes(self, points: np.ndarray) -> np.ndarray:
         """Where points in rows lie on the conditioner's axes."""
@@ -140,6 +246,9 @@ class CollapsedPosterior:
             gram, determinant = self.model.normal_equations(
                 pieces, len(sd) - self.model.width, params["sigma"]
             )
+            if len(self._errors):
+                gram[self._errors] = self._error_root.T @ gram[self._errors]
+                gram[:, self._errors] = gram[:, self._errors] @ self._error_root
             value, root, solved = integrate_out(gram, determinant, sd)
         except np.linalg.LinAlgError:
             return nothing

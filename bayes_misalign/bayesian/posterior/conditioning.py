@@ -9,7 +9,8 @@ import numpy as np
 from bayes_misalign.core.progress import track
 from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
 from bayes_misalign.field.kriging import cholesky, chunks, solve_lower
-from bayes_misalign.study.study import Study
+from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import SharedDistances, Sites
 
 _MOST_ENTRIES = 30_000_000
 # How far a table reaches either side of the first stage, in logs. Points beyond it are solved for.
@@ -41,25 +42,28 @@ class Conditioner:
     """`Conditioned` periods at points on `axes`: solved for, or from a table where there is one."""
 
     axes: KrigingAxes
-    periods: list[tuple[tuple[float, float, float], np.ndarray, np.ndarray]]
+    periods: list[tuple[tuple[float, float, float], int, np.ndarray]]
+    distances: SharedDistances
     grid: ChebyshevGrid | None = None
     table: np.ndarray | None = None
 
     @classmethod
-    def of(cls, study: Study, centre: np.ndarray, level: float) -> "Conditioner":
-        """Prepare a study whose trend variables are measured from `centre`, and readings from `level`."""
-        field, sites, periods = study.field, study.covariates[0].sites, []
-        site_rows = dict(sites.by_period())
+    def of(cls, field: Field, sites: Sites | None, centre: np.ndarray, level: float) -> "Conditioner":
+        """Prepare a field whose trend variables are measured from `centre`, and readings from `level`."""
+        site_points = {} if sites is None else {t: sites.points[at] for t, at in sites.by_period()}
+        periods, sets = [], []
         for period, block in enumerate(field.blocks):
-            points = np.vstack([block.points, sites.points[site_rows.get(period, slice(0))]])
-            distances = field.covariance.distances(points, points) / field.relative(period)[1]
-            columns = np.column_stack([block.trend - centre, block.values - level])
-            periods.append((field.relative(period), distances, columns))
-        return cls(KrigingAxes(field.covariance, field.scale_parameters), periods)
+            own, relative = site_points.get(period, block.points[:0]), field.relative(period)
+            sets.append(np.vstack([block.points, own]) / relative[1])
+            periods.append(
+                (relative, len(own), np.column_stack([block.trend - centre, block.values - level]))
+            )
+        axes = KrigingAxes(field.covariance, field.scale_parameters)
+        return cls(axes, periods, SharedDistances(sets, field.covariance.distances))
 
     def _shapes(self) -> Iterator[tuple[int, int]]:
-        for _, distances, columns in self.periods:
-            sites, width = len(distances) - len(columns), columns.shape[1]
+        for _, sites, columns in self.periods:
+            width = columns.shape[1]
             yield from ((1, 1), (width, width), (sites, width), (sites, sites))
 
     @property
@@ -69,17 +73,25 @@ class Conditioner:
 
     def _solve(self, point: np.ndarray) -> Iterator[np.ndarray]:
         shared = self.axes.covariance(point)
-        for (sill, _, nugget), distances, columns in self.periods:
-            covariance = replace(shared, sill=shared.sill * sill, nugget=shared.nugget * nugget)
+        for ((sill, _, nugget), _, columns), joint in zip(
+            self.periods, self.distances.apply(shared.at), strict=True
+        ):
             count = len(columns)
-            matrix = covariance.at(distances[:count, :count])
-            matrix.flat[:: count + 1] += covariance.noise
+            if sill != 1:
+                joint *= sill
+            matrix = joint[:count, :count].copy()
+            matrix.flat[:: count + 1] += replace(
+                shared, sill=shared.sill * sill, nugget=shared.nugget * nugget
+            ).noise
             root = cholesky(matrix)
-            white = solve_lower(root, columns)
-            cross = solve_lower(root, covariance.at(distances[:count, count:]))
+            white, cross = solve_lower(root, columns), solve_lower(root, joint[:count, count:])
             yield np.array([[2 * np.log(root.diagonal()).sum()]])
-            yield from (white.T @ white, cross.T @ white)
-            yield covariance.at(distances[count:, count:]) - cross.T @ cross
+            signal = cross.T @ cross.copy()
+            yield from (
+                white.T @ white,
+                cross.T @ white,
+                np.subtract(joint[count:, count:], signal, out=signal),
+            )
 
     @staticmethod
     def _gather(parts: list[np.ndarray]) -> list[Conditioned]:

@@ -8,71 +8,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import minimize
 from scipy.stats import genpareto
 
 from bayes_misalign.bayesian.posterior.adaptation import Tuned, tune_proposal
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
+from bayes_misalign.bayesian.posterior.cut import CANDIDATES, sample_cut
+from bayes_misalign.bayesian.posterior.laplace import laplace_proposal
 from bayes_misalign.bayesian.posterior.warping import poolings
 from bayes_misalign.bayesian.quasi.proposals import (
-    SplitProposal,
     StudentProposal,
     independence_chain,
     resample,
 )
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.parallel import blas_threads, run_tasks
-from bayes_misalign.core.progress import counter, track
-from bayes_misalign.field.likelihood import hessian
-from bayes_misalign.field.stations import typical_spacing
-from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.core.progress import track
 
-_BATCH = 100
-_DEGREES_OF_FREEDOM = 6.0
-_FLAT = 1e-2
-_IMPOSSIBLE = 1e10
-# In station spacings: the distance over which the data measure a variance best.
-_SHORT_LAG = 5.0
+_BATCH, _BATCH_WORK = 100, 8e9
 TABLE_TOLERANCE = 0.01
-
-
-def first_guess(target: CollapsedPosterior, study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """The two-step estimates as a point, and roughly the posterior's own scales."""
-    regression = Regression(study, study.regressors)
-    fitted = {name: math.log(getattr(study.field.covariance, name)) for name in study.field.scale_parameters}
-    start = np.r_[regression.beta, [fitted.get(name, target.priors[name].mu) for name in target.names]]
-    slopes = np.sqrt(regression.bread.diagonal()) * regression.residuals.std()
-    return start, np.r_[slopes, np.full(len(target.names), 0.2)]
-
-
-def laplace_proposal(
-    target: CollapsedPosterior, study: Study, priors: Mapping[str, LogPrior], progressbar: bool
-) -> SplitProposal:
-    """A t at the posterior's mode, with its curvature there, stretched on each side to follow any skew."""
-    start, unit = first_guess(target, study)
-
-    def loss_under(replaced: Mapping[str, LogPrior], level: float, step: np.ndarray) -> float:
-        tick()
-        point = start + unit * step
-        value = target.evaluate(point)[0] + float(target.log_prior(point[None], replaced)[0])
-        return (-value if math.isfinite(value) else _IMPOSSIBLE) - level
-
-    with blas_threads(), counter("Finding the posterior's mode (evaluations)", progressbar) as tick:
-        # A user's prior may have edges. If the search meets one, the smooth defaults guide it instead.
-        for replaced in (priors, {}):
-            level = loss_under(replaced, 0.0, np.zeros(len(start)))
-            loss, options = partial(loss_under, replaced, level), {"eps": 1e-4, "gtol": 0.05, "ftol": 1e-4}
-            found = minimize(loss, np.zeros(len(start)), method="L-BFGS-B", options=options)
-            curvature = hessian(loss, found.x, 0.1)
-            if level < _IMPOSSIBLE and np.abs(curvature).max() < 1e7:
-                break
-        values, vectors = np.linalg.eigh(curvature)
-        axes = vectors / np.sqrt(np.maximum(np.abs(values), _FLAT))
-        # A normal density would have fallen by 2 at these points.
-        falls = np.array([[loss(found.x + side * axis) - found.fun for axis in axes.T] for side in (-2, 2)])
-    lengths = np.clip(np.sqrt(2 / np.maximum(falls, 1e-3)), 0.5, 2.5)
-    return SplitProposal(start + unit * found.x, axes * unit[:, None], lengths, _DEGREES_OF_FREEDOM)
 
 
 def table_error(tabulated: CollapsedPosterior, exact: CollapsedPosterior, points: np.ndarray) -> float:
@@ -81,11 +34,9 @@ def table_error(tabulated: CollapsedPosterior, exact: CollapsedPosterior, points
         return float(np.max([abs(tabulated.evaluate(p)[0] - exact.evaluate(p)[0]) for p in points]))
 
 
-def tabulate(
-    exact: CollapsedPosterior, study: Study, evaluations: int, progressbar: bool
-) -> CollapsedPosterior:
+def tabulate(exact: CollapsedPosterior, evaluations: int, progressbar: bool) -> CollapsedPosterior:
     """Interpolate the Kriging if that pays, and matches exact solves around the first stage."""
-    start, count = first_guess(exact, study)[0], len(study.field.scale_parameters)
+    start, count = exact.first_guess[0], len(exact.field_columns)
     probes = np.tile(start, (3, 1))
     probes[:, exact.slopes : exact.slopes + count] += np.outer([-0.9, 0.2, 1.1], [0.5, 1.0, -1.0][:count])
     with blas_threads():
@@ -117,14 +68,15 @@ class Run:
     cores: int
     seed: int
     progressbar: bool
+    cut: bool = False
 
 
 def run_independence(
-    exact: CollapsedPosterior, study: Study, run: Run, log: Log
+    exact: CollapsedPosterior, terms: list[str], run: Run, log: Log
 ) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
     """Sample with tabulated Kriging if that proves accurate, and otherwise with exact solves."""
-    for target in (tabulate(exact, study, run.draws * run.chains + run.tune, run.progressbar), exact):
-        points, linear, stats, shape = _sample(target, study, run)
+    for target in (tabulate(exact, run.draws * run.chains + run.tune, run.progressbar), exact):
+        points, linear, stats, shape = _sample(target, run)
         flat = points.reshape(-1, points.shape[2])
         # Each scale's extreme draws test the table where the posterior leans on it hardest.
         scales = flat[:, target.slopes :]
@@ -132,7 +84,12 @@ def run_independence(
         error = None if target is exact else table_error(target, exact, extremes)
         if error is None or error < TABLE_TOLERANCE:
             break
-    if shape > 0.7:
+    if run.cut and shape < CANDIDATES / 4:
+        log.warn(
+            f"Only {shape:.1f} of each draw's {CANDIDATES} candidates count, so the cut posterior may be off. Raise tune.",
+            ConvergenceWarning,
+        )
+    elif not run.cut and shape > 0.7:
         log.warn(
             f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), "
             'so the draws may be wrong. Raise tune, or use sampler="nuts".',
@@ -144,39 +101,55 @@ def run_independence(
     labels: dict[str, Any] = {
         "chain": np.arange(run.chains),
         "draw": np.arange(run.draws),
-        "term": study.terms,
+        "term": terms,
     }
     for name, (where, own) in target.layout.items():
         variables[name] = ((*dims, *own), linear[..., where])
         labels |= own
-    return xr.Dataset(variables, labels), stats, {"pareto_k": shape, "interpolation_error": error}
+    return (
+        xr.Dataset(variables, labels),
+        stats,
+        {"effective_candidates" if run.cut else "pareto_k": shape, "interpolation_error": error},
+    )
 
 
-def _sample(
-    target: CollapsedPosterior, study: Study, run: Run
-) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
-    """The chains' points and linear parameters, their statistics, and the weights' tail index."""
+def _sample(target: CollapsedPosterior, run: Run) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
+    """The chains' points and linear parameters, their statistics, and the weights' tail index or, if cut, number."""
     draws, chains, tune = run.draws, run.chains, run.tune
     seeds = np.random.SeedSequence(run.seed)
     rng = np.random.default_rng(seeds.spawn(1)[0])
 
-    def evaluate(points: np.ndarray, description: str) -> tuple[np.ndarray, np.ndarray]:
-        batches = [points[start : start + _BATCH] for start in range(0, len(points), _BATCH)]
+    def evaluate(
+        points: np.ndarray, description: str, replaced: Mapping[str, LogPrior] = run.replaced
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size = int(np.clip(_BATCH_WORK / target.work, 1, _BATCH))
+        size = size if len(points) > 8 * size else -(-len(points) // 8) if size < _BATCH else size
+        batches = [points[start : start + size] for start in range(0, len(points), size)]
         results = run_tasks(
             target, list(zip(batches, seeds.spawn(len(batches)), strict=True)), cores=run.cores
         )
         values, linear = zip(*track(results, description, len(batches), run.progressbar), strict=True)
-        density = np.concatenate(values) + target.log_prior(points, run.replaced)
+        density = np.concatenate(values) + target.log_prior(points, replaced)
         return np.where(np.isnan(density), -np.inf, density), np.vstack(linear)
 
-    def tuning_target(points: np.ndarray) -> np.ndarray:
-        return evaluate(points, "Adapting the proposal")[0]
+    def tuning_target(points: np.ndarray, replaced: Mapping[str, LogPrior] = run.replaced) -> np.ndarray:
+        return evaluate(points, "Adapting the proposal", replaced)[0]
 
-    first = run.proposal or laplace_proposal(target, study, run.replaced, run.progressbar)
+    dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
+    if run.cut:
+        with blas_threads():
+            of_stations = partial(target.stations_density, replaced=run.replaced)
+            points, linear, density, effective = sample_cut(
+                target, evaluate, of_stations, (chains, draws, tune), rng
+            )
+        return points, linear, xr.Dataset({"lp": (dims, density)}, coords), effective
+    first = run.proposal or laplace_proposal(
+        [tuning_target, partial(tuning_target, replaced={})], *target.first_guess
+    )
     # Even an untuned run needs some points to start its chains from.
     fewest = 10 * chains
     if tune:
-        pairs = poolings(target.names, target.slopes, _SHORT_LAG * typical_spacing(study.field.blocks))
+        pairs = poolings(target.names, target.slopes, target.short_lag)
         tuned = tune_proposal(first, tuning_target, pairs, max(tune, fewest), rng)
     else:
         pool = first.draw(fewest, rng)
@@ -194,6 +167,5 @@ def _sample(
     held, accepted = map(np.array, zip(*(independence_chain(row, rng) for row in log_weights), strict=True))
     held += (draws + 1) * np.arange(chains)[:, None]
 
-    dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = xr.Dataset({"accepted": (dims, accepted), "lp": (dims, density[held])}, coords)
     return points[held], linear[held], stats, tail_index(log_weights[:, 1:].ravel())

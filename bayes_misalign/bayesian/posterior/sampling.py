@@ -1,43 +1,57 @@
 """`sample_posterior`: the full posterior of the joint model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
-from bayes_misalign.bayesian.builders.priors import held_note
+from bayes_misalign.bayesian.builders.priors import held_note, plain_labels
 from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
+from bayes_misalign.bayesian.posterior.cost import Effort, plan_effort, warn_of_nuts_cost
+from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
+from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import (
-    ERROR_PARAMETERS,
     ERROR_WORDS,
+    ErrorFit,
+    Errors,
     error_groups,
+    error_parameters,
     warn_of_weights,
 )
+from bayes_misalign.two_step.field_errors import warn_if_short_of
+from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, score_variance
+from bayes_misalign.two_step.stage import Stage
 
 
 @checked_keywords
 def sample_posterior(
     study: Study,
     *,
-    errors: str = "spatial",
+    errors: Errors = "spatial",
     cluster: str | None = None,
-    family: str = "gaussian",
+    family: Literal[
+        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial"
+    ] = "gaussian",
+    trials: str | int | None = None,
     basis: Mapping[str, Any] | None = None,
     latent: bool | None = None,
     priors: Mapping[str, Any] | None = None,
-    sampler: str = "auto",
-    draws: int = 1000,
-    tune: int = 1000,
+    cut: bool = False,
+    sampler: Literal["auto", "independence", "nuts"] = "auto",
+    draws: int | None = None,
+    tune: int | None = None,
     chains: int = 4,
-    cores: int = 1,
+    cores: int | None = None,
     proposal: StudentProposal | None = None,
     target_accept: float = 0.9,
     random_seed: Seed = None,
@@ -48,16 +62,21 @@ def sample_posterior(
     Parameters
     ----------
     study : Study
-    errors, cluster, family, basis, latent, priors : optional
+    errors, cluster, family, trials, basis, latent, priors : optional
         As in `joint_model` and `outcome_regression`.
+    cut : bool
+        Keep the outcomes from informing the field: its parameters come from the stations alone, and the
+        regression is drawn given each draw of them. For the independence sampler's models.
     sampler : {"auto", "independence", "nuts"}
         The independence sampler is far faster. It serves Gaussian outcomes without latent values, with
-        any priors on the slopes and scales; "auto" takes it where it applies.
+        any priors on the slopes and scales; "auto" takes it where it applies. Several fields, areas,
+        lags and functions of a field need "nuts".
     draws, chains : int
-    tune : int
+        By default 1,000 draws a chain; fewer for a cut posterior or a large panel.
+    tune : int, optional
         NUTS's tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
-    cores : int
-        The draws do not depend on it.
+    cores : int, optional
+        By default one, or up to four for a large panel. The draws do not depend on it.
     proposal : StudentProposal, optional
         Replaces the Laplace approximation. It covers the slopes, then the logs of the field's estimated
         sill, range and nugget, then those of the error model's parameters.
@@ -71,18 +90,22 @@ def sample_posterior(
     Estimate
         Its `idata` holds every free variable of the model, so PyMC's predictive sampling accepts it.
     """
-    check_run(draws, chains, cores)
-    check_count("tune", tune, 0)
+    check_run(1000 if draws is None else draws, chains, 1 if cores is None else cores)
+    check_count("tune", tune or 0, 0)
     check_choice("sampler", sampler, ["auto", "independence", "nuts"])
-    study.only_covariate("The posterior")
-    log, seed, priors = Log(), resolve_seed(random_seed), dict(priors or {})
-    groups = error_groups(study, errors, cluster, log)
-    scales = study.field.scale_parameters + ERROR_PARAMETERS[errors]
-    plain = family == "gaussian" and not basis and not latent
-    replaced = _compiled_priors(priors, scales, len(study.terms)) if plain and sampler != "nuts" else None
-    if replaced is None and sampler == "independence":
+    if study.obstacle and sampler != "nuts":
         raise InputError(
-            "The independence sampler needs a Gaussian outcome without latent values, and priors that are "
+            f'The fast posterior {study.obstacle}. sampler="nuts" takes this study but is far slower; Krig-and-regress '
+            "(krige_and_regress) is instant."
+        )
+    log, seed, priors = Log(), resolve_seed(random_seed), dict(priors or {})
+    groups = error_groups(study, errors, cluster, log, both=True)
+    scales = study.field.scale_parameters + error_parameters(errors, groups)
+    plain = family == "gaussian" and not basis and not latent and trials is None
+    replaced = _compiled_priors(priors, scales, len(study.terms)) if plain and sampler != "nuts" else None
+    if replaced is None and (sampler == "independence" or cut):
+        raise InputError(
+            "The independence sampler, and so the cut posterior, needs a Gaussian outcome without latent values, and priors that are "
             f'distributions of {", ".join(["beta", *scales])} only. Use sampler="nuts".'
         )
     if note := held_note(study.field):
@@ -91,15 +114,28 @@ def sample_posterior(
     if replaced is not None:
         warn_of_weights(study, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
-        run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar)
-        posterior, stats, diagnostics = run_independence(target, study, run, log)
+        effort = plan_effort(target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log)
+        draws, tune, cores = effort.resolved()
+        run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
+        posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
+        posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
+        _check_against_field_errors(study, target, posterior, log)
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
         from bayes_misalign.bayesian.builders.outcome import joint_model
         from bayes_misalign.bayesian.pymc_compat import run_chains
 
+        draws, tune, cores = Effort(draws, tune, cores).resolved()
+        warn_of_nuts_cost(study, chains * (draws + tune) / cores, log)
         model = joint_model(
-            study, errors=errors, cluster=cluster, family=family, basis=basis, latent=latent, priors=priors
+            study,
+            errors=errors,
+            cluster=cluster,
+            family=family,
+            trials=trials,
+            basis=basis,
+            latent=latent,
+            priors=priors,
         )
         log.inherit(model.misaligned_regression.log)
         options = {"tune": tune, "target_accept": target_accept, "progressbar": progressbar}
@@ -112,9 +148,12 @@ def sample_posterior(
         if name in posterior and np.ptp(posterior[name].values) > 0
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
-    if family == "gaussian" and not basis:
-        diagnostics |= check_first_stage(study, log)
-    posterior.attrs = {"draws_are": "the posterior of the joint model"}
+    diagnostics |= check_first_stage(
+        study, log, calibrated=not study.imputation.linear, linear=family == "gaussian" and not basis
+    )
+    posterior.attrs = {"draws_are": f"the {'cut ' * cut}posterior of the joint model"} | (
+        {"cut": 1} if cut else {}
+    )
     likelihood = ERROR_WORDS[errors] if family == "gaussian" else f"a {family} outcome with {errors} errors"
     settings = {
         "errors": errors,
@@ -123,19 +162,65 @@ def sample_posterior(
         "basis": sorted(basis or {}),
         "latent": latent,
     }
-    settings |= {"priors": sorted(priors), "sampler": sampler}
+    settings |= {"priors": sorted(priors), "sampler": sampler, "cut": bool(cut), "trials": trials}
     return Estimate.from_study(
         study,
         table_of_draws(posterior),
         log,
         method="posterior",
-        label=f"Posterior ({errors} errors)",
+        label=f"{'Cut posterior' if cut else 'Posterior'} ({errors} errors)",
         kind="posterior",
         assumption=f"A credible interval: assumes the field's family, {likelihood}, and the priors.",
         settings={**settings, "draws": draws, "tune": tune, "chains": chains, "random_seed": seed},
         diagnostics=diagnostics,
-        groups={"posterior": posterior, "sample_stats": stats},
+        groups={"posterior": posterior, "sample_stats": stats, "observed_data": _observed_data(study)},
     )
+
+
+def _observed_data(study: Study) -> xr.Dataset:
+    variables: dict[str, Any] = {"outcome": ("row", study.y)}
+    coords, stations = {"row": plain_labels(study.index)}, study.field.stations
+    if len(study.fields) == 1:
+        rows = np.r_[tuple(block.rows for block in study.field.blocks)]
+        variables["stations"], coords["reading"] = (
+            ("reading", stations.values[rows]),
+            plain_labels(stations.index[rows]),
+        )
+    return xr.Dataset(variables, coords)
+
+
+def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) -> dict[str, Any]:
+    """The lasting part's variables, from the first stage's normal approximation."""
+    if (lasting := field.lasting) is None:
+        return {}
+    log.note("The lasting part is taken from the stations alone; the outcomes do not update it.")
+    rng, fit, dims = np.random.default_rng([seed, 1]), lasting.fit, ("chain", "draw")
+    logs = (
+        fit.covariance.working(fit.free)
+        + rng.standard_normal((*shape, len(fit.free))) @ np.linalg.cholesky(fit.bounded_vcov).T
+    )
+    effects = np.broadcast_to(lasting.effects, (*shape, len(lasting.effects)))
+    if lasting.spread is not None:
+        # The periods' means were drawn given the effects' level, so that stays.
+        effects = (
+            effects + rng.standard_normal(effects.shape) @ (lasting.spread - lasting.spread.mean(axis=0)).T
+        )
+    scales = {f"lasting_{name}": (dims, np.exp(logs[..., k])) for k, name in enumerate(fit.free)}
+    return scales | {"gauge_effect": ((*dims, "gauge"), effects)}
+
+
+def _check_against_field_errors(study: Study, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
+    """On a panel, compare the posterior's spread with that of the same estimate over other periods' weather."""
+    if count_periods(study.imputation) < FEWEST_PERIODS:
+        return
+    params, stage = {name: float(posterior[name].median()) for name in target.model.names}, Stage.plain(study)
+    with blas_threads(study.largest_period):
+        signals = study.field.error_covariances(study.covariates[0].sites)
+        scores = ErrorFit(
+            stage.regression, target.model, signals, log, False, params
+        ).generalised_least_squares()
+        variance = score_variance(stage, scores, "auto", Log())
+    warn_if_short_of(variance, posterior["beta"].std(["chain", "draw"]).values, "The posterior", log)
 
 
 def _compiled_priors(priors: Mapping[str, Any], scales: list[str], slopes: int) -> dict[str, LogPrior] | None:

@@ -1,0 +1,302 @@
+"""The outcome regression inside a model: its parameters, and its law at the fitted rows or at new ones."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.bayesian.builders.families import CONTINUOUS, SHAPES, law, link_centre
+from bayes_misalign.bayesian.builders.field import (
+    LATENT_JITTER,
+    GaussianField,
+    Kriged,
+    add_period_slices,
+    covariance_between,
+    named_shocks,
+)
+from bayes_misalign.bayesian.builders.priors import (
+    effect_levels,
+    effect_name,
+    lasting_is_absorbed,
+    outcome_priors,
+    plain_labels,
+)
+from bayes_misalign.bayesian.builders.process import Padding, Process, solve, turned
+from bayes_misalign.bayesian.builders.scope import Scope
+from bayes_misalign.bayesian.builders.tensors import on_tensors
+from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
+from bayes_misalign.bayesian.pymc_compat import pm, pt
+from bayes_misalign.core.errors import Log
+from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.features import Atom
+from bayes_misalign.study.rows import Rows, fitted_rows
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.error_model import centred_controls
+
+Basis = Mapping[str, Callable[[Any], Any]]
+Shocks = Callable[[str, int], Any]
+
+
+def _prefixed(shocks: Shocks, prefix: str, name: str, size: int) -> Any:
+    return shocks(f"{prefix}_{name}", size)
+
+
+class OutcomeRegression:
+    """The regression inside a model, as `outcome_regression` returns it.
+
+    Attributes
+    ----------
+    beta : tensor
+    predictor : tensor
+        The linear predictor of each row; without latent values, at the Kriging mean.
+    outcome : tensor
+        The outcomes' variable.
+    kriged : Kriged
+        The first field at the rows.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        fields: Sequence[GaussianField],
+        study: Study,
+        errors: str,
+        groups: Effect | None,
+        family: str,
+        trials: str | int | None,
+        basis: Basis,
+        latent: bool,
+        priors: Priors,
+        log: Log,
+    ) -> None:
+        self.scope, self.fields, self.study, self.log, self.groups = scope, fields, study, log, groups
+        self.family, self.trials, self.basis, self.latent = family, trials, basis, latent
+        rows = self.rows = fitted_rows(study, groups, trials)
+        self._add_parameters(errors, priors)
+        self.dims = scope.dim("row", plain_labels(study.index))
+        self.kriged = Kriged.of(fields[0], study.covariates[0].sites)
+        self._depths = [len(gp.anomalies.stages) for gp in fields]
+        self._controls = (
+            scope.add("controls", lambda name: pm.Data(name, rows.controls)) if self._varying.any() else None
+        )
+        self.spatial = None
+        if errors == "spatial":
+            sill, ones = self.scales["error_sd"] ** 2, np.ones((len(study.imputation.timeline.calendar), 2))
+            self.spatial = Process(
+                partial(
+                    covariance_between,
+                    Covariance("exponential", 1, 1),
+                    sill,
+                    self.scales["error_range"],
+                    ones,
+                )
+            )
+        self._observe_given_latent() if latent else self._observe_marginally()
+
+    def _add_parameters(self, errors: str, priors: Priors) -> None:
+        study, scope, plain = (
+            self.study,
+            self.scope,
+            self.study.imputation.values[self.study.imputation.of_row, 0],
+        )
+        regressors = np.column_stack(
+            [study.regressors, *(function(plain) for function in self.basis.values())]
+        )
+        centre = link_centre(study, self.family, self.rows.trials)
+        defaults = outcome_priors(study, errors, regressors, centre, self.groups) | SHAPES.get(
+            self.family, {}
+        )
+        if self.family not in CONTINUOUS:
+            del defaults["sigma"]
+        check_priors(priors, defaults)
+
+        def add(name: str, dim: str | None = None, labels: Any = None) -> Any:
+            return scope.parameter(
+                name, defaults[name], priors.get(name), (scope.dim(dim, labels),) if dim else ()
+            )
+
+        self.beta, (intercept, _, names) = (
+            add("beta", "term", study.terms + list(self.basis)),
+            centred_controls(study),
+        )
+        self._varying = np.array([name != "Intercept" for name in study.control_names], dtype=bool)
+        # The centres are the fitted rows', whatever rows come later.
+        self._level = add("intercept") - pt.dot(regressors.mean(axis=0), self.beta) if intercept else 0.0
+        self._centre, self._gamma = (
+            intercept * study.controls.mean(axis=0),
+            add("gamma", "control", names) if names else None,
+        )
+        self._effects = []
+        for effect in study.effects:
+            levels = add(name := effect_name(effect.name), f"{name}_level", effect_levels(effect))
+            self._effects.append(levels.reshape((len(effect.labels), effect.values.shape[1])))
+        if self.groups is not None:
+            self._cluster_sd, dims = add("cluster_sd"), scope.dim("cluster", self.groups.labels)
+            self._cluster_z = scope.add("cluster_z", lambda name: pm.Normal(name, dims=dims))
+        self.scales = {
+            name: add(name)
+            for name in ("sigma", "alpha", "nu", "error_sd", "error_range")
+            if name in defaults
+        }
+
+    def _rest(self, rows: Rows, shocks: Shocks) -> Any:
+        """All of the predictor that does not come from the fields or the spatial errors."""
+        total = self._level + pt.as_tensor(rows.offset)
+        if self._gamma is not None:
+            controls = self._controls if rows is self.rows else rows.controls
+            total = total + pt.dot((controls - self._centre)[:, np.flatnonzero(self._varying)], self._gamma)
+        for levels, (codes, values) in zip(self._effects, rows.effects, strict=True):
+            total = total + (levels[codes] * values).sum(axis=1)
+        if self.groups is not None:
+            unseen = int(rows.cluster.max()) + 1 - len(self.groups.labels)
+            every = (
+                self._cluster_z
+                if unseen <= 0
+                else pt.concatenate([self._cluster_z, shocks("new_cluster_z", unseen)])
+            )
+            total = total + self._cluster_sd * every[rows.cluster]
+        return total
+
+    def _predictor(self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
+        """The predictor at true values; `given` holds, by field and row, those that are set by hand."""
+        imputation, cells, values = rows.imputation, rows.imputation.cells, []
+        for index, (gp, sites) in enumerate(zip(self.fields, cells.sites, strict=True)):
+            name = "true_value" + f"_{index + 1}" * (len(self.fields) > 1)
+            values.append(gp.values_at(sites, partial(_prefixed, shocks, name)))
+            if rows is self.rows and Atom(index, 0) in cells.site_of and imputation.support.pointlike:
+                site = cells.site_of[Atom(index, 0)]
+                by_row = self.scope.derived(name, values[-1][site[imputation.of_row]], self.dims)
+                # Reading them back from the rows lets an intervention on that variable act.
+                values[-1] = pt.set_subtensor(
+                    values[-1][site], by_row[np.unique(imputation.of_row, return_index=True)[1]]
+                )
+                self.kriged = (
+                    Kriged(self.kriged.gp, self.kriged.sites, self.kriged.depths, by_row)
+                    if index == 0
+                    else self.kriged
+                )
+        spread = cells.average[imputation.of_row]
+        row = np.repeat(np.arange(spread.shape[0]), np.diff(spread.indptr))
+
+        def read(atom: Atom) -> Any:
+            if atom.field in given and atom.lag == 0:
+                return pt.as_tensor(given[atom.field][row])
+            return values[atom.field][cells.site_of[atom][spread.indices]]
+
+        features = [on_tensors(feature.tree, read, imputation.evaluator) for feature in imputation.features]
+        columns = [rows.modifiers[row, j] * features[k] for j, k in enumerate(self.study.feature_of)]
+        signal = sum(
+            self.beta[j] * column
+            for j, column in enumerate(columns + [f(features[0]) for f in self.basis.values()])
+        )
+        if not imputation.support.pointlike:
+            signal = pt.inc_subtensor(pt.zeros(spread.shape[0])[row], signal * spread.data)
+        total = self._rest(rows, shocks) + signal
+        if self.spatial is not None:
+            padding, jitter = Padding.of(rows.period), LATENT_JITTER * self.scales["error_sd"] ** 2
+            total = (
+                total
+                + self.spatial.realise(padding, rows.points, shocks("error_z", len(cells)), jitter)[
+                    imputation.of_row
+                ]
+            )
+        return total
+
+    def _observe_given_latent(self) -> None:
+        study = self.study
+        self.predictor = self._predictor(self.rows, named_shocks(self.scope), {})
+        family, parameters = law(
+            self.family, self.predictor, self.scales, study.root_weights, self.rows.trials
+        )
+        observed = study.y if self.family in CONTINUOUS else study.y.astype(int)
+        self.outcome = self.scope.add(
+            "outcome", lambda name: family(name, **parameters, observed=observed, dims=self.dims)
+        )
+        self.pointwise = pm.logp(family.dist(**parameters), self.outcome)
+
+    def _known_part(
+        self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]
+    ) -> tuple[Any, list[Any], list[Sites]]:
+        """With the anomalies integrated out: the rest of the predictor, and each field's slopes and sites by row."""
+        total, slopes, where = self._rest(rows, shocks), [], []
+        for index, (gp, covariate) in enumerate(zip(self.fields, self.study.covariates, strict=True)):
+            slope, sites = (
+                pt.dot(rows.modifiers[:, covariate.slopes], self.beta[covariate.slopes]),
+                rows.imputation.row_sites(index),
+            )
+            drawn = gp.lasting is not None and not lasting_is_absorbed(self.study)
+            own = (
+                shocks("lasting_z" + f"_{index + 1}" * (len(self.fields) > 1), len(sites.places[0]))
+                if drawn
+                else None
+            )
+            known = (gp.trend_at(sites.block, sites.trend) + gp.lasting_at(sites, own))[sites.of_row]
+            total = total + slope * (given[index] if index in given else known)
+            slopes.append(slope * float(index not in given))
+            where.append(sites)
+        return total, slopes, where
+
+    def _marginal_law(
+        self, parts: Sequence[tuple[Rows, Any, list[Any], list[Sites]]]
+    ) -> tuple[Padding, Any, Any, list[tuple]]:
+        """The joint law of sets of rows, in that order within each period, and what each field needs to learn it."""
+        padding = Padding.of(np.concatenate([rows.period[rows.imputation.of_row] for rows, *_ in parts]))
+        mean, covariance, lessons = pt.concatenate([known for _, known, _, _ in parts]), 0.0, []
+        for index, (gp, depth) in enumerate(zip(self.fields, self._depths, strict=True)):
+            where = [sites[index] for *_, sites in parts]
+            periods = np.concatenate([sites.block[sites.of_row] for sites in where])[padding.index[:, 0]]
+            points = np.vstack([sites.points[sites.of_row] for sites in where])[padding.index]
+            loading = padding.spread(pt.concatenate([slopes[index] for _, _, slopes, _ in parts]))
+            own_mean, own, links = gp.anomalies.given(periods, points, depth)
+            mean, covariance = (
+                mean + padding.gather(loading * own_mean),
+                covariance + loading * own * turned(loading),
+            )
+            lessons.append((periods, points, loading, links))
+        if self.spatial is not None:
+            points = np.vstack([rows.points[rows.imputation.of_row] for rows, *_ in parts])[padding.index]
+            covariance = covariance + self.spatial.covariance(0 * padding.periods, points, points)
+        roots = np.concatenate([rows.root_weights for rows, *_ in parts])[padding.index]
+        return padding, mean, padding.root(covariance, (self.scales["sigma"] / roots) ** 2), lessons
+
+    def _observe_marginally(self) -> None:
+        study, scope = self.study, self.scope
+        self._fitted = (self.rows, *self._known_part(self.rows, named_shocks(scope), {}))
+        padding, self.predictor, root, lessons = self._marginal_law([self._fitted])
+        self.outcome = scope.add(
+            "outcome",
+            partial(padding.normal, mean=self.predictor, root=root, observed=study.y, dims=self.dims),
+        )
+        white = solve(root, padding.spread(self.outcome - self.predictor))
+        for gp, (periods, points, loading, links) in zip(self.fields, lessons, strict=True):
+            gp.anomalies.learn(periods, points, loading, root, white, links)
+            gp.entangled = len(self.fields) > 1
+        inverse = solve(root, pt.broadcast_to(pt.eye(padding.mask.shape[1]), root.shape))
+        precision, surprise = (
+            padding.gather((inverse**2).sum(axis=1)),
+            padding.gather(turned(inverse) @ white),
+        )
+        self.pointwise = (pt.log(precision / (2 * np.pi)) - surprise**2 / precision) / 2
+        if study.field.stations.period:
+            period = study.imputation.cells.period[study.imputation.of_row]
+            add_period_slices(
+                scope, "outcome", self.outcome, period, study.imputation.timeline.calendar.labels
+            )
+
+    def at_new_rows(self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
+        """The outcome at new rows, given the fitted ones."""
+        if self.latent:
+            family, parameters = law(
+                self.family, self._predictor(rows, shocks, given), self.scales, rows.root_weights, rows.trials
+            )
+            return family.dist(**parameters)
+        parts, count = [self._fitted, (rows, *self._known_part(rows, shocks, given))], len(self.study)
+        padding, mean, root, _ = self._marginal_law(parts)
+        # The fitted rows come first in each period, so their whitened values do not depend on the new ones.
+        fresh = shocks("outcome_z", len(rows.offset))
+        surprise = pt.concatenate([self.outcome - self.predictor, pt.zeros_like(fresh)])
+        white = pt.concatenate([padding.gather(solve(root, padding.spread(surprise)))[:count], fresh])
+        return (mean + padding.gather(root @ padding.spread(white)))[count:]

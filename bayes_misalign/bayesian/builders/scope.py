@@ -1,0 +1,118 @@
+"""Where a builder's variables go, and how a model remembers its builders.
+
+A model is copied by `copy` and `pm.do` without its attributes. So each builder leaves a record on a data
+variable, and predictions run the builders again in a scope that finds the variables and adds none.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.bayesian.builders.priors import Prior
+from bayes_misalign.bayesian.builders.user_priors import current_model, variable
+from bayes_misalign.bayesian.pymc_compat import pm, pt
+from bayes_misalign.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Names get `prefix`, after the nested model's own `path`. `replaying` finds them in `model` instead."""
+
+    model: Any
+    path: str
+    prefix: str
+    replaying: bool = False
+
+    @classmethod
+    def here(cls, name: str | None) -> "Scope":
+        """The scope of a builder that is called inside a model."""
+        if name is not None and not (isinstance(name, str) and name and "/" not in name):
+            raise InputError(f"name must be a word without a slash, not {name!r}.")
+        model = current_model()
+        return cls(model, f"{model.prefix}::" * bool(model.prefix), f"{name}_" if name else "")
+
+    def full(self, name: str) -> str:
+        """A variable's name in the whole model and in its draws."""
+        return self.path + self.prefix + name
+
+    def add(self, name: str, make: Callable[[str], Any]) -> Any:
+        """The variable that `make` creates from its name."""
+        if self.replaying:
+            if self.full(name) not in self.model.named_vars:
+                raise InputError(f"The model has lost its variable {self.full(name)!r}.")
+            return self.model.named_vars[self.full(name)]
+        if self.full(name) in self.model.named_vars:
+            raise InputError(
+                f"The model already has {self.full(name)!r}. Give this builder a name= of its own."
+            )
+        return make(self.prefix + name)
+
+    def derived(self, name: str, expression: Any, dims: str | None = None) -> Any:
+        """A deterministic. When replaying it is looked up, so that an intervention on it holds."""
+        return self.add(name, lambda own: pm.Deterministic(own, expression, dims=dims))
+
+    def dim(self, name: str, labels: Sequence[Any] | np.ndarray) -> str:
+        """A dimension with these labels, under a longer name if the short one means something else."""
+        for candidate in (
+            self.prefix + name,
+            self.full(name),
+            *(f"{self.full(name)}_{k}" for k in range(2, 99)),
+        ):
+            known = self.model.coords.get(candidate, labels)
+            if known is not None and list(known) == list(labels) and candidate not in self.model.named_vars:
+                break
+        if not self.replaying and candidate not in self.model.coords:
+            self.model.add_coord(candidate, labels)
+        return candidate
+
+    def parameter(self, name: str, prior: Prior, given: Any, dims: tuple[str, ...] = ()) -> Any:
+        """A parameter with the user's prior if there is one, else with `prior`."""
+        family, own = pm.LogNormal if prior.positive else pm.Normal, self.prefix + name
+        if self.replaying or given is None:
+            found = self.add(name, lambda own: family(own, prior.mu, prior.sigma, dims=dims or None))
+            shape = tuple(len(self.model.coords[dim]) for dim in dims)
+            return found if found.ndim == len(shape) else pt.broadcast_to(found, shape)
+        return variable(own, given, list, dims)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One call of a builder: ``build(scope, fields, **options)``, with the fields given by their records' keys."""
+
+    build: Callable[..., Any]
+    scope: Scope
+    fields: tuple[str, ...]
+    options: dict[str, Any]
+
+    @property
+    def key(self) -> str:
+        """What the result goes by."""
+        return self.scope.full(self.build.__name__)
+
+
+def records_of(model: Any) -> tuple[Any, tuple[Record, ...]]:
+    """The data variable that holds a model's records, and those."""
+    holders = [item for item in model.named_vars.values() if hasattr(item.tag, "misaligned_records")]
+    return (holders[0], holders[0].tag.misaligned_records) if holders else (None, ())
+
+
+def run_builder(build: Callable[..., Any], scope: Scope, fields: Sequence[Any], **options: Any) -> Any:
+    """Build in the model, and record the call."""
+    result, (holder, records) = build(scope, fields, **options), records_of(scope.model)
+    kept = options | ({"priors": dict.fromkeys(options["priors"])} if "priors" in options else {})
+    record = Record(build, replace(scope, model=None, replaying=True), tuple(gp.key for gp in fields), kept)
+    (result.data if holder is None else holder).tag.misaligned_records = (*records, record)
+    return result
+
+
+def replay(model: Any) -> list[Any]:
+    """What each builder returned, in terms of this model's own variables."""
+    if not isinstance(model, pm.Model) or not (records := records_of(model)[1]):
+        raise InputError("The model must come from joint_model, or hold a gaussian_field.")
+    built: dict[str, Any] = {}
+    for record in records:
+        fields = [built[key] for key in record.fields]
+        built[record.key] = record.build(replace(record.scope, model=model), fields, **record.options)
+    return list(built.values())

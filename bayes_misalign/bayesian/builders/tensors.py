@@ -1,0 +1,75 @@
+"""A formula's functions of the fields, on tensors."""
+
+import ast
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.bayesian.pymc_compat import pt
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.data.expressions import Evaluator, function_of, literal, names_in, operands
+from bayes_misalign.study.features import Atom
+
+_SIGNS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda a: a,
+    ast.BitAnd: operator.mul,
+    ast.BitOr: pt.maximum,
+    ast.Invert: lambda a: 1 - a,
+}
+_TESTS = {ast.Lt: pt.lt, ast.LtE: pt.le, ast.Gt: pt.gt, ast.GtE: pt.ge, ast.Eq: pt.eq, ast.NotEq: pt.neq}
+
+
+def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator) -> Any:
+    """Evaluate a feature's tree at true values."""
+    if not names_in(tree):
+        return pt.as_tensor(np.float64(literal(tree)))
+    if isinstance(tree, ast.Name):
+        return read(Atom.named(tree.id))
+    part = literal(tree.slice) if isinstance(tree, ast.Subscript) else None
+    node, name = (
+        tree.value if isinstance(tree, ast.Subscript) else tree,
+        function_of(getattr(tree, "value", tree)),
+    )
+    if (basis := evaluator.fitted.get(ast.dump(node))) is not None:
+        x, options = on_tensors(operands(node)[0], read, evaluator), basis.options
+        if name in ("center", "scale"):
+            return (x - options["center"]) / options["scale"]
+        if name not in ("poly", "bins"):
+            raise InputError(
+                f"A PyMC model takes no {name}(...) of a field. Use poly(...), or krige_and_regress."
+            )
+        column = list(basis.function(np.zeros(1))).index(part)
+        if name == "bins":
+            low, high = [*options["edges"], np.inf][column : column + 2]
+            return 1.0 * pt.ge(x, low) * pt.lt(x, high)
+        centre, unit, weights = options["coefs"]
+        return functools.reduce(
+            lambda total, row: total * (x - centre) / unit + row[column], weights[::-1], 0.0
+        )
+    values = [on_tensors(item, read, evaluator) for item in operands(tree)]
+    if isinstance(tree, ast.BinOp | ast.UnaryOp):
+        return _SIGNS[type(tree.op)](*values)
+    if isinstance(tree, ast.Compare):
+        tests = (
+            _TESTS[type(sign)](*pair) for sign, pair in zip(tree.ops, itertools.pairwise(values), strict=True)
+        )
+        return functools.reduce(operator.mul, tests, pt.as_tensor(np.float64(1)))
+    return (
+        values[0]
+        if name == "I"
+        else pt.log(values[0] / (1 - values[0]))
+        if name == "logit"
+        else getattr(pt, str(name))(*values)
+    )

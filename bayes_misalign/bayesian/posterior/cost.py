@@ -1,0 +1,54 @@
+"""How much sampling a posterior can afford, judged from its size alone so that a seed gives one result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import cpu_count
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.study.study import Study
+
+# Multiplications in one evaluation from which a panel counts as large; and about a second's worth.
+LARGE, _PER_SECOND = 1e9, 2.5e10
+_PATIENCE_MINUTES = 10
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Draws a chain, tuning and cores; None leaves one open."""
+
+    draws: int | None
+    tune: int | None
+    cores: int | None
+
+    def resolved(self, draws: int = 1000, tune: int = 1000, cores: int = 1) -> tuple[int, int, int]:
+        """The three numbers, with these defaults."""
+        return self.draws or draws, tune if self.tune is None else self.tune, self.cores or cores
+
+
+def _say_cost(seconds: float, what: str, log: Log) -> None:
+    if seconds > 60 * _PATIENCE_MINUTES:
+        log.warn(
+            f"{what} will take roughly {seconds / 60:,.0f} minutes at this size. krige_and_regress takes seconds, "
+            "and krige_and_gls uses the same error model; or sample a subset of the periods."
+        )
+
+
+def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
+    """Fill in the independence sampler's defaults. A large panel's posterior is nearly normal, so needs fewer."""
+    large = work > LARGE
+    draws = 250 if candidates > 1 else 450 if large else 1000
+    draws, tune, cores = asked.resolved(draws, 300 if large else 1000, min(cpu_count(), 4) if large else 1)
+    _say_cost(
+        (chains * draws * candidates + tune) * work / _PER_SECOND / (asked.cores or (2 if large else 1)),
+        "The posterior",
+        log,
+    )
+    return Effort(draws, tune, cores)
+
+
+def warn_of_nuts_cost(study: Study, iterations: float, log: Log) -> None:
+    """NUTS takes some sixty gradients an iteration, each worth several factorisations of every period."""
+    sizes = [len(block) for field in study.fields for block in field.blocks]
+    sizes += [int(size) for item in study.covariates for size in np.bincount(item.sites.block) if size]
+    _say_cost(iterations * 60 * 8 * sum((size + 30.0) ** 3 for size in sizes) / _PER_SECOND, "NUTS", log)

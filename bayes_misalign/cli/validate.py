@@ -1,0 +1,49 @@
+"""`bayes-misalign validate`."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+from typer import Option
+
+import bayes_misalign as bm
+from bayes_misalign.cli.analysis import check_folder, outcome_folders, say
+from bayes_misalign.cli.flags import with_shared_flags
+from bayes_misalign.cli.inputs import gather_studies
+
+
+def run_validation(
+    study: Any, flags: SimpleNamespace, out: Path | None, runs: int | None, **options: Any
+) -> Any:
+    """Validate one study, print its table, and write it to `out`."""
+    options |= {"runs": runs, "family": flags.family, "cores": flags.jobs, "scheduler": flags.scheduler}
+    given = {name: value for name, value in options.items() if value is not None}
+    table = bm.validate(study, level=flags.level, random_seed=flags.seed, **given)
+    print(f"\n{study.formula}: slopes planted on hidden gauges, {100 * flags.level:g}% intervals\n")
+    print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)
+    if out is not None:
+        bm.to_csv(table, out / "validation.csv")
+    return table
+
+
+@with_shared_flags
+def validate(
+    flags: SimpleNamespace,
+    method: Annotated[
+        list[str] | None, Option(help="As in fit, or krige-naive or krige-uncalibrated; may be repeated.")
+    ] = None,
+    runs: Annotated[int | None, Option(min=2, help="How often to hide gauges and fit again.")] = None,
+    share: Annotated[float | None, Option(help="Share of the gauges to hide.")] = None,
+) -> None:
+    """Measure each method's bias and coverage on your own gauges."""
+    from bayes_misalign.core.options import check_level, resolve_seed
+
+    check_level(flags.level)
+    studies = gather_studies(flags)
+    if flags.out is not None:
+        check_folder(flags.out)
+    if flags.seed is None:
+        flags.seed = resolve_seed(None)
+        say(f"note: To repeat this run, give --seed {flags.seed}.")
+    for study, folder in zip(studies.values(), outcome_folders(flags.out, list(studies)), strict=True):
+        run_validation(study, flags, folder, runs, methods=method or None, share=share)
