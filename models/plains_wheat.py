@@ -13,11 +13,12 @@ import bayes_misalign as bm
 
 
 def main(folder):
-    # The paper's rainfall shock: the log of a year's rain over the gauge's long-run mean.
+    # The paper's rainfall shock: the log of a year's rain over the gauge's long-run mean. That
+    # leaves no lasting part to speak of.
     gauges = bm.log_anomaly(
         folder / "stations.csv", "sep_jun_mm", station="station", min_periods=20, name="rain"
     )
-    field = bm.fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year", method="ml")
+    field = bm.fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year", method="ml", lasting=False)
     study = bm.Study("log(yield_bu_acre) ~ rain | fips + year", folder / "counties.csv", field)
 
     # One slope with seven standard errors. Yields share regional shocks, which the first three ignore.
@@ -28,7 +29,7 @@ def main(folder):
         bm.krige_and_regress(study, se="conley", cutoff=200),
         bm.krige_and_regress(study, form="model"),
         bm.krige_and_regress(study, se="cluster", cluster="year"),
-        bm.krige_and_regress(study),
+        bm.krige_and_regress(study, form="periods"),
     )
     table["method"] = ["naive", "robust", "by county", "Conley", "field, model", "by year", "field, periods"]
     print(field, table.round(3).to_string(index=False), sep="\n")

@@ -18,14 +18,13 @@ def simulate(gauges, farms, rng):
 
 def main(draws=500, tune=500, chains=2, rows=80):
     plots, stations = simulate(70, rows, np.random.default_rng(1))
-    study = bm.Study("crop ~ rain", plots, bm.fit_field("rain ~ 1", stations, xy=("x", "y")))
+    study = bm.Study("crop ~ rain + I(rain**2)", plots, bm.fit_field("rain ~ 1", stations, xy=("x", "y")))
 
-    # Each entry of `basis` is one more function of the true rain, with a coefficient of its own.
-    with bm.joint_model(study, errors="independent", basis={"rain^2": lambda rain: rain**2}):
+    with bm.joint_model(study, errors="independent"):
         idata = pm.sample(draws, tune=tune, chains=chains, target_accept=0.9, random_seed=1)
 
     beta = idata["posterior"]["beta"]
-    for term, truth in (("rain", 1), ("rain^2", -0.5)):
+    for term, truth in (("rain", 1), ("I(rain ** 2)", -0.5)):
         own = beta.sel(term=term)
         print(f"{term}: {float(own.mean()):.2f} (sd {float(own.std()):.2f}); the truth is {truth}")
     return idata

@@ -83,3 +83,56 @@ def tiny_study(formula="outcome ~ rain", field="rain ~ 1", tables=None, weights=
 def noisy_tables(**sizes):
     people, gauges = tiny_tables(**sizes)
     return people, gauges.assign(rain=gauges["rain"] + np.random.default_rng(5).normal(size=len(gauges)))
+
+
+ANOMALY, LASTING = {"sill": 1.0, "range": 3.0, "nugget": 0.2}, {"sill": 2.0, "range": 4.0, "nugget": 0.3}
+TRUE_PANEL = ANOMALY | {f"lasting_{name}": value for name, value in LASTING.items()}
+
+
+def panel_covariance(first, second, anomaly=ANOMALY, lasting=LASTING, nuggets=False):
+    """Of a field with a lasting part, between the rows of two tables."""
+    distances = cdist(first[["x", "y"]], second[["x", "y"]])
+    same = first["year"].to_numpy()[:, None] == second["year"].to_numpy()
+    own, shared = (
+        p["sill"] * np.exp(-distances / p["range"]) + nuggets * p["nugget"] * (distances == 0)
+        for p in (anomaly, lasting)
+    )
+    return same * own + shared
+
+
+def panel_tables(seed=0, gauges=25, places=12, years=5, present=0.8):
+    """Places and an unbalanced panel of gauges under a field with a lasting part; the places keep `true`."""
+    rng = np.random.default_rng(seed)
+    where = pd.DataFrame(rng.uniform(0, 8, (gauges + places, 2)), columns=["x", "y"])
+    where = where.assign(place=np.arange(len(where)), elevation=rng.normal(size=len(where)))
+    table = pd.concat([where.assign(year=2000 + year) for year in range(years)], ignore_index=True)
+    one, none = where.assign(year=0), {"sill": 0, "range": 1, "nugget": 0}
+    own, shared = (
+        np.linalg.cholesky(panel_covariance(one, one, *parts, True))
+        for parts in ((ANOMALY, none), (none, LASTING))
+    )
+    values = own @ rng.normal(size=(len(where), years)) + shared @ rng.normal(size=(len(where), 1))
+    table["rain"] = 10 + values.T.ravel()
+    people = table[table["place"] >= gauges].rename(columns={"rain": "true"}).reset_index(drop=True)
+    people = people.assign(
+        age=rng.normal(size=len(people)), outcome=people["true"] + rng.normal(size=len(people))
+    )
+    return people, table[(table["place"] < gauges) & (rng.random(len(table)) < present)].reset_index(
+        drop=True
+    )
+
+
+def panel_field(gauges, formula="rain ~ 1", **options):
+    """By default held at the truth."""
+    return bm.fit_field(
+        formula, gauges, **{"xy": ("x", "y"), "period": "year", "fixed": TRUE_PANEL} | options
+    )
+
+
+def dense_panel_kriging(gauges, sites, columns=()):
+    """The best linear weights W, the readings' covariance, and the errors' covariance without nuggets."""
+    years, K = np.unique(gauges["year"]), panel_covariance(gauges, gauges, nuggets=True)
+    S, C = trend_design(gauges, years, columns), panel_covariance(sites, gauges)
+    system = np.block([[K, S], [S.T, np.zeros((S.shape[1],) * 2)]])
+    W = np.linalg.solve(system, np.hstack([C, trend_design(sites, years, columns)]).T).T[:, : len(K)]
+    return W, K, panel_covariance(sites, sites) - W @ C.T - C @ W.T + W @ K @ W.T

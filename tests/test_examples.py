@@ -1,18 +1,27 @@
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import bayes_misalign as bm
 from bayes_misalign.bayesian.pymc_compat import interpreted
 
 ROOT = Path(__file__).parents[1]
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if "```python" in path.read_text()
+]
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["joint_gaussian", "binary_outcome", "quadratic_effect", "abc_by_hand"])
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted((ROOT / "models").glob("*.py")) if path.stem != "plains_wheat"]
+)
 def test_models_run_at_a_small_size(name):
     idata = runpy.run_path(str(ROOT / "models" / f"{name}.py"))["main"](draws=30, tune=30, chains=1, rows=25)
     beta = idata["posterior"]["beta"].values
@@ -28,11 +37,26 @@ def test_wheat_example(real_data):
 
 
 @pytest.mark.slow
-def test_the_readmes_python_runs(tmp_path, monkeypatch):
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_the_manuals_python_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with interpreted():
-        exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), {})
-    assert (tmp_path / "report.html").exists()
+        exec("\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.S)), names := {})
+    assert "bm" in names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/command.md"])
+def test_the_manuals_commands_run(page, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    for name, table in zip(("farms", "gauges"), bm.demo_data(raw=True), strict=True):
+        table.query("year >= 1990").to_csv(f"{name}.csv", index=False)
+    lines = re.findall(
+        r"^bayes-misalign ((?:fit|validate) .*)", (ROOT / page).read_text().replace("\\\n", ""), re.M
+    )
+    assert lines and [command(*shlex.split(line.replace("--runs 200", "--runs 2")))[0] for line in lines] == [
+        0
+    ] * len(lines)
 
 
 @pytest.mark.slow
@@ -51,3 +75,26 @@ def test_notebooks_show_their_outputs_and_run(path, tmp_path):
     shown = pictures()
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     assert pictures() == shown > 0
+
+
+@pytest.mark.slow
+def test_a_type_checker_sees_the_public_signatures(tmp_path):
+    api = pytest.importorskip("mypy.api")
+    lines = [
+        "import bayes_misalign as bm",
+        "bm.gausian_field",
+        "bm.sample_abc(3)",
+        "def f(s: bm.Study) -> bm.Estimate:",
+    ]
+    (tmp_path / "use.py").write_text(
+        "\n".join([*lines, "    bm.krige_and_regress(s, se='feild')", "    return bm.minimum_distance(s)"])
+    )
+    options = [
+        "--config-file",
+        ROOT / "pyproject.toml",
+        "--cache-dir",
+        tmp_path,
+        tmp_path / "use.py",
+        ROOT / "bayes_misalign",
+    ]
+    assert re.findall(r"use.py:(\d+): error", api.run(list(map(str, options)))[0]) == ["2", "3", "5"]

@@ -38,7 +38,7 @@ def test_wheat(real_data):
     gauges = bm.log_anomaly(
         folder / "stations.csv", "sep_jun_mm", station="station", min_periods=20, name="rain"
     )
-    field = bm.fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year", method="ml")
+    field = bm.fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year", method="ml", lasting=False)
     np.testing.assert_allclose(field.params, [0.0429, 146.6, 0.0123], rtol=3e-3)
     study = bm.Study("log(yield_bu_acre) ~ rain | fips + year", folder / "counties.csv", field)
     # The reference has no small-sample factors, which make up to 2% here.
@@ -49,7 +49,7 @@ def test_wheat(real_data):
         (0.046, {"se": "conley", "cutoff": 200}),
         (0.055, {"form": "model"}),
         (0.073, {"se": "cluster", "cluster": "year"}),
-        (0.067, {}),
+        (0.067, {"form": "periods"}),
     ]:
         with quietly():
             estimate, se = slopes(bm.krige_and_regress(study, **options))[0, :2]

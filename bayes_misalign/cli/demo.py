@@ -9,9 +9,9 @@ import bayes_misalign as bm
 from bayes_misalign.cli.analysis import Analysis, check_folder
 
 STORY = (
-    "The rain is real: yearly totals at Colorado gauges, 1986 to 1991, as the log of each over its gauge's\n"
-    "mean (US station records, compiled by D. Nychka for the R package fields). The outcome is simulated:\n"
-    "half of the gauges are hidden, and at those crop = 1.0 * rain + spatially correlated errors."
+    "The rain is real: yearly totals in mm at Colorado gauges, 1974 to 1997 (US station records, compiled "
+    "by\nD. Nychka for the R package fields). The outcome is simulated: half of the gauges are hidden, and "
+    "at those\ncrop = 1.0 * rain + a farm's own effect + errors that are correlated in space and time."
 )
 
 
@@ -25,9 +25,9 @@ def demo(
     if out is not None:
         check_folder(out)
     print(STORY, flush=True)
-    outcomes, stations = bm.demo_data(random_seed=seed)
+    outcomes, stations = bm.demo_data(raw=True, random_seed=seed)
     field = bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat"), period="year")
-    analysis = Analysis(bm.Study("crop ~ rain | year", outcomes, field), out)
+    analysis = Analysis(bm.Study("crop ~ rain | farm + year", outcomes, field), out)
     plan: dict[str, tuple[str, dict[str, Any]]] = {
         "nearest": ("nearest", {}),
         "krige-naive": ("krige", {"se": "naive"}),

@@ -20,9 +20,7 @@ def fit(
     field_errors: Annotated[str | None, Option(help="Form of field errors: auto, model or periods.")] = None,
     cluster: Annotated[
         list[str] | None,
-        Option(
-            help="Column of clusters, for the bootstrap, the posterior and --se or --errors cluster; two for --se cluster."
-        ),
+        Option(help="Column of clusters, for the bootstrap, the posterior and cluster errors; two for --se."),
     ] = None,
     conley_cutoff: Annotated[float | None, Option(help="Distance for --se conley.")] = None,
     neighbors: Annotated[int | None, Option(help="Stations averaged by nearest and idw.")] = None,

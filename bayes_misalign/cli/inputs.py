@@ -133,7 +133,7 @@ def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
         for name, _, value in (item.partition("=") for item in flags.fix or ())
     }
     same = ("lonlat", "xy", "covariance", "nu", "anisotropy", "per_period", "replicates", "approximation")
-    given = {name: getattr(flags, name) for name in same} | {
+    given: dict[str, Any] = {name: getattr(flags, name) for name in same} | {
         "fixed": fixed,
         "missing": missing,
         "period": _columns(flags.period),

@@ -1,5 +1,7 @@
 """Size limits, each checked before the memory that it guards is allocated."""
 
+from typing import SupportsFloat
+
 from bayes_misalign.core.errors import SizeLimitError
 
 LIMITS = {
@@ -20,9 +22,9 @@ LIMITS = {
 }
 
 
-def check_size(method: str, what: str, size: float, alternative: str) -> None:
+def check_size(method: str, what: str, size: SupportsFloat, alternative: str) -> None:
     """Refuse a problem whose `what` is over its limit."""
-    if size > LIMITS[what]:
+    if float(size) > LIMITS[what]:
         raise SizeLimitError(
-            f"{method} takes at most {LIMITS[what]:,} {what}; this problem has {int(size):,}. {alternative}"
+            f"{method} takes at most {LIMITS[what]:,} {what}; this problem has {int(float(size)):,}. {alternative}"
         )

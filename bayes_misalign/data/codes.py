@@ -59,9 +59,9 @@ class Codes:
             return np.zeros(len(values), dtype=bool)
         sizes = np.abs(values)
         suspect = sizes >= _FILL_VALUES_FROM
-        suspect |= np.isin(np.minimum(sizes, _FILL_VALUES_FROM).astype("float32"), _COMMON)
-        others = values[~suspect & ~np.isnan(values)]
-        if not suspect.any() or not others.size:
+        large = (sizes >= _COMMON.min()) & ~suspect
+        suspect[large] = np.isin(sizes[large].astype("float32"), _COMMON)
+        if not suspect.any() or not (others := values[~suspect & ~np.isnan(values)]).size:
             return np.zeros(len(values), dtype=bool)
         low, high = others.min(), others.max()
         reach = (high - low) * (1 if len(others) >= 30 else 2)

@@ -235,9 +235,10 @@ def warn_of_strays(
     gaps = KDTree(points[inside]).query(frame.points(raw))[0]
     if len(points) >= 10 and (far := (gaps > 4 * radius) & ~is_remote_origin(raw)).any():
         table.log.warn(
-            f"Rows {table.rows(far[of_row])} of {table.name} lie {gaps[far].min():,.0f}{' km' * (frame.axes is not None)} "
-            f"or more from the main body of stations, at ({raw[far][0, 0]:g}, {raw[far][0, 1]:g}) and so on. Check "
-            "their signs and digits; they were kept.",
+            f"Rows {table.rows(far[of_row])} of {table.name} lie "
+            f"{gaps[far].min():,.0f}{' km' * (frame.axes is not None)} or more from the main body of "
+            f"stations, at ({raw[far][0, 0]:g}, {raw[far][0, 1]:g}) and so on. Check their signs and digits; "
+            "they were kept.",
             DataWarning,
         )
 

@@ -92,8 +92,8 @@ def _check_quotes(records: list[Record], separator: str, source: Path) -> None:
         lines = "".join(cells).split("\n")
         if any(line.count(separator) >= max(width - 1, 1) for line in lines[1:]):
             raise InputError(
-                f"{source}: a quote opens on line {last - len(lines) + 1} and runs over the rows below. Close "
-                "or remove it."
+                f"{source}: a quote opens on line {last - len(lines) + 1} and runs over the rows below. "
+                "Close or remove it."
             )
 
 

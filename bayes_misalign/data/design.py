@@ -123,7 +123,7 @@ def _codings(term: Term, parts: Mapping[Factor, Parts], spanned: set) -> list[di
 
 
 class Design:
-    """The columns that terms stand for, with the levels, knots and centres of the table that it was fitted to.
+    """The columns that terms stand for, with the levels, knots and centres of the fitted table.
 
     `outside` describes factors that are not in the table; in `matrix` they count as one.
     """
@@ -228,7 +228,8 @@ class Design:
         if (new := codes < 0).any():
             raise InputError(
                 f"{factor.expr} is {first_few(map(repr, value[new].unique()))} in rows {table.rows(new)} of "
-                f"{table.name}, but was fitted with {first_few(map(repr, known))} only. Recode or remove them."
+                f"{table.name}, but was fitted with {first_few(map(repr, known))} only. Recode or remove "
+                "them."
             )
         return lambda level: codes == known.get_loc(level)
 

@@ -103,7 +103,7 @@ def literal(node: ast.expr) -> Any:
         return node.value
     if names := names_in(node):
         raise InputError(f"An option inside a formula must be written out, and cannot read {names[0]!r}.")
-    value = float(Evaluator().numbers(node, {}.__getitem__))
+    value = float(Evaluator().numbers(node, lambda name: None))
     return int(value) if value.is_integer() else value
 
 
@@ -150,14 +150,13 @@ class Evaluator:
                 raise InputError(f"{name} takes {count} value(s) and no options; got {ast.unparse(node)}.")
             if name == "I":
                 return self(node.args[0], read)
-            rest = (self if name == "where" else self.numbers for _ in node.args[1:])
-            values = [take(item, read) for take, item in zip(rest, node.args[1:], strict=True)]
+            values = [(self if name == "where" else self.numbers)(item, read) for item in node.args[1:]]
             if len({np.asarray(value).dtype.kind == "f" for value in values}) > 1:
                 raise InputError(f"{ast.unparse(node)} mixes numbers and labels.")
             return function(self.numbers(node.args[0], read), *values)
         if isinstance(node, ast.Call) and name in BASES and node.args:
-            values = self.numbers(node.args[0], read)
-            return self.basis(node, values).function(values)
+            argument = self.numbers(node.args[0], read)
+            return self.basis(node, argument).function(argument)
         where = " It applies to a field, in a study's formula." if name in SHIFTS else ""
         raise InputError(f"{ast.unparse(node)} cannot stand there in a formula.{where}")
 

@@ -150,7 +150,8 @@ class _Restore(ast.NodeTransformer):
 
 def _expression(tokens: Sequence[Token]) -> ast.expr:
     """Python's grammar reads the arithmetic, with a placeholder for every name."""
-    names, words = [], []
+    names: list[str] = []
+    words = []
     for kind, text in tokens:
         if kind == "name" and text in _CONSTANTS:
             words.append(_CONSTANTS[text])
@@ -169,7 +170,8 @@ def _expression(tokens: Sequence[Token]) -> ast.expr:
             tree = _Restore(names).visit(ast.parse(" ".join(words), mode="eval")).body
     except (SyntaxError, ValueError, MemoryError) as error:
         raise InputError(
-            f"Could not read {_spell(tokens)!r} in the formula. A column name with spaces goes in `backticks`."
+            f"Could not read {_spell(tokens)!r} in the formula. A column name with spaces goes in "
+            "`backticks`."
         ) from error
     vet(tree, _spell(tokens))
     return tree
@@ -309,7 +311,8 @@ def parse_formula(text: str) -> ParsedFormula:
     if len(left) < len(outcomes):
         inner = _spell(sides[0][1:-1] if _encloses(sides[0], "(") else sides[0])
         raise InputError(
-            f"Put arithmetic left of ~ inside I(...), such as I({inner}), and a name with spaces in `backticks`."
+            f"Put arithmetic left of ~ inside I(...), such as I({inner}), and a name with spaces in "
+            "`backticks`."
         )
     offsets = [term for term in terms if any(function_of(factor.tree) == "offset" for factor in term)]
     if any(len(term) > 1 or len(list(ast.iter_child_nodes(term[0].tree))) != 2 for term in offsets):

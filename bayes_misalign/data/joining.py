@@ -65,8 +65,8 @@ def add_station_places(
     first = distinct_rows(np.column_stack([keys[1], raw]))[0]
     if (moved := np.bincount(keys[1][first])[keys[1]] > 1).any():
         raise InputError(
-            f"Rows {other.rows(moved)} of {other.name} give one station several places. Keep one row for each, "
-            "or join on more columns."
+            f"Rows {other.rows(moved)} of {other.name} give one station several places. Keep one row for "
+            "each, or join on more columns."
         )
     for name, column in zip(coordinates.columns, raw[first].T, strict=True):
         table.frame[name] = column[keys[0][table.frame.index]]

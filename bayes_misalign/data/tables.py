@@ -41,7 +41,8 @@ def _as_frame(data: TableLike, role: str) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         return read_cells(data)
     if isinstance(data, pd.DataFrame):
-        frame = data.copy()
+        # From pandas 3 on, a later change to either frame makes the copy.
+        frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     elif isinstance(data, Mapping):
         try:
             frame = pd.DataFrame(dict(data))
@@ -311,7 +312,8 @@ class Table:
         return self.add_numbers(name)
 
     def _gaps(self) -> tuple[np.ndarray, str]:
-        incomplete, names = np.zeros(len(self), dtype=bool), []
+        incomplete = np.zeros(len(self), dtype=bool)
+        names: list[str] = []
         for name, column in (*self.frame.items(), *self.groups.items()):
             if (gaps := column.isna().to_numpy()).any():
                 incomplete, names = incomplete | gaps, [*names, repr(name)]

@@ -141,7 +141,7 @@ class Estimate:
         }
         everything = Log().inherit(study.log, log)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
-        shared = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
+        shared: dict[str, Any] = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
         shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.effects]}
         return cls(
             details

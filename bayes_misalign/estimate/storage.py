@@ -1,4 +1,4 @@
-"""Opening saved results. A file is untrusted: its formulas are parsed as a user's are, and its sizes checked."""
+"""Opening saved results. A file is untrusted: its formulas are parsed anew, and its sizes checked."""
 
 from typing import Any
 

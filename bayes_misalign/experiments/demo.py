@@ -7,6 +7,7 @@ from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
 from bayes_misalign.data.colorado import load_colorado
 from bayes_misalign.data.coordinates import Frame
 from bayes_misalign.experiments.designs import Sample, draw_errors
+from bayes_misalign.experiments.planting import ErrorLaw, hide
 
 TRUE_SLOPE = 1.0
 _ERROR_SCALE, _ERROR_LENGTH_KM = 0.15, 100.0
@@ -33,20 +34,43 @@ def colorado_sample(rng: np.random.Generator) -> Sample:
     )
 
 
+def _raw_tables(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    gauges = load_colorado(years=(1974, 1997)).drop(columns="normal_mm").rename(columns={"annual_mm": "rain"})
+    place, raw = (
+        pd.factorize(gauges["station"])[0],
+        gauges.drop_duplicates("station")[["lon", "lat"]].to_numpy(),
+    )
+    hidden = hide(len(raw), 0.5, rng)[place]
+    errors = ErrorLaw(0.75, 150.0, 0.6).draw(
+        Frame.around(raw, True).points(raw), place, gauges["year"].to_numpy(), rng
+    )
+    farms = gauges.rename(columns={"station": "farm"})
+    farms["crop"] = (
+        TRUE_SLOPE * farms.pop("rain") + 2000 + 300 * rng.standard_normal(len(raw))[place] + 120 * errors
+    )
+    return farms[hidden].reset_index(drop=True), gauges[~hidden].reset_index(drop=True)
+
+
 @checked_keywords
-def demo_data(*, random_seed: Seed = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+def demo_data(*, raw: bool = False, random_seed: Seed = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Make a misaligned pair of tables from real Colorado rain, with a known slope of 1.
 
-    Half of the gauges are hidden. At those, ``crop`` is simulated as the real ``rain``, the log of the
-    year's rain over the gauge's mean, plus spatially correlated errors.
+    Half of the gauges are hidden. At those, ``crop`` is simulated as the real ``rain`` plus
+    spatially correlated errors.
 
     Parameters
     ----------
+    raw : bool
+        Give what gauges record: ``rain`` in mm from 1974 to 1997, with a ``farm`` that has an effect of its
+        own. Otherwise ``rain`` is the log of a year's rain over the gauge's mean, from 1986 to 1991.
     random_seed : int or Generator
 
     Returns
     -------
     outcomes, stations : DataFrame
     """
-    sample = colorado_sample(np.random.default_rng(resolve_seed(random_seed)))
+    rng = np.random.default_rng(resolve_seed(random_seed))
+    if raw:
+        return _raw_tables(rng)
+    sample = colorado_sample(rng)
     return sample.outcomes, sample.stations

@@ -25,7 +25,7 @@ class Sample:
     """One data set, how to analyse it, and its true slopes by term.
 
     The stations, the field's formula and its options may each be given once for every field. With
-    `relative`, estimates are recorded as ratios to the truth; with `by_position`, terms take its names in order.
+    `relative`, estimates are ratios to the truth; with `by_position`, terms take its names in order.
     """
 
     outcomes: pd.DataFrame

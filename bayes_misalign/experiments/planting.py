@@ -81,7 +81,7 @@ def within(values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
 def outcomes(
     family: str, predictor: np.ndarray, errors: np.ndarray, level: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw outcomes whose mean is about `level`. For counts the errors multiply the rate, by a factor of mean one."""
+    """Draw outcomes; counts have a mean of `level`, and errors that multiply their rate."""
     if family == "gaussian":
         return predictor + errors
     centred = predictor - predictor.mean()

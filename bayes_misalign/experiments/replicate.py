@@ -23,7 +23,7 @@ CAVEATS = {
     "rivers": "Errors and coverage are against the paper's reference value, -0.38, itself an estimate.",
     "survey": "Simulated data of the application's shape. The Indonesian data are not available to us, and "
     "this is no replication.",
-    "panels": "Planted slopes are given as ratios to the truth; a placebo's truth is zero. A failed fit counts as a miss.",
+    "panels": "Planted slopes are ratios to the truth; a placebo's is zero. A failed fit counts as a miss.",
     "coverage": "A failed fit counts as a miss. Width is the median over 3.92 true standard deviations.",
 }
 

@@ -210,8 +210,10 @@ def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
             head | {"term": term} | _performance(own, len(group))
             for term, own in results.groupby("term", sort=False)
         ]
-    columns = "design method term truth runs failed mean mean_mc rmse rmse_mc sd se median_se rmse_se coverage coverage_mc"
-    return pd.DataFrame(rows).reindex(columns=[*columns.split(), "median_width", "width", "warned", "silent"])
+    columns = "design method term truth runs failed mean mean_mc rmse rmse_mc sd se median_se rmse_se"
+    return pd.DataFrame(rows).reindex(
+        columns=[*columns.split(), "coverage", "coverage_mc", "median_width", "width", "warned", "silent"]
+    )
 
 
 def summarise_warnings(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:

@@ -34,7 +34,7 @@ from bayes_misalign.two_step.stage import second_stage
 
 _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_mc", "rmse", "sd", "median_se"]
 _COLUMNS += ["coverage", "coverage_mc", "warned"]
-_ALTERNATIVES = {
+_ALTERNATIVES: dict[str, tuple[str, dict[str, Any]]] = {
     "krige-naive": ("krige", {"se": "naive"}),
     "krige-uncalibrated": ("krige", {"calibrate": False}),
 }
@@ -70,7 +70,8 @@ class _Experiment:
 
 def _gauge_rows(study: Study) -> tuple[pd.DataFrame, list[tuple[pd.DataFrame, np.ndarray]]]:
     """Each cell of the gauges with its coordinates, periods and trend variables; each field's gauges."""
-    gauges, columns, tables = study.gauges, {}, []
+    gauges, tables = study.gauges, []
+    columns: dict[str, Any] = {}
     for index, field in enumerate(study.fields):
         stations, atom = (
             field.stations,
@@ -239,13 +240,14 @@ def validate(
         # The study's own fit has its own warnings.
         warnings.simplefilter("ignore", MisalignWarning)
         experiment = _design(study, family, share)
-    options = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
+    shared: dict[str, Any] = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
     records = run_designs(
-        [Design("validation", experiment, chosen)], Journal(), runs=runs, sampler_runs=runs, **options
+        [Design("validation", experiment, chosen)], Journal(), runs=runs, sampler_runs=runs, **shared
     )
     if failures := [record["failure"] for record in records if "failure" in record]:
         warn(
-            f"{len(failures)} of {len(records)} fits failed in validation, and count as misses. The first: {failures[0]}"
+            f"{len(failures)} of {len(records)} fits failed in validation, and count as misses. The first: "
+            f"{failures[0]}"
         )
     table = summarise(records)
     table = table.assign(bias=table["mean"] - table["truth"], bias_mc=table["mean_mc"])[_COLUMNS]

@@ -27,21 +27,24 @@ def leave_one_out_checks(field: Field) -> dict[str, float]:
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
         "mean_square_z": float(np.mean(z**2)),
-        "kurtosis": float(np.mean(z**4) / np.mean(z**2) ** 2),
         "slope": 1 + float(predicted @ error) / size,
     }
 
 
 def warn_of_heavy_tails(field: Field, log: Log) -> None:
-    """Warn where the stations themselves contradict a Gaussian field."""
-    checks = leave_one_out_checks(field)
-    # Under normality the sample kurtosis has standard deviation sqrt(24 / n).
-    if checks["kurtosis"] > 3 + max(3.0, 8 * np.sqrt(24 / len(field.stations.values))):
+    """Warn where the anomalies are so far from Gaussian that intervals from the model come out short."""
+    values = np.concatenate([block.detrend(block.values) for block in field.blocks])
+    z = np.concatenate(
+        [error / np.sqrt(variance) for error, variance in (k.leave_one_out() for k in field.krigers())]
+    )
+    skewness, kurtosis = np.mean(values**3) / values.std() ** 3, np.nanmean(z**4) / np.nanmean(z**2) ** 2
+    # Heavy tails alone do little harm, short of those that a wrong reading gives.
+    if (abs(skewness) > 1.5 and kurtosis > 6) or kurtosis > 20:
         log.warn(
-            f"The leave-one-out errors of {field.term} are far from Gaussian (kurtosis "
-            f"{checks['kurtosis']:.1f}, not 3), and intervals that rest on the field's model may be too "
-            'short. Look for wrong readings, or fit the field to their log or root, as in "sqrt(rain) ~ 1"; the '
-            "study may still regress on rain itself."
+            f"The readings of {field.term} are far from Gaussian (skewness {skewness:.1f}, kurtosis "
+            f"{kurtosis:.0f}), so the interval may be too short. Look for wrong readings, or fit the field "
+            "to "
+            'their log or root, as in "sqrt(rain) ~ 1"; the study may still regress on rain itself.'
         )
 
 

@@ -126,14 +126,14 @@ def fit_field(
     data = Stations(formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates)
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
     largest = max(map(len, data.blocks))
-    approximation = _choose_algebra(approximation, method, largest, log)
+    algebra = _choose_algebra(approximation, method, largest, log)
     rule = _nugget_rule(nugget, held, method, data.replicated)
     free = ["sill", "range", "nugget"] + ["nu"] * (covariance == "matern") + ["angle", "ratio"] * anisotropy
     free = [name for name in free if name not in held and (name != "nugget" or rule)]
     if method == "covariogram" and {"angle", "ratio"} & set(free):
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
 
-    solver = VecchiaKriger if approximation == "vecchia" else ExactKriger
+    solver = VecchiaKriger if algebra == "vecchia" else ExactKriger
     likelihood = Likelihood(data.blocks, method != "ml", solver, data.diameter)
     reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
     lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
@@ -157,7 +157,9 @@ def fit_field(
         if panel:
             fits, ratio = [panel.anomalies], panel.likelihood_ratio
         else:
-            shared, free, loglik = _maximise(maximise, start, free, rule == "auto", data.replicated, log)
+            shared, free, loglik = _maximise(
+                likelihood, maximise, start, free, rule == "auto", data.replicated, log
+            )
             ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
             if per_period:
                 fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
@@ -166,7 +168,7 @@ def fit_field(
 
     settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
     settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
-    settings |= {"approximation": approximation, "bins": bins, "cutoff": cutoff, "lasting": bool(panel)}
+    settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "lasting": bool(panel)}
     field = Field(data, fits, panel.lasting if panel else None, settings, ratio, log)
     _report_jitter(field)
     return field
@@ -226,12 +228,29 @@ def _nugget_rule(nugget: bool | str, held: Mapping[str, float], method: str, rep
     return True if replicated else nugget
 
 
+def _clearly_has_nugget(likelihood: Likelihood, best: Covariance, free: list[str]) -> bool:
+    """In a large network, where the fit without a nugget is worth sparing."""
+    if max(map(len, likelihood.blocks)) <= 1_000:
+        return False
+    return bool(
+        invert_information(likelihood.information(best, free)).diagonal()[free.index("nugget")] < 1 / 64
+    )
+
+
 def _maximise(
-    maximise: Maximiser, start: Covariance, free: list[str], test: bool, replicated: bool, log: Log
+    likelihood: Likelihood,
+    maximise: Maximiser,
+    start: Covariance,
+    free: list[str],
+    test: bool,
+    replicated: bool,
+    log: Log,
 ) -> tuple[Covariance, list[str], float]:
     """Maximise the likelihood, dropping a nugget that is zero or, if `test`, unsupported."""
     best, loglik, converged = maximise(start, tuple(free))
-    if "nugget" in free and not replicated:
+    if "nugget" in free and not replicated and _clearly_has_nugget(likelihood, best, free):
+        log.note("The nugget was kept: it is over eight standard errors from zero.")
+    elif "nugget" in free and not replicated:
         without = [name for name in free if name != "nugget"]
         plain, plain_loglik, plain_converged = maximise(replace(start, nugget=0.0), tuple(without))
         ratio = max(2 * (loglik - plain_loglik), 0.0)
@@ -264,7 +283,7 @@ def _fit_each_period(
     fits = []
     for block in likelihood.blocks:
         single = replace(likelihood, blocks=[block])
-        best, names, _ = _maximise(single.maximise, shared, own, False, replicated, log)
+        best, names, _ = _maximise(single, single.maximise, shared, own, False, replicated, log)
         fits.append(_finish(single, best, names, method, lags, log))
     return fits
 

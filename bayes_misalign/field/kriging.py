@@ -84,6 +84,7 @@ class Kriger(ABC):
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         """L^-T values."""
 
+    @cached_property
     @abstractmethod
     def precision_diagonal(self) -> np.ndarray:
         """The diagonal of K^-1."""
@@ -136,7 +137,7 @@ class Kriger(ABC):
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each reading less its prediction from the others, and that error's variance, in closed form."""
-        diagonal = self.precision_diagonal() - (self.whiten_transposed(self.trend_basis) ** 2).sum(axis=1)
+        diagonal = self.precision_diagonal - (self.whiten_transposed(self.trend_basis) ** 2).sum(axis=1)
         # A station that alone determines a trend coefficient cannot be predicted.
         diagonal = np.where(diagonal > 1e-10 / self.covariance.sill, diagonal, np.nan)
         return self.whiten_transposed(self.white_residuals) / diagonal, 1 / diagonal
@@ -166,6 +167,7 @@ class ExactKriger(Kriger):
             full -= directions @ directions.T
         return full
 
+    @cached_property
     def precision_diagonal(self) -> np.ndarray:
         return (lapack.dtrtri(self.root, lower=True)[0] ** 2).sum(axis=0)
 

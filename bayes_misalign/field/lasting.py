@@ -65,9 +65,9 @@ class Lasting:
             return self.spread @ (self.spread.T @ values)
         if values.ndim > 1:
             return np.column_stack([self.times_variance(column) for column in values.T])
-        diagonal, shape = self.kriger.precision_diagonal(), (len(values),) * 2
+        diagonal, shape = self.kriger.precision_diagonal.copy(), (len(values),) * 2
         for kriger in self._periods:
-            diagonal += np.bincount(kriger.block.gauge, kriger.precision_diagonal(), len(values))
+            diagonal += np.bincount(kriger.block.gauge, kriger.precision_diagonal, len(values))
         scaling = LinearOperator(shape, lambda vector: vector / diagonal, dtype=float)
         solved, failed = cg(
             LinearOperator(shape, self._times_precision, dtype=float), values, rtol=1e-7, M=scaling

@@ -26,7 +26,7 @@ CRITICAL_VALUE = 9.0
 
 @dataclass(frozen=True)
 class PanelFit:
-    """The two parts' fits, and the likelihood ratio against white noise unless it is beyond doubt."""
+    """The two parts' fits and, unless it is beyond doubt, the ratio against offsets and white noise."""
 
     anomalies: Fit
     lasting: Fit
@@ -54,19 +54,19 @@ def wants_lasting(
     return bool(choice)
 
 
-def _beyond_doubt(names: Sequence[str], information: np.ndarray) -> bool:
-    """Whether the lasting variance and the anomalies' sill / range are both five standard errors from zero.
+def _beyond_doubt(names: Sequence[str], information: np.ndarray) -> tuple[bool, bool]:
+    """Whether the lasting variance, and the anomalies' sill / range, are five standard errors from zero.
 
-    The likelihood ratios are then larger still, and the fit without a lasting part can be spared.
+    The likelihood ratios are then larger still, and the fits that they compare with can be spared.
     """
-    lasting = np.array([name.startswith(PREFIX) for name in names])
+    lasting = np.array([name.startswith(PREFIX) for name in names], dtype=bool)
     scaling = np.array([name in (f"{PREFIX}sill", f"{PREFIX}nugget") for name in names], dtype=float)
     directions = np.column_stack([scaling, np.eye(len(names))[:, ~lasting]])
     vcov = invert_information(directions.T @ information @ directions)
     ratio = np.array(
         [0, *((name == "sill") - (name == "range") for name in np.array(names)[~lasting].tolist())]
     )
-    return bool(max(vcov[0, 0], ratio @ vcov @ ratio) < 1 / 25)
+    return bool(vcov[0, 0] < 1 / 25), bool(ratio @ vcov @ ratio < 1 / 25)
 
 
 def fit_lasting(
@@ -102,12 +102,12 @@ def fit_lasting(
     ranges = np.geomspace(2 * plain.spacing, plain.diameter, 3)
     pair = likelihood.start((shape, lasting_base(start, held)), names, ranges)
     pair, loglik, information, converged = likelihood.maximise(pair, names, bounds(names))
-    over_noise, evidence = None, "it is far beyond chance"
-    if not _beyond_doubt(names, information):
-        plain_loglik = maximise_plain(start, tuple(free))[1]
-        ratio, over_noise = max(2 * (loglik - plain_loglik), 0.0), 2 * (plain_loglik - plain.of_white_noise())
+    clearly_lasts, clearly_spatial = _beyond_doubt(names, information)
+    evidence = "it is far beyond chance"
+    if choice == "auto" and not clearly_lasts:
+        ratio = max(2 * (loglik - maximise_plain(start, tuple(free))[1]), 0.0)
         evidence = f"likelihood ratio {ratio:.1f}"
-        if choice == "auto" and ratio < CRITICAL_VALUE:
+        if ratio < CRITICAL_VALUE:
             log.note(f"A lasting part was left out ({evidence}).")
             return None
     if choice == "auto":
@@ -136,4 +136,18 @@ def fit_lasting(
         at = [index for index, name in enumerate(names) if name.startswith(PREFIX) == is_lasting]
         fit = Fit(covariance, tuple(names[i].removeprefix(PREFIX) for i in at), vcov[np.ix_(at, at)], loglik)
         fits.append(settle(fit, limits, True, Log() if is_lasting else log))
-    return PanelFit(fits[0], fits[1], over_noise if "range" in free else None)
+    if clearly_spatial or "range" not in free:
+        return PanelFit(fits[0], fits[1], None)
+    white, shared = (
+        replace(
+            c,
+            sill=plain.variance / 2,
+            range=1e-6 * plain.spacing,
+            nugget=plain.variance * 0.1 * stations.replicated,
+        )
+        for c in pair
+    )
+    sills = ["sill", f"{PREFIX}sill"]
+    return PanelFit(
+        fits[0], fits[1], 2 * (loglik - likelihood.maximise((white, shared), sills, bounds(sills))[1])
+    )

@@ -164,7 +164,8 @@ class PanelLikelihood:
             means = (np.bincount(gauge, values) / np.maximum(np.bincount(gauge), 1))[gauge]
             between.append(np.mean(means**2))
             within.append(np.mean((values - means) ** 2))
-        floor, guesses = 0.02 * (np.mean(between) + np.mean(within)), {}
+        floor = 0.02 * (np.mean(between) + np.mean(within))
+        guesses: dict[str, Any] = {}
         for prefix, size in (("", max(np.mean(within), floor)), (PREFIX, max(np.mean(between), floor))):
             guesses |= {f"{prefix}sill": size, f"{prefix}nugget": 0.2 * size}
         names = [name for name in free if name.removeprefix(PREFIX) in ("sill", "range", "nugget")]

@@ -32,7 +32,7 @@ class Fit:
 
     @cached_property
     def bounded_vcov(self) -> np.ndarray:
-        """`vcov`, cut to what a normal law can describe: wider, it would hold fields that the data rule out."""
+        """`vcov`, cut to what a normal law can describe without fields that the data rule out."""
         variances, axes = np.linalg.eigh(self.vcov)
         return self.vcov - (axes * np.maximum(variances - WIDEST, 0)) @ axes.T
 
@@ -46,6 +46,11 @@ class Likelihood:
     solver: type[Kriger]
     diameter: float
     tick: Callable[[], object] = lambda: None
+
+    @cached_property
+    def _known(self) -> dict[tuple, np.ndarray]:
+        """Results by their arguments, as a fit asks for several twice."""
+        return {}
 
     @property
     def count(self) -> int:
@@ -77,6 +82,8 @@ class Likelihood:
 
     def _terms(self, covariance: Covariance, names: Sequence[str] = ()) -> np.ndarray:
         """Rows of (log determinant, quadratic form): their values, then their derivatives."""
+        if not names and (covariance,) in self._known:
+            return self._known[covariance,]
         terms = np.zeros((1 + len(names), 2))
         self.tick()
         for block in self.blocks:
@@ -95,6 +102,7 @@ class Likelihood:
         if self.solver is not ExactKriger:
             for row, name in enumerate(names, 1):
                 terms[row] = (self._terms(covariance.nudged(name, 1e-6))[0] - terms[0]) / 1e-6
+        self._known[covariance,] = terms[:1]
         return terms
 
     def __call__(self, covariance: Covariance) -> float:
@@ -165,12 +173,22 @@ class Likelihood:
 
     def information(self, covariance: Covariance, free: Sequence[str]) -> np.ndarray:
         """Fisher's information on the working scale; the observed one under Vecchia's approximation."""
+        if (key := (covariance, tuple(free))) not in self._known:
+            self._known[key] = self._information(covariance, free)
+        return self._known[key]
+
+    def _information(self, covariance: Covariance, free: Sequence[str]) -> np.ndarray:
         if self.solver is not ExactKriger:
             return -hessian(lambda point: self(covariance.moved(free, point)), covariance.working(free))
         total = np.zeros((len(free), len(free)))
         for block in self.blocks:
             precision = ExactKriger(block, covariance).precision(self.restricted)
-            products = [precision @ covariance.derivative(n, block.points, block.distances) for n in free]
+            products = [
+                covariance.nugget * precision
+                if name == "nugget"
+                else precision @ covariance.derivative(name, block.points, block.distances)
+                for name in free
+            ]
             total += 0.5 * trace_products(products)
         return total
 

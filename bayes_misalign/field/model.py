@@ -87,7 +87,7 @@ class Field(Predictor):
 
     @property
     def levels_off(self) -> bool:
-        """Whether the variogram flattens within the stations' region. If not, only sill / range is identified."""
+        """Whether the variogram flattens within the region. If not, only sill / range is identified."""
         return self.covariance.range < self.stations.diameter
 
     @cached_property
@@ -301,7 +301,7 @@ class Field(Predictor):
 
     def save(self, path: PathLike) -> Path:
         """Write the fit and its stations to netCDF, atomically; `load` reads them back."""
-        lasting = self.lasting and self.lasting.fit
+        lasting = self.lasting.fit if self.lasting else None
         return write_field(
             path, self.stations, self.fits, lasting, self.settings, self.likelihood_ratio, self.log
         )

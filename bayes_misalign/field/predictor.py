@@ -109,7 +109,7 @@ class Predictor:
     def interpolate(
         self, krigers: Mapping[int, Kriger], sites: Sites, values: Mapping[int, np.ndarray]
     ) -> np.ndarray:
-        """C K^-1 values in each period. Where places and gauges recur, their covariances are computed once."""
+        """C K^-1 values in each period. Recurring places and gauges share their covariances."""
         periods, gauges = list(sites.by_period()), self.stations.gauge_points
         pairs = sum((at.stop - at.start) * len(self.blocks[t]) for t, at in periods)
         if (
@@ -248,7 +248,7 @@ class Predictor:
         return self.krige(sites) + noise
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance of loads' R^ over new draws of the field: from the anomalies, and the lasting part."""
+        """The covariance of loads' R^ over new fields: from the anomalies, and from the lasting part."""
         white = {
             t: self.kriger(t).white_weights(sites.points[at], sites.trend[at], loads[at])
             for t, at in sites.by_period()
@@ -270,7 +270,7 @@ class Predictor:
         return sum(part.T @ part for part in white.values()) + levels, lasting.T @ lasting
 
     def _spread_of_period_means(self, typical: np.ndarray) -> float:
-        """Period means are as random as the rest of the field; this is their variance beyond sampling noise."""
+        """Period means are as random as the rest; this is their variance beyond sampling noise."""
         if len(self.blocks) < 2:
             return 0.0
         noise = np.mean([np.sum((typical @ kriger.trend_spread) ** 2) for kriger in self.krigers()])
@@ -302,7 +302,7 @@ class Predictor:
         return found
 
     def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
-        """What the estimated covariance parameters add to the covariance of loads' R^, by the delta method."""
+        """What the estimated parameters add to the covariance of loads' R^, by the delta method."""
         total = np.zeros((loads.shape[1],) * 2)
         for fit, at, gradient in self._remember("gradients", sites, self._gradients):
             slopes = gradient.T @ loads[at]

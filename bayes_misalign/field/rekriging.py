@@ -129,7 +129,8 @@ class Redraws:
                 named[prefix + name, tag] = np.degrees(column) if name == "angle" else np.exp(column)
             if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
                 log.note(
-                    f"Some parameters of {field.term} are barely determined, so their draws' spread was capped."
+                    f"Some parameters of {field.term} are barely determined, so their draws' spread was "
+                    "capped."
                 )
         return cls(stages, None if field.lasting is None else sites.places[1]), points, named
 

@@ -36,7 +36,7 @@ _FEWEST_STATIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One period's stations: points (M, d), readings (M,), trend design (M, p), rows in the table, and gauges."""
+    """One period's points (M, d), readings (M,), trend design (M, p), rows in the table, and gauges."""
 
     label: str
     points: np.ndarray
@@ -80,7 +80,8 @@ class Stations:
         parsed = parse_formula(formula)
         if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
             raise InputError(
-                f'A field has one variable, and no bar or offset, such as "rain ~ elevation"; got {formula!r}. Give '
+                'A field has one variable, and no bar or offset, such as "rain ~ elevation"; got '
+                f"{formula!r}. Give "
                 "each covariate a field of its own, and periods in period=."
             )
         if () not in parsed.terms:
@@ -158,7 +159,8 @@ class Stations:
         separating = (
             list(names)
             for names in (*itertools.combinations(few, 1), *itertools.combinations(few[:12], 2))
-            if len(distinct_rows(np.column_stack([places, *map(codes.get, names)]))[0]) >= 0.98 * len(places)
+            if len(distinct_rows(np.column_stack([places, *(codes[n] for n in names)]))[0])
+            >= 0.98 * len(places)
         )
         best = next(separating, [])
         if self.period and not best:
@@ -172,9 +174,9 @@ class Stations:
         flags = " ".join(f"--period {name}" for name in periods) or "--period"
         apart = f", told apart by {' and '.join(map(repr, best))}" * bool(best)
         raise InputError(
-            f"Many places have several readings in {table.name}{apart}. If those are periods, as in a panel of "
-            f"gauges, give {hint} ({flags}). If they are different elements, keep the rows of one. If they are "
-            "replicates, give replicates=True (--replicates)."
+            f"Many places have several readings in {table.name}{apart}. If those are periods, as in a panel "
+            f"of gauges, give {hint} ({flags}). If they are different elements, keep the rows of one. If "
+            "they are replicates, give replicates=True (--replicates)."
         )
 
     def _check_usable(self, table: Table) -> None:
@@ -219,12 +221,12 @@ class Stations:
         if not (columns := self.site_period_columns(period)):
             return np.zeros(len(table), dtype=int), [SINGLE_PERIOD]
         codes, labels = table.labels(columns)
-        if table.has(columns[0]) and table.source[table.spelling(columns[0])].dtype.kind == "f":
-            if lost := [label for label in labels if "." in label and f"{label}0" in self.periods]:
-                raise InputError(
-                    f"Column {columns[0]!r} of {table.name} holds numbers, so {lost[0]} may be the stations' "
-                    f"{lost[0]} or their {lost[0]}0. Read it as text."
-                )
+        floats = table.has(columns[0]) and table.source[table.spelling(columns[0])].dtype.kind == "f"
+        if floats and (lost := [label for label in labels if "." in label and f"{label}0" in self.periods]):
+            raise InputError(
+                f"Column {columns[0]!r} of {table.name} holds numbers, so {lost[0]} may be the stations' "
+                f"{lost[0]} or their {lost[0]}0. Read it as text."
+            )
         return codes, respell(labels, [*self.periods, *self.unusable])
 
     def unknown_periods(self, table: Table, labels: Sequence[str], rows: np.ndarray) -> InputError:
@@ -232,7 +234,8 @@ class Stations:
         flaws = [f"{label} ({self.unusable.get(label, 'no stations')})" for label in labels]
         return InputError(
             f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
-            f"{table.rows(rows)}). Remove those rows or add stations. The field has {first_few(self.periods)}."
+            f"{table.rows(rows)}). Remove those rows or add stations. The field has "
+            f"{first_few(self.periods)}."
         )
 
     def sites(

@@ -1,7 +1,10 @@
 """Vecchia's approximation, for periods with too many stations to factorise."""
 
+import functools
 import weakref
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +17,33 @@ from bayes_misalign.field.stations import Block
 VECCHIA_FROM = 4_000
 LIKELIHOOD_NEIGHBOURS = 25
 KRIGING_NEIGHBOURS = 50
+_MOST_KEPT = 100_000
 _plans: "weakref.WeakKeyDictionary[Block, tuple[np.ndarray, np.ndarray]]" = weakref.WeakKeyDictionary()
+
+
+class _Lags(NamedTuple):
+    """Distances `among` each target's neighbours, their `layout` as matrices, and those to the target."""
+
+    among: np.ndarray
+    layout: np.ndarray
+    cross: np.ndarray
+
+    @classmethod
+    def of(cls, targets: np.ndarray, near: np.ndarray, stations: np.ndarray) -> "_Lags":
+        offsets, upper = stations[near] - targets[:, None, :], np.triu_indices(near.shape[1], 1)
+        squares = sum((axis[:, upper[0]] - axis[:, upper[1]]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
+        return cls(np.sqrt(squares).ravel(), _layout(*near.shape), np.linalg.norm(offsets, axis=2))
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(count: int, size: int) -> np.ndarray:
+    """Where each entry of `count` symmetric matrices sits in their upper triangles; -1 on the diagonal."""
+    upper, layout = np.triu_indices(size, 1), np.full((count, size, size), -1)
+    layout[:, *upper] = layout[:, *upper[::-1]] = np.arange(count * len(upper[0])).reshape(count, -1)
+    return layout
+
+
+_lags: "weakref.WeakKeyDictionary[Block, list[tuple[slice, _Lags]]]" = weakref.WeakKeyDictionary()
 
 
 def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -45,20 +74,25 @@ def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
 class VecchiaKriger(Kriger):
     """Conditions each station on its nearest predecessors, and each site on its nearest stations."""
 
-    def _regress(self, targets: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _regress(self, lags: _Lags) -> tuple[np.ndarray, np.ndarray]:
         """Weights of each target on its neighbours' readings, and the variance that they explain."""
-        offsets = self.covariance.stretch(self.block.points[near] - targets[:, None, :])
-        size = near.shape[1]
-        upper = np.triu_indices(size, 1)
-        squares = sum((axis[:, upper[0]] - axis[:, upper[1]]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
-        pairs = np.empty((len(near), len(upper[0]) + 1))
-        pairs[:, :-1] = self.covariance.at(np.sqrt(squares))
-        pairs[:, -1] = self.covariance.sill + self.covariance.noise
-        layout = np.full((size, size), -1)
-        layout[upper] = layout[upper[::-1]] = np.arange(len(upper[0]))
-        cross = self.covariance.at(np.linalg.norm(offsets, axis=2))
-        weights = np.linalg.solve(pairs[:, layout], cross[..., None])[..., 0]
+        values = np.append(self.covariance.at(lags.among), self.covariance.sill + self.covariance.noise)
+        cross = self.covariance.at(lags.cross)
+        weights = np.linalg.solve(values.take(lags.layout), cross[..., None])[..., 0]
         return weights, (weights * cross).sum(axis=1)
+
+    def _likelihood_lags(self, neighbours: np.ndarray) -> Iterator[tuple[slice, _Lags]]:
+        """Each station's lags to its predecessors. An isotropic fit meets the same ones at every step."""
+        most, points = neighbours.shape[1], self.covariance.stretch(self.block.points[self._order])
+        targets, near = points[most + 1 :], neighbours[most + 1 :]
+        parts = (
+            (rows, _Lags.of(targets[rows], near[rows], points)) for rows in chunks(len(near), 8 * most**2)
+        )
+        if self.covariance.ratio != 1 or len(points) > _MOST_KEPT:
+            return parts
+        if self.block not in _lags:
+            _lags[self.block] = list(parts)
+        return iter(_lags[self.block])
 
     def _factorise(self) -> None:
         self._order, neighbours = _plan(self.block)
@@ -67,8 +101,8 @@ class VecchiaKriger(Kriger):
         head = np.linalg.inv(np.linalg.cholesky(self.covariance.of_readings(points[: most + 1])))
         rest = np.arange(most + 1, count)
         entries = np.ones((len(rest), most + 1))
-        for rows in chunks(len(rest), 8 * most**2):
-            weights, explained = self._regress(points[rest[rows]], self._order[neighbours[rest[rows]]])
+        for rows, lags in self._likelihood_lags(neighbours):
+            weights, explained = self._regress(lags)
             entries[rows, :-1] = -weights
             left = np.maximum(self.covariance.sill - explained, 0.0) + self.covariance.noise
             entries[rows] /= np.sqrt(left)[:, None]
@@ -89,14 +123,17 @@ class VecchiaKriger(Kriger):
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         return (self._inverse_root.T @ values)[self._position]
 
+    @cached_property
     def precision_diagonal(self) -> np.ndarray:
         return (self._inverse_root**2).sum(axis=0)[self._position]
 
     def _local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
-        most = min(KRIGING_NEIGHBOURS, len(self.block))
+        most, stations = min(KRIGING_NEIGHBOURS, len(self.block)), self.covariance.stretch(self.block.points)
         for rows in chunks(len(points), 8 * most**2):
             near = self.block.tree.query(points[rows], k=most)[1]
-            weights, explained = self._regress(points[rows], near)
+            weights, explained = self._regress(
+                _Lags.of(self.covariance.stretch(points[rows]), near, stations)
+            )
             layout = (weights.ravel(), near.ravel(), np.arange(len(near) + 1) * most)
             yield rows, sparse.csr_array(layout, shape=(len(near), len(self.block))), explained
 

@@ -106,7 +106,8 @@ def _solve(study: Study, options: DistanceOptions, seed: int, progressbar: bool)
     )
     if len(distance.root) < len(region.start):
         raise IdentificationError(
-            f"{len(distance.root)} usable moments cannot identify {len(region.start)} parameters. Raise cutoff= or bins=."
+            f"{len(distance.root)} usable moments cannot identify {len(region.start)} parameters. Raise "
+            "cutoff= or bins=."
         )
     sd = np.sqrt(np.maximum(covariance.modelled.diagonal(), 1e-300))
     _check_grid(distance, region.start, algebra.at_estimate[: forms.used], sd, log)
@@ -259,9 +260,9 @@ def _judge(study: Study, solution: Solution) -> None:
         # Real fields are never quite Gaussian, so the test rejects. It matters once the misfit moves a slope.
         moved = (np.abs(minimum.point - solution.region.start)[: len(se)] > se).any()
         (log.warn if moved or solution.options.extra_moments else log.note)(
-            f"The moments reject the model (overidentification statistic {test['statistic']:.1f} on {test['df']} "
-            "degrees of freedom): the field is not as modelled, or the outcome follows it differently at "
-            "different distances. See plot_cross_covariance."
+            f"The moments reject the model (overidentification statistic {test['statistic']:.1f} on "
+            f"{test['df']} degrees of freedom): the field is not as modelled, or the outcome follows it "
+            "differently at different distances. See plot_cross_covariance."
         )
     if panel and solution.options.errors is not None:
         field_errors.warn_if_short_of(

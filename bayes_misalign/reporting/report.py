@@ -95,8 +95,8 @@ def _headline(estimate: Estimate, level: float) -> list[str]:
         bounded = row["upper"] < float("inf")
         interval = f"runs from {row['lower']:.3g} to {row['upper']:.3g}" if bounded else "is unbounded"
         sentences.append(
-            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in {estimate.outcome}{link}. "
-            f"The {100 * level:g}% interval {interval}, by {estimate.label}."
+            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in "
+            f"{estimate.outcome}{link}. The {100 * level:g}% interval {interval}, by {estimate.label}."
         )
     return sentences
 
@@ -223,15 +223,18 @@ def _study_parts(study: Study, refit: bool) -> list[Part]:
 
 def _chain_parts(estimate: Estimate, level: float) -> list[Part]:
     caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
-    return [
+    parts: list[Part] = [
         (caption, lambda: mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])),
         ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
-    ] + [
-        (
-            "Acceptance should be steady and alike across chains.",
-            partial(chain_plots.plot_acceptance, estimate),
+    ]
+    if chain_plots.acceptance_name(estimate):
+        parts.append(
+            (
+                "Acceptance should be steady and alike across chains.",
+                partial(chain_plots.plot_acceptance, estimate),
+            )
         )
-    ] * bool(chain_plots.acceptance_name(estimate))
+    return parts
 
 
 @checked_keywords

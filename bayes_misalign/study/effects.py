@@ -22,7 +22,7 @@ def build_effect(table: Table, effect: FixedEffect) -> Effect:
 
 
 def informative_rows(effects: Sequence[Effect], count: int, ends: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """Leave out, until none is left, rows alone in a group and groups whose rows are all marked in one of `ends`."""
+    """Leave out, again and again, rows alone in a group and groups wholly marked in one of `ends`."""
     kept = np.ones(count, dtype=bool)
     while True:
         before = kept.sum()

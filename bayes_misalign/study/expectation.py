@@ -84,7 +84,8 @@ def _law(linear: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> tuple[np.n
     atoms = atoms_in(linear)
     units = np.eye(len(atoms), len(atoms) + 1)
     values = at_values(linear, lambda atom: units[atoms.index(atom)], evaluator)
-    variance, shared = 0.0, {}
+    variance = 0.0
+    shared: dict[int, np.ndarray] = {}
     for atom, weight in zip(atoms, values[:-1] - values[-1], strict=True):
         belief = beliefs(atom)
         variance = variance + weight**2 * (belief.variance - belief.lasting)

@@ -121,7 +121,7 @@ def _filled(template: str, **values: ast.expr) -> ast.expr:
 
 
 def _inverse(tree: ast.expr, value: ast.expr) -> ast.expr | None:
-    """The variable in terms of `value`, which is `tree`; None unless it occurs once, under known functions."""
+    """The variable in terms of `value`, which is `tree`, if it occurs once under known functions."""
     if isinstance(tree, ast.Name):
         return value
     parts = operands(tree)
@@ -189,8 +189,9 @@ def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
     tree = substitute(factor.tree, replace)
     if columns:
         raise InputError(
-            f"{factor.expr} mixes a field with the column {first_few(dict.fromkeys(columns))}. To multiply by a "
-            f"column, write it outside, as in rain:{columns[0]}; otherwise transform the readings at the stations."
+            f"{factor.expr} mixes a field with the column {first_few(dict.fromkeys(columns))}. To multiply "
+            f"by a column, write it outside, as in rain:{columns[0]}; otherwise transform the readings at "
+            "the stations."
         )
     if any(function_of(node) == "C" for node in walk(tree)):
         raise InputError(f"A field has no categories for {factor.expr}. Cut it with bins(rain, [300, 500]).")

@@ -54,7 +54,8 @@ class Cells:
         timeline: Timeline,
     ) -> "Cells":
         """Find the sites."""
-        spread, sites, site_of = support.weights[unit], [], {}
+        spread, sites = support.weights[unit], []
+        site_of: dict[Atom, np.ndarray] = {}
         when = np.repeat(period, np.diff(spread.indptr))
         for index, field in enumerate(fields):
             atoms = [atom for atom in timeline.blocks if atom.field == index]

@@ -122,8 +122,9 @@ def new_rows(
         codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
         if (unseen := (levels := _among(labels, fitted.labels)) >= len(fitted.labels)).any():
             raise InputError(
-                f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} (rows "
-                f"{table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can predict new groups."
+                f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} "
+                f"(rows {table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can "
+                "predict new groups."
             )
         trends = [table.frame[name] - study.table.frame[name].mean() for name in written.slopes]
         effects.append((levels[codes], np.column_stack([np.ones(len(table)), *trends])))

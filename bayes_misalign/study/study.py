@@ -115,7 +115,7 @@ class Study:
         self.log, self._trees = Log().inherit(*(item.log for item in fields)), field_factors(parsed, fields)
         self.left_out: dict[str, int] = {}
         self.period = column_names("period", period) or None
-        self.placing = {
+        self.placing: dict[str, Any] = {
             "lonlat": lonlat,
             "xy": xy,
             "place_weights": place_weights,
@@ -168,7 +168,8 @@ class Study:
             return
         if not kept.any():
             raise IdentificationError(
-                f"The slope of {first_few(f.expr for f in self._trees)} is not identified: all rows of {table.name} {reason}."
+                f"The slope of {first_few(f.expr for f in self._trees)} is not identified: all rows of "
+                f"{table.name} {reason}."
             )
         message = f"Left out {(~kept).sum():,} rows of {table.name} that {reason} (rows {table.rows(~kept)})."
         self.log.warn(message, DataWarning) if warn else self.log.note(message)
@@ -231,7 +232,8 @@ class Study:
         )
         if dropped := [name for name in labels if name not in self.control_names]:
             self.log.warn(
-                f"Dropped controls that other controls or the fixed effects determine: {first_few(dropped, 10)}."
+                "Dropped controls that other controls or the fixed effects determine: "
+                f"{first_few(dropped, 10)}."
             )
 
     def _check_slopes(self) -> None:
@@ -369,7 +371,7 @@ class Study:
             return f"takes one misaligned covariate, and this study has {len(self.fields)}"
         for feature in self.imputation.features:
             if not isinstance(feature.tree, ast.Name) or feature.atoms[0].lag:
-                return f"takes the field {self.field.term} only as it is, alone or times columns, and not {feature.name}"
+                return f"takes {self.field.term} only as it is, alone or times columns, not {feature.name}"
         if len(self.imputation.features) > 1:
             return f"takes {self.field.term} under one name"
         return (
@@ -382,7 +384,8 @@ class Study:
         """The single covariate, for a method that needs a plain one."""
         if self.obstacle:
             raise InputError(
-                f"{method} {self.obstacle}. Krig-and-regress (krige_and_regress) and the two-step bootstrap take this study."
+                f"{method} {self.obstacle}. Krig-and-regress (krige_and_regress) and the two-step bootstrap "
+                "take this study."
             )
         return self.covariates[0]
 

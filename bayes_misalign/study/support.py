@@ -128,8 +128,8 @@ class Locator:
             sizes = source.frame[self.place_weights].to_numpy()
             if (bad := (sizes < 0) | (np.bincount(key, sizes)[key] <= 0)).any():
                 raise InputError(
-                    f"{self.place_weights!r} is negative, or zero for a whole place, in rows {source.rows(bad)} "
-                    f"of {source.name}."
+                    f"{self.place_weights!r} is negative, or zero for a whole place, in rows "
+                    f"{source.rows(bad)} of {source.name}."
                 )
             weight = weight / np.bincount(owner, weight)[owner] * sizes[owner]
         matrix = sparse.csr_array(

@@ -32,7 +32,8 @@ def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor
     used = {atom.field for tree in trees.values() for atom in atoms_in(tree)}
     if absent := [name for index, name in enumerate(names) if index not in used]:
         raise InputError(
-            f"The field {absent[0]} is not right of ~ in the study's formula. It goes by the name left of its own ~."
+            f"The field {absent[0]} is not right of ~ in the study's formula. It goes by the name left of "
+            "its own ~."
         )
     return trees
 
@@ -72,7 +73,8 @@ class Terms:
             if not isinstance(value, dict):
                 evaluator.numbers(tree, lambda name: gauges.reading(Atom.named(name)))
             parts[factor] = Parts.of(value)
-        design, features = Design(table, parsed.terms, outside=parts), {}
+        design = Design(table, parsed.terms, outside=parts)
+        features: dict[str, Feature] = {}
         feature_of = np.full(len(design.columns), -1)
         for index, column in enumerate(design.columns):
             if own := [(factor, part) for factor, part in column.parts if factor in trees]:
@@ -86,7 +88,7 @@ class Terms:
         return cls(design, evaluator, list(features.values()), feature_of, trees)
 
     def with_knots(self, factor: Factor) -> Factor:
-        """A field's factor with its bases' knots and centres written out, so that other readings keep them."""
+        """A field's factor with its knots and centres written out, so that other readings keep them."""
         calls = [node for node in walk(self.trees[factor]) if ast.dump(node) in self.evaluator.fitted]
         bases = iter(self.evaluator.fitted[ast.dump(node)] for node in calls)
         return factor_of(
@@ -112,6 +114,7 @@ def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log
         )
     if crossings < min(max(_FEWEST_CROSSINGS, 0.005 * len(values)), 0.1 * len(values)):
         log.warn(
-            f"Only {crossings} of {len(values):,} readings cross the threshold of {feature.name}, so its slope is "
-            "weakly identified and rests on the field's normal tails. Move the threshold, or merge bins."
+            f"Only {crossings} of {len(values):,} readings cross the threshold of {feature.name}, so its "
+            "slope is weakly identified and rests on the field's normal tails. Move the threshold, or merge "
+            "bins."
         )

@@ -60,12 +60,14 @@ def build_timeline(
         for atom in (atom for atom in atoms if atom.field in members):
             if atom.lag and calendar.times is None:
                 raise InputError(
-                    f"A lag needs periods in a known order, and {first_few(calendar.labels, 3)} have none. Use whole "
+                    f"A lag needs periods in a known order, and {first_few(calendar.labels, 3)} have none. "
+                    "Use whole "
                     'numbers, dates as year-month-day, or period=["year", "month"].'
                 )
             if atom.lag and calendar.step > 1:
                 table.log.warn(
-                    f"The periods are {calendar.step} {calendar.unit} apart, so that is what a lag of 1 means.",
+                    f"The periods are {calendar.step} {calendar.unit} apart, so that is what a lag of 1 "
+                    "means.",
                     DataWarning,
                 )
             blocks[atom] = np.append(pd.Index(own[atom.field]).get_indexer(calendar.labels), -1)[

@@ -101,7 +101,7 @@ def nearest_neighbor(
     Estimate
     """
     regression = _regress(
-        study, lambda *where: _nearest_readings(*where, count=check_count("k", k)).mean(axis=1), family
+        study, lambda field, sites: _nearest_readings(field, sites, check_count("k", k)).mean(axis=1), family
     )
     label = "Nearest station" if k == 1 else f"{k} nearest stations"
     return _estimate(regression, "nearest", label, Log(), k=k, se=se, cluster=cluster, cutoff=cutoff)

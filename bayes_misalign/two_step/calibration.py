@@ -120,7 +120,7 @@ def _solver(study: Study, expected: np.ndarray, gauge: np.ndarray, period: np.nd
 
 
 def fit_at_gauges(study: Study) -> GaugeFit | None:
-    """A with its influence; None where the outcomes lie on the gauges, or too few gauges hold all features."""
+    """A with its influence; None if the outcomes lie on the gauges, or too few gauges hold all features."""
     if "gauges" not in study.cache:
         study.cache["gauges"] = _fit(study)
     return study.cache["gauges"]

@@ -1,4 +1,4 @@
-"""The checks of the first stage that every method runs. Each is a diagnostic, and warns only if it matters."""
+"""The checks of the first stage that every method runs. Each warns only where it matters."""
 
 from typing import Any
 
@@ -59,8 +59,8 @@ def _check_at_gauges(study: Study, calibrated: bool, log: Log) -> dict[str, Any]
     if far.size and not calibrated:
         log.warn(
             f"At the gauges, {names[far[0]]} regresses on its prediction from the others with slope "
-            f"{slopes[far[0]]:.2f}, not 1, so its slope may be off by a like factor. Use krige_and_regress with "
-            "calibrate=True, or try a nugget, a transform or another family (rank_covariances)."
+            f"{slopes[far[0]]:.2f}, not 1, so its slope may be off by a like factor. Use krige_and_regress "
+            "with calibrate=True, or try a nugget, a transform or another family (rank_covariances)."
         )
     return {"terms": names, "matrix": gauges.matrix, "se": errors}
 
@@ -70,8 +70,8 @@ def check_first_stage(
 ) -> dict[str, Any]:
     """Run the checks; `linear` says that the outcome's model is. Returns the diagnostics."""
     with blas_threads(study.largest_period):
-        if count_periods(study.imputation) < ENOUGH_PERIODS:
-            for field in study.fields:
-                warn_of_heavy_tails(field, log)
+        # With many periods the variance no longer rests on a Gaussian field.
+        for field in study.fields * (count_periods(study.imputation) < ENOUGH_PERIODS):
+            warn_of_heavy_tails(field, log)
         regional = _check_regional_pattern(study, log) if linear else None
         return {"regional_z": regional, "calibration": _check_at_gauges(study, calibrated, log)}

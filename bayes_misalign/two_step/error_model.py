@@ -248,7 +248,7 @@ def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
 
 
 class ErrorFit:
-    """An error model, by REML unless `params` are given, with the Kriging error's slope at the two-step value."""
+    """An error model, by REML unless `params` are given, with the slopes at their two-step values."""
 
     def __init__(
         self,

@@ -71,6 +71,6 @@ def linearise(study: Study, regressors: np.ndarray, family: str) -> Working:
             return working
         link = link + np.clip(step, -5, 5)
     raise FitError(
-        f"The {family} fit does not converge: some terms predict rows {first_few(study.index[np.abs(step) > 0.1])} "
-        "perfectly. Remove those rows, or those terms."
+        f"The {family} fit does not converge: some terms predict rows "
+        f"{first_few(study.index[np.abs(step) > 0.1])} perfectly. Remove those rows, or those terms."
     )

@@ -67,9 +67,9 @@ def warn_of_fixed_patterns(study: Study, variance: Variance, log: Log) -> None:
             pattern = study.imputation.period_means(index)[study.imputation.support.of_row] - usual
             if (share := _share(study, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
                 log.warn(
-                    f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every period, "
-                    "but the field has no lasting part, so the slope may be biased and its interval too short. "
-                    "Fit the field with lasting=True."
+                    f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every "
+                    "period, but the field has no lasting part, so the slope may be biased and its interval "
+                    "too short. Fit the field with lasting=True."
                 )
 
 
@@ -84,7 +84,8 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
     if (ratio := float((np.sqrt(wanted) / se).max())) > 1.25:
         log.warn(
             f"{label}: field standard errors are {ratio:.1f} times these, so the errors are more "
-            "correlated, in space or time, than it allows, and its interval is too short for the model's slope. Use krige_and_regress with "
+            "correlated, in space or time, than it allows, and its interval is too short for the model's "
+            "slope. Use krige_and_regress with "
             'se="field".'
         )
 
@@ -102,7 +103,7 @@ def several_fields_caveat(stage: Stage, log: Log) -> str:
             )
             if (size := np.abs(np.atleast_2d(correlations)[pairs]).max(initial=0.0)) > 0.3:
                 log.warn(
-                    f"Kriged {first.field.term} and {second.field.term} are correlated ({size:.2f}), but each is "
-                    "Kriged by itself. Uncalibrated, one slope can pick up the other's Kriging error."
+                    f"Kriged {first.field.term} and {second.field.term} are correlated ({size:.2f}), but "
+                    "each is Kriged by itself. Uncalibrated, one slope can pick up the other's Kriging error."
                 )
     return " The fields are Kriged as if uncorrelated with each other."

@@ -15,7 +15,7 @@ def pseudo_inverse(design: np.ndarray) -> np.ndarray:
 
 
 class Regression:
-    """Least squares, plain, two-stage or reweighted for a `family`, of a study's outcome on imputed regressors.
+    """Least squares of a study's outcome on imputed regressors: plain, two-stage, or reweighted.
 
     Attributes
     ----------

@@ -58,7 +58,7 @@ class Scores:
 
     @property
     def exposure(self) -> np.ndarray:
-        """How far each slope falls, (cells, slopes, slopes), if a slope's feature is put too high in a cell."""
+        """How far each slope falls, (cells, slopes, slopes), if a feature is put too high in a cell."""
         return self.beta[:, None] * (self.sums[..., 1:] @ self.bread)
 
 
@@ -99,7 +99,7 @@ def choose_form(imputation: Imputation, form: str, log: Log) -> str:
 
 
 def across_periods(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With G[t, s] period t's loads on period s's fields: sum G G' / (T - 1), its serial terms, and its df."""
+    """With G[t, s] period t's loads on period s's fields: sum G G' / (T - 1), serial terms, and df."""
     cells, calendar, panel = imputation.cells, imputation.timeline.calendar, imputation.panel()
     field_periods = np.flatnonzero(imputation.timeline.complete)
     periods = np.unique(cells.period)

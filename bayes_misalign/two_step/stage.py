@@ -53,11 +53,13 @@ def second_stage(study: Study, family: str, calibrate: bool | str, log: Log) -> 
     log.note("The terms were calibrated at the gauges.")
     if not gauges.checked.all():
         log.note(
-            f"No gauge has all the readings in {first_few(names[~gauges.checked])}, so that is not calibrated."
+            f"No gauge has all the readings in {first_few(names[~gauges.checked])}, so that is not "
+            "calibrated."
         )
     if (weak := gauges.standard_errors > 0.5 * np.abs(gauges.matrix.diagonal())).any() and len(names) == 1:
         log.warn(
-            f"The gauges barely predict {first_few(names[weak])} at each other, so its slope is weakly identified."
+            f"The gauges barely predict {first_few(names[weak])} at each other, so its slope is weakly "
+            "identified."
         )
     imputation = imputation.mixed(gauges.matrix)
     study.check_identified(regressors := study.regressors_from(imputation.values))
@@ -66,7 +68,8 @@ def second_stage(study: Study, family: str, calibrate: bool | str, log: Log) -> 
     ).std(axis=0)
     if not 0.5 < (ratio := distance_ratio(study)) < 2 and correction.max() > 0.1:
         log.warn(
-            f"The outcomes lie {ratio:.2g} times as far from a gauge as gauges do from each other, so the calibration, "
-            f"which moves a regressor by {correction.max():.0%}, may not suit them. Compare with calibrate=False."
+            f"The outcomes lie {ratio:.2g} times as far from a gauge as gauges do from each other, so the "
+            f"calibration, which moves a regressor by {correction.max():.0%}, may not suit them. Compare "
+            "with calibrate=False."
         )
     return Stage(study, imputation, Regression(study, regressors, family=family), True)

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quietly, slopes
+from helpers import panel_field, panel_tables, quietly, slopes
 
 import bayes_misalign as bm
 
@@ -209,3 +209,57 @@ bm.compare(bm.krige_and_regress(study), bm.two_step_bootstrap(study), bm.minimum
 assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
+
+
+@pytest.fixture
+def published(tmp_path):
+    """Readings a column a year, coordinates apart, and outcomes by district."""
+    people, gauges = panel_tables(gauges=40, places=24, years=6)
+    people = people.assign(district=people["place"] // 2, count=np.exp(0.3 * people["outcome"]).round())
+    gauges.pivot(index="place", columns="year", values="rain").to_csv(tmp_path / "wide.csv.gz", na_rep="NA")
+    gauges[["place", "x", "y"]].drop_duplicates().to_csv(tmp_path / "gauges.csv", index=False)
+    people[["district", "x", "y", "place"]][:24].to_csv(tmp_path / "districts.csv", index=False)
+    people[["district", "year", "count"]].to_csv(tmp_path / "counts.csv", index=False)
+    formula = "count ~ rain + I(rain**2) | district"
+    study = bm.Study(
+        formula,
+        people,
+        panel_field(gauges, fixed=None),
+        places=people[:24],
+        on="district",
+        place_weights="place",
+    )
+    flags = [tmp_path / "counts.csv", tmp_path / "wide.csv.gz", "--formula", formula, "--field", "rain ~ 1"]
+    flags += [
+        "--station-places",
+        tmp_path / "gauges.csv",
+        "--places",
+        tmp_path / "districts.csv",
+        "--out",
+        tmp_path / "out",
+    ]
+    words = "--xy x y --period year --station-wide year rain --station-on place --on district"
+    return study, flags + f"{words} --place-weights place --family poisson --seed 1".split()
+
+
+def test_published_files_with_terms_areas_and_counts(published, command, tmp_path):
+    study, flags = published
+    status, out, err = command("fit", *flags, "--draws", 200, "--validate", 2)
+    table = pd.read_csv(tmp_path / "out" / "estimates.csv")
+    assert status == 0 and list(table["method"].unique()) == ["krige", "bootstrap"]
+    with quietly():
+        np.testing.assert_allclose(table.iloc[:2, 2:], slopes(bm.krige_and_regress(study, family="poisson")))
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert all(
+        text in page for text in ("The response to rain", "What lasts", "Validation", "variance comes from")
+    )
+    assert "Not shown" not in page and "district effects" in (tmp_path / "out" / "table.tex").read_text()
+
+
+def test_validate_prints_the_librarys_table(published, command, tmp_path):
+    study, flags = published
+    assert command("validate", *flags, "--runs", 2, "--method", "krige")[0] == 0
+    expected = bm.validate(study, runs=2, methods=["krige"], family="poisson", random_seed=1)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "out" / "validation.csv")["mean"], expected["mean"], rtol=1e-5
+    )

@@ -66,10 +66,11 @@ def test_fields_round_trip_and_are_reusable(tmp_path):
         )
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("pair", ["pymc5", "pymc6"])
-def test_files_of_format_one_open(pair):
-    expected = json.loads((FIXTURES / f"format1-{pair}.json").read_text())
-    estimate, field = (bm.load(FIXTURES / f"format1-{pair}-{name}.nc") for name in ("abc", "field"))
+def test_files_of_every_format_open(pair, version):
+    expected = json.loads((FIXTURES / f"format{version}-{pair}.json").read_text())
+    estimate, field = (bm.load(FIXTURES / f"format{version}-{pair}-{name}.nc") for name in ("abc", "field"))
     np.testing.assert_allclose(estimate.summary(), expected["summary"])
     assert list(estimate.warnings) == expected["warnings"]
     assert estimate.idata["posterior"]["beta"].shape == (2, 100, 1)

@@ -12,7 +12,7 @@ from helpers import quietly, slopes
 
 import bayes_misalign as bm
 from bayes_misalign.core.parallel import run_tasks
-from bayes_misalign.experiments import designs
+from bayes_misalign.experiments import designs, runner
 from bayes_misalign.experiments.replicate import replicate
 from bayes_misalign.experiments.runner import Design, Journal, Method, run_designs, summarise
 
@@ -177,8 +177,8 @@ def test_finished_tasks_do_not_wait_for_an_earlier_one(where, tmp_path, request)
 
 
 def test_designs_that_share_a_stream_share_a_fit_and_keep_their_own_results(tmp_path, monkeypatch):
-    fits, fit_field = [], designs.fit_field
-    monkeypatch.setattr(designs, "fit_field", lambda *args, **kw: fits.append(1) or fit_field(*args, **kw))
+    fits, fit_field = [], runner.fit_field
+    monkeypatch.setattr(runner, "fit_field", lambda *args, **kw: fits.append(1) or fit_field(*args, **kw))
     names, options = ["panel, spatial", "panel, heavy"], SMALL | {"runs": 3}
     together = replicate("coverage", tmp_path, **options | {"designs": names})
     assert len(fits) == 3 and together["mean"].nunique() == 4

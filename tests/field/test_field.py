@@ -175,8 +175,8 @@ def test_a_wrong_first_stage_is_warned_of():
         "rain ~ 1", stations, **XY, period="year", fixed={"sill": 3, "range": 5, "nugget": 0}
     )
     outcomes = stations.assign(x=stations["x"] + 0.3, outcome=stations["rain"])
-    with pytest.warns(bm.InferenceWarning, match="leave-one-out"):
-        bm.Study("outcome ~ rain | year", outcomes, field)
+    with pytest.warns(bm.InferenceWarning, match="At the gauges"):
+        bm.krige_and_regress(bm.Study("outcome ~ rain | year", outcomes, field))
 
 
 def test_log_anomaly_is_the_log_over_the_gauges_mean():

@@ -1,8 +1,9 @@
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import dummies, exponential, quietly, slopes, tiny_study, tiny_tables
+from helpers import dummies, exponential, panel_field, panel_tables, quietly, slopes, tiny_study, tiny_tables
 from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
@@ -11,11 +12,10 @@ from bayes_misalign.experiments import designs
 from bayes_misalign.field.covariance import NUMPY
 from bayes_misalign.field.variogram import Bins
 from bayes_misalign.moments.algebra import MomentAlgebra
+from bayes_misalign.moments.chain import solve
 from bayes_misalign.moments.corrections import NullImposed
-from bayes_misalign.moments.distance import Distance, build_distance
 from bayes_misalign.moments.forms import MomentSet
 from bayes_misalign.moments.limit import squared_density
-from bayes_misalign.moments.options import DistanceOptions
 from bayes_misalign.moments.residual_law import ResidualLaw
 from bayes_misalign.two_step.regression import Regression
 
@@ -203,27 +203,22 @@ def test_theorem_one_is_near_the_exact_covariance_on_a_wide_region(form):
         "directions": 4,
     }
     with quietly():
-        exact, limit = (
-            build_distance(study, options | {"covariance": kind}, 0, False) for kind in ("auto", "limit")
-        )
+        exact, limit = (solve(study, options | {"covariance": kind}, 0, False) for kind in ("auto", "limit"))
     # The limit's own approximations: every pair at its bin's mean lag, no edges.
-    ratios = np.sqrt(limit.covariance.diagonal() / exact.covariance.diagonal())
+    ratios = np.sqrt(limit.covariance.sandwich.diagonal() / exact.covariance.sandwich.diagonal())
     assert ratios.min() > 0.7 and ratios.max() < 1.4
-    assert np.sqrt(limit.variance_polynomial()[0] / exact.variance_polynomial()[0]) == pytest.approx(
-        1, abs=0.35
-    )
+    assert np.sqrt(limit.vcov[0] / exact.vcov[0]) == pytest.approx(1, abs=0.35)
 
 
 def test_the_samplers_corrections_keep_the_minimum_and_give_it_the_intervals_curvature(study):
-    distance = build_distance(study, {}, 0, False)
-    assert distance(distance.optimum[None])[0] == pytest.approx(distance.minimum)
-    moves = 1e-5 * np.eye(len(distance.optimum))
-    slope = (distance.gaps(distance.optimum + moves) - distance.gaps(distance.optimum - moves)).T / 2e-5
+    solution = solve(study, {}, 0, False)
+    distance, minimum = solution.distance, solution.minimum
+    assert distance(minimum.point[None])[0] == pytest.approx(minimum.value)
+    moves = 1e-5 * np.eye(len(minimum.point))
+    slope = (distance.gaps(minimum.point + moves) - distance.gaps(minimum.point - moves)).T / 2e-5
     white = distance.root @ slope
-    assert np.linalg.inv(white.T @ white)[0, 0] == pytest.approx(
-        distance.variance_polynomial()[0][0], rel=1e-4
-    )
-    np.testing.assert_allclose(slope[:, 1:], distance.jacobian[:, 1:], atol=1e-6)
+    assert np.linalg.inv(white.T @ white)[0, 0] == pytest.approx(solution.vcov[0, 0], rel=1e-4)
+    np.testing.assert_allclose(slope[:, 1:], minimum.jacobian[:, 1:], atol=1e-6)
 
 
 def test_imposing_the_null_keeps_volumes_in_proportion():
@@ -235,11 +230,12 @@ def test_imposing_the_null_keeps_volumes_in_proportion():
 
 
 def test_the_anchor_leaves_nearby_expectations_exact_and_rules_out_a_vanishing_range(study):
-    distance = Distance(study, DistanceOptions.checked({"errors": "independent"}), 0, False)
-    beta, centre = distance.optimum[0], study.field.covariance.working(distance.names)
+    solution = solve(study, {"errors": "independent"}, 0, False)
+    distance, minimum, moments = replace(solution.distance, steady=None), solution.minimum, solution.moments
+    beta, centre = minimum.point[0], study.field.covariance.working(moments.names)
     steps = np.array([[0.05, -0.05], [-0.05, 0.05], [-1.5, -3.0]])
-    constant, (per_slope,) = distance.expectations(*np.exp(centre + steps).T, np.zeros(3))
-    exact = (distance.observed - constant - beta * per_slope) @ distance.root.T
+    constant, (per_slope,) = moments.expectations(*np.exp(centre + steps).T, np.zeros(3))
+    exact = (moments.observed - constant - beta * per_slope) @ distance.root.T
     anchored = distance.gaps(np.column_stack([np.full(3, beta), centre + steps])) @ distance.root.T
     np.testing.assert_allclose(anchored[:2], exact[:2], atol=1e-3)
     assert (anchored[2] ** 2).sum() > 2 * (exact[2] ** 2).sum()
@@ -255,3 +251,40 @@ def test_fifty_stations_give_no_wild_slopes():
             study = sample.study()
             gaps.append(slopes(bm.minimum_distance(study))[0, 0] - slopes(bm.krige_and_regress(study))[0, 0])
     assert len(gaps) > 35 and np.abs(gaps).max() < 0.6
+
+
+def test_cross_lags_have_their_own_reach_and_block_weights_are_the_noises(sample, study):
+    options = {
+        "moments": "lags",
+        "errors": "independent",
+        "bins": 1,
+        "cutoff": 4,
+        "cross_cutoff": 2,
+        "weights": "blocks",
+    }
+    solution = solve(study, options, 0, False)
+    pairs = cdist(sample.outcomes[["x", "y"]], sample.stations[["x", "y"]]) <= 2
+    form = (pairs - pairs.mean(axis=0) - pairs.mean(axis=1, keepdims=True) + pairs.mean()) / pairs.sum()
+    sill, length = study.field.params[:2]
+    assert solution.moments.observed[0] == pytest.approx(
+        study.y @ form @ sample.stations["rain"] / study.y.std() / np.sqrt(sill)
+    )
+    weights = solution.distance.root.T @ solution.distance.root
+    variance = np.trace(form @ exponential(sample.stations, sample.stations, 1, length) @ form.T)
+    np.testing.assert_allclose(weights[0], [1 / variance, 0, 0], rtol=1e-6, atol=1e-6)
+
+
+def test_a_short_panels_moments_get_back_what_the_gauges_effects_took():
+    people, gauges = panel_tables(gauges=60, years=3)
+    field = panel_field(gauges, fixed=None, lasting=True, nugget=True)
+    with quietly():
+        solution = solve(bm.Study("outcome ~ rain | place + year", people, field), {}, 0, False)
+    gaps = (
+        solution.distance.moments.observed
+        - solution.moments.of_field(solution.region.start[None, 1:], NUMPY)[0][0]
+    )
+    # At the likelihood's maximum the score moments hold exactly.
+    assert (
+        np.abs(gaps / np.sqrt(solution.covariance.modelled.diagonal()))[-len(solution.moments.names) :].max()
+        < 0.1
+    )

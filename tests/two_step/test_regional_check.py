@@ -5,7 +5,7 @@ from helpers import exponential, quietly, tiny_study, tiny_tables
 import bayes_misalign as bm
 from bayes_misalign.experiments import designs
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.two_step import regional_check
+from bayes_misalign.two_step import checks
 
 
 def regional_z(study):
@@ -76,6 +76,6 @@ def test_every_method_of_ours_warns_of_a_regional_confounder(confounded, method,
 
 
 def test_a_skipped_check_is_noted(study, monkeypatch):
-    monkeypatch.setattr(regional_check, "_MOST_PAIRS", 100)
+    monkeypatch.setattr(checks, "_MOST_PAIRS", 100)
     result = bm.krige_and_regress(study)
     assert result.diagnostics["regional_z"] is None and any("was skipped" in text for text in result.notes)

@@ -147,7 +147,7 @@ def test_a_pattern_that_lasts_across_periods_is_warned_of():
     drawn = designs.planar_sample(*designs.layout("panel"), np.random.default_rng(1), periods=8)
     drawn.stations["rain"] += 4 * np.sin(drawn.stations["x"] / 2)
     with pytest.warns(bm.InferenceWarning, match="same in every period"):
-        bm.krige_and_regress(drawn.study())
+        bm.krige_and_regress(drawn.study(lasting=False))
 
 
 def test_naive_errors_warn_when_the_residuals_are_spatially_correlated(sample, study):
@@ -221,7 +221,8 @@ def test_several_covariates():
     ).fit()
     with quietly():
         results = bm.krige_and_regress(study), bm.two_step_bootstrap(study, draws=300, random_seed=1)
-    np.testing.assert_allclose(slopes(results[0])[:, 0], expected.params[1:])
+        plain = bm.krige_and_regress(study, calibrate=False)
+    np.testing.assert_allclose(slopes(plain)[:, 0], expected.params[1:])
     for result in results:
         assert (np.abs(slopes(result)[:, 0] - [1, -2]) < 3.5 * slopes(result)[:, 1]).all()
         assert "uncorrelated with each other" in result.assumption

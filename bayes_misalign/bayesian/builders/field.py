@@ -154,7 +154,7 @@ class GaussianField:
         return self.lasting.realise(padding, points, shocks, LATENT_JITTER * self._lasting_sill, depth)[place]
 
     def values_at(self, sites: Sites, shocks: Callable[[str, int], Any], depth: int | None = None) -> Any:
-        """True values at sites, given all that the model holds so far; `shocks` gives normals by name and size."""
+        """True values at sites, given all that the model holds; `shocks` gives normals by name and size."""
         check_size(
             "A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places."
         )
@@ -168,8 +168,8 @@ class GaussianField:
         """Refuse to go on from a regression that tied this field to another."""
         if self.entangled:
             raise InputError(
-                f"{self.field.term} was integrated out of a regression on several fields, so nothing more can "
-                "condition on it. Give that regression latent=True."
+                f"{self.field.term} was integrated out of a regression on several fields, so nothing more "
+                "can condition on it. Give that regression latent=True."
             )
 
 

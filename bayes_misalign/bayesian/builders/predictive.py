@@ -28,14 +28,17 @@ _OPTIONAL = re.compile(
 
 
 def _choose(built: Sequence[Any], kind: type[T], name: str | None) -> T:
-    found = {item.scope.full("").rstrip("_:"): item for item in built if isinstance(item, kind)}
+    found: dict[Any, Any] = {
+        item.scope.full("").rstrip("_:"): item for item in built if isinstance(item, kind)
+    }
     if not found:
         raise InputError("The model must come from joint_model, or hold an outcome_regression.")
-    found |= {
-        item.field.term: item
-        for item in found.values()
-        if isinstance(item, GaussianField) and name not in found and name
-    }
+    if name not in found and name:
+        found |= {
+            item.field.term: item
+            for item in built
+            if isinstance(item, GaussianField) and isinstance(item, kind)
+        }
     if name is None and len(found) > 1:
         raise InputError(f"The model has several: {first_few(map(repr, found))}. Choose one with name=.")
     check_choice("name", name, [None, *found])
@@ -59,7 +62,8 @@ def _posterior(idata: Any, model: Any, thin: int = 1) -> Any:
         name for name in posterior if name not in model.named_vars and _OPTIONAL.fullmatch(str(name))
     ]:
         raise InputError(
-            f"The draws have {first_few(extra)}, which the model lacks. Build it with the options that were sampled."
+            f"The draws have {first_few(extra)}, which the model lacks. Build it with the options that were "
+            "sampled."
         )
     for item in model.free_RVs:
         for dim, size in zip(

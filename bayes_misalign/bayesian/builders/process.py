@@ -1,4 +1,4 @@
-"""A Gaussian process in PyTensor, over all periods at once, conditioned on one set of values after another."""
+"""A Gaussian process in PyTensor, over all periods at once, conditioned stage by stage."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -136,7 +136,7 @@ class OutcomeRegression:
         if self.groups is not None:
             self._cluster_sd, dims = add("cluster_sd"), scope.dim("cluster", self.groups.labels)
             self._cluster_z = scope.add("cluster_z", lambda name: pm.Normal(name, dims=dims))
-        self.scales = {
+        self.scales: dict[str, Any] = {
             name: add(name)
             for name in ("sigma", "alpha", "nu", "error_sd", "error_range")
             if name in defaults
@@ -220,7 +220,7 @@ class OutcomeRegression:
     def _known_part(
         self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]
     ) -> tuple[Any, list[Any], list[Sites]]:
-        """With the anomalies integrated out: the rest of the predictor, and each field's slopes and sites by row."""
+        """The predictor without the anomalies, and each field's slopes and sites by row."""
         total, slopes, where = self._rest(rows, shocks), [], []
         for index, (gp, covariate) in enumerate(zip(self.fields, self.study.covariates, strict=True)):
             slope, sites = (
@@ -234,7 +234,7 @@ class OutcomeRegression:
                 else None
             )
             known = (gp.trend_at(sites.block, sites.trend) + gp.lasting_at(sites, own))[sites.of_row]
-            total = total + slope * (given[index] if index in given else known)
+            total = total + slope * given.get(index, known)
             slopes.append(slope * float(index not in given))
             where.append(sites)
         return total, slopes, where
@@ -242,7 +242,7 @@ class OutcomeRegression:
     def _marginal_law(
         self, parts: Sequence[tuple[Rows, Any, list[Any], list[Sites]]]
     ) -> tuple[Padding, Any, Any, list[tuple]]:
-        """The joint law of sets of rows, in that order within each period, and what each field needs to learn it."""
+        """The joint law of sets of rows, in that order in each period, and what each field learns from it."""
         padding = Padding.of(np.concatenate([rows.period[rows.imputation.of_row] for rows, *_ in parts]))
         mean, covariance, lessons = pt.concatenate([known for _, known, _, _ in parts]), 0.0, []
         for index, (gp, depth) in enumerate(zip(self.fields, self._depths, strict=True)):

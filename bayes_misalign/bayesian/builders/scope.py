@@ -79,7 +79,7 @@ class Scope:
 
 @dataclass(frozen=True)
 class Record:
-    """One call of a builder: ``build(scope, fields, **options)``, with the fields given by their records' keys."""
+    """One call of a builder, ``build(scope, fields, **options)``, with the fields given by key."""
 
     build: Callable[..., Any]
     scope: Scope

@@ -42,7 +42,8 @@ def variable(name: str, given: Any, default: Callable[[], Any], dims: tuple[str,
         tensor = pt.as_tensor_variable(given)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
-            f"The prior of {name} must be a distribution such as pm.Normal.dist(0, 1), a variable or a number."
+            f"The prior of {name} must be a distribution such as pm.Normal.dist(0, 1), a variable or a "
+            "number."
         ) from error
     if tensor.ndim > len(shape):
         raise InputError(f"The prior of {name} has {tensor.ndim} dimensions, but {name} has shape {shape}.")

@@ -29,13 +29,13 @@ class Effort:
 def _say_cost(seconds: float, what: str, log: Log) -> None:
     if seconds > 60 * _PATIENCE_MINUTES:
         log.warn(
-            f"{what} will take roughly {seconds / 60:,.0f} minutes at this size. krige_and_regress takes seconds, "
-            "and krige_and_gls uses the same error model; or sample a subset of the periods."
+            f"{what} will take roughly {seconds / 60:,.0f} minutes at this size. krige_and_regress takes "
+            "seconds, and krige_and_gls uses the same error model; or sample a subset of the periods."
         )
 
 
 def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
-    """Fill in the independence sampler's defaults. A large panel's posterior is nearly normal, so needs fewer."""
+    """Fill in the sampler's defaults. A large panel's posterior is nearly normal, so needs fewer draws."""
     large = work > LARGE
     draws = 250 if candidates > 1 else 450 if large else 1000
     draws, tune, cores = asked.resolved(draws, 300 if large else 1000, min(cpu_count(), 4) if large else 1)

@@ -86,7 +86,8 @@ def run_independence(
             break
     if run.cut and shape < CANDIDATES / 4:
         log.warn(
-            f"Only {shape:.1f} of each draw's {CANDIDATES} candidates count, so the cut posterior may be off. Raise tune.",
+            f"Only {shape:.1f} of each draw's {CANDIDATES} candidates count, so the cut posterior may be "
+            "off. Raise tune.",
             ConvergenceWarning,
         )
     elif not run.cut and shape > 0.7:
@@ -114,7 +115,7 @@ def run_independence(
 
 
 def _sample(target: CollapsedPosterior, run: Run) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
-    """The chains' points and linear parameters, their statistics, and the weights' tail index or, if cut, number."""
+    """The chains' points, linear parameters and statistics; and the weights' tail index or number."""
     draws, chains, tune = run.draws, run.chains, run.tune
     seeds = np.random.SeedSequence(run.seed)
     rng = np.random.default_rng(seeds.spawn(1)[0])

@@ -95,7 +95,8 @@ def sample_posterior(
     check_choice("sampler", sampler, ["auto", "independence", "nuts"])
     if study.obstacle and sampler != "nuts":
         raise InputError(
-            f'The fast posterior {study.obstacle}. sampler="nuts" takes this study but is far slower; Krig-and-regress '
+            f'The fast posterior {study.obstacle}. sampler="nuts" takes this study but is far slower; '
+            "Krig-and-regress "
             "(krige_and_regress) is instant."
         )
     log, seed, priors = Log(), resolve_seed(random_seed), dict(priors or {})
@@ -105,7 +106,8 @@ def sample_posterior(
     replaced = _compiled_priors(priors, scales, len(study.terms)) if plain and sampler != "nuts" else None
     if replaced is None and (sampler == "independence" or cut):
         raise InputError(
-            "The independence sampler, and so the cut posterior, needs a Gaussian outcome without latent values, and priors that are "
+            "The independence sampler, and so the cut posterior, needs a Gaussian outcome without latent "
+            "values, and priors that are "
             f'distributions of {", ".join(["beta", *scales])} only. Use sampler="nuts".'
         )
     if note := held_note(study.field):
@@ -155,7 +157,7 @@ def sample_posterior(
         {"cut": 1} if cut else {}
     )
     likelihood = ERROR_WORDS[errors] if family == "gaussian" else f"a {family} outcome with {errors} errors"
-    settings = {
+    settings: dict[str, Any] = {
         "errors": errors,
         "cluster": cluster,
         "family": family,
@@ -210,7 +212,7 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
 
 
 def _check_against_field_errors(study: Study, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
-    """On a panel, compare the posterior's spread with that of the same estimate over other periods' weather."""
+    """On a panel, compare the posterior's spread with the same estimate's over other periods' weather."""
     if count_periods(study.imputation) < FEWEST_PERIODS:
         return
     params, stage = {name: float(posterior[name].median()) for name in target.model.names}, Stage.plain(study)

@@ -196,7 +196,7 @@ def adapt_mixture(broad: StudentProposal, log_target: LogTarget, rng: np.random.
 
 
 def dispersed_starts(
-    proposal: Proposal, log_target: LogTarget, chains: int, rng: np.random.Generator
+    proposal: Proposal | SplitProposal, log_target: LogTarget, chains: int, rng: np.random.Generator
 ) -> np.ndarray:
     """One point for each chain, drawn roughly from the target."""
     for count in (50 * chains, 5_000 * chains):

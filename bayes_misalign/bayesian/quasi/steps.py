@@ -38,7 +38,7 @@ _START_ATTEMPTS = 20_000
 
 @dataclass_state
 class DistanceStepState(StepMethodState):
-    """What resumes a chain: the generator as it was before the current batch, and how much of that is used."""
+    """What resumes a chain: the generator before the current batch, and how much of that is used."""
 
     _used: int
 
@@ -260,8 +260,9 @@ def _refuse_shared_distance(model: Any, variables: Sequence[Any], distance: Any)
         reads += [other for other in ancestors(bounds) if other in model.free_RVs]
     if outside := [item.name for item in dict.fromkeys(reads) if item not in variables]:
         raise InputError(
-            f"The distance depends on {', '.join(outside)}, which another step would draw without seeing it, so "
-            "the target would be wrong. Add those to vars=, or fix them with pm.do or a number as their prior."
+            f"The distance depends on {', '.join(outside)}, which another step would draw without seeing it, "
+            "so the target would be wrong. Add those to vars=, or fix them with pm.do or a number as their "
+            "prior."
         )
 
 

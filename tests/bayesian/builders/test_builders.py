@@ -227,6 +227,8 @@ def test_pymcs_and_arvizs_workflow(study):
         ).idata
     with model:
         prior = pm.sample_prior_predictive(5, random_seed=1)
+    # PyMC would draw the stations anew too, so they are held at their readings.
+    with pm.do(model, {"stations": model["readings"].get_value()}):
         predicted = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
     assert prior["prior_predictive"]["outcome"].shape == (1, 5, 128)
     mean = predicted["posterior_predictive"]["outcome"].mean(["chain", "draw"])

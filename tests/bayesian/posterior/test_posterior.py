@@ -146,8 +146,8 @@ def test_a_poor_proposal_shows_in_the_diagnostics(small, centre, scale):
 def test_tabulated_kriging_gives_the_exact_density_inside_and_outside_its_table(options):
     study = tiny_study("outcome ~ rain + age", tables=noisy_tables(years=2, stations=25), **options)
     exact = collapsed.CollapsedPosterior(study, "spatial", None)
-    tabulated = independence.tabulate(exact, study, 10_000, False)
-    start = independence.first_guess(exact, study)[0]
+    tabulated = independence.tabulate(exact, 10_000, False)
+    start = exact.first_guess[0]
     points = (
         start + np.random.default_rng(0).normal(size=(60, len(start))) * np.repeat([0.3, 1.5], 30)[:, None]
     )

@@ -12,7 +12,7 @@ from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.bayesian.quasi.proposals import MixtureProposal, SplitProposal
 from bayes_misalign.bayesian.quasi.targets import calibrated_margin
 from bayes_misalign.core.errors import Log
-from bayes_misalign.moments.distance import build_distance
+from bayes_misalign.moments.chain import solve
 
 CENTRE, AXES = np.array([1.0, 2.0]), np.array([0.5, 1.8])
 OFF_CENTRE = bm.StudentProposal([1.35, 0.3], [[0.15, 0.05], [0.05, 0.8]], logged=["s"])
@@ -99,12 +99,14 @@ def test_same_draws_on_one_core_and_on_two_under_spawn_with_the_bar_on(study):
 
 def test_pytensor_distance_equals_numpys(survey_study):
     with quietly():
-        model, distance = bm.distance_model(survey_study), build_distance(survey_study, {}, 0, False)
-    point = distance.optimum + [0.5, -1.0, 0.2, -0.3, 0.1]
+        model, solution = bm.distance_model(survey_study), solve(survey_study, {}, 0, False)
+    point = solution.minimum.point + [0.5, -1.0, 0.2, -0.3, 0.1]
     values = {model["beta"]: point[:2]} | {
-        model[f"log_{n}"]: v for n, v in zip(distance.names, point[2:], strict=True)
+        model[f"log_{n}"]: v for n, v in zip(solution.moments.names, point[2:], strict=True)
     }
-    assert model["distance"].eval(values, mode="FAST_COMPILE") == pytest.approx(distance(point[None])[0])
+    assert model["distance"].eval(values, mode="FAST_COMPILE") == pytest.approx(
+        solution.distance(point[None])[0]
+    )
 
 
 def test_calibrated_margin():
@@ -124,13 +126,13 @@ def test_calibrated_margin():
     ids=["abc", "batch", "paper", "priors", "chernozhukov-hong"],
 )
 def test_samplers_agree_with_integration_over_a_box(study, sampler, options):
-    distance, result = build_distance(study, {}, 0, False), sampler(study, random_seed=1, **options)
+    solution, result = solve(study, {}, 0, False), sampler(study, random_seed=1, **options)
     half = np.array([1.5, 1.0, 2.5])
     unit = 2 * stats.qmc.Sobol(3, seed=0).random(2**18) - 1
     # Sheared along the ridge of constant sill / range, so that the box wastes fewer points.
-    points = distance.optimum + (half * unit) @ np.array([[1, 0, 0], [0, 1, 0], [0, 1, 1]])
-    values = np.concatenate([distance(part) for part in np.split(points, 256)])
-    threshold = 1.1 * distance.minimum if "xi" in options else distance.minimum + 5.835
+    points = solution.minimum.point + (half * unit) @ np.array([[1, 0, 0], [0, 1, 0], [0, 1, 1]])
+    values = np.concatenate([solution.distance(part) for part in np.split(points, 256)])
+    threshold = 1.1 * solution.minimum.value if "xi" in options else solution.minimum.value + 5.835
     logs = np.where(values <= threshold, 0, -np.inf) if sampler is bm.sample_abc else -values / 2
     if "priors" in options:
         logs += (
@@ -178,7 +180,7 @@ def test_sweep_widens_with_xi_and_marks_both_values(study):
     assert (sweep["upper"] - sweep["lower"]).is_monotonic_increasing
     assert sweep.loc[sweep["mark"] == "paper", "xi"].item() == 0.1
     assert sweep.loc[sweep["mark"] == "calibrated", "xi"].item() == pytest.approx(
-        5.835 / build_distance(study, {}, 0, False).minimum, rel=1e-3
+        5.835 / solve(study, {}, 0, False).minimum.value, rel=1e-3
     )
 
 

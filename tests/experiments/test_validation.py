@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import panel_field, panel_tables, quietly, slopes
+
+import bayes_misalign as bm
+from bayes_misalign.experiments.planting import ErrorLaw
+from bayes_misalign.experiments.replicate import replicate
+
+PEOPLE, GAUGES = panel_tables(gauges=60, places=40, years=8)
+FIELD = panel_field(GAUGES)
+
+
+def test_an_error_law_is_recovered_from_its_own_draws():
+    rng, law = np.random.default_rng(0), ErrorLaw(0.7, 2.0, 0.5)
+    points, (time, place) = rng.uniform(0, 30, (300, 2)), np.indices((60, 300)).reshape(2, -1)
+    found = ErrorLaw.fitted(law.draw(points, place, time, rng), points, place, time)
+    assert [found.share, found.length, found.persistence] == pytest.approx([0.7, 2.0, 0.5], rel=0.15)
+
+
+def test_validation_finds_the_nearest_stations_bias_and_none_of_krigings():
+    study = bm.Study("outcome ~ rain | place + year", PEOPLE, FIELD)
+    table = bm.validate(study, runs=40, methods=["nearest", "krige"], random_seed=1).set_index("method")
+    assert table["truth"].tolist() == pytest.approx([slopes(bm.krige_and_regress(study))[0, 0]] * 2)
+    assert table.at["nearest", "bias"] < -0.25 and table.at["nearest", "coverage"] < 0.5
+    assert abs(table.at["krige", "bias"]) < 0.12 and table.at["krige", "coverage"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("outcome ~ bs(rain, df=3) + lag(rain, 1):age | year", "gaussian"),
+        ("count ~ rain + offset(age) | place", "poisson"),
+    ],
+)
+def test_terms_and_counts_are_validated_alike_on_any_number_of_cores(formula, family):
+    with quietly():
+        study = bm.Study(
+            formula, PEOPLE.assign(count=np.exp(0.2 * PEOPLE["outcome"] + PEOPLE["age"]).round()), FIELD
+        )
+        one, two = (bm.validate(study, runs=3, family=family, random_seed=1, cores=cores) for cores in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    assert one["failed"].sum() == 0 and list(one["term"].unique()) == list(study.kriged)
+
+
+def test_the_panels_experiment_runs_on_the_real_gauges(real_data, tmp_path):
+    table = replicate(
+        "panels",
+        tmp_path,
+        runs=3,
+        data=real_data,
+        designs=["Corn belt, temperature"],
+        methods=["Krige, field"],
+    )
+    assert table["failed"].item() == 0 and table["mean"].item() == pytest.approx(1, abs=0.25)

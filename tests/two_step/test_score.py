@@ -1,0 +1,134 @@
+"""The parts of the score's variance, and calibration, against loops written from the formulas."""
+
+import numpy as np
+import pytest
+from helpers import (
+    annihilator,
+    dense_panel_kriging,
+    dummies,
+    panel_covariance,
+    panel_field,
+    panel_tables,
+    quietly,
+    slopes,
+)
+from scipy import stats
+
+import bayes_misalign as bm
+
+YEARS, PLACES = 24, 12
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Places and gauges that swing unequally, and errors that persist."""
+    people, gauges = panel_tables(years=YEARS)
+    gauges["rain"] = 10 + (gauges["rain"] - 10) * (1 + gauges["place"] % 2)
+    people["outcome"] = people["true"] * (1 + 3 * (people["place"] % 2)) + np.sin(
+        people["year"] / 3 + people["x"]
+    )
+    return people, gauges, panel_field(gauges)
+
+
+def parts_of(result):
+    return {
+        name: share * slopes(result)[0, 1] ** 2
+        for name, share in result.diagnostics["variance_shares"]["rain"].items()
+    }
+
+
+def at_gauges(field, true, expected):
+    table = field.cross_validate()
+    M = annihilator(dummies(table, "x", "period"))
+    x, y = M @ expected(table), M @ true(table)
+    return table, x @ y / (x @ x), x * (y - x * (x @ y) / (x @ x)) / (x @ x)
+
+
+def test_the_four_parts(panel):
+    people, _, field = panel
+    result = bm.krige_and_regress(bm.Study("outcome ~ rain | place + year", people, field))
+    M, kriged = annihilator(dummies(people, "place", "year")), field.predict(people)["mean"].to_numpy()
+    x = M @ kriged
+    beta = x @ people["outcome"] / (x @ x)
+    u, kriged = (M @ people["outcome"] - beta * x).reshape(YEARS, PLACES), kriged.reshape(YEARS, PLACES)
+    G, scores = u @ (kriged - kriged.mean(axis=0)).T / (x @ x), u * x.reshape(YEARS, PLACES) / (x @ x)
+    table, slope, influence = at_gauges(field, lambda t: t["observed"], lambda t: t["predicted"])
+    expected = {
+        "anomalies": (G**2).sum() / 23,
+        "serial": sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23,
+        "places": (scores.sum(axis=0) ** 2).sum() - (scores**2).sum(),
+        "gauges": beta**2 * (((dummies(table, "x").T @ influence) ** 2).sum() - (influence**2).sum()),
+    }
+    assert min(expected["places"], expected["gauges"]) > 0
+    assert parts_of(result) == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
+    assert result.diagnostics["calibration"]["matrix"] == [[pytest.approx(slope)]]
+
+
+def test_without_place_effects_the_lasting_part_counts():
+    people, gauges = panel_tables()
+    study = bm.Study("outcome ~ rain | year", people, panel_field(gauges))
+    W, K, _ = dense_panel_kriging(gauges, people)
+    M = annihilator(dummies(people, "year"))
+    x = M @ W @ gauges["rain"]
+    a = W.T @ annihilator(x[:, None]) @ M @ people["outcome"] / (x @ x)
+    shared = panel_covariance(gauges, gauges, {"sill": 0, "range": 1, "nugget": 0}, nuggets=True)
+    found = parts_of(bm.krige_and_regress(study, form="model"))
+    assert found["anomalies"] == pytest.approx(a @ (K - shared) @ a)
+    # It takes each place's mean weight over the periods, which is exact only for a balanced network.
+    assert found["lasting"] == pytest.approx(a @ shared @ a, rel=0.01)
+
+
+def test_few_periods_raise_a_model_that_understates():
+    people, gauges = panel_tables(years=10)
+    gauges["rain"] *= 3
+    study = bm.Study("outcome ~ rain | place + year", people, panel_field(gauges))
+    with quietly():
+        model, across, auto = (
+            slopes(bm.krige_and_regress(study, form=form))[0, 1] for form in ("model", "periods", "auto")
+        )
+    assert model < 0.5 * across and auto == pytest.approx(across, rel=0.35)
+
+
+def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(panel):
+    people, _, field = panel
+    study = bm.Study("outcome ~ I(rain < 9) | place + year", people, field)
+    with quietly():
+        plain, calibrated = (bm.krige_and_regress(study, calibrate=choice) for choice in (False, "auto"))
+        drawn = [
+            slopes(bm.two_step_bootstrap(study, calibrate=c, random_seed=1))[0, :2] for c in (False, True)
+        ]
+    slope = at_gauges(
+        field, lambda t: t["observed"] < 9, lambda t: stats.norm.cdf(9, t["predicted"], t["variance"] ** 0.5)
+    )[1]
+    assert slopes(calibrated)[0, 0] == pytest.approx(slopes(plain)[0, 0] / slope)
+    assert slopes(calibrated)[0, 1] > 1.001 * slopes(plain)[0, 1] / slope
+    assert (
+        drawn[1][0] == pytest.approx(drawn[0][0] / slope, rel=0.03)
+        and drawn[1][1] > 1.001 * drawn[0][1] / slope
+    )
+
+
+def test_the_moment_methods_share_the_variance(panel):
+    people, _, field = panel
+    with quietly():
+        study = bm.Study("outcome ~ rain | place + year", people, field)
+        results = (
+            bm.krige_and_regress(study),
+            bm.minimum_distance(study),
+            bm.sample_abc(study, engine="batch", random_seed=1),
+        )
+    krige, *others = (np.ptp(slopes(result)[0, 2:]) for result in results)
+    assert others == pytest.approx([krige] * 2, rel=0.2)
+
+
+def test_a_counts_field_errors_are_those_of_its_working_regression():
+    people, gauges = panel_tables()
+    people["count"] = np.random.default_rng(0).poisson(np.exp(0.3 * people["true"]))
+    field = panel_field(gauges)
+    result = bm.krige_and_regress(bm.Study("count ~ rain", people, field), family="poisson", form="model")
+    W, K, _ = dense_panel_kriging(gauges, people)
+    X = np.column_stack([W @ gauges["rain"], np.ones(60)])
+    mean = np.exp(X @ result.summary()["estimate"])
+    a = W.T @ (people["count"] - mean) * np.linalg.inv(X.T * mean @ X)[0, 0]
+    # The periods' means add a little.
+    assert 1 - 1e-6 <= slopes(result)[0, 1] / np.sqrt(a @ K @ a) < 1.2
