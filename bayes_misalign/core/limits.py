@@ -26,5 +26,6 @@ def check_size(method: str, what: str, size: SupportsFloat, alternative: str) ->
     """Refuse a problem whose `what` is over its limit."""
     if float(size) > LIMITS[what]:
         raise SizeLimitError(
-            f"{method} takes at most {LIMITS[what]:,} {what}; this problem has {int(float(size)):,}. {alternative}"
+            f"{method} takes at most {LIMITS[what]:,} {what}; this problem has {int(float(size)):,}. "
+            f"{alternative}"
         )

@@ -24,6 +24,17 @@ from bayes_misalign.two_step.score import Form, choose_form, score_variance
 from bayes_misalign.two_step.stage import Stage
 
 
+def _warn_if_moved(study: Study, shift: np.ndarray, variance: np.ndarray, log: Log) -> None:
+    """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
+    gain = field_errors.plain_variance(study).covariance.diagonal() - variance
+    if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, variance))).size:
+        log.warn(
+            f"Krig-and-GLS moves the slope of {study.terms[moved[0]]} by more than its gain in precision "
+            "explains. It leans on contrasts between near neighbours, where a real field's model is least "
+            "right, so it may be biased. Prefer krige_and_regress."
+        )
+
+
 @checked_keywords
 def krige_and_gls(
     study: Study,
@@ -80,6 +91,7 @@ def krige_and_gls(
                 study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
+        _warn_if_moved(study, scores.beta - stage.regression.beta, variance.covariance.diagonal(), log)
     checks = check_first_stage(study, log)
     return Estimate.from_study(
         study,

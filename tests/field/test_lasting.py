@@ -108,20 +108,19 @@ def test_a_saved_field_keeps_the_part(tmp_path):
     pd.testing.assert_frame_equal(loaded.params_cov, field.params_cov)
 
 
-def test_the_part_removes_the_bias_under_place_effects():
-    people, gauges = panel_tables(5, gauges=40, places=150, years=30)
-    offsets = np.random.default_rng(0).normal(0, 3, 40)
-    gauges, people = (
-        gauges.assign(rain=gauges["rain"] + offsets[gauges["place"]]),
-        people.assign(outcome=people["true"]),
-    )
+def test_the_part_removes_the_error_that_gauges_offsets_give_under_place_effects():
+    found = []
+    for seed in range(6):
+        people, gauges = panel_tables(seed, gauges=40, places=150, years=30)
+        gauges["rain"] += np.random.default_rng(seed).normal(0, 1.5, 40)[gauges["place"]]
+        with quietly():
+            fields = [panel_field(gauges, fixed=None, lasting=kind) for kind in ("auto", False)]
+            studies = [bm.Study("true ~ rain | place + year", people, field) for field in fields]
+            found.append([slopes(bm.krige_and_regress(study))[0, :2] for study in studies])
+    (right, se), (wrong, _) = np.transpose(found, (1, 2, 0))
+    assert right.mean() == pytest.approx(1, abs=3 * se.mean() / 6**0.5)
+    assert np.mean((wrong - 1) ** 2) > 4 * np.mean((right - 1) ** 2)
     with quietly():
-        studies = [
-            bm.Study("outcome ~ rain | place + year", people, panel_field(gauges, fixed=None, lasting=kind))
-            for kind in ("auto", False)
-        ]
-        (right, se), (wrong, _) = (slopes(bm.krige_and_regress(study))[0, :2] for study in studies)
         others = bm.minimum_distance(studies[0]), bm.two_step_bootstrap(studies[0], draws=200, random_seed=1)
-    assert right == pytest.approx(1, abs=3 * se) and se < 0.07 and wrong < 0.7
-    assert [slopes(result)[0, 0] for result in others] == pytest.approx([right] * 2, abs=0.03)
+    assert [slopes(result)[0, 0] for result in others] == pytest.approx([right[-1]] * 2, abs=0.03)
     assert "lasting_range" in others[1].group() and set(TRUE_PANEL) == set(studies[0].field.params.index)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import exponential, quietly, tiny_study, tiny_tables
+from helpers import exponential, noisy_tables, quietly, tiny_study, tiny_tables
 
 import bayes_misalign as bm
 from bayes_misalign.experiments import designs
@@ -79,3 +79,12 @@ def test_a_skipped_check_is_noted(study, monkeypatch):
     monkeypatch.setattr(checks, "_MOST_PAIRS", 100)
     result = bm.krige_and_regress(study)
     assert result.diagnostics["regional_z"] is None and any("was skipped" in text for text in result.notes)
+
+
+def test_gls_warns_where_near_neighbours_tell_another_slope(confounded):
+    with quietly():
+        wrong, right = bm.krige_and_gls(confounded), bm.krige_and_gls(tiny_study(tables=noisy_tables()))
+    assert [any("moves the slope" in text for text in fit.warnings) for fit in (wrong, right)] == [
+        True,
+        False,
+    ]
