@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from bayes_misalign.core.arviz_compat import to_groups
@@ -30,6 +30,7 @@ __all__ = [
     "ancestors",
     "dataclass_state",
     "change_dist_size",
+    "clone_replace",
     "graph_replace",
     "interpreted",
     "pm",

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import exponential, noisy_tables, quietly, tiny_study, tiny_tables
+from helpers import exponential, panel_field, panel_tables, quietly, tiny_study, tiny_tables
 
 import bayes_misalign as bm
 from bayes_misalign.experiments import designs
@@ -81,9 +81,16 @@ def test_a_skipped_check_is_noted(study, monkeypatch):
     assert result.diagnostics["regional_z"] is None and any("was skipped" in text for text in result.notes)
 
 
-def test_gls_warns_where_near_neighbours_tell_another_slope(confounded):
+def test_gls_warns_where_near_neighbours_tell_another_slope():
+    people, gauges = panel_tables(gauges=40, places=40, years=25)
+    field = panel_field(gauges)
+    kriged = people.assign(rain=field.predict(people).iloc[:, 0].to_numpy())
+    regional = kriged.groupby(["year", people["x"] > 4])["rain"].transform("mean")
     with quietly():
-        wrong, right = bm.krige_and_gls(confounded), bm.krige_and_gls(tiny_study(tables=noisy_tables()))
+        wrong, right = (
+            bm.krige_and_gls(bm.Study("outcome ~ rain | place + year", table, field))
+            for table in (people.assign(outcome=people["outcome"] + 3 * regional), people)
+        )
     assert [any("moves the slope" in text for text in fit.warnings) for fit in (wrong, right)] == [
         True,
         False,

@@ -10,7 +10,12 @@ import xarray as xr
 from bayes_misalign.bayesian.builders.field import GaussianField
 from bayes_misalign.bayesian.builders.regression import OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import replay
-from bayes_misalign.bayesian.pymc_compat import ancestors, graph_replace, pm, pt, quiet_sampling
+from bayes_misalign.bayesian.pymc_compat import (
+    clone_replace,
+    pm,
+    pt,
+    quiet_sampling,
+)
 from bayes_misalign.core.arviz_compat import set_group, to_groups
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
@@ -91,10 +96,7 @@ def _at_draws(model: Any, output: Any, posterior: Any, seed: Seed, progressbar: 
         item: item.type.filter_variable(pt.cast(model.rvs_to_values[item], item.dtype))
         for item in model.observed_RVs
     }
-    known = dict(zip(model.free_RVs, inputs, strict=True)) | data
-    # PyTensor 2 refuses to replace a variable that only other replaced ones depend on.
-    reached = set(ancestors([output], blockers=list(known)))
-    output = graph_replace(output, {key: known[key] for key in known if key in reached}, strict=False)
+    output = clone_replace(output, dict(zip(model.free_RVs, inputs, strict=True)) | data)
     # The work is in LAPACK, so compiling would cost more than it saves.
     with quiet_sampling():
         function = pm.compile(
