@@ -67,10 +67,10 @@ def default_command(folder):
 
 
 def command_with_terms(folder):
-    fields = [word for name in WEATHER for word in ("--field", f"{name} ~ 1")]
-    return command(
-        folder, "--formula", TERMS, *fields, "--places", folder / "corn_belt/counties.geojson", "--on", "fips"
-    )
+    flags = ["--formula", TERMS, "--places", folder / "corn_belt/counties.geojson", "--on", "fips"]
+    flags += [word for name in WEATHER for word in ("--field", f"{name} ~ 1")]
+    alone = command(folder, *flags, "--method", "krige")
+    return command(folder, *flags) | {"with --method krige (s)": alone["time (s)"]}
 
 
 def posterior(folder):

@@ -3,7 +3,7 @@
     python benchmarks/run.py --data FOLDER [CASE ...]
 
 FOLDER holds rivers/ and corn_belt/, as docs/evidence.md describes them.
- The peers come with the "benchmark" extra.
+The peers come with the "benchmark" extra.
 """
 
 import argparse

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -75,6 +76,16 @@ def _pivoted_root(schur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pivots[:rank] - 1, np.tril(factor[:rank, :rank])
 
 
+def _inner(first: sparse.csr_array, second: sparse.csr_array) -> Any:
+    """first' second, for dummies. A table with fewer cells than there are rows is fastest counted."""
+    rows, shape = first.shape[0], (first.shape[1], second.shape[1])
+    if shape[0] * shape[1] > rows or any(np.ptp(np.diff(part.indptr)) for part in (first, second)):
+        return first.T @ second
+    cells = first.indices.reshape(rows, -1, 1) * shape[1] + second.indices.reshape(rows, 1, -1)
+    products = first.data.reshape(rows, -1, 1) * second.data.reshape(rows, 1, -1)
+    return sparse.csr_array(np.bincount(cells.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape))
+
+
 class Projection:
     """M, the projection off fixed effects and controls, for vectors already scaled by root weights.
 
@@ -96,7 +107,8 @@ class Projection:
             )
             self._largest, self.effect_rank = largest.orthonormal(root_weights)
             if others:
-                self._factor(sparse.hstack([item.orthonormal(root_weights)[0] for item in others], "csr"))
+                parts = [item.orthonormal(root_weights)[0] for item in others]
+                self._factor(parts[0] if len(parts) == 1 else sparse.hstack(parts, "csr"))
         weighted = controls * root_weights[:, None]
         self.kept, self._controls = independent_columns(
             self.absorb(weighted), np.linalg.norm(weighted, axis=0)
@@ -105,11 +117,11 @@ class Projection:
 
     def _factor(self, others: sparse.csr_array) -> None:
         assert self._largest is not None
-        overlap = self._largest.T @ others
-        schur = (others.T @ others - overlap.T @ overlap).toarray()
+        overlap = _inner(self._largest, others)
+        schur = (_inner(others, others) - overlap.T @ overlap).toarray()
         kept, root = _pivoted_root(schur)
         if len(kept):
-            self._others, self._root = others[:, kept], root
+            self._others, self._columns, self._root = others, kept, root
             self.effect_rank += len(kept)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
@@ -120,7 +132,11 @@ class Projection:
         values = self._within(values)
         if self._others is None or not values.size:
             return values
-        levels = scipy.linalg.cho_solve((self._root, True), self._others.T @ values, check_finite=False)
+        sums = self._others.T @ values
+        levels = np.zeros_like(sums)
+        levels[self._columns] = scipy.linalg.cho_solve(
+            (self._root, True), sums[self._columns], check_finite=False
+        )
         return values - self._within(self._others @ levels)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -136,7 +152,7 @@ class Projection:
             parts.append(self._largest.toarray())
         if self._others is not None:
             inverse = scipy.linalg.solve_triangular(self._root, np.eye(len(self._root)), lower=True)
-            parts.append(self._within(self._others @ inverse.T))
+            parts.append(self._within(self._others[:, self._columns] @ inverse.T))
         return np.hstack(parts)
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.stations import Block
 
-_CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES, _CACHED_ENTRIES = 2_000_000, 200_000
 _PANEL = 32
 
 
@@ -45,7 +45,8 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def chunks(count: int, width: int) -> Iterator[slice]:
     """Cut `count` rows into pieces whose matrices of this width stay small."""
-    step = max(1, _CHUNK_ENTRIES // width)
+    # Pieces that fit the processor's cache are twice as fast, while BLAS wants a few hundred rows.
+    step = max(1, _CACHED_ENTRIES // width, min(256, _CHUNK_ENTRIES // width))
     return (slice(start, start + step) for start in range(0, count, step))
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,6 +74,8 @@ def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
 class VecchiaKriger(Kriger):
     """Conditions each station on its nearest predecessors, and each site on its nearest stations."""
 
+    _last: tuple[np.ndarray, list] | None = None
+
     def _regress(self, lags: _Lags) -> tuple[np.ndarray, np.ndarray]:
         """Weights of each target on its neighbours' readings, and the variance that they explain."""
         values = np.append(self.covariance.at(lags.among), self.covariance.sill + self.covariance.noise)
@@ -127,7 +129,15 @@ class VecchiaKriger(Kriger):
     def precision_diagonal(self) -> np.ndarray:
         return (self._inverse_root**2).sum(axis=0)[self._position]
 
-    def _local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
+    def _local(self, points: np.ndarray) -> Iterable[tuple[slice, sparse.csr_array, np.ndarray]]:
+        """The weights, kept while they are no larger than a few factors: means and variances both ask."""
+        if len(points) > 4 * len(self.block):
+            return self._solve_local(points)
+        if self._last is None or not np.array_equal(self._last[0], points):
+            self._last = points.copy(), list(self._solve_local(points))
+        return self._last[1]
+
+    def _solve_local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
         most, stations = min(KRIGING_NEIGHBOURS, len(self.block)), self.covariance.stretch(self.block.points)
         for rows in chunks(len(points), 8 * most**2):
             near = self.block.tree.query(points[rows], k=most)[1]
