@@ -35,7 +35,7 @@ def _say_cost(seconds: float, what: str, log: Log) -> None:
 
 
 def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
-    """Fill in the sampler's defaults. A large panel's posterior is nearly normal, so needs fewer draws."""
+    """Fill in the sampler's defaults. A large panel gets fewer draws, so that a first run ends in minutes."""
     large = work > LARGE
     draws = 250 if candidates > 1 else 450 if large else 1000
     draws, tune, cores = asked.resolved(draws, 300 if large else 1000, min(cpu_count(), 4) if large else 1)
