@@ -1,7 +1,8 @@
 """Turning text cells into numbers, without guessing where a separator is ambiguous."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -83,3 +84,10 @@ def convert_columns(table: pd.DataFrame, decimal: str | None, commas: bool) -> t
         whole = codes.min() >= 0 and not any(re.search(rf"[{marks[0]}a-zA-Z]", cell) for cell in cells)
         table[name] = values.astype("int64")[codes] if whole else np.append(values, np.nan)[codes]
     return table, notes
+
+
+def share_a_unit(cells: Sequence[str]) -> bool:
+    """Whether most of many distinct cells are a number with one unit or currency: amounts, and not labels."""
+    found = (re.fullmatch(r"([$€£¥(]?) ?[-+]?[\d.,]*\d ?([^\d]{0,8})", cell) for cell in cells)
+    units = Counter(match.groups() for match in found if match)
+    return max(units.values(), default=0) > max(len(cells) / 2, 10)

@@ -300,6 +300,7 @@ class Table:
         mostly = (index >= 0).sum() < 2 * numeric[index[index >= 0]].sum() or numeric.sum() > max(
             len(texts) / 2, 3
         )
+        mostly = mostly or (numbers.share_a_unit(texts) and not isinstance(column.dtype, pd.CategoricalDtype))
         if not mostly or (numeric.all() and isinstance(column.dtype, pd.CategoricalDtype)):
             return self.add_labels(name)
         if any(re.fullmatch(r"0\d+", text) for text in texts) and len(set(map(len, texts))) == 1:

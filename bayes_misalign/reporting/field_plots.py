@@ -117,7 +117,8 @@ def plot_station_distances(study: Study) -> Figure:
         axis.set(
             xlabel=f"{distance_label(field)} to a station of {field.term}", ylabel="Outcomes within it (%)"
         )
-        axis.set_xlim(0, None)
+        # A range far beyond the region would squeeze the curves against the axis.
+        axis.set_xlim(0, min(axis.get_xlim()[1], 3 * values[np.isfinite(values)].max(initial=0.0) or np.inf))
         axis.legend(loc="best")
     return figure
 

@@ -87,6 +87,7 @@ def plot_forest(*estimates: Estimate, level: float = 0.95, truth: Truth = None) 
             xlim=(low - margin, high + margin), ylim=(len(items) - 0.5, -0.5), xlabel=slope_label(items, term)
         )
         axis.grid(axis="x", alpha=0.25)
+        axis.locator_params(axis="x", nbins=5)
     kinds = [kind for kind in KINDS if any(item.kind == kind for item in items)]
     handles = [Line2D([], [], color=KINDS[kind][0], marker=KINDS[kind][1], label=kind) for kind in kinds]
     handles += [Line2D([], [], color=GREY, linestyle="--", label="true value")] * (truth is not None)
@@ -124,6 +125,7 @@ def plot_densities(*estimates: Estimate, truth: Truth = None) -> Figure:
         if (marked := _true_value(truth, term)) is not None:
             axis.axvline(marked, color=GREY, linewidth=1, label="true value")
         axis.set(xlabel=slope_label(items, term), ylabel="Density", ylim=(0, None))
+        axis.locator_params(axis="x", nbins=6)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 

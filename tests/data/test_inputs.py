@@ -10,7 +10,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quietly, slopes
+from helpers import quietly, slopes, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
@@ -495,3 +495,13 @@ def test_a_trend_in_the_coordinates_ignores_their_names_and_conventions():
     np.testing.assert_allclose(kriged(renamed, STATIONS, lonlat=("east", "lat")), expected)
     across = (t.assign(lon=(t["lon"] + 284 + 180) % 360 - 180) for t in (OUTCOMES, STATIONS))
     np.testing.assert_allclose(kriged(*across), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("spelling", ["{} m", "${}", "{}%", "({})"])
+def test_amounts_with_a_unit_never_become_dummies_unasked(spelling):
+    people, gauges = tiny_tables(sites=15, repeats=4)
+    people["size"] = [spelling.format(100 + row % 12) for row in range(len(people))]
+    with pytest.raises(bm.InputError, match="'size' .* must be numeric"):
+        tiny_study("outcome ~ rain + size", tables=(people, gauges))
+    asked = tiny_study("outcome ~ rain + C(size)", tables=(people, gauges))
+    assert sum("size" in name for name in asked.control_names) == 11
