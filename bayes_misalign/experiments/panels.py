@@ -73,7 +73,8 @@ class HiddenGauges:
         quartile, raw = float(table["x"].quantile(0.25)), table.groupby("gauge")[["lon", "lat"]].first()
         points, hidden = Frame.around(raw.to_numpy(), True).points(raw.to_numpy()), hide(len(raw), 0.5, rng)
         if self.periods:
-            start = rng.integers(table["time"].max() + 2 - self.periods)
+            times = np.unique(table["time"])
+            start = rng.choice(times[times + self.periods <= times[-1] + 1])
             table = table[table["time"].between(start, start + self.periods - 1)]
         rows, stations = (table[hidden[table["gauge"]] == side] for side in (True, False))
         earlier = rows.set_index(["gauge", "time"])["x"].reindex(
