@@ -57,7 +57,7 @@ def _poly(values: np.ndarray, degree: int = 1, raw: bool = False, coefs: Any = N
     elif coefs is None:
         if len(np.unique(values)) <= degree:
             raise ValueError(f"it needs more than {degree} distinct values.")
-        triangle = np.linalg.qr(((values - values.mean()) / values.std())[:, None] ** powers, mode="r")
+        triangle = np.linalg.qr(((values - values.mean()) / values.std())[:, None] ** powers)[1]
         weights = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])[:, 1:]
         coefs = float(values.mean()), float(values.std()), weights.tolist()
     arguments = float(coefs[0]), float(coefs[1]), np.array(coefs[2], dtype=float).reshape(degree + 1, degree)

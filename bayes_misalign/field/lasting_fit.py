@@ -165,12 +165,12 @@ class PanelLikelihood:
             between.append(np.mean(means**2))
             within.append(np.mean((values - means) ** 2))
         floor = 0.02 * (np.mean(between) + np.mean(within))
-        guesses: dict[str, float] = {}
+        guesses: dict[str, Any] = {}
         for prefix, size in (("", max(np.mean(within), floor)), (PREFIX, max(np.mean(between), floor))):
             guesses |= {f"{prefix}sill": size, f"{prefix}nugget": 0.2 * size}
         names = [name for name in free if name.removeprefix(PREFIX) in ("sill", "range", "nugget")]
         pairs = [
-            moved(base, names, np.log([guesses.get(name, float(length)) for name in names]))
+            moved(base, names, np.log(np.array([guesses.get(name, length) for name in names])))
             for length in ranges
         ]
         return pairs[0] if len(pairs) == 1 else max(pairs, key=lambda pair: self(pair)[0])
