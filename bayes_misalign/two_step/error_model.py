@@ -31,6 +31,8 @@ from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.score import Scores
 
 Errors = Literal["independent", "cluster", "spatial"]
+# Column positions, their whitened Gram matrix, and a log determinant.
+Piece = tuple[np.ndarray, np.ndarray, float]
 ERROR_PARAMETERS = {
     "independent": ["sigma"],
     "cluster": ["sigma", "cluster_sd"],
@@ -106,6 +108,11 @@ class Cells:
     def spread(self, of_sites: np.ndarray) -> np.ndarray:
         """Turn a matrix between sites into one between cells."""
         return of_sites if len(self.site) == len(of_sites) else of_sites[np.ix_(self.site, self.site)]
+
+    def widened(self, width: int) -> sparse.csr_array:
+        """The design over all `width` linear columns."""
+        own = sparse.csr_array(self.design)
+        return sparse.csr_array((own.data, self.active[own.indices], own.indptr), (len(self.y), width))
 
 
 class OutcomeModel:
@@ -185,13 +192,8 @@ class OutcomeModel:
             covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
             yield cholesky(covariance)
 
-    def normal_equations(
-        self, pieces: Iterable[tuple[np.ndarray, np.ndarray, float]], extra: int, sigma: float
-    ) -> tuple[np.ndarray, float]:
-        """Sum the Gram matrix of (linear columns, `extra` others, outcome) and the log determinant.
-
-        Each piece gives column positions, their whitened Gram matrix, and its own log determinant.
-        """
+    def normal_equations(self, pieces: Iterable[Piece], extra: int, sigma: float) -> tuple[np.ndarray, float]:
+        """Sum the Gram matrix of (linear columns, `extra` others, outcome) and the log determinant."""
         gram = np.zeros((self.width + extra + 1,) * 2)
         if self.within_count:
             own = np.append(np.arange(self.width), len(gram) - 1)

@@ -7,6 +7,7 @@ The means, trends, controls and effects are then drawn exactly, given those.
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayes_misalign.bayesian.builders.priors import (
     trend_centre,
 )
 from bayes_misalign.bayesian.posterior.conditioning import Conditioned, Conditioner
+from bayes_misalign.bayesian.posterior.sharing import Outcomes, Readings, SharedFactor, shared_work
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.kriging import solve_lower
@@ -28,6 +30,7 @@ from bayes_misalign.field.simulation import square_root
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import (
     OutcomeModel,
+    Piece,
     centred_controls,
     integrate_out,
     weighted_gram,
@@ -68,7 +71,7 @@ class CollapsedPosterior:
 
         # The lasting part is held at the first stage's. Its effects have used up some of the readings, and
         # unless the fixed effects absorb its Kriging error, that error is one more random effect.
-        self._lasting, self._kept, self._error_root = field.lasting_at(sites), 1.0, np.zeros((0, 0))
+        level, self._kept, self._error_root = self.level + field.lasting_at(sites), 1.0, np.zeros((0, 0))
         if field.lasting is not None:
             self._kept = 1 - field.lasting.parameters_used / sum(map(len, field.blocks))
             if not lasting_is_absorbed(study):
@@ -84,18 +87,20 @@ class CollapsedPosterior:
         self.depth = len(centre)
         by_period = model.width + np.arange(len(field.blocks) * self.depth).reshape(-1, self.depth)
         self._errors = by_period.max() + 1 + np.arange(len(self._error_root))
-        size, self._by_period, self._outcomes = by_period.max() + 1 + len(self._errors), by_period, []
-        self._stations_at = [
-            (len(block), np.append(by_period[t], size)) for t, block in enumerate(field.blocks)
+        size, self._by_period = by_period.max() + 1 + len(self._errors), by_period
+        self._readings = [
+            Readings(block.points, columns, np.append(at, size))
+            for block, (*_, columns), at in zip(
+                field.blocks, self.conditioner.periods, by_period, strict=True
+            )
         ]
-        for cells in model.cells:
-            place, column = np.unique(sites.places[1][cells.at][cells.site], return_inverse=True)
-            where = np.r_[
-                cells.active,
-                self._errors[place] if len(self._errors) else place[:0],
-                self._stations_at[cells.period][1],
-            ]
-            self._outcomes.append((cells, sites.trend[cells.at] - centre, column, where))
+        self._outcomes = [
+            Outcomes(cells, sites.points[at], sites.places[1][at], sites.trend[at] - centre, level[at])
+            for cells in model.cells
+            for at in [cells.at.start + cells.site]
+        ]
+        self._covariance = field.covariance if len(field.fits) == 1 else None
+        self.shared: SharedFactor | None = None
         positions = [np.arange(part.start, part.stop) for part in model.parts]
         self.layout: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
             "mean": (by_period[:, 0], {"period": field.stations.periods})
@@ -128,14 +133,28 @@ class CollapsedPosterior:
         """The two-step estimates as a point, and roughly the posterior's own scales."""
         return self._start.copy(), np.r_[self._slope_se, np.full(len(self.names), 0.2)]
 
+    @cached_property
+    def _works(self) -> tuple[float, float]:
+        """Roughly the multiplications in one evaluation: a period at a time, and with a shared factor."""
+        apart = sum((len(cells.y) + 100.0) ** 3 for cells in self.model.cells)
+        apart += sum(len(own.points) ** 3 / 3 for own in self._readings)
+        shared = shared_work(self._readings, self._outcomes) if self._covariance else math.inf
+        return apart + len(self.prior_sd) ** 3 / 3, shared + len(self.prior_sd) ** 3 / 3
+
     @property
     def work(self) -> float:
-        """Roughly the multiplications in one evaluation."""
-        return float(
-            len(self.prior_sd) ** 3 / 3
-            + sum((len(cells.y) + 100.0) ** 3 for cells in self.model.cells)
-            + sum(n**3 / 3 for n, _ in self._stations_at)
+        """Roughly the multiplications in one evaluation, by the cheaper route."""
+        return min(self._works)
+
+    def sharing(self, always: bool = False) -> "CollapsedPosterior | None":
+        """The same density from one factor for all periods, if they have one covariance and that is cheaper."""
+        if self._covariance is None or not (always or self._works[1] < self._works[0]):
+            return None
+        other = copy.copy(self)
+        other.shared = SharedFactor(
+            self._covariance, self._readings, self._outcomes, self.model.width, self._errors
         )
+        return other
 
     def columns_of(self, name: str) -> slice:
         """Where a parameter sits in a point."""
@@ -156,33 +175,29 @@ class CollapsedPosterior:
                 total -= (standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * prior.sigma)).sum(axis=1)
         return total
 
-    def _station_pieces(
-        self, sill: float, conditioned: list[Conditioned]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        for (readings, where), given in zip(self._stations_at, conditioned, strict=True):
-            yield where, given.gram / sill, self._kept * (given.log_determinant + readings * math.log(sill))
+    def _station_pieces(self, sill: float, conditioned: list[Conditioned]) -> Iterator[Piece]:
+        for own, given in zip(self._readings, conditioned, strict=True):
+            determinant = given.log_determinant + len(own.points) * math.log(sill)
+            yield own.where, given.gram / sill, self._kept * determinant
 
     def _pieces(
         self, beta: np.ndarray, params: Mapping[str, float], conditioned: list[Conditioned]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    ) -> Iterator[Piece]:
         sill = params.get("sill", self.first_sill) / self.first_sill
         yield from self._station_pieces(sill, conditioned)
         signals = (conditioned[cells.period].signal for cells in self.model.cells)
-        for (cells, trend, place, where), root in zip(
-            self._outcomes, self.model.roots(signals, math.sqrt(sill) * beta, params), strict=True
-        ):
-            slope, kriged, design = cells.modifiers @ beta, conditioned[cells.period].kriged, cells.design
-            response = (
-                cells.y
-                + self.shift @ beta
-                - slope * (self.level + self._lasting[cells.at] + kriged[:, -1])[cells.site]
-            )
+        roots = self.model.roots(signals, math.sqrt(sill) * beta, params)
+        for own, root in zip(self._outcomes, roots, strict=True):
+            cells, design, where = own.cells, own.cells.design, own.cells.active
+            slope, kriged = cells.modifiers @ beta, conditioned[cells.period].kriged[cells.site]
             if len(self._errors):
-                design = sparse.hstack(
-                    [sparse.csr_array(design), sparse.csr_array((slope, place, np.arange(len(slope) + 1)))],
-                    "csr",
-                )
-            others = np.column_stack([slope[:, None] * (trend - kriged[:, :-1])[cells.site], response])
+                place, column = np.unique(own.place, return_inverse=True)
+                errors = sparse.csr_array((slope, column, np.arange(len(slope) + 1)))
+                design = sparse.hstack([sparse.csr_array(design), errors], "csr")
+                where = np.r_[where, self._errors[place]]
+            response = cells.y + self.shift @ beta - slope * (own.level + kriged[:, -1])
+            others = np.column_stack([slope[:, None] * (own.trend - kriged[:, :-1]), response])
+            where = np.concatenate([where, self._readings[cells.period].where])
             yield where, weighted_gram(root, design, others), 2 * np.log(root.diagonal()).sum()
 
     def _given_stations(self, logs: np.ndarray) -> Iterator[list[tuple[float, np.ndarray, np.ndarray]]]:
@@ -227,9 +242,12 @@ class CollapsedPosterior:
         logs = points[:, self.slopes : self.slopes + len(axes.free)]
         return axes.reduce(np.clip(logs, -_ABSURD_LOG, _ABSURD_LOG))
 
+    def _conditioned(self, points: np.ndarray) -> Iterator[list[Conditioned] | None]:
+        return ([] for _ in points) if self.shared else self.conditioner(self.on_axes(points))
+
     def evaluate(self, point: np.ndarray, noise: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The marginal log-likelihood and, from standard normal `noise`, a draw of the linear parameters."""
-        return self._evaluate(point, noise, next(self.conditioner(self.on_axes(point[None]))))
+        return self._evaluate(point, noise, next(self._conditioned(point[None])))
 
     def _evaluate(
         self, point: np.ndarray, noise: np.ndarray | None, conditioned: list[Conditioned] | None
@@ -242,7 +260,12 @@ class CollapsedPosterior:
         if "cluster_sd" in params:
             sd[self.layout["cluster_z"][0]] = params["cluster_sd"]
         try:
-            pieces = self._pieces(point[: self.slopes], params, conditioned)
+            beta = point[: self.slopes]
+            pieces = (
+                self.shared.pieces(beta, self.shift @ beta, params, self._kept)
+                if self.shared
+                else self._pieces(beta, params, conditioned)
+            )
             gram, determinant = self.model.normal_equations(
                 pieces, len(sd) - self.model.width, params["sigma"]
             )
@@ -265,6 +288,6 @@ class CollapsedPosterior:
         """`evaluate` a batch of points."""
         points, seed = task
         noise = np.random.default_rng(seed).standard_normal((len(points), len(self.prior_sd)))
-        conditioned = self.conditioner(self.on_axes(points))
+        conditioned = self._conditioned(points)
         values, linear = zip(*map(self._evaluate, points, noise, conditioned), strict=True)
         return np.array(values), np.array(linear)

@@ -8,8 +8,8 @@ from joblib import cpu_count
 from bayes_misalign.core.errors import Log
 from bayes_misalign.study.study import Study
 
-# Multiplications in one evaluation from which a panel counts as large; and about a second's worth.
-LARGE, _PER_SECOND = 1e9, 2.5e10
+# In multiplications: an evaluation that pays for several cores, a default chain's budget, and about a second's.
+_PARALLEL_FROM, _BUDGET, _PER_SECOND = 2e8, 6e11, 2.5e10
 _PATIENCE_MINUTES = 10
 
 
@@ -36,14 +36,10 @@ def _say_cost(seconds: float, what: str, log: Log) -> None:
 
 def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
     """Fill in the sampler's defaults. A large panel gets fewer draws, so that a first run ends in minutes."""
-    large = work > LARGE
-    draws = 250 if candidates > 1 else 450 if large else 1000
-    draws, tune, cores = asked.resolved(draws, 300 if large else 1000, min(cpu_count(), 4) if large else 1)
-    _say_cost(
-        (chains * draws * candidates + tune) * work / _PER_SECOND / (asked.cores or (2 if large else 1)),
-        "The posterior",
-        log,
-    )
+    usual = int(np.clip(round(_BUDGET / work / 50) * 50, 500, 1000))
+    spare = min(cpu_count(), 4) if work > _PARALLEL_FROM else 1
+    draws, tune, cores = asked.resolved(250 if candidates > 1 else usual, usual, spare)
+    _say_cost((chains * draws * candidates + tune) * work / _PER_SECOND / cores, "The posterior", log)
     return Effort(draws, tune, cores)
 
 

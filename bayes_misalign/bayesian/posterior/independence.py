@@ -1,5 +1,6 @@
 """The fast posterior sampler: independence Metropolis-Hastings from an adapted Laplace proposal."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,24 +26,25 @@ from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
 
 _BATCH, _BATCH_WORK = 100, 8e9
-TABLE_TOLERANCE = 0.01
+TOLERANCE = 0.01
 
 
-def table_error(tabulated: CollapsedPosterior, exact: CollapsedPosterior, points: np.ndarray) -> float:
+def shortcut_error(faster: CollapsedPosterior, exact: CollapsedPosterior, points: np.ndarray) -> float:
     """The largest error in the log density at points in rows."""
     with blas_threads():
-        return float(np.max([abs(tabulated.evaluate(p)[0] - exact.evaluate(p)[0]) for p in points]))
+        return float(np.max([abs(faster.evaluate(p)[0] - exact.evaluate(p)[0]) for p in points]))
 
 
-def tabulate(exact: CollapsedPosterior, evaluations: int, progressbar: bool) -> CollapsedPosterior:
-    """Interpolate the Kriging if that pays, and matches exact solves around the first stage."""
+def shortcut(exact: CollapsedPosterior, evaluations: int, progressbar: bool) -> CollapsedPosterior:
+    """Share a factor or else interpolate the Kriging, if that pays and matches solves by period."""
     start, count = exact.first_guess[0], len(exact.field_columns)
     probes = np.tile(start, (3, 1))
     probes[:, exact.slopes : exact.slopes + count] += np.outer([-0.9, 0.2, 1.1], [0.5, 1.0, -1.0][:count])
     with blas_threads():
-        for conditioner in exact.conditioner.tabulations(evaluations // 4, progressbar):
-            if table_error(tabulated := exact.using(conditioner), exact, probes) < TABLE_TOLERANCE / 3:
-                return tabulated
+        tables = map(exact.using, exact.conditioner.tabulations(evaluations // 4, progressbar))
+        for faster in itertools.chain([exact.sharing()], tables):
+            if faster and shortcut_error(faster, exact, probes) < TOLERANCE / 3:
+                return faster
     return exact
 
 
@@ -74,15 +76,15 @@ class Run:
 def run_independence(
     exact: CollapsedPosterior, terms: list[str], run: Run, log: Log
 ) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
-    """Sample with tabulated Kriging if that proves accurate, and otherwise with exact solves."""
-    for target in (tabulate(exact, run.draws * run.chains + run.tune, run.progressbar), exact):
+    """Sample by a shortcut if that proves accurate, and otherwise with exact solves by period."""
+    for target in (shortcut(exact, run.draws * run.chains + run.tune, run.progressbar), exact):
         points, linear, stats, shape = _sample(target, run)
         flat = points.reshape(-1, points.shape[2])
-        # Each scale's extreme draws test the table where the posterior leans on it hardest.
+        # Each scale's extreme draws test the shortcut where the posterior leans on it hardest.
         scales = flat[:, target.slopes :]
         extremes = flat[np.unique([scales.argmin(axis=0), scales.argmax(axis=0)])]
-        error = None if target is exact else table_error(target, exact, extremes)
-        if error is None or error < TABLE_TOLERANCE:
+        error = None if target is exact else shortcut_error(target, exact, extremes)
+        if error is None or error < TOLERANCE:
             break
     if run.cut and shape < CANDIDATES / 4:
         log.warn(

@@ -146,7 +146,7 @@ def test_a_poor_proposal_shows_in_the_diagnostics(small, centre, scale):
 def test_tabulated_kriging_gives_the_exact_density_inside_and_outside_its_table(options):
     study = tiny_study("outcome ~ rain + age", tables=noisy_tables(years=2, stations=25), **options)
     exact = collapsed.CollapsedPosterior(study, "spatial", None)
-    tabulated = independence.tabulate(exact, 10_000, False)
+    tabulated = independence.shortcut(exact, 10_000, False)
     start = exact.first_guess[0]
     points = (
         start + np.random.default_rng(0).normal(size=(60, len(start))) * np.repeat([0.3, 1.5], 30)[:, None]
@@ -156,7 +156,7 @@ def test_tabulated_kriging_gives_the_exact_density_inside_and_outside_its_table(
     (ours, our_linear), (theirs, their_linear) = (
         target((points, np.random.SeedSequence(0))) for target in (tabulated, exact)
     )
-    assert ours[:30] == pytest.approx(theirs[:30], abs=independence.TABLE_TOLERANCE)
+    assert ours[:30] == pytest.approx(theirs[:30], abs=independence.TOLERANCE)
     assert our_linear[:30] == pytest.approx(their_linear[:30], abs=0.01)
     assert (ours[~inside] == theirs[~inside]).all()
 
@@ -167,9 +167,9 @@ def test_an_inaccurate_table_is_caught_after_sampling_and_the_run_repeated_witho
         return exact.using(dataclasses.replace(conditioner, table=1.05 * conditioner.table))
 
     runs = []
-    for tabulate in (independence.tabulate, spoiled, lambda exact, *_: exact):
-        monkeypatch.setattr(independence, "tabulate", tabulate)
+    for tabulate in (independence.shortcut, spoiled, lambda exact, *_: exact):
+        monkeypatch.setattr(independence, "shortcut", tabulate)
         with quietly():
             runs.append(bm.sample_posterior(small, draws=100, tune=0, chains=2, random_seed=1))
-    assert 0 < runs[0].diagnostics["interpolation_error"] < independence.TABLE_TOLERANCE
+    assert 0 < runs[0].diagnostics["interpolation_error"] < independence.TOLERANCE
     assert runs[1].diagnostics["interpolation_error"] is None and runs[1].group().identical(runs[2].group())
