@@ -29,8 +29,8 @@ from bayes_misalign.experiments.runner import Design, Journal, run_designs, summ
 from bayes_misalign.field.checks import fit_options
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.families import Family
-from bayes_misalign.two_step.stage import second_stage
+from bayes_misalign.two_step.families import Family, usable_rows
+from bayes_misalign.two_step.stage import Stage, calibrated
 
 _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_mc", "rmse", "sd", "median_se"]
 _COLUMNS += ["coverage", "coverage_mc", "warned"]
@@ -94,8 +94,8 @@ def _spelt(factor: Factor) -> str:
 
 
 def _design(study: Study, family: str, share: float) -> _Experiment:
-    stage = second_stage(study, family, "auto", Log())
-    study, regression, imputation = stage.study, stage.regression, stage.imputation
+    stage = calibrated(Stage.of(study := usable_rows(study, family), family), "auto", Log())
+    regression, imputation = stage.regression, stage.imputation
     cells, gauges, encoding = imputation.cells, study.gauges, study.encoding
     check_size(
         "Validation", "stations in a period, with exact algebra", share * len(gauges.raw), "Lower share."

@@ -42,8 +42,8 @@ class MomentAlgebra:
         self, moments: MomentSet, law: ResidualLaw, progressbar: bool, at_zero: bool = False
     ) -> None:
         self.moments, self.law = moments, law
-        study, regression, count = moments.study, moments.regression, len(moments.specs)
-        slopes, projection = len(study.terms), study.projection
+        model, regression, count = moments.model, moments.regression, len(moments.specs)
+        slopes, projection = len(model.terms), model.projection
         self.expectations = Expectations(moments)
         self.quadratic, self.modelled = np.zeros((2, count, count))
         self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
@@ -58,8 +58,8 @@ class MomentAlgebra:
         self._columns = [
             load.T @ np.column_stack([regression.residuals, regression.x]) for load in moments.loadings
         ]
-        trend = study.residualize(
-            study.modifiers * moments.field.trend_at(moments.sites)[moments.sites.of_row, None]
+        trend = model.residualize(
+            model.modifiers * moments.field.trend_at(moments.sites)[moments.sites.of_row, None]
         )
         self._trend = [loading.T @ trend for loading in moments.loadings]
         self._trend_remains = np.linalg.norm(trend) > 1e-7 * np.linalg.norm(regression.x)

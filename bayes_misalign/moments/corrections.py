@@ -1,12 +1,17 @@
-"""Corrections to the distance away from the two-step estimates, at which its weights are fixed.
+"""Our departures from the paper's distance, one function or class each.
 
-Each vanishes to first order, so large samples are not affected.
+benchmarks/corrections.py measures what each buys.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from bayes_misalign.field.model import Field
+from bayes_misalign.moments.forms import Moment
+from bayes_misalign.two_step.score import Variance
 
 _WIDENS_UP_TO = 3.5
 _STEEPNESS = (0.2, 2.5)
@@ -14,13 +19,48 @@ _STEEPNESS = (0.2, 2.5)
 _REACH_DOWN, _REACH_UP = 0.25, 1.0
 
 
+def stretch(variance: Variance) -> np.ndarray:
+    """By slope, (weather / a'Ka) (1 + clustered / (weather + lasting)), from Krig-and-regress's variance.
+
+    It scales the moments' covariance, which knows the anomalies' model alone, up to all that a real panel
+    adds. The moments do not read the lasting part, so the places' and gauges' parts count in proportion.
+    """
+    parts, zero = variance.parts, np.zeros(len(variance.df))
+    weather = sum(parts.get(name, zero) for name in ("anomalies", "serial", "beyond the model"))
+    clustered = parts.get("places", zero) + parts.get("gauges", zero)
+    return weather / variance.modelled * (1 + clustered / (weather + parts.get("lasting", zero)))
+
+
+def kappa(observed: np.ndarray, modelled: np.ndarray) -> np.ndarray:
+    """By slope, max(1, u'WKW'u / its expectation under independent noise): how correlated the errors look."""
+    return np.maximum(observed / modelled, 1.0)
+
+
+def realised(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """By slope, E[x'x] / x'x, which multiplies the standard error.
+
+    The sandwich divides the score by the first, but the estimate follows Krig-and-regress, which divides by
+    the second. On a real panel the two stay apart however many periods there are.
+    """
+    return np.abs(expected / observed)
+
+
+def ridge(field: Field) -> list[Moment]:
+    """Where only sill / range is identified, the moment log(range / first stage's) = 0, within a half."""
+    if field.levels_off or not {"sill", "range"} <= {*field.scale_parameters}:
+        return []
+    length = field.covariance.range
+    # A small power stands in for the log, so that tensors can take it too.
+    return [Moment("range held", 0.0, lambda _, params: 1e3 * ((params["range"] / length) ** 1e-3 - 1), 0.25)]
+
+
 @dataclass(frozen=True)
 class Anchor:
     """Keep the log parameters' pull on the moments from fading far from the first stage.
 
     A variance-like moment costs only so much however far its expectation shrinks, so fixed weights
-    would accept a very short range, at which any slope fits. The expectations are therefore taken
-    at logs drawn towards `centre`, and continued from there along their `tangent` at the centre.
+    would accept a very short range, at which any slope fits. For a step d from `centre` the expectations
+    are therefore taken at d / (1 + (d / reach)^4)^(1/4), and continued along their `tangent` at the centre.
     """
 
     centre: np.ndarray
@@ -36,7 +76,8 @@ class Anchor:
 class Steady:
     """Let a step from the slopes `beta` act on the expectations at the minimum, `per_slope`.
 
-    Otherwise parameters that shrink the field would set the slopes free.
+    E(b, logs) becomes E(beta, logs) + (b - beta) per_slope. Otherwise parameters that shrink the field would
+    set the slopes free.
     """
 
     beta: np.ndarray
@@ -47,8 +88,8 @@ class Steady:
 class NullImposed:
     """Measure a slope's step in its standard error at the trial value, as the interval does.
 
-    The other parameters' steps are rescaled so that volumes keep their proportions. Otherwise the
-    side where the standard error grows would also gain mass, and the interval would be too wide.
+    A step d becomes d ratio / sqrt(1 + linear d + quadratic d^2). The other parameters' steps are rescaled
+    so that volumes keep their proportions, or the side where the standard error grows would gain mass.
 
     Attributes
     ----------
@@ -64,6 +105,22 @@ class NullImposed:
     se: np.ndarray
     linear: np.ndarray
     quadratic: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        optimum: np.ndarray,
+        implied: np.ndarray,
+        variance: np.ndarray,
+        linear: np.ndarray,
+        quadratic: np.ndarray,
+        df: np.ndarray,
+    ) -> "NullImposed":
+        """From the slopes' variances as the weights imply them, and as the sandwich gives them."""
+        # Draws have no degrees of freedom, so they take the t's width at 95%.
+        widening = np.where(np.isfinite(df), stdtrit(np.minimum(df, 1e9), 0.975) / ndtri(0.975), 1.0)
+        se = np.sqrt(variance) * widening
+        return cls(optimum, np.sqrt(implied) / se, se, linear / variance, quadratic / variance)
 
     def __call__(self, points: Any, xp: Any) -> Any:
         steps, slopes = points - self.optimum, len(self.se)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.options import check_count
+from bayes_misalign.moments import corrections
 from bayes_misalign.moments.algebra import MomentAlgebra
 from bayes_misalign.moments.forms import Moment, MomentSet
 from bayes_misalign.moments.limit import limit_covariance
 from bayes_misalign.moments.options import DistanceOptions
 from bayes_misalign.moments.residual_law import ResidualLaw
 from bayes_misalign.moments.simulation import simulate_moments
-from bayes_misalign.two_step.score import Variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +37,10 @@ class MomentCovariance:
     kappa: np.ndarray
     squares: np.ndarray
 
-
-def stretch(variance: Variance) -> np.ndarray:
-    """By slope, the variance of Krig-and-regress's score over what the anomalies' model alone implies.
-
-    The moments read the anomalies only, so the lasting part is left out, and the places' and gauges' parts
-    count in proportion.
-    """
-    parts, zero = variance.parts, np.zeros(len(variance.df))
-    weather = sum(parts.get(name, zero) for name in ("anomalies", "serial", "beyond the model"))
-    clustered = parts.get("places", zero) + parts.get("gauges", zero)
-    return weather / variance.modelled * (1 + clustered / (weather + parts.get("lasting", zero)))
-
-
-def kappa(moments: MomentSet, linear: np.ndarray, modelled: np.ndarray) -> np.ndarray:
-    """By slope, max(1, u'WKW'u / its expectation under independent noise): how correlated the errors look."""
-    own = [row for row, spec in enumerate(moments.specs) if spec.kind == "kriging"]
-    return np.maximum(linear[own, 0, own, 0] / modelled[own, own], 1.0)
+    @property
+    def sd(self) -> np.ndarray:
+        """Each moment's modelled standard deviation."""
+        return np.sqrt(np.maximum(self.modelled.diagonal(), 1e-300))
 
 
 def _by_pair(moments: MomentSet, by_slope: np.ndarray) -> np.ndarray:
@@ -73,9 +60,9 @@ def moment_covariance(
     """Assemble it for the moments in use and the extra ones."""
     rows, added = list(range(moments.used)), (0, len(extras))
     linear = algebra.linear * _by_pair(moments, stretches)[:, None, :, None]
-    inflation = (
-        kappa(moments, linear, algebra.modelled) if options.errors is None else np.ones(len(stretches))
-    )
+    inflation, own = np.ones(len(stretches)), moments.kriging_rows
+    if options.errors is None:
+        inflation = corrections.kappa(linear[own, 0, own, 0], algebra.modelled[own, own])
     varying, squares = algebra.modelled * _by_pair(moments, inflation), np.zeros(len(rows))
     modelled = np.pad((algebra.quadratic + varying)[np.ix_(rows, rows)], added)
     if options.simulates:

@@ -20,7 +20,7 @@ class Expectations:
     """
 
     def __init__(self, moments: MomentSet) -> None:
-        field, shape = moments.field, (len(moments.specs), 1 + len(moments.study.terms))
+        field, shape = moments.field, (len(moments.specs), 1 + len(moments.model.terms))
         self.family: Covariance = field.covariance
         ranges = [field.relative(period)[1] for period in range(len(field.blocks))]
         reach = np.linalg.norm(self.family.stretch(moments.sites.points), axis=1).max()

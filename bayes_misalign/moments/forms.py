@@ -14,6 +14,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.field.kriging import ExactKriger, chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
+from bayes_misalign.study.study import Covariate
 from bayes_misalign.two_step.regression import Regression
 
 FEWEST_PAIRS = 20
@@ -84,18 +85,19 @@ class MomentSet:
     def __init__(
         self,
         regression: Regression,
+        covariate: Covariate,
         bins: Bins,
         form: str,
         cross_bins: Bins | None = None,
         moments: str = "kriging",
         for_kappa: bool = True,
     ) -> None:
-        study = self.study = regression.study
+        model = self.model = regression.model
         self.regression, self.bins, self.cross_bins, self.form = regression, bins, cross_bins or bins, form
-        self.field, self.sites = study.field, study.only_covariate("Minimum distance").sites
-        self.site_rows, slopes = dict(self.sites.by_period()), range(len(study.terms))
+        self.field, self.sites = covariate.field, covariate.sites
+        self.site_rows, slopes = dict(self.sites.by_period()), range(len(model.terms))
         self._check_size()
-        self.loadings = [study.loading(self.sites, column) for column in study.modifiers.T]
+        self.loadings = [model.loading(self.sites, column) for column in model.modifiers.T]
         # Where the variogram does not level off, the sill is no measure of the readings.
         own = sum(float((block.detrend(block.values) ** 2).sum()) for block in self.field.blocks) / sum(
             map(len, self.field.blocks)
@@ -104,7 +106,7 @@ class MomentSet:
             self.field.covariance.sill + self.field.covariance.nugget if self.field.levels_off else own
         )
         self.outcome_scale = float(np.sqrt(np.mean(regression.y**2)))
-        self.modifier_scale = np.sqrt(np.mean((study.modifiers.T * study.root_weights) ** 2, axis=1))
+        self.modifier_scale = np.sqrt(np.mean((model.modifiers.T * model.root_weights) ** 2, axis=1))
         # The companion moments follow the two-step slopes, or any direction if those are all zero.
         standard = regression.beta * self.modifier_scale * self.field_scale / self.outcome_scale
         self.strength = float(np.linalg.norm(standard))
@@ -120,6 +122,7 @@ class MomentSet:
         kriging += [Spec("score", key=name) for name in self.field.scale_parameters]
         self.specs = self.lags + (kriging if moments == "kriging" else kriging[: len(slopes) * for_kappa])
         self.used = len(self.specs if moments == "kriging" else self.lags)
+        self.kriging_rows = [row for row, spec in enumerate(self.specs) if spec.kind == "kriging"]
         if moments == "lags":
             self._require_lags()
 
@@ -137,8 +140,8 @@ class MomentSet:
         return np.column_stack(columns + ([] if lasting.spread is None else [lasting.spread[stations.gauge]]))
 
     def _check_size(self) -> None:
-        study, instead = self.study, "Krig-and-regress with field errors has no such limit."
-        count = (len(study.terms) + 1) * (len(self.bins) + 2) + 2
+        model, instead = self.model, "Krig-and-regress with field errors has no such limit."
+        count = (len(model.terms) + 1) * (len(self.bins) + 2) + 2
         places = {t: at.stop - at.start for t, at in self.site_rows.items()}
         entries = max(len(b) * (len(b) + places.get(t, 0)) for t, b in enumerate(self.field.blocks)) * count
         check_size(
@@ -147,15 +150,15 @@ class MomentSet:
             entries,
             instead,
         )
-        rank = study.projection.rank
+        rank = model.projection.rank
         check_size("Minimum distance", "controls and fixed-effect levels", rank, instead)
         check_size(
-            "Minimum distance", "rows times controls and fixed-effect levels", rank * len(study), instead
+            "Minimum distance", "rows times controls and fixed-effect levels", rank * len(model), instead
         )
 
     def _count_pairs(self) -> None:
         bins, sites = self.bins, self.sites
-        present = [np.bincount(sites.of_row, column != 0, len(sites)) for column in self.study.modifiers.T]
+        present = [np.bincount(sites.of_row, column != 0, len(sites)) for column in self.model.modifiers.T]
         self.cross_pairs, self.cross_rows = np.zeros((2, len(present), len(bins)))
         self.station_pairs = np.zeros(len(bins))
         self.cross_distance, self.station_distance = np.zeros((2, len(bins)))
@@ -180,7 +183,7 @@ class MomentSet:
 
     def _require_lags(self) -> None:
         """Refuse bins too sparse to identify every slope without the Kriging moments."""
-        if {spec.slope for spec in self.lags if spec.kind == "cross"} != set(range(len(self.study.terms))):
+        if {spec.slope for spec in self.lags if spec.kind == "cross"} != set(range(len(self.model.terms))):
             raise IdentificationError(
                 f"No lag bin holds {FEWEST_PAIRS} pairs of an outcome site and a station. Raise cutoff=, use "
                 "fewer bins, or keep the Kriging moments."
@@ -188,7 +191,7 @@ class MomentSet:
 
     def name(self, spec: Spec) -> str:
         """Describe a moment for a table."""
-        term = "" if spec.slope is None else f" {self.study.terms[spec.slope]}"
+        term = "" if spec.slope is None else f" {self.model.terms[spec.slope]}"
         key = "" if spec.key is None else f" {spec.key}" if spec.kind == "score" else f" lag {spec.key + 1}"
         return f"{spec.kind}{term}{key}"
 
@@ -240,13 +243,13 @@ class MomentSet:
                     ] ** 2
                     yield Form(-2 * cross, detrended(np.diag(squares @ pairs)))
             else:
-                yield Form(weights / (len(self.study) * self.cross_unit(spec.slope)))
+                yield Form(weights / (len(self.model) * self.cross_unit(spec.slope)))
 
     def square_weights(self, spec: Spec) -> np.ndarray | None:
         """Row weights of the squared outcomes in a cross-variogram."""
         if spec.kind != "cross" or spec.slope is None or self.form == "covariance":
             return None
-        present = self.study.modifiers[:, spec.slope] != 0
+        present = self.model.modifiers[:, spec.slope] != 0
         counts = present * self.partners[self.sites.of_row, spec.key].astype(float)
         return counts / (self.cross_rows[spec.slope, spec.key] * self.outcome_scale**2)
 
@@ -258,8 +261,8 @@ class MomentSet:
         stochastic = np.empty((len(self.sites), r.shape[1]))
         for period, at in self.site_rows.items():
             stochastic[at] = self.kriging_weights(period) @ r[self.field.blocks[period].rows]
-        fitted = self.study.projection(
-            self.study.loading(self.sites, self.study.modifiers @ self.direction) @ stochastic
+        fitted = self.model.projection(
+            self.model.loading(self.sites, self.model.modifiers @ self.direction) @ stochastic
         )
         y = np.hstack([y, self.strength * fitted[:, y.shape[1] :]])
         return {

@@ -49,11 +49,11 @@ def _convolution(first: OfLags, second: OfLags, half: float) -> OfLags:
 
 def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw) -> np.ndarray:
     """Treat each moment as a quadratic form in the two ends of a pair at its bin's mean lag."""
-    study, field, sites, bins = moments.study, moments.field, moments.sites, moments.bins
+    model, field, sites, bins = moments.model, moments.field, moments.sites, moments.bins
     if (
-        len(study.terms) > 1
-        or (study.modifiers != 1).any()
-        or study.weight_column
+        len(model.terms) > 1
+        or (model.modifiers != 1).any()
+        or model.weight_column
         or "cluster_sd" in law.params
     ):
         raise InputError(
@@ -74,7 +74,7 @@ def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw
     # By end of the pair and moment, in standardised units: only a cross moment's first end is an outcome.
     outcome = np.array([is_cross, np.zeros(len(specs), dtype=bool)])
     load = np.where(outcome, moments.regression.beta[0] * moments.field_scale / moments.outcome_scale, 1.0)
-    outcome_noise = law.params["sigma"] ** 2 * len(sites) / len(study) / moments.outcome_scale**2
+    outcome_noise = law.params["sigma"] ** 2 * len(sites) / len(model) / moments.outcome_scale**2
     noise = np.where(outcome, outcome_noise, covariance.nugget / moments.field_scale**2)
 
     def of_field(lags: np.ndarray) -> np.ndarray:

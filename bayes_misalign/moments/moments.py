@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.moments.algebra import MomentAlgebra
 from bayes_misalign.moments.expectations import Expectations
-from bayes_misalign.moments.forms import Moment
+from bayes_misalign.moments.forms import Moment, MomentSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +63,22 @@ class Moments:
         return expected
 
 
-def ridge_moment(first_stage: Covariance) -> Moment:
-    """Where only sill / range is identified, tie the log range to the first stage's, within a half."""
-    # A small power stands in for the log, so that tensors can take it too.
-    return Moment(
-        "range held",
-        0.0,
-        lambda beta, params: 1e3 * ((params["range"] / first_stage.range) ** 1e-3 - 1),
-        0.25,
+def collect_moments(
+    forms: MomentSet, algebra: MomentAlgebra, squares: np.ndarray, extras: Sequence[Moment]
+) -> Moments:
+    """The moments in use and the extra ones; `squares` is each one's expected part in the outcomes alone."""
+    field, terms, specs = forms.field, forms.model.terms, forms.specs[: forms.used]
+    data = forms.model.y, field.stations.values
+    values = [float(m.statistic(*data) if callable(m.statistic) else m.statistic) for m in extras]
+    # The outcomes' own variance, one free factor for each slope's cross-variogram.
+    nuisance = np.array([squares * [spec.slope == j for spec in specs] for j in range(len(terms))])
+    return Moments(
+        terms,
+        field.scale_parameters,
+        field.covariance,
+        [*map(forms.name, specs), *(m.name for m in extras)],
+        np.r_[algebra.observed[: forms.used], values],
+        algebra.expectations.first(forms.used),
+        extras,
+        nuisance[nuisance.any(axis=1)],
     )

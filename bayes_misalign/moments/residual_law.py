@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import Log
+from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.simulation import square_root
+from bayes_misalign.study.study import Covariate
 from bayes_misalign.two_step.error_model import (
     ErrorFit,
     OutcomeModel,
-    error_groups,
     kriging_errors,
     spatial_covariance,
 )
@@ -35,12 +36,12 @@ class _Source:
 
 def _noise_by_moments(regression: Regression, kriging: _Source) -> float:
     """The independent noise that, with the Kriging error, matches the residuals' sum of squares."""
-    study, basis = regression.study, regression.study.projection.basis
+    model, basis = regression.model, regression.model.projection.basis
     variances = np.concatenate([matrix.diagonal() for _, matrix in kriging.blocks or []])
     absorbed = kriging.loading.T @ basis
     explained = (kriging.loading**2).sum(axis=0) @ variances - np.sum(absorbed * kriging.times(absorbed))
-    room = study.root_weights**2 @ (1 - (basis**2).sum(axis=1))
-    total = regression.residuals @ regression.residuals * (1 + len(study.terms) / study.degrees_of_freedom)
+    room = model.root_weights**2 @ (1 - (basis**2).sum(axis=1))
+    total = regression.residuals @ regression.residuals * (1 + len(model.terms) / model.degrees_of_freedom)
     return float(np.sqrt(max(total - explained, 0.01 * total) / room))
 
 
@@ -48,30 +49,36 @@ class ResidualLaw:
     """V, the covariance of the slope times the Kriging error plus the regression error."""
 
     def __init__(
-        self, regression: Regression, errors: str, cluster: str | None, log: Log, progressbar: bool
+        self,
+        regression: Regression,
+        covariate: Covariate,
+        errors: str,
+        groups: Effect | None,
+        log: Log,
+        progressbar: bool,
     ) -> None:
-        study = self.study = regression.study
-        groups, sites = error_groups(study, errors, cluster, log), study.covariates[0].sites
-        signals, basis = kriging_errors(study, "Minimum distance"), study.projection.basis
-        places, root = [at for _, at in sites.by_period()], sparse.diags_array(study.root_weights).tocsr()
+        model = self.model = regression.model
+        sites = covariate.sites
+        signals, basis = kriging_errors(covariate, "Minimum distance"), model.projection.basis
+        places, root = [at for _, at in sites.by_period()], sparse.diags_array(model.root_weights).tocsr()
         kriging = _Source(
-            study.loading(sites, study.modifiers @ regression.beta),
+            model.loading(sites, model.modifiers @ regression.beta),
             blocks=list(zip(places, signals, strict=True)),
         )
         if errors == "independent":
             self.params = {"sigma": _noise_by_moments(regression, kriging)}
         else:
             # Survey weights say nothing of the errors' size, so the model is fitted without them.
-            model = OutcomeModel(
-                study, errors, groups, np.ones(len(study)), "Minimum distance with an error model"
+            cells = OutcomeModel(
+                model, covariate, errors, groups, np.ones(len(model)), "Minimum distance with an error model"
             )
-            self.params = ErrorFit(regression, model, signals, log, progressbar).params
-        self.sources = [_Source(root[:, study.canonical_order], self.params["sigma"] ** 2), kriging]
+            self.params = ErrorFit(regression, covariate, cells, signals, log, progressbar).params
+        self.sources = [_Source(root[:, model.canonical_order], self.params["sigma"] ** 2), kriging]
         if groups is not None:
             self.sources.append(_Source(root @ groups.dummies(), self.params["cluster_sd"] ** 2))
         if errors == "spatial":
             blocks = [(at, self.spatial(cdist(sites.points[at], sites.points[at]))) for at in places]
-            self.sources.append(_Source(study.loading(sites, 1.0), blocks=blocks))
+            self.sources.append(_Source(model.loading(sites, 1.0), blocks=blocks))
         self._times_basis = sum(item.loading @ item.times(item.loading.T @ basis) for item in self.sources)
         self._core = basis.T @ self._times_basis
 
@@ -91,7 +98,7 @@ class ResidualLaw:
             else:
                 matrix = next(matrix for where, matrix in source.blocks if where == at)
                 total += left[at].T @ matrix @ right[at]
-        basis = self.study.projection.basis
+        basis = self.model.projection.basis
         left, right = first.T @ basis, second.T @ basis
         return (
             total
@@ -101,7 +108,7 @@ class ResidualLaw:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Weighted residuals, (rows, count)."""
-        total = np.zeros((len(self.study), count))
+        total = np.zeros((len(self.model), count))
         for source in self.sources:
             shocks = rng.standard_normal((source.loading.shape[1], count)) * np.sqrt(source.variance)
             for at, matrix in source.blocks or []:

@@ -13,8 +13,8 @@ def simulate_moments(
     moments: MomentSet, law: ResidualLaw, inflation: float, extras: Sequence[Moment], count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw every moment at the two-step estimates; also give the mean of its outcome-only part."""
-    study, field, sites = moments.study, moments.field, moments.sites
-    size = count * (len(study) + len(field.stations.values))
+    model, field, sites = moments.model, moments.field, moments.sites
+    size = count * (len(model) + len(field.stations.values))
     check_size("Simulating the moments", "rows and stations times simulations", size, "Lower simulations=.")
     rng, regression = np.random.default_rng(seed), moments.regression
     readings = np.repeat(field.stations.values[:, None], count, axis=1)
@@ -25,14 +25,16 @@ def simulate_moments(
         readings[block.rows] = (block.trend @ kriger.trend)[:, None] + noise
         if period in moments.site_rows:
             kriged[moments.site_rows[period]] += moments.kriging_weights(period) @ noise
-    weighted = study.loading(sites, study.modifiers @ regression.beta) @ kriged
+    weighted = model.loading(sites, model.modifiers @ regression.beta) @ kriged
     weighted += np.sqrt(inflation) * law.draw(count, rng)
-    y = study.projection(weighted)
+    y = model.projection(weighted)
     draws = [moments.statistics(y, readings)]
     if field.lasting is not None:
         readings += field.lasting.effects[field.stations.gauge, None]
-    controls_part = study.y - study.regressors @ regression.beta - regression.residuals / study.root_weights
-    outcomes = controls_part[:, None] + weighted / study.root_weights[:, None]
+    controls_part = (
+        model.y - regression.regressors @ regression.beta - regression.residuals / model.root_weights
+    )
+    outcomes = controls_part[:, None] + weighted / model.root_weights[:, None]
     for extra in extras:
         if callable(extra.statistic):
             draws.append(

@@ -239,7 +239,7 @@ def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFr
     """Mean products of outcomes and readings by lag, and what the two-step fit implies."""
     sites, field = study.only_covariate("The cross-covariance plot").sites, study.field
     lags = Bins(np.linspace(0, cutoff or field.stations.diameter / 3, check_count("bins", bins) + 1))
-    regression = Regression(study, study.regressors)
+    regression = Regression(study.linear, study.regressors)
     # The Kriged value carries all of the field's covariance with the stations, so its own products
     # with them are the fit, with the same projections removed.
     columns = np.column_stack([regression.y, regression.y - regression.residuals])

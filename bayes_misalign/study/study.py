@@ -3,13 +3,12 @@
 import ast
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields as dataclass_fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
 from bayes_misalign.core.options import checked_keywords
@@ -18,7 +17,7 @@ from bayes_misalign.data.codes import Missing
 from bayes_misalign.data.design import add_variables, response
 from bayes_misalign.data.formula import factors_of, parse_formula
 from bayes_misalign.data.joining import join_places
-from bayes_misalign.data.projection import Effect, Projection, independent_columns
+from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.data.tables import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.field.checks import check_reach
 from bayes_misalign.field.model import Field
@@ -27,6 +26,7 @@ from bayes_misalign.study.effects import build_clusters, build_effect, informati
 from bayes_misalign.study.features import atoms_in
 from bayes_misalign.study.gauges import Gauges
 from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.linear import LinearModel
 from bayes_misalign.study.support import Locator
 from bayes_misalign.study.terms import Terms, field_factors
 from bayes_misalign.study.timeline import build_timeline, period_option
@@ -41,7 +41,7 @@ class Covariate:
     slopes: np.ndarray
 
 
-class Study:
+class Study(LinearModel):
     """Outcomes joined to one or more fields: the second stage's data.
 
     Parameters
@@ -202,6 +202,7 @@ class Study:
         self.imputation = Imputation(
             self.fields, terms.features, terms.evaluator, support, timeline, periods[kept][informative]
         )
+        self.cell_of = self.imputation.of_row
         self._split_design(terms.design.matrix(table))
         self.covariates = []
         for index, item in enumerate(self.fields):
@@ -248,21 +249,6 @@ class Study:
             )
         self.check_identified(self.regressors)
 
-    def check_identified(self, regressors: np.ndarray) -> None:
-        """Refuse slopes whose regressors the controls, fixed effects or other slopes determine."""
-        if (bad := ~np.isfinite(regressors).all(axis=0)).any():
-            raise InputError(
-                f"{self.terms[bad.argmax()]} has no finite expectation at some rows. Choose another function."
-            )
-        scale = np.linalg.norm(regressors * self.root_weights[:, None], axis=0)
-        kept = independent_columns(self.residualize(regressors), 0.01 * scale)[0]
-        if absorbed := [term for index, term in enumerate(self.terms) if index not in kept]:
-            raise IdentificationError(
-                f"The slope of {first_few(absorbed)} is not identified: the fixed effects, controls or "
-                "other slopes absorb all its variation. Use coarser effects; an effect for each place "
-                "needs several periods."
-            )
-
     def restricted(self, kept: np.ndarray, key: str, reason: str) -> "Study":
         """A study of some of the rows; `reason` says what the others do."""
         other = object.__new__(Study)
@@ -273,8 +259,10 @@ class Study:
         other._assemble(table)
         return other
 
-    def __len__(self) -> int:
-        return len(self.y)
+    @cached_property
+    def linear(self) -> LinearModel:
+        """The regression's numbers alone, without the tables and fields."""
+        return LinearModel(*(getattr(self, item.name) for item in dataclass_fields(LinearModel)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -292,11 +280,6 @@ class Study:
         return self.fields[0]
 
     @property
-    def net(self) -> np.ndarray:
-        """The outcome less its offsets, as a linear model takes it."""
-        return self.y - self.offset
-
-    @property
     def raw(self) -> np.ndarray:
         """Each row's coordinates; for an area, their mean."""
         return self.imputation.support.centre[self.imputation.support.of_row]
@@ -312,31 +295,10 @@ class Study:
         return self.table.dropped + sum(self.left_out.values())
 
     @property
-    def degrees_of_freedom(self) -> int:
-        """Rows less slopes, controls and independent fixed-effect levels."""
-        return len(self) - self.projection.rank - len(self.terms)
-
-    @property
     def kriged(self) -> pd.DataFrame:
         """The expectation of each field, or function of the fields, that the formula names, at each row."""
         names = [feature.name for feature in self.imputation.features]
         return pd.DataFrame(self.imputation.values[self.imputation.of_row], self.index, names)
-
-    def regressors_from(self, values: np.ndarray) -> np.ndarray:
-        """Build the slopes' columns from the features' values by cell."""
-        return self.modifiers * values[:, self.feature_of][self.imputation.of_row]
-
-    def residualize(self, values: np.ndarray) -> np.ndarray:
-        """Scale rows by their root weights, then remove fixed effects and controls."""
-        return self.projection((values.T * self.root_weights).T)
-
-    def surviving_share(self, pattern: np.ndarray) -> float:
-        """How much of a column's variance the fixed effects and controls leave."""
-        spread = (pattern - np.average(pattern, weights=self.root_weights**2)) * self.root_weights
-        size = float(spread @ spread)
-        return (
-            float(np.sum(self.projection(spread) ** 2)) / size if size > 1e-20 * (pattern @ pattern) else 1.0
-        )
 
     @cached_property
     def absorbs(self) -> tuple[bool, bool]:
@@ -352,17 +314,6 @@ class Study:
             means = (np.bincount(codes, own) / np.maximum(np.bincount(codes), 1))[codes]
             found.append(self.surviving_share(means[imputation.of_row]) < 0.1)
         return found[0], found[1]
-
-    def loading(self, sites: Sites, modifier: np.ndarray | float) -> sparse.csr_array:
-        """The (rows, sites) matrix that spreads site values over weighted rows, times `modifier`."""
-        layout = (self.root_weights * modifier, sites.of_row, np.arange(len(self) + 1))
-        return sparse.csr_array(layout, shape=(len(self), len(sites)))
-
-    @cached_property
-    def canonical_order(self) -> np.ndarray:
-        """An order of the rows that does not depend on the order they came in."""
-        keys = [*self.controls.T, *self.modifiers.T, *(effect.codes for effect in self.effects)]
-        return np.lexsort([*keys, self.root_weights, self.y, self.imputation.of_row])
 
     @property
     def obstacle(self) -> str | None:

@@ -41,7 +41,9 @@ def _nearest_readings(field: Field, sites: Sites, count: int) -> np.ndarray:
     return readings
 
 
-def _estimate(regression: Regression, method: str, label: str, log: Log, **settings: Any) -> Estimate:
+def _estimate(
+    study: Study, regression: Regression, method: str, label: str, log: Log, **settings: Any
+) -> Estimate:
     se, cluster, cutoff = (settings[name] for name in ("se", "cluster", "cutoff"))
     check_choice("se", se, ORDINARY_ERRORS)
     check_error_options(se, cluster, cutoff)
@@ -50,9 +52,10 @@ def _estimate(regression: Regression, method: str, label: str, log: Log, **setti
         "which it generally does."
     )
     diagnostics = settings.pop("diagnostics", {})
-    table, covariance = ordinary_table(regression, se, log, cluster, cutoff)
+    groupings = study.clusterings(cluster, log) if se == "cluster" else []
+    table, covariance = ordinary_table(regression, se, groupings, study.imputation, cutoff)
     return Estimate.from_study(
-        regression.study,
+        study,
         table,
         log,
         method=method,
@@ -71,9 +74,8 @@ def _regress(
     instruments: np.ndarray | None = None,
 ) -> Regression:
     """A function of a field is taken at the imputed value, as is the practice."""
-    study = usable_rows(study, family)
     study.check_identified(regressors := study.regressors_from(study.imputation.plugged_in(impute)))
-    return Regression(study, regressors, instruments, family)
+    return Regression(study.linear, regressors, instruments, family)
 
 
 @checked_keywords
@@ -100,11 +102,12 @@ def nearest_neighbor(
     -------
     Estimate
     """
+    study = usable_rows(study, family)
     regression = _regress(
         study, lambda field, sites: _nearest_readings(field, sites, check_count("k", k)).mean(axis=1), family
     )
     label = "Nearest station" if k == 1 else f"{k} nearest stations"
-    return _estimate(regression, "nearest", label, Log(), k=k, se=se, cluster=cluster, cutoff=cutoff)
+    return _estimate(study, regression, "nearest", label, Log(), k=k, se=se, cluster=cluster, cutoff=cutoff)
 
 
 def _inverse_distance_values(field: Field, sites: Sites, power: float, k: int | None) -> np.ndarray:
@@ -151,9 +154,12 @@ def inverse_distance(
     Estimate
     """
     power, k = check_positive("power", power), k if k is None else check_count("k", k)
+    study = usable_rows(study, family)
     regression = _regress(study, partial(_inverse_distance_values, power=power, k=k), family)
     label = "Inverse distance weighting"
-    return _estimate(regression, "idw", label, Log(), power=power, k=k, se=se, cluster=cluster, cutoff=cutoff)
+    return _estimate(
+        study, regression, "idw", label, Log(), power=power, k=k, se=se, cluster=cluster, cutoff=cutoff
+    )
 
 
 @checked_keywords
@@ -198,5 +204,14 @@ def station_iv(
     diagnostics = {"first_stage_f": dict(zip(study.terms, strength, strict=True))}
     label = "Nearest station, instrumented"
     return _estimate(
-        regression, "iv", label, log, k=k, se=se, cluster=cluster, cutoff=cutoff, diagnostics=diagnostics
+        study,
+        regression,
+        "iv",
+        label,
+        log,
+        k=k,
+        se=se,
+        cluster=cluster,
+        cutoff=cutoff,
+        diagnostics=diagnostics,
     )

@@ -15,10 +15,10 @@ from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.result import Estimate, coefficient_table
 from bayes_misalign.field.rekriging import Redraws
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.families import MEANING, Family
-from bayes_misalign.two_step.field_errors import several_fields_caveat, warn_if_too_short
-from bayes_misalign.two_step.score import Scores, gauge_covariances, positive_part
-from bayes_misalign.two_step.stage import Stage, second_stage
+from bayes_misalign.two_step.families import MEANING, Family, usable_rows
+from bayes_misalign.two_step.field_errors import several_fields_caveat, warn_if_short_of
+from bayes_misalign.two_step.score import Scores, full_variance, gauge_covariances, positive_part
+from bayes_misalign.two_step.stage import Stage, calibrated
 
 ASSUMPTION = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
@@ -136,8 +136,8 @@ def two_step_bootstrap(
     check_choice("trend", trend, ["auto", True, False])
     log, seed = Log(), resolve_seed(random_seed)
     with blas_threads(study.largest_period):
-        stage = second_stage(study, family, calibrate, log)
-    study, working = stage.study, stage.regression.working
+        stage = calibrated(Stage.of(study := usable_rows(study, family), family), calibrate, log)
+    working = stage.regression.working
     units = np.argsort(study.canonical_order) if cluster is None else study.clusters(cluster, log).codes
     batch = int(
         np.clip(
@@ -201,7 +201,9 @@ def two_step_bootstrap(
         coefficients = coefficients[usable]
         if stage.calibrated:
             coefficients[:, :count] += _calibration_noise(stage, len(coefficients), rng)
-        warn_if_too_short(stage, coefficients[:, :count].std(axis=0, ddof=1), "Two-step bootstrap", log)
+        warn_if_short_of(
+            full_variance(stage), coefficients[:, :count].std(axis=0, ddof=1), "Two-step bootstrap", log
+        )
 
     if draws < 200:
         log.warn(f"{draws} bootstrap draws are too few for a 95% interval. Use 1,000 or more.")

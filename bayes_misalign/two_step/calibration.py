@@ -3,14 +3,18 @@
 The coefficients form a matrix A, which is the identity if the first stage is right.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.study.study import Study
+from bayes_misalign.study.features import Feature
+from bayes_misalign.study.gauges import Gauges
+from bayes_misalign.study.study import Covariate
 
 ENOUGH_PERIODS = 20
 
@@ -65,10 +69,10 @@ class GaugeFit:
         return np.sqrt(weather.diagonal() + np.maximum(excess.diagonal(), 0.0))
 
 
-def distance_ratio(study: Study) -> float:
+def distance_ratio(covariates: Sequence[Covariate]) -> float:
     """The outcomes' median distance to a gauge, over the gauges' to each other; the most extreme field's."""
     ratios = []
-    for covariate in study.covariates:
+    for covariate in covariates:
         field, sites = covariate.field, covariate.sites
         gaps = [
             field.blocks[t].tree.query(sites.points[at][:: len(sites) // 20_000 + 1])[0]
@@ -78,10 +82,10 @@ def distance_ratio(study: Study) -> float:
     return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
 
 
-def _fit(study: Study) -> GaugeFit | None:
-    if distance_ratio(study) < 1e-6:
-        return None
-    gauges, features, evaluator = study.gauges, study.imputation.features, study.imputation.evaluator
+def fit_at_gauges(
+    gauges: Gauges, features: Sequence[Feature], evaluator: Evaluator, absorbs: tuple[bool, bool]
+) -> GaugeFit | None:
+    """A with its influence, with place and period effects as in `absorbs`; None with too few gauges."""
     expected, count = gauges.expected(features, evaluator), len(features)
     matrix, influence, checked = np.eye(count), np.zeros((len(expected), count, count)), np.zeros(count, bool)
     solvers: dict[bytes, tuple] = {}
@@ -91,7 +95,9 @@ def _fit(study: Study) -> GaugeFit | None:
         if len(rows) < 10 * count:
             continue
         if rows.tobytes() not in solvers:
-            solvers[rows.tobytes()] = _solver(study, expected[rows], gauges.gauge[rows], gauges.period[rows])
+            solvers[rows.tobytes()] = _solver(
+                absorbs, expected[rows], gauges.gauge[rows], gauges.period[rows]
+            )
         projection, x, solver = solvers[rows.tobytes()]
         if len(rows) - projection.rank >= 10 * count:
             error = projection(error[rows])
@@ -105,10 +111,10 @@ def _fit(study: Study) -> GaugeFit | None:
     )
 
 
-def _solver(study: Study, expected: np.ndarray, gauge: np.ndarray, period: np.ndarray) -> tuple:
+def _solver(absorbs: tuple[bool, bool], expected: np.ndarray, gauge: np.ndarray, period: np.ndarray) -> tuple:
     """The projection off the study's kind of effects, the projected columns, and their pseudo-inverse."""
     ones, effects = np.ones((len(gauge), 1)), []
-    for wanted, codes in zip(study.absorbs, (gauge, period), strict=True):
+    for wanted, codes in zip(absorbs, (gauge, period), strict=True):
         first, levels = distinct_rows(codes[:, None])
         effects += [Effect("", levels, [""] * len(first), ones)] * (
             wanted and len(first) <= 0.75 * len(codes)
@@ -117,10 +123,3 @@ def _solver(study: Study, expected: np.ndarray, gauge: np.ndarray, period: np.nd
     x = projection(expected)
     scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected, axis=0) + 1e-300)
     return projection, x, np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
-
-
-def fit_at_gauges(study: Study) -> GaugeFit | None:
-    """A with its influence; None if the outcomes lie on the gauges, or too few gauges hold all features."""
-    if "gauges" not in study.cache:
-        study.cache["gauges"] = _fit(study)
-    return study.cache["gauges"]

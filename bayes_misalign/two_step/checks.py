@@ -8,37 +8,30 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.checks import warn_of_heavy_tails
-from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.calibration import ENOUGH_PERIODS, fit_at_gauges
+from bayes_misalign.two_step.calibration import ENOUGH_PERIODS
 from bayes_misalign.two_step.regional import regional_scores
-from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.score import count_periods
+from bayes_misalign.two_step.stage import Stage
 
 LEVEL = 0.01
 _MOST_PAIRS = 1e9
 
 
-def _check_regional_pattern(study: Study, log: Log) -> dict[str, float] | None:
-    plain = all(
-        hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in study.imputation.features
-    )
+def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
+    imputation, covariates, terms = stage.imputation, stage.covariates, stage.regression.model.terms
+    plain = all(hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in imputation.features)
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
-    if (
-        not (plain and study.imputation.support.pointlike)
-        or count_periods(study.imputation) >= ENOUGH_PERIODS
-    ):
+    if not (plain and imputation.support.pointlike) or count_periods(imputation) >= ENOUGH_PERIODS:
         return None
-    if any(item.field.lasting for item in study.covariates):
+    if stage.regression.family != "gaussian" or any(item.field.lasting for item in covariates):
         return None
-    if sum(len(item.sites) * item.field.largest_period for item in study.covariates) > _MOST_PAIRS:
+    if sum(len(item.sites) * item.field.largest_period for item in covariates) > _MOST_PAIRS:
         log.note("The regional check was skipped: there are over a billion pairs of a place and a station.")
         return None
-    if "regional_z" not in study.cache:
-        regression, z = Regression(study, study.regressors), np.zeros(len(study.terms))
-        for covariate in study.covariates:
-            z[covariate.slopes] = regional_scores(regression, covariate)
-        study.cache["regional_z"] = dict(zip(study.terms, z.tolist(), strict=True))
-    scores = study.cache["regional_z"]
+    z = np.zeros(len(terms))
+    for covariate in covariates:
+        z[covariate.slopes] = regional_scores(stage.regression, covariate)
+    scores = dict(zip(terms, z.tolist(), strict=True))
     term = max(scores, key=lambda name: abs(scores[name]))
     if 2 * len(scores) * ndtr(-abs(scores[term])) < LEVEL:
         log.warn(
@@ -47,13 +40,13 @@ def _check_regional_pattern(study: Study, log: Log) -> dict[str, float] | None:
             "shares that pattern, so the slope may be biased beyond its interval. See "
             "plot_cross_covariance, and try regional controls or fixed effects."
         )
-    return dict(scores)
+    return scores
 
 
-def _check_at_gauges(study: Study, calibrated: bool, log: Log) -> dict[str, Any] | None:
-    if (gauges := fit_at_gauges(study)) is None:
+def _check_at_gauges(stage: Stage, calibrated: bool, log: Log) -> dict[str, Any] | None:
+    if (gauges := stage.gauges) is None:
         return None
-    names, slopes = [feature.name for feature in study.imputation.features], gauges.matrix.diagonal()
+    names, slopes = [feature.name for feature in stage.imputation.features], gauges.matrix.diagonal()
     errors = gauges.standard_errors
     far = np.flatnonzero(np.abs(slopes - 1) > np.maximum(0.1, 3 * errors))
     if far.size and not calibrated:
@@ -66,12 +59,13 @@ def _check_at_gauges(study: Study, calibrated: bool, log: Log) -> dict[str, Any]
 
 
 def check_first_stage(
-    study: Study, log: Log, *, calibrated: bool = False, linear: bool = True
+    stage: Stage, log: Log, *, calibrated: bool = False, linear: bool = True
 ) -> dict[str, Any]:
-    """Run the checks; `linear` says that the outcome's model is. Returns the diagnostics."""
-    with blas_threads(study.largest_period):
+    """Check an uncalibrated stage, and return diagnostics. The options describe the method that reports."""
+    fields = stage.imputation.fields
+    with blas_threads(max(field.largest_period for field in fields)):
         # With many periods the variance no longer rests on a Gaussian field.
-        for field in study.fields * (count_periods(study.imputation) < ENOUGH_PERIODS):
+        for field in fields if count_periods(stage.imputation) < ENOUGH_PERIODS else ():
             warn_of_heavy_tails(field, log)
-        regional = _check_regional_pattern(study, log) if linear else None
-        return {"regional_z": regional, "calibration": _check_at_gauges(study, calibrated, log)}
+        regional = _check_regional_pattern(stage, log) if linear else None
+        return {"regional_z": regional, "calibration": _check_at_gauges(stage, calibrated, log)}

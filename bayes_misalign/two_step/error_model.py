@@ -26,7 +26,8 @@ from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import cholesky, solve_lower
 from bayes_misalign.field.sites import SharedDistances
-from bayes_misalign.study.study import Study
+from bayes_misalign.study.linear import LinearModel
+from bayes_misalign.study.study import Covariate, Study
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.score import Scores
 
@@ -69,21 +70,21 @@ def error_groups(
     return study.clusters(cluster, log) if errors == "cluster" else None
 
 
-def warn_of_weights(study: Study, log: Log) -> None:
+def warn_of_weights(model: LinearModel, log: Log) -> None:
     """Say how a likelihood reads weights."""
-    if study.weight_column is not None:
+    if model.weight_column is not None:
         log.warn(
             "A likelihood reads weights as precisions of the independent noise, not as sampling weights. "
             "For survey weights, rely on field errors or the bootstrap."
         )
 
 
-def centred_controls(study: Study) -> tuple[bool, np.ndarray, list[str]]:
+def centred_controls(model: LinearModel) -> tuple[bool, np.ndarray, list[str]]:
     """Whether there is an intercept, and the other controls, centred if so, with their names."""
-    intercept = bool(study.effects) or "Intercept" in study.control_names
-    kept = [index for index, name in enumerate(study.control_names) if name != "Intercept"]
-    controls = study.controls[:, kept]
-    return intercept, controls - intercept * controls.mean(axis=0), [study.control_names[i] for i in kept]
+    intercept = bool(model.effects) or "Intercept" in model.control_names
+    kept = [index for index, name in enumerate(model.control_names) if name != "Intercept"]
+    controls = model.controls[:, kept]
+    return intercept, controls - intercept * controls.mean(axis=0), [model.control_names[i] for i in kept]
 
 
 def partial_scale(columns: np.ndarray) -> np.ndarray:
@@ -116,29 +117,39 @@ class Cells:
 
 
 class OutcomeModel:
-    """A study's outcomes, reduced to cells.
+    """The outcomes, reduced to cells.
 
     The linear columns are the intercept, the controls, each fixed effect and the clusters, in that
     order, and `parts` gives their positions. `unit` is the size of each one's values.
     """
 
     def __init__(
-        self, study: Study, errors: str, groups: Effect | None, weights: np.ndarray, method: str
+        self,
+        linear: LinearModel,
+        covariate: Covariate,
+        errors: str,
+        groups: Effect | None,
+        weights: np.ndarray,
+        method: str,
     ) -> None:
         self.errors, self.names = errors, error_parameters(errors, groups)
-        sites = study.only_covariate(method).sites
-        effects = study.effects + ([groups] if groups else [])
+        sites = covariate.sites
+        effects = linear.effects + ([groups] if groups else [])
         instead = "Krig-and-regress with field errors has no such limit."
-        width = study.controls.shape[1] + sum(effect.width for effect in effects)
+        width = linear.controls.shape[1] + sum(effect.width for effect in effects)
         check_size(method, "controls and fixed-effect levels", width, instead)
-        first, cell = distinct_rows(np.column_stack([sites.of_row, study.modifiers]))
-        site, modifiers = sites.of_row[first], study.modifiers[first]
-        largest = max(int(np.bincount(sites.block[site]).max()), study.largest_period)
+        first, cell = distinct_rows(np.column_stack([sites.of_row, linear.modifiers]))
+        site, modifiers = sites.of_row[first], linear.modifiers[first]
+        largest = max(int(np.bincount(sites.block[site]).max()), covariate.field.largest_period)
         check_size(method, "places or stations in a period", largest, instead)
 
-        self.intercept, controls, _ = centred_controls(study)
-        self.centre = float(study.net.mean()) if self.intercept else 0.0
-        blocks = [np.ones((len(study), int(self.intercept))), controls, *(item.dummies() for item in effects)]
+        self.intercept, controls, _ = centred_controls(linear)
+        self.centre = float(linear.net.mean()) if self.intercept else 0.0
+        blocks = [
+            np.ones((len(linear), int(self.intercept))),
+            controls,
+            *(item.dummies() for item in effects),
+        ]
         edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
         self.parts = [slice(int(start), int(stop)) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
         self.width = int(edges[-1])
@@ -146,7 +157,7 @@ class OutcomeModel:
         self.unit = np.concatenate([np.ones(int(self.intercept)), partial_scale(controls), *units])
 
         table = sparse.hstack(
-            [sparse.csr_array(b) for b in (*blocks, study.net[:, None] - self.centre)], "csr"
+            [sparse.csr_array(b) for b in (*blocks, linear.net[:, None] - self.centre)], "csr"
         )
         weight = np.bincount(cell, weights)
         means = sparse.csr_array((weights / weight[cell], (cell, np.arange(len(cell))))) @ table
@@ -241,10 +252,10 @@ def integrate_out(
     return -0.5 * float(value), root, solved
 
 
-def kriging_errors(study: Study, method: str) -> list[np.ndarray]:
+def kriging_errors(covariate: Covariate, method: str) -> list[np.ndarray]:
     """The Kriging errors' covariance in each period that has outcomes."""
-    field, sites = study.field, study.only_covariate(method).sites
-    largest = max(sites.largest_period, study.largest_period)
+    field, sites = covariate.field, covariate.sites
+    largest = max(sites.largest_period, field.largest_period)
     check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
     return field.error_covariances(sites)
 
@@ -255,25 +266,26 @@ class ErrorFit:
     def __init__(
         self,
         regression: Regression,
+        covariate: Covariate,
         model: OutcomeModel,
         signals: list[np.ndarray],
         log: Log,
         progressbar: bool,
         params: Mapping[str, float] | None = None,
     ) -> None:
-        study, self.model, self.beta = regression.study, model, regression.beta
-        field, sites = study.field, study.covariates[0].sites
+        linear, self.model, self.beta = regression.model, model, regression.beta
+        field, sites = covariate.field, covariate.sites
         self.signals, self._cell = signals, np.zeros(len(sites), dtype=int)
-        self._cell[sites.of_row] = study.imputation.of_row
-        self._cells = len(study.imputation.cells)
-        kriged, shift = field.krige(sites), model.intercept * study.regressors.mean(axis=0)
+        self._cell[sites.of_row] = linear.cell_of
+        self._cells = linear.cell_of.max() + 1
+        kriged, shift = field.krige(sites), model.intercept * regression.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
-        noise = math.sqrt(regression.residuals @ regression.residuals / study.degrees_of_freedom)
+        noise = math.sqrt(regression.residuals @ regression.residuals / linear.degrees_of_freedom)
         # Wide enough to be flat, narrow enough to keep collinear dummies solvable.
         reach = (
-            study.net.std()
-            + abs(study.net.mean() - model.centre)
-            + np.abs(self.beta) @ study.regressors.std(axis=0)
+            linear.net.std()
+            + abs(linear.net.mean() - model.centre)
+            + np.abs(self.beta) @ regression.regressors.std(axis=0)
         )
         self.flat = 300 * reach / np.r_[model.unit, partial_scale(regression.x)]
 
@@ -295,7 +307,7 @@ class ErrorFit:
             params = dict(zip(names, scale * np.exp(point), strict=True))
             gram, determinant, _ = self.assemble(params)
             value = integrate_out(gram, determinant, self.prior_sd(params))[0]
-            return (-value - len(study) * math.log(noise)) / math.sqrt(len(study))
+            return (-value - len(linear) * math.log(noise)) / math.sqrt(len(linear))
 
         options = {"ftol": 1e-9, "gtol": 1e-4, "eps": 1e-5}
         with counter("Fitting the error model (likelihood evaluations)", progressbar) as tick:

@@ -10,6 +10,7 @@ from bayes_misalign.core.errors import FitError, InputError, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.projection import Projection
 from bayes_misalign.study.effects import informative_rows
+from bayes_misalign.study.linear import LinearModel
 from bayes_misalign.study.study import Study
 
 Family = Literal["gaussian", "poisson", "bernoulli"]
@@ -50,27 +51,27 @@ def usable_rows(study: Study, family: str) -> Study:
     return study if kept.all() else study.restricted(kept, "constant_group", reason)
 
 
-def linearise(study: Study, regressors: np.ndarray, family: str) -> Working:
+def linearise(model: LinearModel, regressors: np.ndarray, family: str) -> Working:
     """Iteratively reweighted least squares, up to its last step."""
     if family == "gaussian":
-        return Working(study.net, study.root_weights, study.projection)
-    y, poisson = study.y, family == "poisson"
+        return Working(model.net, model.root_weights, model.projection)
+    y, poisson = model.y, family == "poisson"
     link = np.log((y + y.mean()) / 2) if poisson else logit((y + 0.5) / 2)
     for _ in range(_MOST_STEPS):
         mean = np.exp(link) if poisson else expit(link)
         variance = np.maximum(mean if poisson else mean * expit(-link), 1e-300)
-        root = study.root_weights * np.sqrt(variance)
+        root = model.root_weights * np.sqrt(variance)
         working = Working(
-            link - study.offset + (y - mean) / variance, root, Projection(study.effects, study.controls, root)
+            link - model.offset + (y - mean) / variance, root, Projection(model.effects, model.controls, root)
         )
         columns = working.residualize(np.column_stack([regressors, working.y]))
         basis = np.linalg.qr(columns[:, :-1])[0]
         residuals = columns[:, -1] - basis @ (basis.T @ columns[:, -1])
-        step = working.y + study.offset - residuals / root - link
+        step = working.y + model.offset - residuals / root - link
         if np.abs(step).max() < 1e-8:
             return working
         link = link + np.clip(step, -5, 5)
     raise FitError(
         f"The {family} fit does not converge: some terms predict rows "
-        f"{first_few(study.index[np.abs(step) > 0.1])} perfectly. Remove those rows, or those terms."
+        f"{first_few(model.index[np.abs(step) > 0.1])} perfectly. Remove those rows, or those terms."
     )

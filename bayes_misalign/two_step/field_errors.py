@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.result import coefficient_table
-from bayes_misalign.study.study import Covariate, Study
-from bayes_misalign.two_step.score import Scores, Variance, score_variance
+from bayes_misalign.study.study import Covariate
+from bayes_misalign.two_step.score import Variance
 from bayes_misalign.two_step.stage import Stage
 
 ASSUMPTIONS = {
@@ -18,45 +18,37 @@ ASSUMPTIONS = {
 }
 
 
-def plain_variance(study: Study) -> Variance:
-    """The variance of plain Krig-and-regress, by which other methods and the checks measure theirs."""
-    if "variance" not in study.cache:
-        stage = Stage.plain(study)
-        study.cache["variance"] = score_variance(stage, Scores.of(stage.regression), "auto", Log())
-    return study.cache["variance"]
-
-
-def field_table(study: Study, beta: np.ndarray, variance: Variance) -> pd.DataFrame:
+def field_table(terms: list[str], beta: np.ndarray, variance: Variance) -> pd.DataFrame:
     """The slopes, with intervals that impose the null."""
     shape = {"linear": variance.linear, "quadratic": variance.quadratic, "df": variance.df}
-    return coefficient_table(study.terms, beta, np.sqrt(variance.covariance.diagonal()), **shape)
+    return coefficient_table(terms, beta, np.sqrt(variance.covariance.diagonal()), **shape)
 
 
-def variance_shares(study: Study, variance: Variance) -> dict[str, Any]:
+def variance_shares(terms: list[str], variance: Variance) -> dict[str, Any]:
     """Each part's share of each slope's variance, as a diagnostic."""
     total = variance.covariance.diagonal()
     shares = {
         term: {name: part[j] / total[j] for name, part in variance.parts.items()}
-        for j, term in enumerate(study.terms)
+        for j, term in enumerate(terms)
     }
     return {"variance_shares": shares}
 
 
-def _share(study: Study, covariate: Covariate, by_row: np.ndarray) -> float:
+def _share(stage: Stage, covariate: Covariate, by_row: np.ndarray) -> float:
     """The largest share of a linear regressor's identifying variation that comes from a part of the field."""
-    features = study.imputation.features
-    slopes = [j for j in covariate.slopes if hasattr(features[study.feature_of[j]].tree, "id")]
-    own = study.residualize(study.modifiers[:, slopes] * by_row[:, None])
-    whole = study.residualize(study.regressors[:, slopes])
+    features, model = stage.imputation.features, stage.regression.model
+    slopes = [j for j in covariate.slopes if hasattr(features[model.feature_of[j]].tree, "id")]
+    own = model.residualize(model.modifiers[:, slopes] * by_row[:, None])
+    whole = model.residualize(stage.regression.regressors[:, slopes])
     return float(((own**2).sum(axis=0) / (whole**2).sum(axis=0)).max(initial=0.0))
 
 
-def warn_of_fixed_patterns(study: Study, variance: Variance, log: Log) -> None:
+def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
-    for index, covariate in enumerate(study.covariates):
+    for index, covariate in enumerate(stage.covariates):
         field, sites, count = covariate.field, covariate.sites, len(covariate.field.blocks)
         usual = ((sites.trend - sites.trend.mean(axis=0)) @ field.trend.mean().to_numpy())[sites.of_row]
-        if sites.trend.shape[1] > 1 and (share := _share(study, covariate, usual)) > 0.02:
+        if sites.trend.shape[1] > 1 and (share := _share(stage, covariate, usual)) > 0.02:
             log.warn(
                 f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
                 f"({', '.join(field.stations.trend_names[1:])}), which is not random, so field errors do not "
@@ -64,18 +56,13 @@ def warn_of_fixed_patterns(study: Study, variance: Variance, log: Log) -> None:
             )
         if field.lasting is None and count >= 3:
             # Independent periods would give a share of about 1 / count.
-            pattern = study.imputation.period_means(index)[study.imputation.support.of_row] - usual
-            if (share := _share(study, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
+            pattern = stage.imputation.period_means(index)[stage.imputation.support.of_row] - usual
+            if (share := _share(stage, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
                 log.warn(
                     f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every "
                     "period, but the field has no lasting part, so the slope may be biased and its interval "
                     "too short. Fit the field with lasting=True."
                 )
-
-
-def warn_if_too_short(stage: Stage, se: np.ndarray, label: str, log: Log) -> None:
-    """Warn where the residuals show correlation that another kind of standard error has missed."""
-    warn_if_short_of(score_variance(stage, Scores.of(stage.regression), "auto", Log()), se, label, log)
 
 
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
@@ -92,11 +79,11 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
 
 def several_fields_caveat(stage: Stage, log: Log) -> str:
     """Say what is assumed of several covariates, and warn where the data disagree."""
-    covariates = stage.study.covariates
+    covariates = stage.covariates
     if len(covariates) == 1:
         return ""
     correlations = np.corrcoef(stage.regression.x.T)
-    for index, first in enumerate(covariates * (not stage.calibrated)):
+    for index, first in enumerate(() if stage.calibrated else covariates):
         for second in covariates[:index]:
             pairs = np.ix_(
                 np.setdiff1d(first.slopes, second.slopes), np.setdiff1d(second.slopes, first.slopes)

@@ -20,16 +20,17 @@ from bayes_misalign.two_step.error_model import (
     kriging_errors,
     warn_of_weights,
 )
-from bayes_misalign.two_step.score import Form, choose_form, score_variance
+from bayes_misalign.two_step.score import Form, choose_form, full_variance, score_variance
 from bayes_misalign.two_step.stage import Stage
 
 
-def _warn_if_moved(study: Study, shift: np.ndarray, variance: np.ndarray, log: Log) -> None:
+def _warn_if_moved(stage: Stage, shift: np.ndarray, variance: np.ndarray, log: Log) -> None:
     """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
-    gain = field_errors.plain_variance(study).covariance.diagonal() - variance
+    gain = full_variance(stage).covariance.diagonal() - variance
     if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, variance))).size:
+        term = stage.regression.model.terms[moved[0]]
         log.warn(
-            f"Krig-and-GLS moves the slope of {study.terms[moved[0]]} by more than its gain in precision "
+            f"Krig-and-GLS moves the slope of {term} by more than its gain in precision "
             "explains. It leans on contrasts between near neighbours, where a real field's model is least "
             "right, so it may be biased. Prefer krige_and_regress."
         )
@@ -69,30 +70,28 @@ def krige_and_gls(
     check_choice("se", se, ["field", "model"])
     log = Log()
     groups, chosen = error_groups(study, errors, cluster, log), choose_form(study.imputation, form, log)
-    warn_of_weights(study, log)
+    warn_of_weights(study.linear, log)
     with blas_threads(study.largest_period):
-        model = OutcomeModel(study, errors, groups, study.root_weights**2, "Krig-and-GLS")
-        fit = ErrorFit(
-            (stage := Stage.plain(study)).regression,
-            model,
-            kriging_errors(study, "Krig-and-GLS"),
-            log,
-            progressbar,
-        )
+        covariate, stage = study.only_covariate(name := "Krig-and-GLS"), Stage.of(study)
+        model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, name)
+        fit = ErrorFit(stage.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
         scores = fit.generalised_least_squares()
         variance = score_variance(stage, scores, form, log)
         if se == "field":
-            table, covariance = field_errors.field_table(study, scores.beta, variance), variance.covariance
+            table, covariance = (
+                field_errors.field_table(study.terms, scores.beta, variance),
+                variance.covariance,
+            )
             assumption = field_errors.ASSUMPTIONS[chosen]
-            field_errors.warn_of_fixed_patterns(study, variance, log)
+            field_errors.warn_of_fixed_patterns(stage, log)
         else:
             covariance = scores.bread + np.diag(variance.parts["parameters"])
             table = coefficient_table(
                 study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
-        _warn_if_moved(study, scores.beta - stage.regression.beta, variance.covariance.diagonal(), log)
-    checks = check_first_stage(study, log)
+        _warn_if_moved(stage, scores.beta - stage.regression.beta, variance.covariance.diagonal(), log)
+    checks = check_first_stage(stage, log)
     return Estimate.from_study(
         study,
         table,

@@ -12,7 +12,7 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
 from bayes_misalign.two_step.checks import check_first_stage
-from bayes_misalign.two_step.families import MEANING, Family
+from bayes_misalign.two_step.families import MEANING, Family, usable_rows
 from bayes_misalign.two_step.ordinary import (
     ORDINARY_ERRORS,
     Ordinary,
@@ -20,8 +20,8 @@ from bayes_misalign.two_step.ordinary import (
     conley_cutoff,
     ordinary_table,
 )
-from bayes_misalign.two_step.score import Form, Scores, score_variance
-from bayes_misalign.two_step.stage import second_stage
+from bayes_misalign.two_step.score import Form, Scores, full_variance, score_variance
+from bayes_misalign.two_step.stage import Stage, calibrated
 
 
 @checked_keywords
@@ -70,30 +70,38 @@ def krige_and_regress(
     settings: dict[str, Any] = {
         "se": se,
         "cluster": cluster,
-        "cutoff": conley_cutoff(study, cutoff) if se == "conley" else None,
+        "cutoff": conley_cutoff(study.field, cutoff) if se == "conley" else None,
     }
     with blas_threads(study.largest_period):
-        stage, diagnostics = second_stage(study, family, calibrate, log), {}
-        study, regression = stage.study, stage.regression
+        plain, diagnostics = Stage.of(study := usable_rows(study, family), family), {}
+        regression = (stage := calibrated(plain, calibrate, log)).regression
+        groupings = study.clusterings(cluster, log) if cluster or se == "cluster" else []
         if se == "field":
             variance = score_variance(stage, Scores.of(regression), form, log)
             settings["form"], covariance = variance.form, variance.covariance
-            ordinary = ordinary_table(regression, "cluster" if cluster else "robust", log, cluster)[0]
+            ordinary = ordinary_table(
+                regression, "cluster" if cluster else "robust", groupings, stage.imputation
+            )[0]
             table = pd.concat(
-                [field_errors.field_table(study, regression.beta, variance), ordinary[~ordinary["slope"]]]
+                [
+                    field_errors.field_table(study.terms, regression.beta, variance),
+                    ordinary[~ordinary["slope"]],
+                ]
             )
             assumption, diagnostics = (
                 field_errors.ASSUMPTIONS[variance.form],
-                field_errors.variance_shares(study, variance),
+                field_errors.variance_shares(study.terms, variance),
             )
             if study.control_names:
                 assumption += f" Controls have {'clustered' if cluster else 'robust'} errors only."
-            field_errors.warn_of_fixed_patterns(study, variance, log)
+            field_errors.warn_of_fixed_patterns(plain, log)
         else:
-            table, covariance = ordinary_table(regression, se, log, cluster, cutoff)
+            table, covariance = ordinary_table(regression, se, groupings, stage.imputation, cutoff)
             assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
-            field_errors.warn_if_too_short(stage, table["se"][table["slope"]].to_numpy(), label, log)
-    diagnostics |= check_first_stage(study, log, calibrated=stage.calibrated, linear=family == "gaussian")
+            field_errors.warn_if_short_of(
+                full_variance(stage), table["se"][table["slope"]].to_numpy(), label, log
+            )
+    diagnostics |= check_first_stage(plain, log, calibrated=stage.calibrated)
     return Estimate.from_study(
         study,
         table,

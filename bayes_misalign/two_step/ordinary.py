@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.core.errors import FitError, InputError, Log
+from bayes_misalign.core.errors import FitError, InputError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_positive
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.result import coefficient_table
 from bayes_misalign.field.kriging import chunks
+from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.study.study import Study
+from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.linear import LinearModel
 from bayes_misalign.two_step.regression import Regression
 
 Ordinary = Literal["naive", "robust", "cluster", "conley"]
@@ -37,32 +39,34 @@ def check_error_options(se: str, cluster: Columns | None, cutoff: float | None) 
 
 
 def ordinary_table(
-    regression: Regression, se: str, log: Log, cluster: Columns | None = None, cutoff: float | None = None
+    regression: Regression,
+    se: str,
+    groupings: Sequence[Effect],
+    imputation: Imputation,
+    cutoff: float | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Slopes and controls with one of these kinds of standard error, and the slopes' covariance."""
-    study, (estimates, solver), linear = (
-        regression.study,
-        regression.with_controls,
-        regression.family == "gaussian",
-    )
-    df, influence = float(study.degrees_of_freedom), (solver * regression.residuals).T
+    model, (estimates, solver) = regression.model, regression.with_controls
+    linear = regression.family == "gaussian"
+    df, influence = float(model.degrees_of_freedom), (solver * regression.residuals).T
     if se == "naive":
         # A likelihood knows its variance, for weights that count rows.
         scale = (
-            regression.residuals @ regression.residuals if linear else (len(study) - 1) / study.mean_weight
+            regression.residuals @ regression.residuals if linear else (len(model) - 1) / model.mean_weight
         )
         covariance = solver @ solver.T * scale / df
     elif se == "robust":
-        covariance = influence.T @ influence * len(study) / df
+        covariance = influence.T @ influence * len(model) / df
     elif se == "cluster":
-        groupings = study.clusterings(cluster, log)
         count = min(len(groups.labels) for groups in groupings)
-        correction = count / (count - 1) * (len(study) - 1) / (df + _nested_levels(study, groupings))
+        correction = count / (count - 1) * (len(model) - 1) / (df + _nested_levels(model, groupings))
         covariance, df = _clustered(influence, groupings) * correction, count - 1
     else:
-        covariance = _conley(study, influence, conley_cutoff(study, cutoff)) * len(study) / df
-    names, slopes = study.terms + study.control_names, len(study.terms)
-    if (covariance.diagonal() <= 0).any() and (se == "conley" or not isinstance(cluster, str | None)):
+        covariance = (
+            _conley(imputation, influence, conley_cutoff(imputation.fields[0], cutoff)) * len(model) / df
+        )
+    names, slopes = model.terms + model.control_names, len(model.terms)
+    if (covariance.diagonal() <= 0).any() and (se == "conley" or len(groupings) > 1):
         raise FitError(
             f"The {se} variance is not positive here. Use a smaller cutoff, or one column of clusters."
         )
@@ -82,7 +86,7 @@ def _clustered(influence: np.ndarray, groupings: Sequence[Effect]) -> np.ndarray
     return np.sum([sign * part.T @ part for sign, part in sums], axis=0)
 
 
-def _nested_levels(study: Study, groupings: Sequence[Effect]) -> int:
+def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
     """Effects inside clusters cost no degrees of freedom beyond one intercept, as in fixest."""
 
     def inside(effect: Effect, groups: Effect) -> bool:
@@ -90,25 +94,25 @@ def _nested_levels(study: Study, groupings: Sequence[Effect]) -> int:
         cluster[effect.codes] = groups.codes
         return bool((cluster[effect.codes] == groups.codes).all())
 
-    nested = [effect for effect in study.effects if any(inside(effect, groups) for groups in groupings)]
-    return Projection(nested, study.controls[:, :0], study.root_weights).rank - 1 if nested else 0
+    nested = [effect for effect in model.effects if any(inside(effect, groups) for groups in groupings)]
+    return Projection(nested, model.controls[:, :0], model.root_weights).rank - 1 if nested else 0
 
 
-def conley_cutoff(study: Study, cutoff: float | None) -> float:
+def conley_cutoff(field: Field, cutoff: float | None) -> float:
     """The given cutoff, or three ranges up to a third of the stations' diameter."""
     if cutoff is not None:
         return check_positive("cutoff", cutoff)
-    return min(3 * study.field.covariance.range, study.field.stations.diameter / 3)
+    return min(3 * field.covariance.range, field.stations.diameter / 3)
 
 
-def _conley(study: Study, influence: np.ndarray, cutoff: float) -> np.ndarray:
+def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.ndarray:
     """Bartlett weights on pairs of cells within a period."""
-    imputation, cells = study.imputation, study.imputation.cells
+    cells = imputation.cells
     pairs = (np.bincount(cells.period) ** 2.0).sum()
     check_size("Conley's estimator", "pairs of places within periods", pairs, 'Use se="field".')
     sums, places = (
         sum_by(imputation.of_row, influence, len(cells)),
-        study.field.stations.frame.points(imputation.support.centre),
+        imputation.fields[0].stations.frame.points(imputation.support.centre),
     )
     covariance = np.zeros((influence.shape[1],) * 2)
     for at in cells.by_period():

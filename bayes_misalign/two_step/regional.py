@@ -11,13 +11,13 @@ _COLLINEAR = 1e-8
 
 def regional_scores(regression: Regression, covariate: Covariate) -> np.ndarray:
     """The residuals' covariance with the regional pattern, in the model's standard errors, for each slope."""
-    study, field, sites, own = regression.study, covariate.field, covariate.sites, covariate.slopes
-    regional = study.residualize(study.modifiers[:, own] * regional_pattern(field, sites)[sites.of_row, None])
+    model, field, sites, own = regression.model, covariate.field, covariate.sites, covariate.slopes
+    regional = model.residualize(model.modifiers[:, own] * regional_pattern(field, sites)[sites.of_row, None])
     overlap = regression.bread @ (regression.x.T @ regional)
     beyond = regional - regression.x @ overlap
-    sums = study.loading(sites, regression.residuals).T @ study.modifiers[:, own]
+    sums = model.loading(sites, regression.residuals).T @ model.modifiers[:, own]
     # A wrong first stage leaves the slopes times its error in the residuals.
-    exposure = study.loading(sites, study.modifiers[:, own] @ regression.beta[own]).T @ beyond
+    exposure = model.loading(sites, model.modifiers[:, own] @ regression.beta[own]).T @ beyond
     variance = field.parameter_covariance(sites, exposure).diagonal() + regional_variance(
         field, sites, sums, sums @ overlap[own]
     )

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_misalign.study.study import Study
+from bayes_misalign.study.linear import LinearModel
 from bayes_misalign.two_step.families import linearise
 
 
@@ -15,7 +15,7 @@ def pseudo_inverse(design: np.ndarray) -> np.ndarray:
 
 
 class Regression:
-    """Least squares of a study's outcome on imputed regressors: plain, two-stage, or reweighted.
+    """Least squares of a model's outcome on imputed regressors: plain, two-stage, or reweighted.
 
     Attributes
     ----------
@@ -26,17 +26,17 @@ class Regression:
 
     def __init__(
         self,
-        study: Study,
+        model: LinearModel,
         regressors: np.ndarray,
         instruments: np.ndarray | None = None,
         family: str = "gaussian",
     ) -> None:
-        self.study, self.regressors, self.family = study, regressors, family
-        self.working = linearise(study, regressors, family)
+        self.model, self.regressors, self.family = model, regressors, family
+        self.working = linearise(model, regressors, family)
         self.x, self.y = self.working.residualize(regressors), self.working.residualize(self.working.y)
         self.fitted = self.x
         if instruments is not None:
-            excluded = study.residualize(instruments)
+            excluded = model.residualize(instruments)
             excluded /= np.maximum(np.linalg.norm(excluded, axis=0), np.finfo(float).tiny)
             self.fitted = excluded @ np.linalg.lstsq(excluded, self.x)[0]
         self._solver = pseudo_inverse(self.fitted)
@@ -47,8 +47,8 @@ class Regression:
     @cached_property
     def with_controls(self) -> tuple[np.ndarray, np.ndarray]:
         """All coefficients, and the matrix that maps weighted errors to their deviations."""
-        study, root = self.study, self.working.root_weights
-        on_controls = pseudo_inverse(self.working.projection.absorb(study.controls * root[:, None]))
+        model, root = self.model, self.working.root_weights
+        on_controls = pseudo_inverse(self.working.projection.absorb(model.controls * root[:, None]))
         overlap = on_controls @ (self.regressors * root[:, None])
         gamma = on_controls @ (self.working.y * root) - overlap @ self.beta
         return np.r_[self.beta, gamma], np.vstack([self._solver, on_controls - overlap @ self._solver])

@@ -9,7 +9,7 @@ from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.two_step.calibration import ENOUGH_PERIODS, fit_at_gauges, serial_weights
+from bayes_misalign.two_step.calibration import ENOUGH_PERIODS, serial_weights
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.stage import Stage
 
@@ -40,9 +40,9 @@ class Scores:
     @classmethod
     def of(cls, regression: Regression) -> "Scores":
         """Collect them from least squares."""
-        study, columns = regression.study, np.column_stack([regression.residuals, regression.x])
-        cell, count = study.imputation.of_row, len(study.imputation.cells)
-        weighted = study.modifiers.T * regression.working.root_weights
+        model, columns = regression.model, np.column_stack([regression.residuals, regression.x])
+        cell, count = model.cell_of, model.cell_of.max() + 1
+        weighted = model.modifiers.T * regression.working.root_weights
         sums = np.stack([sum_by(cell, modifier[:, None] * columns, count) for modifier in weighted], axis=1)
         influence = sum_by(cell, regression.x * regression.residuals[:, None], count) @ regression.bread
         return cls(regression.beta, regression.bread, sums, influence)
@@ -151,7 +151,7 @@ def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
 
 def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
     """What the gauges show of the first stage's error in the slopes, as `GaugeFit.covariances` splits it."""
-    if (gauges := fit_at_gauges(stage.study)) is None:
+    if (gauges := stage.gauges) is None:
         return np.zeros_like(scores.bread), np.zeros_like(scores.bread)
     values = stage.imputation.plain_values
     by_feature = _by_feature(stage, scores.exposure)
@@ -162,7 +162,7 @@ def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndar
 
 def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
     """Add up, along the second axis, the slopes that share a feature."""
-    return np.eye(len(stage.imputation.features))[:, stage.study.feature_of] @ by_slope
+    return np.eye(len(stage.imputation.features))[:, stage.regression.model.feature_of] @ by_slope
 
 
 def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
@@ -208,3 +208,8 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
         {name: part.diagonal() for name, part in parts.items()},
         modelled.diagonal()[:count],
     )
+
+
+def full_variance(stage: Stage, scores: Scores | None = None) -> Variance:
+    """All parts of it, by default for the stage's own regression: what checks measure other errors by."""
+    return score_variance(stage, scores or Scores.of(stage.regression), "auto", Log())

@@ -1,6 +1,7 @@
-"""The second stage that Krig-and-regress and the bootstrap share: choose the rows, calibrate, regress."""
+"""The second stage that Krig-and-regress and the bootstrap share: regress, and calibrate."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,25 +9,33 @@ import numpy as np
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.calibration import distance_ratio, fit_at_gauges
-from bayes_misalign.two_step.families import usable_rows
+from bayes_misalign.study.study import Covariate, Study
+from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, fit_at_gauges
 from bayes_misalign.two_step.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A fitted regression, and the imputation, calibrated or not, that gave its regressors."""
+    """A fitted regression, the fields and imputation that gave its regressors, and the gauges' check."""
 
-    study: Study
+    covariates: Sequence[Covariate]
     imputation: Imputation
     regression: Regression
-    calibrated: bool
+    gauges: GaugeFit | None
+    calibrated: bool = False
 
     @classmethod
-    def plain(cls, study: Study) -> "Stage":
-        """Least squares on the study's own regressors."""
-        return cls(study, study.imputation, Regression(study, study.regressors), False)
+    def of(cls, study: Study, family: str = "gaussian") -> "Stage":
+        """The regression on the study's own regressors."""
+        imputation = study.imputation
+        if "gauges" not in study.cache:
+            parts = study.gauges, imputation.features, imputation.evaluator, study.absorbs
+            # Outcomes that lie on the gauges need no Kriging.
+            study.cache["gauges"] = (
+                fit_at_gauges(*parts) if distance_ratio(study.covariates) >= 1e-6 else None
+            )
+        regression = Regression(study.linear, study.regressors, family=family)
+        return cls(study.covariates, imputation, regression, study.cache["gauges"])
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -34,21 +43,20 @@ class Stage:
         return {"family": self.regression.family, "calibrate": self.calibrated}
 
 
-def second_stage(study: Study, family: str, calibrate: bool | str, log: Log) -> Stage:
-    """Regress; "auto" calibrates where a term is not linear or there are several fields."""
+def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+    """Regress again on calibrated terms; "auto" does so for a curved one, or for several fields."""
     check_choice("calibrate", calibrate, ["auto", True, False])
-    study = usable_rows(study, family)
-    imputation = study.imputation
-    wanted = (not imputation.linear or len(study.fields) > 1) if calibrate == "auto" else calibrate
-    if not wanted or (gauges := fit_at_gauges(study)) is None:
-        if wanted and distance_ratio(study) >= 1e-6:
+    imputation, model, plain = stage.imputation, stage.regression.model, stage.regression.regressors
+    wanted = (not imputation.linear or len(stage.covariates) > 1) if calibrate == "auto" else calibrate
+    if not wanted or (gauges := stage.gauges) is None:
+        if wanted and distance_ratio(stage.covariates) >= 1e-6:
             message = (
                 "Too few gauges have readings of all the terms, and neighbours to predict them, to calibrate."
             )
             if calibrate != "auto":
                 raise InputError(f"{message} Use calibrate=False.")
             log.warn(f"{message} The slopes rest on a Gaussian field alone.")
-        return Stage(study, imputation, Regression(study, study.regressors, family=family), False)
+        return stage
     names = np.array([feature.name for feature in imputation.features])
     log.note("The terms were calibrated at the gauges.")
     if not gauges.checked.all():
@@ -62,14 +70,13 @@ def second_stage(study: Study, family: str, calibrate: bool | str, log: Log) -> 
             "identified."
         )
     imputation = imputation.mixed(gauges.matrix)
-    study.check_identified(regressors := study.regressors_from(imputation.values))
-    correction = study.residualize(regressors - study.regressors).std(axis=0) / study.residualize(
-        regressors
-    ).std(axis=0)
-    if not 0.5 < (ratio := distance_ratio(study)) < 2 and correction.max() > 0.1:
+    model.check_identified(regressors := model.regressors_from(imputation.values))
+    correction = model.residualize(regressors - plain).std(axis=0) / model.residualize(regressors).std(axis=0)
+    if not 0.5 < (ratio := distance_ratio(stage.covariates)) < 2 and correction.max() > 0.1:
         log.warn(
             f"The outcomes lie {ratio:.2g} times as far from a gauge as gauges do from each other, so the "
             f"calibration, which moves a regressor by {correction.max():.0%}, may not suit them. Compare "
             "with calibrate=False."
         )
-    return Stage(study, imputation, Regression(study, regressors, family=family), True)
+    regression = Regression(model, regressors, family=stage.regression.family)
+    return replace(stage, imputation=imputation, regression=regression, calibrated=True)

@@ -34,9 +34,10 @@ def set_up(case, form="covariance"):
     gauges["rain"] += 0.5 * np.random.default_rng(1).normal(size=len(gauges))
     study = tiny_study(formula, trend, (people, gauges), weights="weight", nugget=True)
     with quietly():
-        regression = Regression(study, study.regressors)
-        moments = MomentSet(regression, Bins(np.linspace(0, 4, 4)), form)
-        law = ResidualLaw(regression, errors, "group" if errors == "cluster" else None, Log(), False)
+        regression = Regression(study.linear, study.regressors)
+        moments = MomentSet(regression, study.covariates[0], Bins(np.linspace(0, 4, 4)), form)
+        groups = study.clusters("group", Log()) if errors == "cluster" else None
+        law = ResidualLaw(regression, study.covariates[0], errors, groups, Log(), False)
     return people, study, moments, law, MomentAlgebra(moments, law, False)
 
 
@@ -95,7 +96,9 @@ def test_covariance_agrees_with_brute_force(case):
 
 @pytest.mark.parametrize("form", ["covariance", "variogram"])
 def test_lag_moments_are_averages_over_pairs(sample, study, form):
-    moments = MomentSet(Regression(study, study.regressors), Bins(np.array([0.0, 2.0])), form)
+    moments = MomentSet(
+        Regression(study.linear, study.regressors), study.covariates[0], Bins(np.array([0.0, 2.0])), form
+    )
     found = moments.statistics(moments.regression.y[:, None], study.field.stations.values[:, None])[:2, 0]
     y = (study.y - study.y.mean()) / study.y.std()
     r = (sample.stations["rain"] - sample.stations["rain"].mean()).to_numpy() / moments.field_scale

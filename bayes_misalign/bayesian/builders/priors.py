@@ -93,7 +93,7 @@ def outcome_priors(
 
     `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
     """
-    regression, (intercept, controls, _) = Regression(study, regressors), centred_controls(study)
+    regression, (intercept, controls, _) = Regression(study.linear, regressors), centred_controls(study)
     centre = study.net.mean() * intercept
     scale, noise = np.sqrt(np.mean((study.net - centre) ** 2)), regression.residuals.std()
     if link_centre is not None:

@@ -84,16 +84,12 @@ class OutcomeRegression:
         )
         self.spatial = None
         if errors == "spatial":
-            sill, ones = self.scales["error_sd"] ** 2, np.ones((len(study.imputation.timeline.calendar), 2))
-            self.spatial = Process(
-                partial(
-                    covariance_between,
-                    Covariance("exponential", 1, 1),
-                    sill,
-                    self.scales["error_range"],
-                    ones,
-                )
+            # Of variance one, so that its factor does not depend on error_sd.
+            unit, ones = (
+                Covariance("exponential", 1, 1),
+                np.ones((len(study.imputation.timeline.calendar), 2)),
             )
+            self.spatial = Process(partial(covariance_between, unit, 1.0, self.scales["error_range"], ones))
         self._observe_given_latent() if latent else self._observe_marginally()
 
     def _add_parameters(self, errors: str, priors: Priors) -> None:
@@ -196,13 +192,9 @@ class OutcomeRegression:
             signal = pt.inc_subtensor(pt.zeros(spread.shape[0])[row], signal * spread.data)
         total = self._rest(rows, shocks) + signal
         if self.spatial is not None:
-            padding, jitter = Padding.of(rows.period), LATENT_JITTER * self.scales["error_sd"] ** 2
-            total = (
-                total
-                + self.spatial.realise(padding, rows.points, shocks("error_z", len(cells)), jitter)[
-                    imputation.of_row
-                ]
-            )
+            standard = shocks("error_z", len(cells))
+            errors = self.spatial.realise(Padding.of(rows.period), rows.points, standard, LATENT_JITTER)
+            total = total + self.scales["error_sd"] * errors[imputation.of_row]
         return total
 
     def _observe_given_latent(self) -> None:
@@ -258,7 +250,8 @@ class OutcomeRegression:
             lessons.append((periods, points, loading, links))
         if self.spatial is not None:
             points = np.vstack([rows.points[rows.imputation.of_row] for rows, *_ in parts])[padding.index]
-            covariance = covariance + self.spatial.covariance(0 * padding.periods, points, points)
+            correlation = self.spatial.covariance(0 * padding.periods, points, points)
+            covariance = covariance + self.scales["error_sd"] ** 2 * correlation
         roots = np.concatenate([rows.root_weights for rows, *_ in parts])[padding.index]
         return padding, mean, padding.root(covariance, (self.scales["sigma"] / roots) ** 2), lessons
 

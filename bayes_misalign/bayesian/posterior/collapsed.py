@@ -45,7 +45,9 @@ class CollapsedPosterior:
     """The density of (slopes, logs of `names`) under the same priors as `joint_model`."""
 
     def __init__(self, study: Study, errors: str, groups: Effect | None) -> None:
-        self.model = model = OutcomeModel(study, errors, groups, study.root_weights**2, "The posterior")
+        self.model = model = OutcomeModel(
+            study.linear, study.covariates[0], errors, groups, study.root_weights**2, "The posterior"
+        )
         field, sites = study.field, study.covariates[0].sites
         self.slopes, self.first_sill = len(study.terms), field.covariance.sill
         self.names = field.scale_parameters + model.names
@@ -59,7 +61,7 @@ class CollapsedPosterior:
         self.field_columns = self.slopes + np.arange(len(field.scale_parameters))
         # In station spacings, the distance over which the data measure a variance best.
         self.short_lag = 5 * field.spacing
-        regression = Regression(study, study.regressors)
+        regression = Regression(study.linear, study.regressors)
         logs = [
             *field.covariance.working(field.scale_parameters),
             *(self.priors[name].mu for name in model.names),
@@ -147,7 +149,7 @@ class CollapsedPosterior:
         return min(self._works)
 
     def sharing(self, always: bool = False) -> "CollapsedPosterior | None":
-        """The same density from one factor for all periods, if they have one covariance and that is cheaper."""
+        """The same density from one factor for all periods, where that is possible and cheaper."""
         if self._covariance is None or not (always or self._works[1] < self._works[0]):
             return None
         other = copy.copy(self)

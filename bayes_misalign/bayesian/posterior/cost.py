@@ -8,7 +8,7 @@ from joblib import cpu_count
 from bayes_misalign.core.errors import Log
 from bayes_misalign.study.study import Study
 
-# In multiplications: an evaluation that pays for several cores, a default chain's budget, and about a second's.
+# In multiplications: an evaluation that pays for several cores, a default chain's budget, and a second's.
 _PARALLEL_FROM, _BUDGET, _PER_SECOND = 2e8, 6e11, 2.5e10
 _PATIENCE_MINUTES = 10
 

@@ -29,7 +29,7 @@ from bayes_misalign.two_step.error_model import (
     warn_of_weights,
 )
 from bayes_misalign.two_step.field_errors import warn_if_short_of
-from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, score_variance
+from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
 from bayes_misalign.two_step.stage import Stage
 
 
@@ -121,7 +121,7 @@ def sample_posterior(
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
         posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
-        _check_against_field_errors(study, target, posterior, log)
+        _check_against_field_errors(Stage.of(study), target, posterior, log)
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
         from bayes_misalign.bayesian.builders.outcome import joint_model
@@ -151,7 +151,10 @@ def sample_posterior(
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
     diagnostics |= check_first_stage(
-        study, log, calibrated=not study.imputation.linear, linear=family == "gaussian" and not basis
+        Stage.of(study),
+        log,
+        calibrated=not study.imputation.linear,
+        linear=family == "gaussian" and not basis,
     )
     posterior.attrs = {"draws_are": f"the {'cut ' * cut}posterior of the joint model"} | (
         {"cut": 1} if cut else {}
@@ -211,17 +214,18 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
     return scales | {"gauge_effect": ((*dims, "gauge"), effects)}
 
 
-def _check_against_field_errors(study: Study, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
+def _check_against_field_errors(stage: Stage, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
     """On a panel, compare the posterior's spread with the same estimate's over other periods' weather."""
-    if count_periods(study.imputation) < FEWEST_PERIODS:
+    if count_periods(stage.imputation) < FEWEST_PERIODS:
         return
-    params, stage = {name: float(posterior[name].median()) for name in target.model.names}, Stage.plain(study)
-    with blas_threads(study.largest_period):
-        signals = study.field.error_covariances(study.covariates[0].sites)
-        scores = ErrorFit(
-            stage.regression, target.model, signals, log, False, params
-        ).generalised_least_squares()
-        variance = score_variance(stage, scores, "auto", Log())
+    params, (covariate,) = (
+        {name: float(posterior[name].median()) for name in target.model.names},
+        stage.covariates,
+    )
+    with blas_threads(covariate.field.largest_period):
+        signals = covariate.field.error_covariances(covariate.sites)
+        fit = ErrorFit(stage.regression, covariate, target.model, signals, log, False, params)
+        variance = full_variance(stage, fit.generalised_least_squares())
     warn_if_short_of(variance, posterior["beta"].std(["chain", "draw"]).values, "The posterior", log)
 
 

@@ -1,11 +1,12 @@
 """One factorisation for all the periods of a panel, whose gauges and places mostly recur. Needs no PyMC.
 
 A period's covariance is the whole network's, less the rows m that the period lacks. With P the network's
-inverse, the period's is P - P[:, m] P[m, m]^-1 P[m, :], and its determinant is the network's times det P[m, m].
+inverse, the period's is P - P[:, m] P[m, m]^-1 P[m, :], and its determinant is the network's times
+that of P[m, m].
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from bayes_misalign.two_step.error_model import Cells, Piece, spatial_covariance
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One period's gauges: their points, their trend and readings in columns, and those columns' positions."""
+    """One period's gauges: their points, the trend and readings as columns, and the columns' positions."""
 
     points: np.ndarray
     columns: np.ndarray
@@ -153,8 +154,8 @@ class SharedFactor:
 
     def _inverses(self, slope: np.ndarray, params: Mapping[str, float]) -> tuple[_Inverse, _Inverse]:
         """Those of the gauges alone, and of the gauges and cells."""
-        names, count = {"sill", "range", "nugget"} & set(params), self.count
-        field = replace(self.covariance, **{name: params[name] for name in names})
+        names, count = [name for name in ("sill", "range", "nugget") if name in params], self.count
+        field = self.covariance.moved(names, np.log([params[name] for name in names]))
         joint = field.at(self.distances)
         joint[count:] *= slope[:, None]
         joint[:, count:] *= slope
@@ -168,7 +169,7 @@ class SharedFactor:
     def pieces(
         self, beta: np.ndarray, shift: float, params: Mapping[str, float], kept: float
     ) -> Iterator[Piece]:
-        """What `normal_equations` sums. The outcomes gain `shift`; the readings' determinants count `kept`."""
+        """What `normal_equations` sums. The outcomes gain `shift`; readings' determinants count `kept`."""
         count, slope = self.count, self.modifiers @ beta
         (alone, joint), observed = self._inverses(slope, params), {period for period, *_ in self.periods}
         of_stations = []

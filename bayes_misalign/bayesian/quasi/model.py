@@ -9,7 +9,8 @@ from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, v
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.bayesian.quasi.targets import resolve_proposal
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.moments.chain import Solution, solve
+from bayes_misalign.moments.chain import solve
+from bayes_misalign.moments.solution import Solution
 from bayes_misalign.study.study import Study
 
 

@@ -10,8 +10,8 @@ from bayes_misalign.bayesian.quasi.proposals import Proposal, StudentProposal, a
 from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.options import check_choice, check_level, check_positive
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.moments.chain import Solution
 from bayes_misalign.moments.minimum import minimise
+from bayes_misalign.moments.solution import Solution
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.bootstrap import two_step_bootstrap
 
@@ -107,7 +107,7 @@ class Target:
             column = len(solution.moments.terms) + solution.moments.names.index("range")
             region, sd = (
                 replace(solution.region, start=solution.minimum.point),
-                np.sqrt(solution.covariance.modelled.diagonal()),
+                solution.covariance.sd,
             )
             limit = solution.minimum.value + 4 if self.threshold is None else self.threshold
             reached += ["range"] * (
