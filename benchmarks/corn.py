@@ -149,24 +149,15 @@ def scaling(folder):
     return row
 
 
-def latent_binary(_):
+def latent_binary(_, errors):
     """A simulated binary outcome at 100 sites in each of 10 periods, compiled and sampled by default."""
     rng = np.random.default_rng(1)
     sample = planar_sample(
         *np.split(rng.uniform(0, 15, (150, 2)), [50]), rng, errors="independent", periods=10
     )
     sample.outcomes["outcome"] = 1 * (sample.outcomes["outcome"] > 0)
-    options = {
-        "family": "bernoulli",
-        "errors": "independent",
-        "chains": 2,
-        "cores": 2,
-        "draws": 500,
-        "tune": 500,
-    }
-    elapsed, result = seconds(lambda: bm.sample_posterior(sample.study(), random_seed=1, **options, **QUIET))
-    return {
-        "time (s)": elapsed,
-        "bulk ESS": result.diagnostics["ess_bulk_beta"],
-        "R-hat": result.diagnostics["r_hat"],
+    options = {"family": "bernoulli", "errors": errors, "random_seed": 1}
+    elapsed, result = seconds(lambda: bm.sample_posterior(sample.study(), **options, **QUIET))
+    return {"time (s)": elapsed} | {
+        name: result.diagnostics[name] for name in ("ess_bulk", "ess_bulk_beta", "r_hat", "divergences")
     }

@@ -18,14 +18,18 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from bayes_misalign.core.arviz_compat import to_groups
 
 __all__ = [
     "PYTENSOR",
+    "Apply",
     "ChainStep",
+    "Op",
     "StepMethodState",
     "ancestors",
     "dataclass_state",
@@ -38,6 +42,7 @@ __all__ = [
     "pytensor",
     "quiet_sampling",
     "run_chains",
+    "toposort",
     "vectorize_graph",
 ]
 
@@ -62,13 +67,13 @@ class ChainStep(BlockedStep):
 
 @contextlib.contextmanager
 def quiet_sampling() -> Iterator[None]:
-    """Silence PyMC's chatter, and PyTensor 2's notice about BLAS, for runs that we judge ourselves."""
+    """Silence PyMC's chatter, and PyTensor's notices about its back end, for runs that we judge ourselves."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS|Numba will use object mode")
             yield
     finally:
         logger.setLevel(level)

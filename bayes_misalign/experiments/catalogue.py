@@ -90,6 +90,9 @@ def _panels(folder: Path) -> list[Design]:
         method("Krige, uncalibrated", "krige", calibrate=False),
         krige,
     ]
+    brief = replace(
+        method("Posterior", "posterior", draws=250, chains=2, tune=300, cores=1), short_chains=True
+    )
     rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
     linear = [name for name in PANELS if name != "Colorado, summer"]
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [(name, "", plain, {}) for name in linear]
@@ -97,9 +100,7 @@ def _panels(folder: Path) -> list[Design]:
         (name, "period effects", [krige], {"effects": "period"})
         for name in (yearly, "Corn belt, temperature", "Ozone")
     ]
-    rows += [
-        (name, "8 periods", [*DEFAULTS[:2], POSTERIOR], {"periods": 8}) for name in (yearly, rain, "Ozone")
-    ]
+    rows += [(name, "8 periods", [*DEFAULTS[:2], brief], {"periods": 8}) for name in (yearly, rain, "Ozone")]
     rows += [
         (name, "one period", DEFAULTS[:2], {"periods": 1, "effects": "period"})
         for name in (yearly, rain, "Ozone")

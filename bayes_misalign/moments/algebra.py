@@ -115,7 +115,11 @@ class MomentAlgebra:
                 kriger.covariance.distances(moments.sites.points[at], block.points) / length
             )
             weights, projectors = moments.kriging_weights(period), self._projectors(period)
-            white_weights = weights @ root
+            # By slope, the Kriging weights times the projection, along the two-step slopes' direction.
+            along = [
+                weights.T @ np.tensordot(moments.direction, own, 1) for own in zip(*projectors, strict=True)
+            ]
+            white_along = [root.T @ matrix for matrix in along]
             to_trend = (
                 moments.sites.trend[at] @ kriger.trend_spread,
                 kriger.whiten_transposed(kriger.trend_basis),
@@ -131,19 +135,18 @@ class MomentAlgebra:
                 white[row] = root.T @ form.own @ root
             if form.cross is None or spec.slope is None or at is None:
                 continue
-            projected = [own[spec.slope] @ form.cross for own in projectors]
-            along = np.tensordot(moments.direction, projected, 1)
             crosses[row] = form.cross @ root
+            share = 1.0 if spec.kind == "companion" else moments.strength
+            white[row] += share * (white_along[spec.slope] @ crosses[row])
             if spec.kind == "companion":
-                fold_own(row, 0, weights.T @ along)
-                white[row] += white_weights.T @ along @ root
+                fold_own(row, 0, along[spec.slope] @ form.cross)
                 continue
-            white[row] += moments.strength * (white_weights.T @ along @ root)
             linear[row] = self._columns[spec.slope][at].T @ crosses[row]
             if spec.kind == "kriging":
                 self.realised[spec.slope] += linear[row, 1 + spec.slope] @ kriger.white_residuals
             self._fold_trend(row, spec.slope, form, period)
-            for other, matrix in enumerate(projected, 1):
+            for other, own in enumerate(projectors, 1):
+                matrix = own[spec.slope] @ form.cross
                 expectations.table[row, other] += sill * (across @ matrix.ravel())
                 if self._trend_remains:
                     fold_own(row, other, -to_trend[1] @ (to_trend[0].T @ matrix))
@@ -178,12 +181,11 @@ class MomentAlgebra:
                 for row in rows
             ]
         )
-        others, within = self._reach_gram - reach.T @ reach, sides @ reach.T
+        others, links = self._reach_gram - reach.T @ reach, sides.transpose(0, 2, 1) @ reach
         flat = sides.reshape(-1, sides.shape[2])
         through = _gram((flat @ others).reshape(sides.shape), sides)
-        self.quadratic[np.ix_(rows, rows)] += through - _gram(within, within.transpose(0, 2, 1))
-        for row, side in zip(rows, sides, strict=True):
-            self._links[row] += side.T @ reach
+        self.quadratic[np.ix_(rows, rows)] += through - _gram(links, links.transpose(0, 2, 1))
+        self._links[rows] += links
 
     def _add_modelled(
         self, at: slice, crosses: dict[int, np.ndarray], projectors: list[list[np.ndarray]]

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.result import coefficient_table
 from bayes_misalign.study.study import Covariate
-from bayes_misalign.two_step.score import Variance
+from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage
 
 ASSUMPTIONS = {
@@ -74,6 +74,18 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
             "correlated, in space or time, than it allows, and its interval is too short for the model's "
             "slope. Use krige_and_regress with "
             'se="field".'
+        )
+
+
+def warn_if_moved(stage: Stage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
+    """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
+    own, shift = variance.covariance.diagonal(), beta - stage.regression.beta
+    gain = full_variance(stage).covariance.diagonal() - own
+    if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, own))).size:
+        log.warn(
+            f"{label} moves the slope of {stage.regression.model.terms[moved[0]]} by more than its gain in "
+            "precision explains. It leans on contrasts between near neighbours, where a real field's model "
+            "is least right, so it may be biased. Prefer krige_and_regress."
         )
 
 

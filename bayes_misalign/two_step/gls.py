@@ -20,20 +20,8 @@ from bayes_misalign.two_step.error_model import (
     kriging_errors,
     warn_of_weights,
 )
-from bayes_misalign.two_step.score import Form, choose_form, full_variance, score_variance
+from bayes_misalign.two_step.score import Form, choose_form, score_variance
 from bayes_misalign.two_step.stage import Stage
-
-
-def _warn_if_moved(stage: Stage, shift: np.ndarray, variance: np.ndarray, log: Log) -> None:
-    """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
-    gain = full_variance(stage).covariance.diagonal() - variance
-    if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, variance))).size:
-        term = stage.regression.model.terms[moved[0]]
-        log.warn(
-            f"Krig-and-GLS moves the slope of {term} by more than its gain in precision "
-            "explains. It leans on contrasts between near neighbours, where a real field's model is least "
-            "right, so it may be biased. Prefer krige_and_regress."
-        )
 
 
 @checked_keywords
@@ -90,7 +78,7 @@ def krige_and_gls(
                 study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
-        _warn_if_moved(stage, scores.beta - stage.regression.beta, variance.covariance.diagonal(), log)
+        field_errors.warn_if_moved(stage, scores.beta, variance, name, log)
     checks = check_first_stage(stage, log)
     return Estimate.from_study(
         study,

@@ -21,12 +21,12 @@ from bayes_misalign.two_step.error_model import Errors, error_groups, warn_of_we
 FIELD_PARAMETERS = ("mean", "trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
 
 
-def _can_integrate(study: Study) -> bool:
-    """Whether the outcome is linear in each field at one point, and each period reads periods of its own."""
+def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:
+    """Not for a Gaussian outcome that is linear in each field at a point and in a period of its own."""
     imputation, periods = study.imputation, np.unique(study.imputation.cells.period)
     plain = all(hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in imputation.features)
     rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.blocks.values())
-    return plain and rising and imputation.support.pointlike
+    return family != "gaussian" or bool(basis) or not (plain and rising and imputation.support.pointlike)
 
 
 @checked_keywords
@@ -85,8 +85,7 @@ def outcome_regression(
         raise InputError('trials= and family="binomial" go together.')
     if basis:
         study.only_covariate("basis=")
-    needs_latent = family != "gaussian" or bool(basis) or not _can_integrate(study)
-    if needs_latent and latent is False:
+    if (needed := needs_latent(study, family, basis)) and latent is False:
         raise InputError(
             "Only a Gaussian outcome that is linear in the covariate can do without latent values."
         )
@@ -94,7 +93,7 @@ def outcome_regression(
     check_size(
         "A PyMC model", "places or stations in a period", np.bincount(cells.period).max(), "Use fewer places."
     )
-    if not (latent := bool(needs_latent or latent)):
+    if not (latent := bool(needed or latent)):
         largest = np.bincount(cells.period[study.imputation.of_row]).max()
         check_size(
             "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use sample_posterior."

@@ -10,6 +10,8 @@ from bayes_misalign.study.study import Study
 
 # In multiplications: an evaluation that pays for several cores, a default chain's budget, and a second's.
 _PARALLEL_FROM, _BUDGET, _PER_SECOND = 2e8, 6e11, 2.5e10
+# The gradient from which NUTS alone takes minutes.
+GIBBS_FROM = 5e7
 _PATIENCE_MINUTES = 10
 
 
@@ -26,6 +28,10 @@ class Effort:
         return self.draws or draws, tune if self.tune is None else self.tune, self.cores or cores
 
 
+def _spare_cores() -> int:
+    return min(cpu_count(), 4)
+
+
 def _say_cost(seconds: float, what: str, log: Log) -> None:
     if seconds > 60 * _PATIENCE_MINUTES:
         log.warn(
@@ -37,14 +43,24 @@ def _say_cost(seconds: float, what: str, log: Log) -> None:
 def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
     """Fill in the sampler's defaults. A large panel gets fewer draws, so that a first run ends in minutes."""
     usual = int(np.clip(round(_BUDGET / work / 50) * 50, 500, 1000))
-    spare = min(cpu_count(), 4) if work > _PARALLEL_FROM else 1
+    spare = _spare_cores() if work > _PARALLEL_FROM else 1
     draws, tune, cores = asked.resolved(250 if candidates > 1 else usual, usual, spare)
     _say_cost((chains * draws * candidates + tune) * work / _PER_SECOND / cores, "The posterior", log)
     return Effort(draws, tune, cores)
 
 
-def warn_of_nuts_cost(study: Study, iterations: float, log: Log) -> None:
-    """NUTS takes some sixty gradients an iteration, each worth several factorisations of every period."""
+def gradient_work(study: Study) -> float:
+    """Roughly the multiplications in a PyMC model's gradient: several factorisations of every period."""
     sizes = [len(block) for field in study.fields for block in field.blocks]
     sizes += [int(size) for item in study.covariates for size in np.bincount(item.sites.block) if size]
-    _say_cost(iterations * 60 * 8 * sum((size + 30.0) ** 3 for size in sizes) / _PER_SECOND, "NUTS", log)
+    return 8 * sum((size + 30.0) ** 3 for size in sizes)
+
+
+def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log) -> Effort:
+    """Fill in the defaults. An iteration of NUTS takes some thirty gradients, and one of Gibbs about six."""
+    draws, tune, cores = asked.resolved(
+        1000, 500 if gibbs else 1000, _spare_cores() if work > GIBBS_FROM else 1
+    )
+    seconds = chains * (draws + tune) / cores * (6 if gibbs else 30) * work / _PER_SECOND
+    _say_cost(seconds, "The Gibbs sampler" if gibbs else "NUTS", log)
+    return Effort(draws, tune, cores)

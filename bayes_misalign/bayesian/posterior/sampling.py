@@ -9,7 +9,7 @@ import xarray as xr
 from bayes_misalign.bayesian.builders.priors import held_note, plain_labels
 from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
-from bayes_misalign.bayesian.posterior.cost import Effort, plan_effort, warn_of_nuts_cost
+from bayes_misalign.bayesian.posterior.cost import GIBBS_FROM, Effort, gradient_work, plan_effort, plan_nuts
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal
@@ -28,7 +28,7 @@ from bayes_misalign.two_step.error_model import (
     error_parameters,
     warn_of_weights,
 )
-from bayes_misalign.two_step.field_errors import warn_if_short_of
+from bayes_misalign.two_step.field_errors import warn_if_moved, warn_if_short_of
 from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
 from bayes_misalign.two_step.stage import Stage
 
@@ -47,7 +47,7 @@ def sample_posterior(
     latent: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     cut: bool = False,
-    sampler: Literal["auto", "independence", "nuts"] = "auto",
+    sampler: Literal["auto", "independence", "nuts", "gibbs"] = "auto",
     draws: int | None = None,
     tune: int | None = None,
     chains: int = 4,
@@ -67,10 +67,12 @@ def sample_posterior(
     cut : bool
         Keep the outcomes from informing the field: its parameters come from the stations alone, and the
         regression is drawn given each draw of them. For the independence sampler's models.
-    sampler : {"auto", "independence", "nuts"}
+    sampler : {"auto", "independence", "nuts", "gibbs"}
         The independence sampler is far faster. It serves Gaussian outcomes without latent values, with
-        any priors on the slopes and scales; "auto" takes it where it applies. Several fields, areas,
-        lags and functions of a field need "nuts".
+        any priors on the slopes and scales; "auto" takes it where it applies. "gibbs" moves the sills, ranges
+        and nuggets by Metropolis and all else by NUTS, which spares a latent model most factorisations;
+        "auto" takes it for a large one. Several fields, areas, lags and functions of a field need one of
+        the last two by name.
     draws, chains : int
         By default 1,000 draws a chain; fewer for a cut posterior or a large panel.
     tune : int, optional
@@ -92,8 +94,8 @@ def sample_posterior(
     """
     check_run(1000 if draws is None else draws, chains, 1 if cores is None else cores)
     check_count("tune", tune or 0, 0)
-    check_choice("sampler", sampler, ["auto", "independence", "nuts"])
-    if study.obstacle and sampler != "nuts":
+    check_choice("sampler", sampler, ["auto", "independence", "nuts", "gibbs"])
+    if study.obstacle and sampler in ("auto", "independence"):
         raise InputError(
             f'The fast posterior {study.obstacle}. sampler="nuts" takes this study but is far slower; '
             "Krig-and-regress "
@@ -103,7 +105,11 @@ def sample_posterior(
     groups = error_groups(study, errors, cluster, log, both=True)
     scales = study.field.scale_parameters + error_parameters(errors, groups)
     plain = family == "gaussian" and not basis and not latent and trials is None
-    replaced = _compiled_priors(priors, scales, len(study.terms)) if plain and sampler != "nuts" else None
+    replaced = (
+        _compiled_priors(priors, scales, len(study.terms))
+        if plain and sampler in ("auto", "independence")
+        else None
+    )
     if replaced is None and (sampler == "independence" or cut):
         raise InputError(
             "The independence sampler, and so the cut posterior, needs a Gaussian outcome without latent "
@@ -124,11 +130,14 @@ def sample_posterior(
         _check_against_field_errors(Stage.of(study), target, posterior, log)
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
-        from bayes_misalign.bayesian.builders.outcome import joint_model
-        from bayes_misalign.bayesian.pymc_compat import run_chains
+        from bayes_misalign.bayesian.builders.outcome import joint_model, needs_latent
+        from bayes_misalign.bayesian.posterior.nuts import run_nuts
 
-        draws, tune, cores = Effort(draws, tune, cores).resolved()
-        warn_of_nuts_cost(study, chains * (draws + tune) / cores, log)
+        work, hidden = gradient_work(study), needs_latent(study, family, basis) or bool(latent)
+        if sampler == "gibbs" and not hidden:
+            raise InputError('sampler="gibbs" is for a model with latent values. Use "nuts", or latent=True.')
+        gibbs = sampler == "gibbs" or (sampler == "auto" and hidden and work > GIBBS_FROM)
+        draws, tune, cores = plan_nuts(work, gibbs, Effort(draws, tune, cores), chains, log).resolved()
         model = joint_model(
             study,
             errors=errors,
@@ -140,9 +149,9 @@ def sample_posterior(
             priors=priors,
         )
         log.inherit(model.misaligned_regression.log)
-        options = {"tune": tune, "target_accept": target_accept, "progressbar": progressbar}
-        posterior, stats = run_chains(model, draws, chains, cores, seed, **options)
-        sampler, diagnostics, advice = "nuts", {}, "Raise draws and tune."
+        options = {"tune": tune, "progressbar": progressbar}
+        posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
+        sampler, diagnostics, advice = "gibbs" if gibbs else "nuts", {}, "Raise draws and tune."
 
     watched = [
         name
@@ -215,7 +224,7 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
 
 
 def _check_against_field_errors(stage: Stage, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
-    """On a panel, compare the posterior's spread with the same estimate's over other periods' weather."""
+    """On a panel, test the posterior against other periods' weather, and against Krig-and-regress."""
     if count_periods(stage.imputation) < FEWEST_PERIODS:
         return
     params, (covariate,) = (
@@ -227,6 +236,7 @@ def _check_against_field_errors(stage: Stage, target: CollapsedPosterior, poster
         fit = ErrorFit(stage.regression, covariate, target.model, signals, log, False, params)
         variance = full_variance(stage, fit.generalised_least_squares())
     warn_if_short_of(variance, posterior["beta"].std(["chain", "draw"]).values, "The posterior", log)
+    warn_if_moved(stage, posterior["beta"].mean(["chain", "draw"]).values, variance, "The posterior", log)
 
 
 def _compiled_priors(priors: Mapping[str, Any], scales: list[str], slopes: int) -> dict[str, LogPrior] | None:

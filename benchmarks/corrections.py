@@ -1,0 +1,92 @@
+"""What each correction of the moment methods buys: the same runs with all of them, and with each left out.
+
+    python benchmarks/corrections.py --data FOLDER --out OUT [--runs N] [DESIGN ...]
+
+An interrupted run goes on where it stopped.
+"""
+
+import argparse
+import contextlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from bayes_misalign.experiments.catalogue import experiment
+from bayes_misalign.experiments.methods import Method, method
+from bayes_misalign.experiments.runner import Journal, run_designs, summarise
+from bayes_misalign.moments import chain, corrections
+
+# What stands in for each correction when it is left out.
+WITHOUT = {
+    "anchor": (corrections, "Anchor", lambda *_: None),
+    "steady": (corrections, "Steady", lambda *_: None),
+    "null": (corrections.NullImposed, "of", lambda *_: None),
+    "kappa": (corrections, "kappa", lambda observed, _: np.ones(len(observed))),
+    "stretch": (corrections, "stretch", lambda variance: np.ones(len(variance.df))),
+    "realised": (corrections, "realised", lambda expected, _: np.ones(len(expected))),
+    "ridge": (corrections, "ridge", lambda _: []),
+}
+SAMPLERS_ONLY = ("steady", "null")
+CROSS_SECTION, PANEL = ("anchor", "steady", "null", "kappa"), tuple(WITHOUT)
+DESIGNS = {
+    "irregular, spatial": ("coverage", CROSS_SECTION),
+    "50 stations": ("coverage", CROSS_SECTION),
+    "Colorado, yearly rain: one period": ("panels", CROSS_SECTION),
+    "Ozone: 8 periods": ("panels", PANEL),
+    "Corn belt, temperature": ("panels", PANEL),
+    "Colorado, January rain": ("panels", PANEL),
+}
+
+
+@dataclass(frozen=True)
+class Ablated:
+    method: Method
+    left_out: str | None
+
+    def __call__(self, study, seed):
+        if study.cache.get("left out", "") != self.left_out:
+            study.cache.pop("solution", None)
+        study.cache["left out"], build = self.left_out, chain.MomentAlgebra
+
+        def shared_algebra(*parts):
+            # It is most of the work, and no correction touches it.
+            if "algebra" not in study.cache:
+                study.cache["algebra"] = build(*parts)
+            return study.cache["algebra"]
+
+        change = patch.object(*WITHOUT[self.left_out]) if self.left_out else contextlib.nullcontext()
+        with change, patch.object(chain, "MomentAlgebra", shared_algebra):
+            return self.method.run(study, seed)
+
+
+def variants(names):
+    rows = []
+    for left_out in (None, *names):
+        for name in ("abc",) if left_out in SAMPLERS_ONLY else ("min-distance", "abc"):
+            plain = method(f"{name}, {f'no {left_out}' if left_out else 'all'}", name)
+            rows.append(replace(plain, run=Ablated(plain, left_out)))
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("designs", nargs="*", default=list(DESIGNS), help="; ".join(DESIGNS))
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=1)
+    given = parser.parse_args()
+    known = {d.name: d for d in (*experiment("coverage", None), *experiment("panels", given.data))}
+    designs = [replace(known[name], methods=variants(DESIGNS[name][1])) for name in given.designs]
+    journal = Journal(given.out, "corrections", {"seed": 1})
+    table = summarise(
+        run_designs(designs, journal, runs=given.runs, sampler_runs=given.runs, seed=1, jobs=given.jobs)
+    )
+    shown = ["design", "method", "runs", "failed", "mean", "rmse", "coverage", "median_width", "warned"]
+    print(table[shown].round(3).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()
