@@ -16,9 +16,12 @@ _MOST_COLUMNS = 200
 
 @dataclass(frozen=True)
 class Basis:
-    """A fitted function, the options that give it again without data, and where it jumps or bends."""
+    """A fitted function, the options that give it again without data, and where it jumps or bends.
 
-    function: Callable[[np.ndarray], np.ndarray | dict[str, np.ndarray]]
+    The function returns one column, or several by name.
+    """
+
+    function: Callable[[np.ndarray], Any]
     options: dict[str, Any]
     breaks: Sequence[float] = ()
 

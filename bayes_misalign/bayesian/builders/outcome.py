@@ -48,7 +48,7 @@ def outcome_regression(
     Parameters
     ----------
     study : Study
-        Its formula may hold lags, offsets and functions of the fields other than splines.
+        Its formula may hold lags, offsets and functions of the fields.
     gp : GaussianField or list of GaussianField
         From `gaussian_field`, one for each of the study's fields.
     name : str, optional

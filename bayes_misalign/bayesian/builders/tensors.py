@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.bayesian.pymc_compat import pt
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.data.bases import Basis
 from bayes_misalign.data.expressions import Evaluator, function_of, literal, names_in, operands
 from bayes_misalign.study.features import Atom
 
@@ -31,6 +31,21 @@ _SIGNS: dict[type, Any] = {
 _TESTS = {ast.Lt: pt.lt, ast.LtE: pt.le, ast.Gt: pt.gt, ast.GtE: pt.ge, ast.Eq: pt.eq, ast.NotEq: pt.neq}
 
 
+def _piecewise(x: Any, basis: Basis, part: Any, degree: int) -> Any:
+    """One column of a basis that is a polynomial between its breaks and beyond them, read off its values."""
+    breaks = np.array(basis.breaks, dtype=float)
+    reach = np.ptp(breaks) or 1.0
+    edges, nodes = (
+        np.r_[breaks[0] - reach, breaks, breaks[-1] + reach],
+        (np.arange(degree + 1) + 0.5) / (degree + 1),
+    )
+    values = basis.function(edges[:-1] + np.diff(edges) * nodes[:, None])[part]
+    piece = pt.ge(x[:, None], breaks).sum(axis=1)
+    position = (x - pt.as_tensor(edges)[piece]) / pt.as_tensor(np.diff(edges))[piece]
+    coefficients = np.linalg.solve(np.vander(nodes), values)
+    return functools.reduce(lambda total, row: total * position + pt.as_tensor(row)[piece], coefficients, 0.0)
+
+
 def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator) -> Any:
     """Evaluate a feature's tree at true values."""
     if not names_in(tree):
@@ -46,14 +61,9 @@ def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator
         x, options = on_tensors(operands(node)[0], read, evaluator), basis.options
         if name in ("center", "scale"):
             return (x - options["center"]) / options["scale"]
-        if name not in ("poly", "bins"):
-            raise InputError(
-                f"A PyMC model takes no {name}(...) of a field. Use poly(...), or krige_and_regress."
-            )
+        if name != "poly":
+            return _piecewise(x, basis, part, 0 if name == "bins" else options.get("degree", 3))
         column = list(basis.function(np.zeros(1))).index(part)
-        if name == "bins":
-            low, high = [*options["edges"], np.inf][column : column + 2]
-            return 1.0 * pt.ge(x, low) * pt.lt(x, high)
         centre, unit, weights = options["coefs"]
         return functools.reduce(
             lambda total, row: total * (x - centre) / unit + row[column], weights[::-1], 0.0

@@ -148,9 +148,9 @@ class CollapsedPosterior:
         """Roughly the multiplications in one evaluation, by the cheaper route."""
         return min(self._works)
 
-    def sharing(self, always: bool = False) -> "CollapsedPosterior | None":
+    def sharing(self) -> "CollapsedPosterior | None":
         """The same density from one factor for all periods, where that is possible and cheaper."""
-        if self._covariance is None or not (always or self._works[1] < self._works[0]):
+        if self._covariance is None or self._works[1] > self._works[0]:
             return None
         other = copy.copy(self)
         other.shared = SharedFactor(

@@ -40,9 +40,12 @@ def _say_cost(seconds: float, what: str, log: Log) -> None:
         )
 
 
-def plan_effort(work: float, asked: Effort, chains: int, candidates: int, log: Log) -> Effort:
+def plan_effort(
+    work: float, asked: Effort, chains: int, candidates: int, log: Log, slopes: int = 1
+) -> Effort:
     """Fill in the sampler's defaults. A large panel gets fewer draws, so that a first run ends in minutes."""
-    usual = int(np.clip(round(_BUDGET / work / 50) * 50, 500, 1000))
+    # Fewer proposals are accepted as the slopes multiply.
+    usual = int(np.clip(round(_BUDGET / work / 50) * 50, 500, np.clip(200 * slopes, 1000, 3000)))
     spare = _spare_cores() if work > _PARALLEL_FROM else 1
     draws, tune, cores = asked.resolved(250 if candidates > 1 else usual, usual, spare)
     _say_cost((chains * draws * candidates + tune) * work / _PER_SECOND / cores, "The posterior", log)

@@ -74,11 +74,11 @@ def sample_posterior(
         "auto" takes it for a large one. Several fields, areas, lags and functions of a field need one of
         the last two by name.
     draws, chains : int
-        By default 1,000 draws a chain; fewer for a cut posterior or a large panel.
+        By default 1,000 draws a chain; fewer for a cut posterior or a large panel, and more past five slopes.
     tune : int, optional
         NUTS's tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
     cores : int, optional
-        By default one, or up to four for a large panel. The draws do not depend on it.
+        By default one, or up to four for a large model. The draws do not depend on it.
     proposal : StudentProposal, optional
         Replaces the Laplace approximation. It covers the slopes, then the logs of the field's estimated
         sill, range and nugget, then those of the error model's parameters.
@@ -122,7 +122,9 @@ def sample_posterior(
     if replaced is not None:
         warn_of_weights(study, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
-        effort = plan_effort(target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log)
+        effort = plan_effort(
+            target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log, target.slopes
+        )
         draws, tune, cores = effort.resolved()
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)

@@ -102,6 +102,20 @@ class _Inverse:
         return solve_lower(root, np.eye(len(absent))), determinant
 
 
+@dataclass(frozen=True, eq=False)
+class _Period:
+    """One period's columns on a network's rows, their positions, and the rows that it lacks.
+
+    The last columns of a cell gain `per_slope` for each unit of its slope.
+    """
+
+    number: int
+    where: np.ndarray
+    columns: np.ndarray
+    absent: np.ndarray
+    per_slope: np.ndarray
+
+
 class SharedFactor:
     """The readings' and outcomes' joint Gram matrices, from the networks' inverses.
 
@@ -127,7 +141,8 @@ class SharedFactor:
         every = np.vstack([np.vstack([own.points for own in readings])[gauges.first], points])
         self.distances, self.between_cells = covariance.distances(every, every), cdist(points, points)
         self.stations = [
-            (own.where, gauges.spread(t, own.columns), gauges.absent(t)) for t, own in enumerate(readings)
+            _Period(t, own.where, gauges.spread(t, own.columns), gauges.absent(t), np.zeros((0, 0)))
+            for t, own in enumerate(readings)
         ]
 
         # Columns such as place effects are the same in every period, and meet the sum of all their inverses.
@@ -137,20 +152,14 @@ class SharedFactor:
         self.steady_design = design[cells.first][:, self.steady]
         self.periods = []
         for row, own in enumerate(outcomes):
-            (where, columns, absent), active = self.stations[own.cells.period], own.cells.active
-            active = np.intersect1d(active, moving)
+            read, active = self.stations[own.cells.period], np.intersect1d(own.cells.active, moving)
             rest = np.column_stack(
                 [own.cells.widened(width)[:, active].toarray(), 0 * own.trend, own.cells.y]
             )
-            self.periods.append(
-                (
-                    own.cells.period,
-                    np.r_[active, where],
-                    np.vstack([np.pad(columns, [(0, 0), (len(active), 0)]), cells.spread(row, rest)]),
-                    cells.spread(row, np.column_stack([own.trend, -own.level])),
-                    np.r_[absent, len(gauges) + cells.absent(row)],
-                )
-            )
+            columns = np.vstack([np.pad(read.columns, [(0, 0), (len(active), 0)]), cells.spread(row, rest)])
+            absent = np.r_[read.absent, len(gauges) + cells.absent(row)]
+            per_slope = cells.spread(row, np.column_stack([own.trend, -own.level]))
+            self.periods.append(_Period(read.number, np.r_[active, read.where], columns, absent, per_slope))
 
     def _inverses(self, slope: np.ndarray, params: Mapping[str, float]) -> tuple[_Inverse, _Inverse]:
         """Those of the gauges alone, and of the gauges and cells."""
@@ -171,36 +180,43 @@ class SharedFactor:
     ) -> Iterator[Piece]:
         """What `normal_equations` sums. The outcomes gain `shift`; readings' determinants count `kept`."""
         count, slope = self.count, self.modifiers @ beta
-        (alone, joint), observed = self._inverses(slope, params), {period for period, *_ in self.periods}
+        (alone, joint), observed = self._inverses(slope, params), {own.number for own in self.periods}
         of_stations = []
-        for period, (where, columns, absent) in enumerate(self.stations):
-            whitener, determinant = alone.without(absent)
+        for own in self.stations:
+            whitener, determinant = alone.without(own.absent)
             of_stations.append(determinant)
-            if period not in observed:
-                lost = whitener @ (solved := alone.matrix @ columns)[absent]
-                yield where, columns.T @ solved - lost.T @ lost, kept * determinant
+            if own.number not in observed:
+                lost = whitener @ (solved := alone.matrix @ own.columns)[own.absent]
+                yield own.where, own.columns.T @ solved - lost.T @ lost, kept * determinant
 
-        steady, design = np.r_[self.steady, self.errors], self.steady_design
+        columns = np.hstack([own.columns for own in self.periods])
+        ends = np.cumsum([len(own.where) for own in self.periods])
+        for own, end in zip(self.periods, ends, strict=True):
+            columns[count:, end - own.per_slope.shape[1] : end] += slope[:, None] * own.per_slope
+        columns[count:, ends - 1] += shift
+        solved, losses = joint.matrix @ columns, []
+        for own, end in zip(self.periods, ends, strict=True):
+            (whitener, determinant), at = joint.without(own.absent), slice(end - len(own.where), end)
+            loss = whitener @ joint.matrix[own.absent]
+            solved[:, at] -= loss.T @ (whitener @ solved[own.absent, at])
+            losses.append(loss[:, count:])
+            yield (
+                own.where,
+                columns[:, at].T @ solved[:, at],
+                determinant - (1 - kept) * of_stations[own.number],
+            )
+        lost = np.vstack(losses)
+        yield self._steady_piece(
+            slope, len(ends) * joint.matrix[count:, count:] - lost.T @ lost, solved[count:]
+        )
+
+    def _steady_piece(self, slope: np.ndarray, total: np.ndarray, solved: np.ndarray) -> Piece:
+        """The steady columns under the `total` of the periods' inverses, and against the others, `solved`."""
+        design = self.steady_design
         if len(self.errors):
             layout = slope, self.place, np.arange(len(slope) + 1)
             design = sparse.hstack([design, sparse.csr_array(layout, (len(slope), len(self.errors)))], "csr")
-        own = [columns.copy() for _, _, columns, _, _ in self.periods]
-        for columns, (*_, per_slope, _) in zip(own, self.periods, strict=True):
-            columns[count:, -per_slope.shape[1] :] += slope[:, None] * per_slope
-            columns[count:, -1] += shift
-        solved, start, losses = joint.matrix @ np.hstack(own), 0, []
-        for columns, (period, where, _, _, absent) in zip(own, self.periods, strict=True):
-            (whitener, determinant), part = joint.without(absent), solved[:, start : start + len(where)]
-            loss, start = whitener @ joint.matrix[absent], start + len(where)
-            part -= loss.T @ (whitener @ part[absent])
-            losses.append(loss[:, count:])
-            yield where, columns.T @ part, determinant - (1 - kept) * of_stations[period]
-        # Each position once: the response's column is shared by all periods, and so may others be.
-        moving, column = np.unique(
-            np.concatenate([where for _, where, *_ in self.periods]), return_inverse=True
-        )
-        cross = design.T @ sum_by(column, solved[count:].T, len(moving)).T
-        lost = np.vstack(losses)
-        total = len(own) * joint.matrix[count:, count:] - lost.T @ lost
+        moving, column = np.unique(np.concatenate([own.where for own in self.periods]), return_inverse=True)
+        cross = design.T @ sum_by(column, solved.T, len(moving)).T
         gram = np.block([[design.T @ (design.T @ total).T, cross], [cross.T, np.zeros((len(moving),) * 2)]])
-        yield np.r_[steady, moving], gram, 0.0
+        return np.r_[self.steady, self.errors, moving], gram, 0.0

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from bayes_misalign.bayesian.posterior.adaptation import tune_proposal
+from bayes_misalign.bayesian.posterior.laplace import laplace_proposal
 from bayes_misalign.bayesian.posterior.warping import WarpedProposal, poolings
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal
 
@@ -59,3 +60,14 @@ def test_tuning_keeps_the_first_proposal_when_the_target_is_zero_at_every_point(
     first = StudentProposal([0.0], [[1.0]])
     tuned = tune_proposal(first, lambda p: np.full(len(p), -np.inf), [], 200, np.random.default_rng(0))
     assert tuned.proposal is first and len(tuned.points) == 200
+
+
+def test_the_mode_is_found_on_a_steep_ridge_from_far_below_it():
+    root, mode = np.array([[300.0, -300, 0], [0, 1, 0], [5, 0, 40]]), np.array([2.0, 3.0, -1.0])
+
+    def density(points):
+        return -(((points - mode) @ root.T) ** 2).sum(axis=1) / 2
+
+    found = laplace_proposal([density], np.zeros(3), np.full(3, 0.2))
+    assert np.linalg.norm(root @ (found.mean - mode)) < 0.5
+    np.testing.assert_allclose(found.axes @ found.axes.T, np.linalg.inv(root.T @ root), rtol=0.01, atol=1e-6)
