@@ -7,6 +7,7 @@ An interrupted run goes on where it stopped.
 
 import argparse
 import contextlib
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest.mock import patch
@@ -29,13 +30,14 @@ WITHOUT = {
     "ridge": (corrections, "ridge", lambda _: []),
 }
 SAMPLERS_ONLY = ("steady", "null")
-CROSS_SECTION, PANEL = ("anchor", "steady", "null", "kappa"), tuple(WITHOUT)
+CROSS_SECTION = ("anchor", "steady", "null", "kappa")
+PANEL = (*CROSS_SECTION, "stretch", "realised")
 DESIGNS = {
     "irregular, spatial": ("coverage", CROSS_SECTION),
     "50 stations": ("coverage", CROSS_SECTION),
     "Colorado, yearly rain: one period": ("panels", CROSS_SECTION),
     "Ozone: 8 periods": ("panels", PANEL),
-    "Corn belt, temperature": ("panels", PANEL),
+    "Corn belt, temperature": ("panels", (*PANEL, "ridge")),
     "Colorado, January rain": ("panels", PANEL),
 }
 
@@ -70,6 +72,17 @@ def variants(names):
     return rows
 
 
+def false_rejections(design, runs):
+    """How often Hansen's test rejects a right model at 5%, with kappa and without."""
+    calls, rejected = [Ablated(method("", "min-distance"), left_out) for left_out in (None, "kappa")], []
+    for run in range(runs):
+        study = design.draw(np.random.default_rng([1, run])).study()
+        rejected.append(
+            [call(study, 0).diagnostics["overidentification"]["p_value"] < 0.05 for call in calls]
+        )
+    return np.mean(rejected, axis=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS), help="; ".join(DESIGNS))
@@ -78,6 +91,7 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
+    warnings.simplefilter("ignore")
     known = {d.name: d for d in (*experiment("coverage", None), *experiment("panels", given.data))}
     designs = [replace(known[name], methods=variants(DESIGNS[name][1])) for name in given.designs]
     journal = Journal(given.out, "corrections", {"seed": 1})
@@ -86,6 +100,8 @@ def main():
     )
     shown = ["design", "method", "runs", "failed", "mean", "rmse", "coverage", "median_width", "warned"]
     print(table[shown].round(3).to_string(index=False))
+    rates = false_rejections(known["irregular, spatial"], given.runs)
+    print("Hansen's test rejects {:.3f} of right models; without kappa, {:.3f}.".format(*rates))
 
 
 if __name__ == "__main__":

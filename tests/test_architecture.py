@@ -60,6 +60,19 @@ def test_no_private_name_is_imported():
         assert [part for part in parts if part.startswith("_") and not part.endswith("__")] == [], module
 
 
+def test_the_arithmetic_is_not_given_the_study():
+    # Beside the methods' own functions: choosing their rows, their clusters and their first regression.
+    set_up = {"two_step.families", "two_step.error_model", "two_step.stage", "moments.chain"}
+    methods = {getattr(bm, name).__module__.partition(".")[2] for name in bm.__all__ if name != "__version__"}
+    takers = {
+        module
+        for module, path in MODULES.items()
+        if module.startswith(("two_step", "moments"))
+        and "bayes_misalign.study.study.Study" in imports_of(path)
+    }
+    assert takers - methods == set_up
+
+
 def test_type_checkers_see_the_names_that_load_lazily():
     assert {name.rpartition(".")[2] for name in imports_of(PACKAGE / "__init__.py")} >= set(bm.__all__)
 

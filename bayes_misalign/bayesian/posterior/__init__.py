@@ -1,1 +1,1 @@
-"""The fast sampler of the full posterior."""
+"""The samplers of the full posterior."""

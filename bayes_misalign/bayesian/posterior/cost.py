@@ -1,5 +1,6 @@
 """How much sampling a posterior can afford, judged from its size alone so that a seed gives one result."""
 
+import multiprocessing
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,9 +62,10 @@ def gradient_work(study: Study) -> float:
 
 def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log) -> Effort:
     """Fill in the defaults. An iteration of NUTS takes some thirty gradients, and one of Gibbs about six."""
-    draws, tune, cores = asked.resolved(
-        1000, 500 if gibbs else 1000, _spare_cores() if work > GIBBS_FROM else 1
-    )
+    # PyMC's other ways to start processes need a guard in the user's script, and a daemon may start none.
+    start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    parallel = work > GIBBS_FROM and start == "fork" and not multiprocessing.current_process().daemon
+    draws, tune, cores = asked.resolved(1000, 500 if gibbs else 1000, _spare_cores() if parallel else 1)
     seconds = chains * (draws + tune) / cores * (6 if gibbs else 30) * work / _PER_SECOND
     _say_cost(seconds, "The Gibbs sampler" if gibbs else "NUTS", log)
     return Effort(draws, tune, cores)

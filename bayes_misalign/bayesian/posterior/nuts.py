@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from bayes_misalign.bayesian.builders.field import SCALES
 from bayes_misalign.bayesian.posterior.memo import remembered
 from bayes_misalign.bayesian.pymc_compat import (
     graph_replace,
@@ -57,16 +58,16 @@ def whitening(loss: Loss, start: np.ndarray, split: int = 0) -> tuple[np.ndarray
 
         options = {"maxiter": _ITERATIONS, "gtol": 0.1}
         moved = point + axes @ minimize(turned, 0 * point, jac=True, method="L-BFGS-B", options=options).x
-        if (
-            better := _axes_at(loss, moved, 1e-4 / np.abs(np.linalg.inv(axes)).max(axis=0), split)
-        ) is not None:
+        steps = 1e-4 / np.abs(np.linalg.inv(axes)).max(axis=0)
+        if (better := _axes_at(loss, moved, steps, split)) is not None:
             point, axes = moved, better
     return point, axes
 
 
 def _kind(name: str, gibbs: bool) -> int:
     """0 for a parameter that Metropolis moves, 1 for another, and 2 for the builders' shocks."""
-    return 2 if name.endswith("_z") else int(not (gibbs and name.endswith(("sill", "range", "nugget"))))
+    last = "" if name.startswith("effect_") else name.rpartition("_")[2]
+    return 2 if last == "z" else 0 if gibbs and last in SCALES else 1
 
 
 def whitened(model: Any, gibbs: bool) -> Any:

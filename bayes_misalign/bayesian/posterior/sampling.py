@@ -12,6 +12,10 @@ from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogP
 from bayes_misalign.bayesian.posterior.cost import GIBBS_FROM, Effort, gradient_work, plan_effort, plan_nuts
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
+from bayes_misalign.bayesian.posterior.panel_checks import (
+    check_against_field_errors,
+    warn_if_periods_are_alike,
+)
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
@@ -22,14 +26,11 @@ from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import (
     ERROR_WORDS,
-    ErrorFit,
     Errors,
     error_groups,
     error_parameters,
     warn_of_weights,
 )
-from bayes_misalign.two_step.field_errors import warn_if_moved, warn_if_short_of
-from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
 from bayes_misalign.two_step.stage import Stage
 
 
@@ -78,7 +79,7 @@ def sample_posterior(
     tune : int, optional
         NUTS's tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
     cores : int, optional
-        By default one, or up to four for a large model. The draws do not depend on it.
+        By default one, or up to four for a large model where that is safe. The draws do not depend on it.
     proposal : StudentProposal, optional
         Replaces the Laplace approximation. It covers the slopes, then the logs of the field's estimated
         sill, range and nugget, then those of the error model's parameters.
@@ -119,6 +120,8 @@ def sample_posterior(
     if note := held_note(study.field):
         log.note(note)
 
+    with blas_threads(study.largest_period):
+        stage = Stage.of(study)
     if replaced is not None:
         warn_of_weights(study, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
@@ -129,7 +132,7 @@ def sample_posterior(
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
         posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
-        _check_against_field_errors(Stage.of(study), target, posterior, log)
+        check_against_field_errors(stage, target.model, posterior, log)
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
         from bayes_misalign.bayesian.builders.outcome import joint_model, needs_latent
@@ -151,6 +154,7 @@ def sample_posterior(
             priors=priors,
         )
         log.inherit(model.misaligned_regression.log)
+        warn_if_periods_are_alike(stage, log)
         options = {"tune": tune, "progressbar": progressbar}
         posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
         sampler, diagnostics, advice = "gibbs" if gibbs else "nuts", {}, "Raise draws and tune."
@@ -162,10 +166,7 @@ def sample_posterior(
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
     diagnostics |= check_first_stage(
-        Stage.of(study),
-        log,
-        calibrated=not study.imputation.linear,
-        linear=family == "gaussian" and not basis,
+        stage, log, calibrated=not study.imputation.linear, linear=family == "gaussian" and not basis
     )
     posterior.attrs = {"draws_are": f"the {'cut ' * cut}posterior of the joint model"} | (
         {"cut": 1} if cut else {}
@@ -223,22 +224,6 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
         )
     scales = {f"lasting_{name}": (dims, np.exp(logs[..., k])) for k, name in enumerate(fit.free)}
     return scales | {"gauge_effect": ((*dims, "gauge"), effects)}
-
-
-def _check_against_field_errors(stage: Stage, target: CollapsedPosterior, posterior: Any, log: Log) -> None:
-    """On a panel, test the posterior against other periods' weather, and against Krig-and-regress."""
-    if count_periods(stage.imputation) < FEWEST_PERIODS:
-        return
-    params, (covariate,) = (
-        {name: float(posterior[name].median()) for name in target.model.names},
-        stage.covariates,
-    )
-    with blas_threads(covariate.field.largest_period):
-        signals = covariate.field.error_covariances(covariate.sites)
-        fit = ErrorFit(stage.regression, covariate, target.model, signals, log, False, params)
-        variance = full_variance(stage, fit.generalised_least_squares())
-    warn_if_short_of(variance, posterior["beta"].std(["chain", "draw"]).values, "The posterior", log)
-    warn_if_moved(stage, posterior["beta"].mean(["chain", "draw"]).values, variance, "The posterior", log)
 
 
 def _compiled_priors(priors: Mapping[str, Any], scales: list[str], slopes: int) -> dict[str, LogPrior] | None:
