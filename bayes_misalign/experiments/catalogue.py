@@ -95,7 +95,10 @@ def _panels(folder: Path) -> list[Design]:
     )
     rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
     linear = [name for name in PANELS if name != "Colorado, summer"]
-    rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [(name, "", plain, {}) for name in linear]
+    # The posterior is dear, so it gets one whole panel, and eight periods of three.
+    rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
+        (name, "", plain + [brief] * (name == "Corn belt, edd"), {}) for name in linear
+    ]
     rows += [
         (name, "period effects", [krige], {"effects": "period"})
         for name in (yearly, "Corn belt, temperature", "Ozone")
