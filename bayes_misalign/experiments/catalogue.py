@@ -90,9 +90,7 @@ def _panels(folder: Path) -> list[Design]:
         method("Krige, uncalibrated", "krige", calibrate=False),
         krige,
     ]
-    brief = replace(
-        method("Posterior", "posterior", draws=250, chains=2, tune=300, cores=1), short_chains=True
-    )
+    brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
     rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
     linear = [name for name in PANELS if name != "Colorado, summer"]
     # The posterior is dear, so it gets one whole panel, and eight periods of three.

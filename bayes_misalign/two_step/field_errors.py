@@ -11,8 +11,6 @@ from bayes_misalign.study.study import Covariate
 from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage
 
-# An interval that is short by this factor covers 88% for 95%.
-CLEARLY_LARGER = 1.25
 ASSUMPTIONS = {
     "model": "Assumes errors independent of the field, with any correlation, and the field's fitted model.",
     "periods": "Assumes errors independent of the field, with any correlation, and periods that are "
@@ -70,7 +68,7 @@ def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
     """Warn where the same estimator's field errors are clearly larger than `se`."""
     wanted = variance.covariance.diagonal() - variance.parts["parameters"]
-    if (ratio := float((np.sqrt(wanted) / se).max())) > CLEARLY_LARGER:
+    if (ratio := float((np.sqrt(wanted) / se).max())) > 1.25:
         log.warn(
             f"{label}: field standard errors are {ratio:.1f} times these, so the errors are more "
             "correlated, in space or time, than it allows, and its interval is too short for the model's "

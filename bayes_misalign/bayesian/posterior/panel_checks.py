@@ -3,13 +3,27 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.two_step.error_model import ErrorFit, OutcomeModel
-from bayes_misalign.two_step.field_errors import CLEARLY_LARGER, warn_if_moved, warn_if_short_of
-from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
+from bayes_misalign.two_step.field_errors import warn_if_moved
+from bayes_misalign.two_step.score import FEWEST_PERIODS, Variance, count_periods, full_variance
 from bayes_misalign.two_step.stage import Stage
+
+_LEAST_COVERAGE = 0.90
+
+
+def _warn_if_short(variance: Variance, assumed: np.ndarray, log: Log) -> None:
+    """Warn if a 95% interval from the `assumed` variance would cover under 90% by the field errors'."""
+    ratio = float(np.sqrt(variance.covariance.diagonal() / assumed).max())
+    if (coverage := 2 * ndtr(ndtri(0.975) / ratio) - 1) < _LEAST_COVERAGE:
+        log.warn(
+            "The posterior takes periods as independent draws from the fitted field. Field standard errors "
+            f"are {ratio:.1f} times what that implies, so its interval is too short: at 95% it covers about "
+            f"{coverage:.0%}. Use krige_and_regress."
+        )
 
 
 def check_against_field_errors(stage: Stage, model: OutcomeModel, posterior: Any, log: Log) -> None:
@@ -24,7 +38,7 @@ def check_against_field_errors(stage: Stage, model: OutcomeModel, posterior: Any
         signals = covariate.field.error_covariances(covariate.sites)
         fit = ErrorFit(stage.regression, covariate, model, signals, log, False, params)
         variance = full_variance(stage, fit.generalised_least_squares())
-    warn_if_short_of(variance, posterior["beta"].std(["chain", "draw"]).values, "The posterior", log)
+    _warn_if_short(variance, posterior["beta"].var(["chain", "draw"]).values, log)
     warn_if_moved(stage, posterior["beta"].mean(["chain", "draw"]).values, variance, "The posterior", log)
 
 
@@ -35,10 +49,4 @@ def warn_if_periods_are_alike(stage: Stage, log: Log) -> None:
     with blas_threads():
         variance = full_variance(stage)
     shared = variance.parts["parameters"] + variance.parts.get("lasting", 0.0)
-    ratio = float(np.sqrt(variance.covariance.diagonal() / (variance.modelled + shared)).max())
-    if ratio > CLEARLY_LARGER:
-        log.warn(
-            "The posterior takes periods as independent draws from the fitted field. Here field standard "
-            f"errors are {ratio:.1f} times what that implies, so its interval is likely too short. Use "
-            "krige_and_regress."
-        )
+    _warn_if_short(variance, variance.modelled + shared, log)
