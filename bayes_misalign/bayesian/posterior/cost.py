@@ -65,7 +65,7 @@ def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log) ->
     # PyMC's other ways to start processes need a guard in the user's script, and a daemon may start none.
     start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
     parallel = work > GIBBS_FROM and start == "fork" and not multiprocessing.current_process().daemon
-    draws, tune, cores = asked.resolved(1000, 500 if gibbs else 1000, _spare_cores() if parallel else 1)
+    draws, tune, cores = asked.resolved(1000, 300 if gibbs else 1000, _spare_cores() if parallel else 1)
     seconds = chains * (draws + tune) / cores * (6 if gibbs else 30) * work / _PER_SECOND
     _say_cost(seconds, "The Gibbs sampler" if gibbs else "NUTS", log)
     return Effort(draws, tune, cores)

@@ -27,7 +27,6 @@ Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _ROUNDS, _ITERATIONS, _MOST_PARAMETERS = 2, 25, 1000
 # Of the curvature on the scale of correlations: the least that is believed.
 _FLAT = 1e-5
-_SWEEPS = 3
 
 
 def _axes_at(loss: Loss, point: np.ndarray, steps: np.ndarray, split: int) -> np.ndarray | None:
@@ -114,15 +113,6 @@ def whitened(model: Any, gibbs: bool) -> Any:
     return other
 
 
-class _Sweeps(pm.Metropolis):
-    """Several Metropolis sweeps at a time, since each costs far less than a NUTS trajectory."""
-
-    def astep(self, point: Any) -> Any:
-        for _ in range(_SWEEPS):
-            point, stats = super().astep(point)
-        return point, stats
-
-
 def run_nuts(
     model: Any,
     gibbs: bool,
@@ -140,7 +130,7 @@ def run_nuts(
             with other:
                 options["step"] = [
                     pm.NUTS([other["white"]], target_accept=target_accept),
-                    _Sweeps([other["scales"]], scaling=2.4),
+                    pm.Metropolis([other["scales"]], scaling=2.4),
                 ]
         else:
             options["target_accept"] = target_accept
