@@ -77,7 +77,7 @@ def sample_posterior(
     draws, chains : int
         By default 1,000 draws a chain; fewer for a cut posterior or a large panel, and more past five slopes.
     tune : int, optional
-        NUTS's tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
+        The tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
     cores : int, optional
         By default one, or up to four for a large model where that is safe. The draws do not depend on it.
     proposal : StudentProposal, optional
