@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.pymc_compat import Apply, Op, graph_replace, pytensor, toposort
+from bayes_misalign.bayesian.pymc_compat import Apply, Op, pytensor, toposort
 
 
 class _Memo(Op):
@@ -28,14 +28,17 @@ class _Memo(Op):
 
 def remembered(output: Any, slow: Any, fast: Any) -> Any:
     """`output` of the vectors `slow` and `fast`, with all that needs no `fast` computed once a `slow`."""
-    of_slow, of_fast = {slow}, {fast}
-    border: list[Any] = []
+    of_slow, of_fast, moving = {slow}, {fast}, []
     for node in toposort([output]):
         if of_fast.intersection(node.inputs):
             of_fast.update(node.outputs)
-            border += [item for item in node.inputs if item in of_slow]
+            moving.append(node)
         elif of_slow.intersection(node.inputs):
             of_slow.update(node.outputs)
-    kept = list(dict.fromkeys(border))
-    values = _Memo(slow, kept)(slow, return_list=True)
-    return graph_replace(output, dict(zip(kept, values, strict=True)))
+    kept = list(dict.fromkeys(item for node in moving for item in node.inputs if item in of_slow))
+    # Rebuilt by hand, since PyTensor 2 cannot replace a variable together with one of its ancestors.
+    new = dict(zip(kept, _Memo(slow, kept)(slow, return_list=True), strict=True))
+    for node in moving:
+        rebuilt = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
+        new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return new[output]
