@@ -134,4 +134,6 @@ def run_nuts(
                 ]
         else:
             options["target_accept"] = target_accept
-        return run_chains(other, draws, chains, cores, seed, var_names=names, **options)
+        posterior, stats = run_chains(other, draws, chains, cores, seed, var_names=names, **options)
+    # nutpie returns the free variables whether or not they were asked for.
+    return posterior[names], stats
