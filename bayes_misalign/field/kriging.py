@@ -43,6 +43,14 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     return root
 
 
+def inverse_from(root: np.ndarray) -> np.ndarray:
+    """The inverse of the matrix that `cholesky` factorised."""
+    half = lapack.dpotri(root, lower=True)[0]
+    full = half + half.T
+    np.fill_diagonal(full, half.diagonal())
+    return full
+
+
 def chunks(count: int, width: int) -> Iterator[slice]:
     """Cut `count` rows into pieces whose matrices of this width stay small."""
     # Pieces that fit the processor's cache are twice as fast, while BLAS wants a few hundred rows.
@@ -160,9 +168,7 @@ class ExactKriger(Kriger):
 
     def precision(self, restricted: bool = False) -> np.ndarray:
         """K^-1, or when `restricted` the matrix P that also removes the trend."""
-        half = lapack.dpotri(self.root, lower=True)[0]
-        full = half + half.T
-        np.fill_diagonal(full, half.diagonal())
+        full = inverse_from(self.root)
         if restricted:
             directions = self.whiten_transposed(self.trend_basis)
             full -= directions @ directions.T

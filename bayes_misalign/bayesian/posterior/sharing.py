@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.kriging import cholesky, solve_lower
+from bayes_misalign.field.kriging import cholesky, inverse_from, solve_lower
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.two_step.error_model import Cells, Piece, spatial_covariance
 
@@ -92,8 +91,7 @@ class _Inverse:
     def __init__(self, covariance: np.ndarray) -> None:
         root = cholesky(covariance)
         self.log_determinant = 2 * np.log(root.diagonal()).sum()
-        self.matrix = lapack.dpotri(root, lower=True, overwrite_c=True)[0].T
-        self.matrix += np.triu(self.matrix, 1).T
+        self.matrix = inverse_from(root)
 
     def without(self, absent: np.ndarray) -> tuple[np.ndarray, float]:
         """The inverse factor of P[m, m], and the log determinant of the other rows' covariance."""
