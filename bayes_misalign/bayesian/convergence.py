@@ -10,7 +10,7 @@ from bayes_misalign.core.arviz_compat import arviz
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_count
-from bayes_misalign.estimate.result import coefficient_table
+from bayes_misalign.estimate.intervals import coefficient_table
 
 LARGEST_R_HAT, FEWEST_EFFECTIVE, LOWEST_ACCEPTANCE = 1.01, 400, 0.05
 

@@ -29,6 +29,10 @@ def _shared(
     period: Annotated[
         list[str] | None, Option(help="Column of periods; repeat it for year and month.")
     ] = None,
+    frequency: Annotated[
+        str | None,
+        Option(help="What a period of the stations is, such as month, if its label does not tell."),
+    ] = None,
     seed: Annotated[int | None, Option(min=0, help="Random seed.")] = None,
     out: Annotated[Path | None, Option(help="Folder for the tables, draws and report.")] = None,
     level: Annotated[float, Option(help="Level of the intervals.")] = 0.95,
@@ -59,6 +63,7 @@ def _shared(
     outcome_period: Annotated[
         list[str] | None, Option(help="The outcomes' period columns, if named otherwise.")
     ] = None,
+    outcome_frequency: Annotated[str | None, Option(help="As --frequency, for the outcomes.")] = None,
     missing: Annotated[
         list[str] | None, Option(help="A code for missing values, COLUMN=CODE, or none; may be repeated.")
     ] = None,

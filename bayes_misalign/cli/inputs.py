@@ -14,6 +14,7 @@ from bayes_misalign.core.errors import InputError
 # The flags of a field's fit. Those that are not given keep the library's defaults.
 _FITTING = ["covariance", "nugget", "lasting", "field_method", "approximation", "nu", "fix", "anisotropy"]
 _FITTING += ["per_period", "log_anomaly", "station_places", "station_wide", "field_bins", "field_cutoff"]
+_FITTING += ["frequency"]
 
 
 def read_input(path: Path | None, flags: SimpleNamespace, sheet: str | None = None, wide: Any = None) -> Any:
@@ -58,6 +59,7 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
         table,
         fields,
         period=_columns(flags.outcome_period or flags.period),
+        frequency=flags.outcome_frequency,
         places=places,
         on=None if places is None and flags.station_places else _keys(flags.on),
         place_weights=flags.place_weights,
@@ -135,6 +137,7 @@ def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
     same = ("lonlat", "xy", "covariance", "nu", "anisotropy", "per_period", "replicates", "approximation")
     given: dict[str, Any] = {name: getattr(flags, name) for name in same} | {
         "fixed": fixed,
+        "frequency": flags.frequency,
         "missing": missing,
         "period": _columns(flags.period),
     }

@@ -27,7 +27,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
 CONTRASTS = ("Treatment", "contr.treatment")
 SHIFTS = ("lag", "window")
 FUNCTIONS = (*_ELEMENTWISE, *BASES, "C", *CONTRASTS, *SHIFTS, "offset")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -48,6 +48,33 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 _CONTAINERS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant, ast.Name, ast.Call)
+
+
+class Restored(ast.expr):
+    """A field's value turned back into its variable. A reading comes back exactly as it was read.
+
+    `pairs` holds the field's values at the readings, rising, and the readings themselves.
+    """
+
+    _fields = ("inverse", "value")
+    inverse: ast.expr
+    value: ast.expr
+    pairs: np.ndarray
+
+    @classmethod
+    def of(cls, inverse: ast.expr, value: ast.expr, pairs: np.ndarray) -> "Restored":
+        """Wrap the `inverse` of a field's `value`."""
+        node = cls()
+        node.inverse, node.value, node.pairs = inverse, value, pairs
+        return node
+
+    def exactly(self, inverse: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The computed `inverse`, or the reading where `value` is that of one."""
+        values, readings = self.pairs
+        if not len(values):
+            return inverse
+        at = np.minimum(np.searchsorted(values, value), len(values) - 1)
+        return np.where(values[at] == value, readings[at], inverse)
 
 
 def function_of(node: ast.AST) -> str | None:
@@ -88,7 +115,7 @@ def vet(node: ast.expr, text: str) -> None:
         signs = [item.op] if isinstance(item, ast.BinOp | ast.UnaryOp) else getattr(item, "ops", [])
         if (
             not isinstance(item, _CONTAINERS)
-            or any(type(sign) not in _OPERATORS for sign in signs)
+            or any(type(sign) not in OPERATORS for sign in signs)
             or any(keyword.arg is None for keyword in getattr(item, "keywords", []))
             or not isinstance(item.value if isinstance(item, ast.Constant) else 0, int | float | str | None)
         ):
@@ -135,11 +162,13 @@ class Evaluator:
         if isinstance(node, ast.Constant) and node.value is not None:
             return node.value
         if isinstance(node, ast.BinOp | ast.UnaryOp):
-            return _OPERATORS[type(node.op)](*(self.numbers(item, read) for item in operands(node)))
+            return OPERATORS[type(node.op)](*(self.numbers(item, read) for item in operands(node)))
         if isinstance(node, ast.Compare):
             sides = operands(node)
             pairs = zip(node.ops, sides[:-1], sides[1:], strict=True)
             return functools.reduce(np.logical_and, (self._compare(*pair, read) for pair in pairs))
+        if isinstance(node, Restored):
+            return node.exactly(self.numbers(node.inverse, read), self.numbers(node.value, read))
         if isinstance(node, ast.Subscript):
             # No formula may hold one; a study picks a basis's columns so.
             return self(node.value, read)[literal(node.slice)]
@@ -166,7 +195,7 @@ class Evaluator:
             if not isinstance(sign, ast.Eq | ast.NotEq):
                 raise InputError(f"{ast.unparse(left)} holds labels, which only == and != can compare.")
             sides = [np.char.mod("%.15g", s) if s.dtype.kind == "f" else s.astype(str) for s in sides]
-        return _OPERATORS[type(sign)](*sides)
+        return OPERATORS[type(sign)](*sides)
 
     def basis(self, node: ast.Call, values: np.ndarray) -> Basis:
         """The basis that a call names, fitted to `values` unless it was fitted before."""

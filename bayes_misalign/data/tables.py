@@ -110,6 +110,12 @@ class Table:
         other.log, other.frame, other.groups = log, self.frame.copy(deep=False), self.groups.copy(deep=False)
         return other
 
+    def take(self, positions: np.ndarray) -> "Table":
+        """A table of some of the kept rows."""
+        other = copy.copy(self)
+        other.frame, other.groups = self.frame.take(positions), self.groups.take(positions)
+        return other
+
     def has(self, name: str) -> bool:
         """Whether some column goes by this name, in any letter case."""
         return self.spelling(name) in self.source.columns

@@ -1,58 +1,96 @@
 """What the slopes' terms are as functions of the fields, kept with a result so that it can draw its curve."""
 
 import ast
-import math
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.expressions import Evaluator, function_of, operands
+from bayes_misalign.data.expressions import Evaluator, Restored, function_of, operands, walk
 from bayes_misalign.data.formula import parse_formula
-from bayes_misalign.study.features import Atom, atoms_in, spelt, written_out
+from bayes_misalign.data.trees import from_data, substitute, to_data, written_out
+from bayes_misalign.field.model import Field
+from bayes_misalign.study.features import Atom, Feature, atoms_in, unguarded
 from bayes_misalign.study.study import Study
 
-
-def _parse(text: str) -> ast.expr:
-    return parse_formula(f"{text} ~ 1").left[0].tree
+_AS_READ = " as read"
 
 
-def _factors(tree: ast.expr) -> list[tuple[ast.expr, str]]:
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult):
-        return _factors(tree.left) + _factors(tree.right)
-    return (
-        [(tree.value, str(getattr(tree.slice, "value", "")))]
-        if isinstance(tree, ast.Subscript)
-        else [(tree, "")]
-    )
+def _describe_field(field: Field) -> dict[str, Any]:
+    stations, variable = field.stations, field.stations.transform.variable
+    values = {field.term: stations.values} | ({variable: stations.table[variable]} if variable else {})
+    return {
+        "term": field.term,
+        "transform": to_data(stations.transform.tree),
+        "means": {name: np.mean(own) for name, own in values.items()},
+        "spans": {name: np.quantile(own, [0.01, 0.5, 0.99]) for name, own in values.items()},
+    }
 
 
 def describe_terms(study: Study) -> dict[str, Any]:
-    """The terms as plain text and numbers."""
-    imputation, fields = study.imputation, []
-    for field in study.fields:
-        stations = field.stations
-        own = {"term": field.term, "tree": spelt(stations.factor.tree), "mean": stations.values.mean()}
-        spans = {field.term: stations.values} | {
-            n: stations.table[n] for n in stations.variables if len(stations.variables) == 1
-        }
-        fields.append(own | {"spans": {name: np.quantile(v, [0.01, 0.5, 0.99]) for name, v in spans.items()}})
-    features = [
-        [
-            (spelt(written_out(tree, lambda node: imputation.evaluator.fitted.get(ast.dump(node)))), part)
-            for tree, part in _factors(feature.tree)
-        ]
-        for feature in imputation.features
+    """The terms as plain lists and numbers."""
+    trees = [
+        unguarded(written_out(feature.tree, study.encoding.evaluator)) for feature in study.encoding.features
     ]
-    modifiers = np.average(study.modifiers, axis=0, weights=study.root_weights**2)
-    return {"fields": fields, "features": features, "feature_of": study.feature_of, "modifiers": modifiers}
+    return {
+        "fields": list(map(_describe_field, study.fields)),
+        "trees": list(map(to_data, trees)),
+        "feature_of": study.feature_of,
+        "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
+    }
+
+
+def _upgraded(description: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Format 2 kept trees as text, and each field's mean on its own scale alone."""
+    if "trees" in description:
+        return description
+
+    def parse(text: str) -> ast.expr:
+        return operands(parse_formula(f"{text} ~ 1").left[0].tree)[0]
+
+    features = (
+        Feature.product("", [(parse(text), part) for text, part in own]) for own in description["features"]
+    )
+    fields = [
+        field | {"transform": to_data(parse(field["tree"])), "means": {field["term"]: field["mean"]}}
+        for field in description["fields"]
+    ]
+    return {**description, "fields": fields, "trees": [to_data(feature.tree) for feature in features]}
 
 
 def spans(description: Mapping[str, Any]) -> dict[str, list[float]]:
     """For each name that a response can be drawn in, its readings' 1%, 50% and 99% points."""
     return {name: span for field in description["fields"] for name, span in field["spans"].items()}
+
+
+def _on_both_scales(field: Mapping[str, Any], name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A value on the field's own scale and, if it was given in the field's variable, as that."""
+    value = np.asarray(value, dtype=float)
+    if name == field["term"]:
+        return value, None
+    transform = from_data(field["transform"])
+    if any(function_of(node) in ("scale", "center") and len(operands(node)) < 3 for node in walk(transform)):
+        raise InputError(
+            f"This saved result lacks the centre of {field['term']}. Ask in {field['term']} itself."
+        )
+    return Evaluator().numbers(transform, lambda _: value), value
+
+
+def _moving_lags(
+    trees: Sequence[ast.expr], fields: Sequence[int], name: str, lags: Sequence[int] | None
+) -> set[int]:
+    by_feature = [{atom.lag for atom in atoms_in(tree) if atom.field in fields} for tree in trees]
+    present = set().union(*by_feature)
+    if lags is None:
+        return {0} if {0} in by_feature else present
+    if absent := sorted(set(lags) - present):
+        raise InputError(
+            f"The formula has no lag {first_few(absent)} of {name}, only {first_few(sorted(present))}."
+        )
+    return set(lags)
 
 
 def response_weights(
@@ -65,35 +103,36 @@ def response_weights(
     """Each slope's column, (values, slopes), with one field at `values` and all else held."""
     for known in (name, *given):
         check_choice("field", known, spans(description))
-    features = [[(_parse(text), part) for text, part in feature] for feature in description["features"]]
+    try:
+        description = _upgraded(description)
+        trees, fields = list(map(from_data, description["trees"])), description["fields"]
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise InputError(f"The saved terms of this result are damaged: {error}.") from error
+    moving = [index for index, field in enumerate(fields) if name in field["spans"]]
+    moved = _moving_lags(trees, moving, name, lags)
+    restored = {
+        atoms_in(node)[0].field for tree in trees for node in walk(tree) if isinstance(node, Restored)
+    }
 
-    def on_own_scale(index: int, variable: str, value: Any) -> np.ndarray | None:
-        field = description["fields"][index]
-        if variable == field["term"] or variable not in field["spans"]:
-            return np.asarray(value, dtype=float) if variable == field["term"] else None
-        return Evaluator().numbers(_parse(field["tree"]), lambda _: np.asarray(value, dtype=float))
+    @functools.cache
+    def setting(atom: Atom) -> tuple[Any, Any]:
+        field = fields[atom.field]
+        # A field that is not named stays at its mean, on the scale on which the formula reads it.
+        means = list(field["means"].items())
+        choices = [*[(name, values)] * (atom.lag in moved), *given.items(), means[-(atom.field in restored)]]
+        return next(_on_both_scales(field, key, value) for key, value in choices if key in field["spans"])
 
-    moving = [index for index, field in enumerate(description["fields"]) if name in field["spans"]]
-    by_feature = [
-        {a.lag for tree, _ in feature for a in atoms_in(tree) if a.field in moving} for feature in features
-    ]
-    lags = sorted({0} if {0} in by_feature else set().union(*by_feature)) if lags is None else lags
+    def as_read(node: ast.expr) -> ast.expr | None:
+        if isinstance(node, Restored) and setting(atom := atoms_in(node)[0])[1] is not None:
+            return ast.Name(atom.name + _AS_READ, ast.Load())
+        return None
 
     def read(key: str) -> np.ndarray:
-        atom = Atom.named(key)
-        choices = [(name, values)] * (atom.lag in lags) + list(given.items())
-        found = (on_own_scale(atom.field, *choice) for choice in choices)
-        return (
-            next((v for v in found if v is not None), description["fields"][atom.field]["mean"]) + 0 * values
+        return np.broadcast_to(
+            setting(Atom.named(key.removesuffix(_AS_READ)))[key.endswith(_AS_READ)], len(values)
         )
 
-    def column(tree: ast.expr, part: str) -> np.ndarray:
-        value = Evaluator()(operands(tree)[0] if function_of(tree) == "I" else tree, read)
-        return value[part] if part else value + 0 * values
-
-    columns = np.column_stack([math.prod(column(*factor) for factor in feature) for feature in features])
-    if not np.isfinite(columns).all():
-        raise InputError(
-            f"The terms in {name} have no value at {values[~np.isfinite(columns).all(axis=1)][0]:g}."
-        )
+    columns = np.column_stack([Evaluator().numbers(substitute(tree, as_read), read) for tree in trees])
+    if (bad := ~np.isfinite(columns).all(axis=1)).any():
+        raise InputError(f"The terms in {name} have no value at {values[bad][0]:g}.")
     return columns[:, description["feature_of"]] * description["modifiers"]

@@ -13,39 +13,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, warn
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import to_plain, write_file
 from bayes_misalign.core.options import check_level, checked_keywords, suggestion
+from bayes_misalign.estimate.intervals import coefficient_table, inverted_interval
 from bayes_misalign.estimate.response import describe_terms, response_weights, spans
 from bayes_misalign.study.study import Study
-
-COLUMNS = {"estimate": np.nan, "se": np.nan, "linear": 0.0, "quadratic": 0.0, "df": np.inf, "slope": True}
-
-
-def coefficient_table(terms: Sequence[str], estimate: Any, se: Any, **others: Any) -> pd.DataFrame:
-    """Describe coefficients so that an interval can be formed at any level.
-
-    The interval holds the b = estimate + d with d^2 <= t^2 (se^2 + linear d + quadratic d^2), where
-    t has `df` degrees of freedom. `slope` is false for controls.
-    """
-    columns = COLUMNS | {"estimate": estimate, "se": se} | others
-    typed = {name: np.full(len(terms), columns[name], type(default)) for name, default in COLUMNS.items()}
-    return pd.DataFrame(typed, pd.Index(list(terms), name="term", dtype=str))
-
-
-def _inverted_interval(table: pd.DataFrame, level: float) -> tuple[np.ndarray, np.ndarray]:
-    tail, df = (1 + level) / 2, table["df"].to_numpy()
-    critical = np.where(np.isfinite(df), stdtrit(np.minimum(df, 1e12), tail), ndtri(tail)) ** 2
-    leading = 1 - critical * table["quadratic"].to_numpy()
-    bounded = leading > 0
-    leading = np.where(bounded, leading, 1.0)
-    shift = critical * table["linear"].to_numpy() / (2 * leading)
-    half = np.where(bounded, np.sqrt(shift**2 + critical * table["se"].to_numpy() ** 2 / leading), np.inf)
-    return table["estimate"].to_numpy() + shift - half, table["estimate"].to_numpy() + shift + half
 
 
 def _numbers(option: str, value: Any) -> np.ndarray:
@@ -124,7 +100,7 @@ class Estimate:
         covariance: np.ndarray | None = None,
     ) -> "Estimate":
         """Assemble a result, adding what the study and its fields have to say."""
-        if not groups and (loose := np.isinf(_inverted_interval(table, 0.95)[0])).any():
+        if not groups and (loose := np.isinf(inverted_interval(table, 0.95)[0])).any():
             log.warn(
                 f"{label}: the 95% interval of {', '.join(table.index[loose])} is unbounded. The field "
                 "varies too little over the outcome sites to pin the slope down; do not rely on the "
@@ -135,7 +111,7 @@ class Estimate:
             "rows": len(study),
             "rows_dropped": study.dropped,
             "rows_left_out": study.left_out,
-            "places": len(np.unique(study.imputation.support.place)),
+            "places": len(study.imputation.support),
             "periods": len(np.unique(study.imputation.cells.period)),
             "stations_dropped": sum(item.stations.dropped for item in study.fields),
         }
@@ -230,7 +206,7 @@ class Estimate:
             Indexed by term: ``estimate``, ``se``, ``lower``, ``upper``.
         """
         level, table = check_level(level), self._table
-        lower, upper = _inverted_interval(table, level)
+        lower, upper = inverted_interval(table, level)
         if self.has_draws:
             draws = self._groups["posterior"]
             columns = [draws[name].values for name in ("beta", "gamma") if name in draws]
@@ -286,7 +262,7 @@ class Estimate:
             single = weights * (used.sum(axis=1, keepdims=True) == 1)
             shape = {"linear": single @ slopes["linear"], "quadratic": (single != 0) @ slopes["quadratic"]}
             df = np.where(used, slopes["df"], np.inf).min(axis=1)
-            bounds = _inverted_interval(coefficient_table(index, estimate, se, df=df, **shape), level)
+            bounds = inverted_interval(coefficient_table(index, estimate, se, df=df, **shape), level)
         return pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[0], "upper": bounds[1]}, index)
 
     @checked_keywords

@@ -7,7 +7,8 @@ import numpy as np
 from bayes_misalign.core.errors import InputError, StorageError
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import read_file
-from bayes_misalign.estimate.result import COLUMNS, Estimate, coefficient_table
+from bayes_misalign.estimate.intervals import COLUMNS, coefficient_table
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.storage import read_field
 

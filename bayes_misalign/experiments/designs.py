@@ -25,7 +25,7 @@ class Sample:
     """One data set, how to analyse it, and its true slopes by term.
 
     The stations, the field's formula and its options may each be given once for every field. With
-    `relative`, estimates are ratios to the truth; with `by_position`, terms take its names in order.
+    `relative`, estimates are ratios to the truth.
     """
 
     outcomes: pd.DataFrame
@@ -37,7 +37,6 @@ class Sample:
     fitted: Field | None = None
     study_options: dict[str, Any] = field(default_factory=dict)
     relative: bool = False
-    by_position: bool = False
 
     def first_stages(self, **options: Any) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
         """Each field's formula, table and options, with `options` over the sample's own."""

@@ -26,16 +26,15 @@ class Estimator:
         """Whether the function names this option."""
         return option in inspect.signature(self.function).parameters
 
-    def refusal(self, study: Any, family: str, at_gauges: bool = False) -> str | None:
-        """Why it cannot fit a study, if it cannot. At the gauges every row is a point."""
+    def refusal(self, study: Any, family: str) -> str | None:
+        """Why it cannot fit a study, if it cannot."""
         if family not in self.families:
             return f"takes no family={family!r}"
-        obstacle = study.obstacle if self.plain_only else None
-        return None if at_gauges and obstacle and "areas" in obstacle else obstacle
+        return study.obstacle if self.plain_only else None
 
-    def check(self, study: Any, family: str, at_gauges: bool = False) -> None:
+    def check(self, study: Any, family: str) -> None:
         """Refuse such a study."""
-        if reason := self.refusal(study, family, at_gauges):
+        if reason := self.refusal(study, family):
             raise InputError(
                 f"{self.name} {reason}. Krig-and-regress (krige) and the bootstrap take this study."
             )

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.experiments.designs import Sample
 from bayes_misalign.experiments.methods import Method
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
@@ -31,6 +30,21 @@ Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5
 # Where chains are short on purpose, these warnings say nothing about the data.
 _SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
+
+
+class Sample(Protocol):
+    """One data set with known slopes."""
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The slopes by term."""
+
+    @property
+    def relative(self) -> bool:
+        """Whether estimates are reported as ratios to the truth."""
+
+    def studies(self, fitter: Callable[..., Field], **options: Any) -> dict[str, Study]:
+        """Fit the fields with `fitter`, and join each outcome to them."""
 
 
 @dataclass(frozen=True)
@@ -99,8 +113,8 @@ def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> li
         text for text in estimate.warnings if not (method.short_chains and text.startswith(_SHORT_CHAINS))
     ]
     table, rows = estimate.summary(method.level, controls=False), []
-    names = list(sample.truth) if sample.by_position else [prefix + term for term in table.index]
-    if len(names) != len(table):
+    names = [prefix + term for term in table.index]
+    if not set(names) <= set(sample.truth):
         raise InputError("The terms differ from those that were planted.")
     for name, values in zip(names, table.to_numpy(), strict=True):
         unit = sample.truth[name] if sample.relative else 1.0

@@ -1,15 +1,16 @@
 """`validate`: bias and coverage on the user's own gauges."""
 
+import contextlib
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, Log, MisalignWarning, warn
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignWarning, warn
 from bayes_misalign.core.options import (
     Seed,
     check_choice,
@@ -19,154 +20,45 @@ from bayes_misalign.core.options import (
     resolve_seed,
 )
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.data.coordinates import diameter
-from bayes_misalign.data.formula import Factor
-from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.experiments.designs import Sample
-from bayes_misalign.experiments.methods import METHODS, method
-from bayes_misalign.experiments.planting import ErrorLaw, hide, outcomes, within
+from bayes_misalign.experiments.methods import METHODS, Method, method
 from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise
-from bayes_misalign.field.checks import fit_options
-from bayes_misalign.field.sites import sum_by
+from bayes_misalign.experiments.twin import Twins
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import Family, usable_rows
 from bayes_misalign.two_step.stage import Stage, calibrated
 
 _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_mc", "rmse", "sd", "median_se"]
-_COLUMNS += ["coverage", "coverage_mc", "warned"]
+_COLUMNS += ["study_se", "coverage", "coverage_mc", "warned"]
+# Half the gauges make the errors larger, so more is allowed on that side.
+_ALIKE = (0.65, 2.0)
 _ALTERNATIVES: dict[str, tuple[str, dict[str, Any]]] = {
     "krige-naive": ("krige", {"se": "naive"}),
     "krige-uncalibrated": ("krige", {"calibrate": False}),
 }
 
 
-@dataclass(frozen=True)
-class _Experiment:
-    """The gauges' cells as outcome rows, the fields' own tables, and what to plant."""
+def _own_errors(study: Study, methods: Sequence[Method], seed: int) -> dict[tuple[str, str], float]:
+    """The standard errors that each method gives on the study itself."""
+    found: dict[tuple[str, str], float] = {}
+    for item in methods:
+        with contextlib.suppress(MisalignError):
+            errors = item.run(study, seed).summary(item.level, controls=False)["se"]
+            found |= {(item.name, term): se for term, se in errors.items()}
+    return found
 
-    rows: pd.DataFrame
-    points: np.ndarray
-    signal: np.ndarray
-    noise: float
-    law: ErrorLaw
-    level: float
-    family: str
-    share: float
-    tables: list[tuple[pd.DataFrame, np.ndarray]]
-    template: dict[str, Any]
 
-    def __call__(self, rng: np.random.Generator) -> Sample:
-        hidden = hide(len(self.points), self.share, rng)
-        own = hidden[self.rows["_place"]]
-        rows, shown = self.rows[own], np.flatnonzero(hidden)
-        errors = self.law.draw(
-            self.points[shown], np.searchsorted(shown, rows["_place"]), rows["_time"].to_numpy(), rng
+def _warn_if_unlike(table: pd.DataFrame) -> None:
+    """Coverage in the twins speaks for the study only if they are about as hard."""
+    judged = table[table["method"] == "krige"] if (table["method"] == "krige").any() else table
+    ratios = (judged["median_se"] / judged["study_se"]).dropna()
+    if len(unlike := ratios[~ratios.between(*_ALIKE)]):
+        row = table.loc[np.log(unlike).abs().idxmax()]
+        warn(
+            f"In validation the standard error of {row['term']} is typically {row['median_se']:.3g}, against "
+            f"the study's own {row['study_se']:.3g}. The planted studies are that much "
+            f"{'easier' if row['median_se'] < row['study_se'] else 'harder'}, so their coverage may not "
+            "carry over."
         )
-        groups = [rows[name].to_numpy() for name in ("_place", "_time") if name in self.template["formula"]]
-        errors *= max(self.noise, 1e-12) / within(errors, groups).std()
-        planted = rows.assign(_outcome=outcomes(self.family, self.signal[own], errors, self.level, rng))
-        return Sample(planted, [table[~hidden[gauge]] for table, gauge in self.tables], **self.template)
-
-
-def _gauge_rows(study: Study) -> tuple[pd.DataFrame, list[tuple[pd.DataFrame, np.ndarray]]]:
-    """Each cell of the gauges with its coordinates, periods and trend variables; each field's gauges."""
-    gauges, tables = study.gauges, []
-    columns: dict[str, Any] = {}
-    for index, field in enumerate(study.fields):
-        stations, atom = (
-            field.stations,
-            min((a for a in gauges.rows if a.field == index), key=lambda a: abs(a.lag)),
-        )
-        usable = np.r_[tuple(block.rows for block in field.blocks)]
-        own = stations.table.drop(columns=stations.variables).iloc[usable].reset_index(drop=True)
-        columns |= dict(own.reindex(gauges.rows[atom]).reset_index(drop=True).items())
-        tables.append(
-            (stations.table, distinct_rows(np.vstack([gauges.raw, stations.raw]))[1][len(gauges.raw) :])
-        )
-    calendar = gauges.timeline.calendar
-    time = gauges.period if calendar.times is None else calendar.times[gauges.period]
-    period = {"_period": np.array(calendar.labels)[gauges.period]}
-    return pd.DataFrame(columns | period | {"_place": gauges.gauge, "_time": time}), tables
-
-
-def _spelt(factor: Factor) -> str:
-    return f"`{factor.tree.id}`" if hasattr(factor.tree, "id") else f"{{{factor.expr}}}"
-
-
-def _design(study: Study, family: str, share: float) -> _Experiment:
-    stage = calibrated(Stage.of(study := usable_rows(study, family), family), "auto", Log())
-    regression, imputation = stage.regression, stage.imputation
-    cells, gauges, encoding = imputation.cells, study.gauges, study.encoding
-    check_size(
-        "Validation", "stations in a period, with exact algebra", share * len(gauges.raw), "Lower share."
-    )
-    # Gauges have no sex or age, so each function of the fields gets its slope at the average row.
-    slopes = np.bincount(
-        study.feature_of, regression.beta * np.average(study.modifiers, 0, study.root_weights**2)
-    )
-    values = np.column_stack(
-        [gauges.true(feature.tree, encoding.evaluator) for feature in imputation.features]
-    )
-    (rows, tables), whole = _gauge_rows(study), np.isfinite(values).all(axis=1)
-    if len(np.unique(gauges.gauge[whole])) < 16:
-        raise InputError(
-            "Validation needs at least 16 gauges that have readings of every field in the formula."
-        )
-    rows, signal = rows[whole], values[whole] @ slopes
-
-    weights = sum_by(imputation.of_row, regression.working.root_weights**2, len(cells))
-    residuals = (
-        sum_by(imputation.of_row, regression.residuals * regression.working.root_weights, len(cells))
-        / weights
-    )
-    calendar, frame = gauges.timeline.calendar, study.field.stations.frame
-    time = cells.period if calendar.times is None else calendar.times[cells.period]
-    law = (
-        ErrorLaw.fitted(residuals, frame.points(imputation.support.centre), cells.unit, time)
-        if diameter(imputation.support.centre)
-        else ErrorLaw(0, 1, 0)
-    )
-    # A count's own noise is drawn anew, so only what exceeds it is added.
-    variance = np.average(residuals**2 - (family == "poisson") / weights, weights=weights)
-
-    effects = [
-        name
-        for name, absorbed in zip(("_place", "_time"), study.absorbs, strict=True)
-        if absorbed and rows["_time"].nunique() > 1
-    ]
-    terms = dict.fromkeys(
-        ":".join(_spelt(encoding.with_knots(f)) for f in term if f in encoding.trees)
-        for term in study.parsed.terms
-    )
-    trends = [_spelt(factor) for field in study.fields for factor in field.stations.design.factors]
-    right = " + ".join([*filter(None, terms), *dict.fromkeys(trends * ("_place" not in effects))])
-    kind = "lonlat" if study.coordinates.geographic else "xy"
-    rows = rows.assign(_x=gauges.raw[rows["_place"], 0], _y=gauges.raw[rows["_place"], 1])
-    template = {
-        "formula": f"_outcome ~ {right}" + f" | {' + '.join(effects)}" * bool(effects),
-        "truth": dict(zip((feature.name for feature in imputation.features), slopes.tolist(), strict=True)),
-        "by_position": True,
-        "field_formula": tuple(field.stations.formula for field in study.fields),
-        "field_options": [fit_options(field, as_asked=True) for field in study.fields],
-        "study_options": {
-            kind: ("_x", "_y"),
-            "missing": [],
-            "period": "_period" if len(calendar) > 1 else None,
-        },
-    }
-    noise = float(np.sqrt(max(variance, 0.0)))
-    return _Experiment(
-        rows,
-        frame.points(gauges.raw),
-        signal,
-        noise,
-        law,
-        float(study.y.mean()),
-        family,
-        share,
-        tables,
-        template,
-    )
 
 
 @checked_keywords
@@ -185,9 +77,9 @@ def validate(
 ) -> pd.DataFrame:
     """Measure each method's bias and coverage on the study's own gauges.
 
-    Each run hides some gauges, plants the study's estimated slopes on their true readings, with its terms
-    and its kind of effects, adds errors as large and as correlated as its residuals, and fits everything
-    again. That thins the network, so it is somewhat pessimistic. It says nothing of confounding.
+    Each run hides some gauges, and moves the study's places to the nearest of them. The rows keep their
+    periods, effects, controls and weights. It plants the estimated slopes on the true readings there, adds
+    errors with the structure of the residuals, and fits everything again. It says nothing of confounding.
 
     Parameters
     ----------
@@ -210,39 +102,36 @@ def validate(
     -------
     DataFrame
         A row for each method and term: the planted ``truth``, ``mean``, ``bias``, ``rmse``, ``sd``,
-        ``median_se``, ``coverage``, Monte Carlo errors as ``*_mc``, and the share of runs that ``warned``.
+        ``median_se`` beside the study's own ``study_se``, ``coverage``, Monte Carlo errors as ``*_mc``,
+        and the share of runs that ``warned``. It warns if those two standard errors are far apart.
         A failed run counts as a miss. Its ``attrs`` hold the seed and the errors' law.
     """
     check_count("runs", runs, 2)
     if not isinstance(share, float) or not 0.05 <= share <= 0.8:
         raise InputError(f"share must lie between 0.05 and 0.8, not {share!r}.")
-    plain = study.obstacle is None and family == "gaussian"
-    names = (
-        ["nearest", "krige-naive", "krige"] + ["min-distance"] * plain
-        if methods is None
-        else np.ravel(methods).tolist()
+    defaults = ["nearest", "krige-naive", "krige"] + ["min-distance"] * (
+        not study.obstacle and family == "gaussian"
     )
-    chosen, seed = [], resolve_seed(random_seed)
-    for name in dict.fromkeys(names):
+    names = defaults if methods is None else list(dict.fromkeys(np.ravel(methods).tolist()))
+    chosen, seed, as_points = [], resolve_seed(random_seed), False
+    for name in names:
         check_choice("method", name, [*METHODS, *_ALTERNATIVES])
         estimator, options = _ALTERNATIVES.get(name, (name, {}))
-        METHODS[estimator].check(study, family, at_gauges=True)
-        chosen.append(
-            method(
-                name,
-                estimator,
-                level=check_level(level),
-                **options,
-                **{"family": family} if family != "gaussian" else {},
-            )
-        )
+        if METHODS[estimator].plain_only and not study.imputation.support.pointlike:
+            as_points = True
+        else:
+            METHODS[estimator].check(study, family)
+        options = options | ({} if family == "gaussian" else {"family": family})
+        chosen.append(method(name, estimator, level=check_level(level), **options))
     with warnings.catch_warnings(), blas_threads():
         # The study's own fit has its own warnings.
         warnings.simplefilter("ignore", MisalignWarning)
-        experiment = _design(study, family, share)
+        study = usable_rows(study, family)
+        twins = Twins(study, calibrated(Stage.of(study, family), "auto", Log()), share, as_points)
+        own_errors = _own_errors(study, chosen, seed)
     shared: dict[str, Any] = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
     records = run_designs(
-        [Design("validation", experiment, chosen)], Journal(), runs=runs, sampler_runs=runs, **shared
+        [Design("validation", twins, chosen)], Journal(), runs=runs, sampler_runs=runs, **shared
     )
     if failures := [record["failure"] for record in records if "failure" in record]:
         warn(
@@ -250,11 +139,12 @@ def validate(
             f"{failures[0]}"
         )
     table = summarise(records)
+    table["study_se"] = [
+        own_errors.get(key, np.nan) for key in zip(table["method"], table["term"], strict=True)
+    ]
     table = table.assign(bias=table["mean"] - table["truth"], bias_mc=table["mean_mc"])[_COLUMNS]
-    table.attrs = {
-        "random_seed": seed,
-        "share": share,
-        "level": level,
-        "errors": asdict(experiment.law) | {"sd": experiment.noise},
-    }
+    _warn_if_unlike(table)
+    sizes = twins.residuals.sizes
+    errors = asdict(twins.residuals.of_cells) | {"sd": math.hypot(*sizes.values()), "sd_by_part": sizes}
+    table.attrs = {"random_seed": seed, "share": share, "level": level, "errors": errors}
     return table

@@ -15,6 +15,7 @@ from bayes_misalign.core.options import check_choice, check_count, check_positiv
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import counter
 from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.frequencies import Frequency
 from bayes_misalign.data.joining import add_station_places
 from bayes_misalign.data.tables import Columns, Keys, Table, TableLike
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
@@ -51,6 +52,7 @@ def fit_field(
     places: TableLike = None,
     on: Keys | None = None,
     period: Columns | None = None,
+    frequency: Frequency | None = None,
     lasting: bool | Literal["auto"] = "auto",
     covariance: Literal["exponential", "gaussian", "matern", "spherical"] = "exponential",
     nugget: bool | Literal["auto"] = "auto",
@@ -81,6 +83,9 @@ def fit_field(
         The key that both tables share; a dict gives its name in each.
     period : str or list of str, optional
         One column or several. Each period has an anomaly and a trend of its own.
+    frequency : str, optional
+        What one period is, where the labels alone do not tell: "year", "quarter", "month", "half-month",
+        "dekad", "week", "day" or "hour". "unordered" says that the periods have no order in time.
     lasting : {"auto", True, False}
         Add a pattern that all periods share, with an offset for each gauge. "auto" keeps it if a
         likelihood-ratio test supports it, unless the covariance is fixed, by period, or fitted to bins.
@@ -121,9 +126,13 @@ def fit_field(
     anisotropy = bool(anisotropy) or "ratio" in held or "angle" in held
     if per_period and period is None:
         raise InputError("per_period needs period= (--period).")
+    if frequency is not None and period is None:
+        raise InputError("frequency needs period= (--period).")
 
     table = Table(stations, "stations", log := Log(), missing)
-    data = Stations(formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates)
+    data = Stations(
+        formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates, frequency
+    )
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
     largest = max(map(len, data.blocks))
     algebra = _choose_algebra(approximation, method, largest, log)
@@ -169,6 +178,7 @@ def fit_field(
     settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
     settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
     settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "lasting": bool(panel)}
+    settings |= {"frequency": frequency}
     field = Field(data, fits, panel.lasting if panel else None, settings, ratio, log)
     _report_jitter(field)
     return field

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from bayes_misalign.core.errors import InputError, Log
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import (
     Seed,
@@ -23,7 +23,7 @@ from bayes_misalign.core.options import (
 )
 from bayes_misalign.data.coordinates import add_coordinates, check_overlap, checked_positions
 from bayes_misalign.data.labels import label_of
-from bayes_misalign.data.periods import respell
+from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.tables import Columns, Table, TableLike
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.likelihood import Fit
@@ -161,6 +161,23 @@ class Field(Predictor):
         names += [f"log_lasting_{name}" for fit in lasting for name in fit.free]
         return pd.DataFrame(block_diag(*(fit.vcov for fit in (*self.fits, *lasting))), names, names)
 
+    def _locate(
+        self, sites: TableLike, lonlat: Sequence[str] | None, xy: Sequence[str] | None, period: Columns | None
+    ) -> tuple[Sites, np.ndarray, pd.Index]:
+        """A table's sites; by row, the value in a period whose gauges all read the same; and its index."""
+        stations, table = self.stations, Table(sites, "sites", Log())
+        coordinates = add_coordinates(table, lonlat, xy, stations.coordinates)
+        stations.add_site_columns(table, period)
+        table.refuse_missing()
+        raw = checked_positions(table, coordinates)
+        check_overlap(table, raw, stations.raw, stations.frame, required=False)
+        codes, own = stations.site_calendar(table, period)
+        times = stations.calendar.times_of(own)
+        if not stations.knows(times).all():
+            raise stations.unknown_periods(table, own, ~stations.knows(times), codes)
+        block, level = stations.read_at(times[codes])
+        return stations.sites(np.maximum(block, 0), raw, stations.site_trend(table, raw)), level, table.index
+
     def locate(
         self,
         sites: TableLike,
@@ -168,20 +185,14 @@ class Field(Predictor):
         xy: Sequence[str] | None = None,
         period: Columns | None = None,
     ) -> tuple[Sites, pd.Index]:
-        """Check a table of places; return its sites and its index."""
-        table = Table(sites, "sites", Log())
-        coordinates = add_coordinates(table, lonlat, xy, self.stations.coordinates)
-        self.stations.add_site_columns(table, period)
-        table.refuse_missing()
-        raw = checked_positions(table, coordinates)
-        check_overlap(table, raw, self.stations.raw, self.stations.frame, required=False)
-        codes, labels = self.stations.site_periods(table, period)
-        block = pd.Index(self.stations.periods).get_indexer(labels)
-        if (block < 0).any():
-            raise self.stations.unknown_periods(table, np.array(labels)[block < 0].tolist(), block[codes] < 0)
-        return self.stations.sites(
-            block[codes], raw, self.stations.site_trend(table, raw)
-        ), table.source.index
+        """Check a table of places, in periods whose readings vary; return its sites and its index."""
+        where, level, index = self._locate(sites, lonlat, xy, period)
+        if (known := np.isfinite(level)).any():
+            raise InputError(
+                f"In the periods of rows {first_few(index[known])} every gauge read the same, so {self.term} "
+                "is that value, and no part of a model. Leave those rows out."
+            )
+        return where, index
 
     @checked_keywords
     def predict(
@@ -207,9 +218,11 @@ class Field(Predictor):
             ``mean`` and ``variance`` for each row. The variance is the field's: it leaves out the
             nuggets and includes the trend's uncertainty.
         """
-        where, index = self.locate(sites, lonlat, xy, period)
-        columns = {"mean": self.krige(where), "variance": self.variance(where)}
-        return pd.DataFrame({name: values[where.of_row] for name, values in columns.items()}, index)
+        where, level, index = self._locate(sites, lonlat, xy, period)
+        mean = np.where(np.isnan(level), self.krige(where)[where.of_row], level)
+        return pd.DataFrame(
+            {"mean": mean, "variance": np.isnan(level) * self.variance(where)[where.of_row]}, index
+        )
 
     @checked_keywords
     def simulate(self, sites: TableLike, *, draws: int = 1, random_seed: Seed = None) -> np.ndarray:
@@ -220,16 +233,19 @@ class Field(Predictor):
         ndarray
             Of shape (draws, rows of `sites`).
         """
-        where, rng = self.locate(sites)[0], np.random.default_rng(resolve_seed(random_seed))
-        return self.draw(where, check_count("draws", draws), rng)[:, where.of_row]
+        where, level, _ = self._locate(sites, None, None, None)
+        values = self.draw(
+            where, check_count("draws", draws), np.random.default_rng(resolve_seed(random_seed))
+        )
+        return np.where(np.isnan(level), values[:, where.of_row], level)
 
     def period_position(self, period: object) -> int:
         """Find a period by its label."""
-        (label,) = respell(
-            [label_of(tuple(period) if isinstance(period, list) else period)], self.stations.periods
-        )
-        check_choice("period", label, self.stations.periods)
-        return self.stations.periods.index(label)
+        stations, label = self.stations, label_of(tuple(period) if isinstance(period, list) else period)
+        times = stations.calendar.times_of(Calendar.of([label], like=stations.calendar))
+        if (block := int(stations.read_at(times)[0][0])) < 0:
+            check_choice("period", label, stations.periods)
+        return block
 
     @checked_keywords
     def variogram(

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
 from bayes_misalign.field.lasting import Lasting, no_trend
@@ -20,6 +21,7 @@ from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")
 _REMEMBERED_RESULTS = 16
+_MOST_SITES = 2_000_000
 
 
 class Belief(NamedTuple):
@@ -37,6 +39,12 @@ class Belief(NamedTuple):
     def take(self, index: Any) -> "Belief":
         """The law at some positions."""
         return Belief(*(part[index] for part in self))
+
+    def known_at(self, values: np.ndarray) -> "Belief":
+        """The same law, but certain of `values` wherever they are not NaN."""
+        known = np.isfinite(values)
+        spreads = (np.where(known, 0.0, part) for part in self[1:])
+        return Belief(np.where(known, values, self.mean), *spreads)
 
 
 class Predictor:
@@ -156,6 +164,16 @@ class Predictor:
             )
 
         return self._remember("mean", sites, compute)
+
+    def mean_over_periods(self, sites: Sites) -> np.ndarray:
+        """Each site's Kriging mean, averaged over all periods as if its trend variables stayed."""
+        first, same = distinct_rows(np.column_stack([sites.raw, sites.trend]))
+        periods = np.arange(0, len(self.blocks), len(first) * len(self.blocks) // _MOST_SITES + 1)
+        own = np.tile(first, len(periods))
+        every = Sites(
+            np.repeat(periods, len(first)), sites.raw[own], sites.points[own], sites.trend[own], own
+        )
+        return self.krige(every).reshape(len(periods), -1).mean(axis=0)[same]
 
     def _effect_errors(self, period: int, sites: Sites, at: slice, exposure: np.ndarray) -> np.ndarray:
         """How a period's predictions move with the standardised errors of the gauges' effects."""

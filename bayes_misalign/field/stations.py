@@ -22,16 +22,19 @@ from bayes_misalign.data.coordinates import (
     is_remote_origin,
     warn_of_strays,
 )
-from bayes_misalign.data.design import Design, add_variables, response
+from bayes_misalign.data.design import Design, add_variables
 from bayes_misalign.data.formula import factors_of, parse_formula
 from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.data.periods import respell
+from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.projection import independent_columns
 from bayes_misalign.data.tables import Columns, Table, column_names
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.transform import Transform
 
 SINGLE_PERIOD = "all"
 _FEWEST_STATIONS = 6
+# Where this many gauges or more all read the same, as on a dry day, the field is that value.
+_FEWEST_ALIKE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,13 @@ class Stations:
     """Clean readings in a canonical order, so that no result depends on the order of rows."""
 
     def __init__(
-        self, formula: str, table: Table, coordinates: Coordinates, period: Columns | None, replicates: bool
+        self,
+        formula: str,
+        table: Table,
+        coordinates: Coordinates,
+        period: Columns | None,
+        replicates: bool,
+        frequency: str | None = None,
     ) -> None:
         parsed = parse_formula(formula)
         if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
@@ -97,10 +106,12 @@ class Stations:
             table.add_labels(name)
         table.drop_missing()
 
-        raw, values = checked_positions(table, coordinates), response(table, self.factor)
+        raw = checked_positions(table, coordinates)
+        self.transform, values = Transform.fit(self.factor, table)
         codes, labels = (
             table.labels(self.period_columns) if period else (np.zeros(len(raw), int), [SINGLE_PERIOD])
         )
+        self.calendar = Calendar.of(labels, self.period_columns, frequency)
         self.frame = Frame.around(np.unique(raw, axis=0), coordinates.geographic)
         order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
         order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
@@ -117,14 +128,19 @@ class Stations:
 
         self.blocks: list[Block] = []
         self.unusable: dict[str, str] = {}
+        # By period of the calendar, with a last entry for the times that it lacks.
+        self._block_of, self._levels = np.full(len(labels) + 1, -1), np.full(len(labels) + 1, np.nan)
         edges = np.searchsorted(codes, np.arange(len(labels) + 1))
-        for label, start, stop in zip(labels, edges[:-1], edges[1:], strict=True):
-            rows = slice(int(start), int(stop))
+        for position, label in enumerate(labels):
+            rows = slice(int(edges[position]), int(edges[position + 1]))
             block = Block(label, points[rows], self.values[rows], trend[rows], rows, self.gauge[rows])
             check_size("Fitting a field", "stations in a period", len(block), "Thin the stations.")
             if flaw := flaw_of(block):
                 self.unusable[label] = flaw
+                if len(block) >= _FEWEST_ALIKE and np.ptp(block.values) == 0:
+                    self._levels[position] = block.values[0]
             else:
+                self._block_of[position] = len(self.blocks)
                 self.blocks.append(block)
         self._check_usable(table)
         self.diameter = diameter(points[~is_remote_origin(self.raw)])
@@ -196,6 +212,31 @@ class Stations:
         """Labels of the usable periods."""
         return [block.label for block in self.blocks]
 
+    def read_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At times of the calendar: the block, or -1; and the value that all gauges read, or NaN."""
+        position = self.calendar.position(times)
+        return self._block_of[position], self._levels[position]
+
+    def knows(self, times: np.ndarray) -> np.ndarray:
+        """Whether the field can be had at these times."""
+        block, level = self.read_at(times)
+        return (block >= 0) | np.isfinite(level)
+
+    @property
+    def trend_variables(self) -> list[str]:
+        """The columns that the trend reads, other than the coordinates."""
+        names = {name for factor in self.design.factors for name in factor.variables}
+        return sorted(names - set(self.coordinates.columns))
+
+    @cached_property
+    def trend_changes(self) -> bool:
+        """Whether some trend variable changes over time at the gauges, as a satellite's value does."""
+        trend = pd.DataFrame(np.vstack([block.trend for block in self.blocks]))
+        within = trend - trend.groupby(np.concatenate([block.gauge for block in self.blocks])).transform(
+            "mean"
+        )
+        return len(self.blocks) > 1 and bool((within.var() > 1e-3 * trend.var()).any())
+
     def site_period_columns(self, period: Columns | None) -> list[str]:
         """The columns that hold another table's periods."""
         if period is not None and self.period is None:
@@ -216,10 +257,12 @@ class Stations:
         """Evaluate the trend's design at the table's rows."""
         return np.ascontiguousarray(self.design.matrix(table, self._coordinate_columns(raw)))
 
-    def site_periods(self, table: Table, period: Columns | None) -> tuple[np.ndarray, list[str]]:
-        """Each of the table's rows as a code into its periods, spelt as the stations spell them."""
+    def site_calendar(
+        self, table: Table, period: Columns | None, frequency: str | None = None
+    ) -> tuple[np.ndarray, Calendar]:
+        """Another table's periods, and each of its rows' position among them."""
         if not (columns := self.site_period_columns(period)):
-            return np.zeros(len(table), dtype=int), [SINGLE_PERIOD]
+            return np.zeros(len(table), dtype=int), self.calendar
         codes, labels = table.labels(columns)
         floats = table.has(columns[0]) and table.source[table.spelling(columns[0])].dtype.kind == "f"
         if floats and (lost := [label for label in labels if "." in label and f"{label}0" in self.periods]):
@@ -227,14 +270,19 @@ class Stations:
                 f"Column {columns[0]!r} of {table.name} holds numbers, so {lost[0]} may be the stations' "
                 f"{lost[0]} or their {lost[0]}0. Read it as text."
             )
-        return codes, respell(labels, [*self.periods, *self.unusable])
+        return codes, Calendar.of(labels, columns, frequency, like=self.calendar)
 
-    def unknown_periods(self, table: Table, labels: Sequence[str], rows: np.ndarray) -> InputError:
-        """The error for rows in periods that the field lacks."""
-        flaws = [f"{label} ({self.unusable.get(label, 'no stations')})" for label in labels]
+    def unknown_periods(
+        self, table: Table, own: Calendar, unknown: np.ndarray, codes: np.ndarray
+    ) -> InputError:
+        """The error for periods that the field lacks; `codes` give each row's among the table's `own`."""
+        ours = np.append(self.calendar.labels, "")[self.calendar.position(self.calendar.times_of(own))]
+        flaws = [
+            f"{own.labels[t]} ({self.unusable.get(ours[t], 'no stations')})" for t in np.flatnonzero(unknown)
+        ]
         return InputError(
             f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
-            f"{table.rows(rows)}). Remove those rows or add stations. The field has "
+            f"{table.rows(unknown[codes])}). Remove those rows or add stations. The field has "
             f"{first_few(self.periods)}."
         )
 

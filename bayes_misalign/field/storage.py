@@ -92,7 +92,9 @@ def read_field(
         table = Table(frame, "stations", Log(), missing=[])
         for name in coordinates.columns:
             table.add_numbers(name)
-        stations = Stations(settings["formula"], table, coordinates, settings["period"], replicates=True)
+        stations = Stations(
+            settings["formula"], table, coordinates, settings["period"], True, settings.get("frequency")
+        )
     stations.dropped = metadata["dropped"]
     fits, lasting = list(map(_checked_fit, metadata["fits"])), metadata.get("lasting")
     if len(fits) not in (1, len(stations.blocks)):

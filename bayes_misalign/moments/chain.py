@@ -20,11 +20,13 @@ from bayes_misalign.moments.residual_law import ResidualLaw
 from bayes_misalign.moments.solution import Solution, check_distance, judge
 from bayes_misalign.moments.weights import weight_root
 from bayes_misalign.study.study import Study
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import ERROR_WORDS, error_groups
 from bayes_misalign.two_step.field_errors import ASSUMPTIONS
-from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
+from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import count_periods
 
 
 def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Solution:
@@ -41,7 +43,7 @@ def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -
     groups = error_groups(study, checked.errors or "independent", checked.cluster, log)
     with blas_threads(study.largest_period):
         solution = _solve(stage := Stage.of(study), groups, checked, seed, log, progressbar)
-        judge(solution, stage, study.absorbs[0])
+        judge(solution, stage, study.absorbs.places)
         solution.diagnostics.update(check_first_stage(stage, log))
     if not checked.extra_moments:
         study.cache["solution"] = key, solution

@@ -25,10 +25,11 @@ def stretch(variance: Variance) -> np.ndarray:
     It scales the moments' covariance, which knows the anomalies' model alone, up to all that a real panel
     adds. The moments do not read the lasting part, so the places' and gauges' parts count in proportion.
     """
-    parts, zero = variance.parts, np.zeros(len(variance.df))
+    parts = {name: part.diagonal() for name, part in variance.parts.items()}
+    zero = np.zeros(len(variance.df))
     weather = sum(parts.get(name, zero) for name in ("anomalies", "serial", "beyond the model"))
     clustered = parts.get("places", zero) + parts.get("gauges", zero)
-    return weather / variance.modelled * (1 + clustered / (weather + parts.get("lasting", zero)))
+    return weather / variance.modelled.diagonal() * (1 + clustered / (weather + parts.get("lasting", zero)))
 
 
 def kappa(observed: np.ndarray, modelled: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.estimate.result import Estimate, coefficient_table
+from bayes_misalign.estimate.intervals import coefficient_table
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.moments.chain import solve
 from bayes_misalign.moments.forms import Moment
 from bayes_misalign.study.study import Study

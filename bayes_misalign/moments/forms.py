@@ -14,7 +14,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.field.kriging import ExactKriger, chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
-from bayes_misalign.study.study import Covariate
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.two_step.regression import Regression
 
 FEWEST_PAIRS = 20

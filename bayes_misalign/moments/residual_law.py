@@ -10,13 +10,10 @@ from scipy.spatial.distance import cdist
 from bayes_misalign.core.errors import Log
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.simulation import square_root
-from bayes_misalign.study.study import Covariate
-from bayes_misalign.two_step.error_model import (
-    ErrorFit,
-    OutcomeModel,
-    kriging_errors,
-    spatial_covariance,
-)
+from bayes_misalign.study.covariates import Covariate
+from bayes_misalign.two_step.error_fit import ErrorFit, kriging_errors
+from bayes_misalign.two_step.error_model import spatial_covariance
+from bayes_misalign.two_step.outcome_model import OutcomeModel
 from bayes_misalign.two_step.regression import Regression
 
 

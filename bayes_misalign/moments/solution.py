@@ -12,9 +12,11 @@ from bayes_misalign.moments.distance import Distance
 from bayes_misalign.moments.minimum import Minimum, Region
 from bayes_misalign.moments.moments import Moments
 from bayes_misalign.moments.options import DistanceOptions
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step import field_errors
-from bayes_misalign.two_step.score import FEWEST_PERIODS, count_periods, full_variance
+from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import count_periods
 
 
 @dataclass(frozen=True, eq=False)

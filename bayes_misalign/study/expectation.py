@@ -10,9 +10,10 @@ from scipy.optimize import brentq
 from scipy.special import ndtri, roots_hermitenorm, roots_legendre
 
 from bayes_misalign.data.expressions import Evaluator, function_of, names_in, operands, walk
+from bayes_misalign.data.trees import substitute
 from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.predictor import Belief
-from bayes_misalign.study.features import Atom, atoms_in, is_affine, substitute
+from bayes_misalign.study.features import Atom, atoms_in, is_affine
 
 Beliefs = Callable[[Atom], Belief]
 Function = Callable[[np.ndarray], np.ndarray]

@@ -1,7 +1,6 @@
 """The functions of the fields that a formula asks for, written in terms of each field's own scale and lag."""
 
 import ast
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,31 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.data.bases import Basis
-from bayes_misalign.data.expressions import SHIFTS, function_of, literal, names_in, operands, walk
-from bayes_misalign.data.formula import Factor, factor_of
+from bayes_misalign.data.expressions import SHIFTS, Restored, function_of, literal, names_in, operands, walk
+from bayes_misalign.data.formula import Factor
+from bayes_misalign.data.trees import filled, substitute
 from bayes_misalign.field.model import Field
 
 _MOST_LAGS = 400
-_INVERSES = {
-    "I": "x",
-    "log": "exp(x)",
-    "log2": "2 ** x",
-    "log10": "10 ** x",
-    "log1p": "exp(x) - 1",
-    "exp": "log(x)",
-    "sqrt": "maximum(x, 0) ** 2",
-    "logit": "1 / (1 + exp(-x))",
-    "arcsinh": "(exp(x) - exp(-x)) / 2",
-}
-# By operator, with the variable on the left and then on the right.
-_UNDO = {
-    ast.Add: ("x - c", "x - c"),
-    ast.Sub: ("x + c", "c - x"),
-    ast.Mult: ("x / c", "x / c"),
-    ast.Div: ("x * c", "c / x"),
-    ast.Pow: ("maximum(x, 0) ** (1 / c)", "log(x) / log(c)"),
-}
+_MOST_NODES = 20_000
+_FARTHEST_LAG = 10**6
 
 
 class Atom(NamedTuple):
@@ -65,11 +47,8 @@ def is_affine(tree: ast.expr) -> bool:
     if not (varying := [part for part in parts if names_in(part)]):
         return True
     sign = getattr(tree, "op", None)
-    keeps = isinstance(sign, ast.Add | ast.Sub | ast.USub | ast.UAdd) or function_of(tree) in (
-        "I",
-        "center",
-        "scale",
-    )
+    adds = isinstance(sign, ast.Add | ast.Sub | ast.USub | ast.UAdd)
+    keeps = adds or isinstance(tree, Restored) or function_of(tree) in ("I", "center", "scale")
     scales = (isinstance(sign, ast.Mult) and len(varying) == 1) or (
         isinstance(sign, ast.Div) and varying == parts[:1]
     )
@@ -93,6 +72,11 @@ class Feature:
         """Whether it is linear in what it reads."""
         return is_affine(self.tree)
 
+    @property
+    def plain(self) -> bool:
+        """Whether it is a field as it is: on its own scale, and in the row's own period."""
+        return isinstance(self.tree, ast.Name) and not self.atoms[0].lag
+
     @classmethod
     def product(cls, name: str, parts: Sequence[tuple[ast.expr, str]]) -> "Feature":
         """Multiply trees, taking the named column of any that has several."""
@@ -100,40 +84,6 @@ class Feature:
             ast.Subscript(tree, ast.Constant(part), ast.Load()) if part else tree for tree, part in parts
         ]
         return cls(name, functools.reduce(lambda a, b: ast.BinOp(a, ast.Mult(), b), trees))
-
-
-def substitute(tree: ast.expr, replace: Callable[[ast.expr], ast.expr | None]) -> ast.expr:
-    """Copy a tree from the top down, putting in whatever `replace` returns for a node."""
-    if (replaced := replace(tree)) is not None:
-        return replaced
-    other = copy.copy(tree)
-    for name, value in ast.iter_fields(tree):
-        if name not in ("func", "keywords") and isinstance(value, ast.expr):
-            setattr(other, name, substitute(value, replace))
-        elif name in ("args", "comparators", "elts"):
-            setattr(other, name, [substitute(item, replace) for item in value])
-    return other
-
-
-def _filled(template: str, **values: ast.expr) -> ast.expr:
-    tree = ast.parse(template, mode="eval").body
-    return substitute(tree, lambda node: values[node.id] if isinstance(node, ast.Name) else None)
-
-
-def _inverse(tree: ast.expr, value: ast.expr) -> ast.expr | None:
-    """The variable in terms of `value`, which is `tree`, if it occurs once under known functions."""
-    if isinstance(tree, ast.Name):
-        return value
-    parts = operands(tree)
-    if len(varying := [part for part in parts if names_in(part)]) != 1:
-        return None
-    if isinstance(tree, ast.BinOp) and type(tree.op) in _UNDO:
-        side = parts.index(varying[0])
-        return _inverse(varying[0], _filled(_UNDO[type(tree.op)][side], x=value, c=parts[1 - side]))
-    template = (
-        "-x" if isinstance(getattr(tree, "op", None), ast.USub) else _INVERSES.get(str(function_of(tree)))
-    )
-    return None if template is None else _inverse(varying[0], _filled(template, x=value))
 
 
 def _key(tree: ast.expr) -> str:
@@ -147,13 +97,20 @@ def _lags(call: ast.Call) -> range:
         numbers = (numbers or [1]) * 2
     elif function_of(call) == "lag":
         numbers = []
-    whole = len(numbers) == 2 and all(type(number) is int for number in numbers)
+    whole = len(numbers) == 2 and all(type(n) is int and abs(n) <= _FARTHEST_LAG for n in numbers)
     if not call.args or not whole or not 0 <= numbers[1] - numbers[0] < _MOST_LAGS:
         raise InputError(
             f"Could not read {ast.unparse(call)}. Write lag(rain, 1) for the period before, or "
             f"window(rain, 0, 2) for the mean over lags 0 to 2, with at most {_MOST_LAGS} lags."
         )
     return range(numbers[0], numbers[1] + 1)
+
+
+def _expanded_size(node: ast.expr) -> int:
+    """How many nodes a tree has once its windows are written out."""
+    if isinstance(node, ast.Call) and function_of(node) in SHIFTS:
+        return len(_lags(node)) * (1 + _expanded_size(node.args[0]))
+    return 1 + sum(map(_expanded_size, operands(node)))
 
 
 def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
@@ -172,7 +129,7 @@ def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
             field, atom = fields[index], ast.Name(Atom(index, lag).name, ast.Load())
             if lag and field.stations.period is None:
                 raise InputError(f"{factor.expr} needs periods, but {field.term} was fitted without period=.")
-            if (found := atom if _key(node) in own else _inverse(field.stations.factor.tree, atom)) is None:
+            if (found := atom if _key(node) in own else field.stations.transform.undone(atom)) is None:
                 raise InputError(
                     f"The formula has {factor.expr}, which cannot be had from the field {field.term}."
                 )
@@ -186,6 +143,8 @@ def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
 
     if not any(_key(node) in own or getattr(node, "id", None) in variables for node in walk(factor.tree)):
         return None
+    if _expanded_size(factor.tree) > _MOST_NODES:
+        raise InputError(f"The windows within {factor.expr} multiply to too many lags. Write one window.")
     tree = substitute(factor.tree, replace)
     if columns:
         raise InputError(
@@ -207,6 +166,12 @@ def _mean(parts: Sequence[ast.expr]) -> ast.expr:
     return parts[0] if len(parts) == 1 else ast.BinOp(_total(parts), ast.Div(), ast.Constant(len(parts)))
 
 
+def _guard(function: str, value: ast.expr, limit: float) -> ast.expr:
+    node = filled(f"{function}(x, limit)", x=value, limit=ast.Constant(limit))
+    vars(node)["guards"] = True
+    return node
+
+
 def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) -> ast.expr:
     """Keep a log, a root or a divisor away from where it has no value, which a normal law always reaches."""
 
@@ -215,7 +180,7 @@ def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) ->
         if isinstance(sign, ast.Div):
             return operands(node)[1]
         if isinstance(sign, ast.Pow) and not names_in(operands(node)[1]):
-            power = literal(operands(node)[1])
+            power = float(evaluate(operands(node)[1]))
             return operands(node)[0] if power < 0 or power % 1 else None
         named = function_of(node) in ("log", "log2", "log10", "log1p", "sqrt", "logit")
         return operands(node)[0] if named and operands(node) else None
@@ -229,9 +194,9 @@ def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) ->
         edge = -1.0 if function_of(node) == "log1p" else 0.0
         # Halfway from the edge to the nearest reading, so that no reading is touched.
         if seen.size and seen.min() >= edge:
-            safe = _filled("maximum(x, c)", x=safe, c=ast.Constant(float(seen.min() + edge) / 2))
+            safe = _guard("maximum", safe, float(seen.min() + edge) / 2)
         if seen.size and function_of(node) == "logit":
-            safe = _filled("minimum(x, c)", x=safe, c=ast.Constant(float(seen.max() + 1) / 2))
+            safe = _guard("minimum", safe, float(seen.max() + 1) / 2)
         return substitute(
             node,
             lambda item: (
@@ -242,21 +207,6 @@ def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) ->
     return substitute(tree, replace)
 
 
-def written_out(tree: ast.expr, basis_of: Callable[[ast.expr], Basis | None]) -> ast.expr:
-    """The same tree with each basis's knots and centres as options, so that it needs no data."""
-
-    def replace(node: ast.expr) -> ast.expr | None:
-        if not isinstance(node, ast.Call) or (basis := basis_of(node)) is None:
-            return None
-        options = [
-            ast.keyword(name, ast.parse(repr(value), mode="eval").body)
-            for name, value in basis.options.items()
-        ]
-        return ast.Call(node.func, [written_out(node.args[0], basis_of)], options)
-
-    return substitute(tree, replace)
-
-
-def spelt(tree: ast.expr) -> str:
-    """A tree as text that the formula's parser reads back."""
-    return factor_of(ast.Call(ast.Name("I", ast.Load()), [tree], [])).expr
+def unguarded(tree: ast.expr) -> ast.expr:
+    """Undo `within_domain`."""
+    return substitute(tree, lambda node: unguarded(operands(node)[0]) if hasattr(node, "guards") else None)

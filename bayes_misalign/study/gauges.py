@@ -16,6 +16,14 @@ from bayes_misalign.study.features import Atom, Feature
 from bayes_misalign.study.timeline import Timeline
 
 
+def _positions(field: Field, of_reading: np.ndarray, count: int) -> np.ndarray:
+    block = np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks)))
+    gauge = np.concatenate([of_reading[item.rows] for item in field.blocks])
+    positions = np.full((len(field.blocks) + 1, count), -1, dtype=np.int32)
+    positions[block, gauge] = np.arange(len(gauge))
+    return positions
+
+
 @dataclass(frozen=True, eq=False)
 class Gauges:
     """Every place and period at which some field has a reading.
@@ -27,6 +35,10 @@ class Gauges:
         By cell; the period is the timeline's.
     rows : dict
         For each atom and cell, the position of the reading among the field's usable ones, or -1.
+    positions : list of (blocks + 1, gauges)
+        The same by field, block and gauge. The last row stands for no block.
+    of_reading : list of ndarray
+        By field, the gauge of each row of its stations.
     """
 
     fields: Sequence[Field]
@@ -35,31 +47,25 @@ class Gauges:
     gauge: np.ndarray
     period: np.ndarray
     rows: dict[Atom, np.ndarray]
+    positions: list[np.ndarray]
+    of_reading: list[np.ndarray]
 
     @classmethod
     def of(cls, fields: Sequence[Field], timeline: Timeline) -> "Gauges":
         """Line the fields' readings up by place and period."""
         raw = np.vstack([field.stations.gauge_raw for field in fields])
         first, shared = distinct_rows(raw)
-        starts, tables = np.cumsum([0, *(len(field.stations.gauge_raw) for field in fields)]), []
-        for start, field in zip(starts, fields, strict=False):
-            own = shared[start + np.concatenate([block.gauge for block in field.blocks])]
-            tables.append(np.full((len(field.blocks) + 1, len(first)), -1, dtype=np.int32))
-            tables[-1][np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks))), own] = (
-                np.arange(len(own))
-            )
-        rows = {atom: tables[atom.field][blocks] for atom, blocks in timeline.blocks.items()}
-        period, gauge = np.nonzero(
-            np.any([own >= 0 for own in rows.values()], axis=0) & timeline.complete[:, None]
-        )
-        return cls(
-            fields,
-            timeline,
-            raw[first],
-            gauge,
-            period,
-            {atom: own[period, gauge] for atom, own in rows.items()},
-        )
+        of_gauges = np.split(shared, np.cumsum([len(field.stations.gauge_raw) for field in fields])[:-1])
+        of_reading = [own[field.stations.gauge] for own, field in zip(of_gauges, fields, strict=True)]
+        positions = [
+            _positions(field, own, len(first)) for field, own in zip(fields, of_reading, strict=True)
+        ]
+        rows = {atom: positions[atom.field][blocks] for atom, blocks in timeline.blocks.items()}
+        read = np.any([own >= 0 for own in rows.values()], axis=0)
+        dry = np.any([np.isfinite(levels) for levels in timeline.levels.values()], axis=0)
+        period, gauge = np.nonzero((read | dry[:, None]) & timeline.complete[:, None])
+        rows = {atom: own[period, gauge] for atom, own in rows.items()}
+        return cls(fields, timeline, raw[first], gauge, period, rows, positions, of_reading)
 
     @cached_property
     def _readings(self) -> list[np.ndarray]:
@@ -69,7 +75,8 @@ class Gauges:
 
     def reading(self, atom: Atom) -> np.ndarray:
         """An atom's true value in each cell, or NaN."""
-        return self._readings[atom.field][self.rows[atom]]
+        level = self.timeline.levels[atom][self.period]
+        return np.where(np.isnan(level), self._readings[atom.field][self.rows[atom]], level)
 
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
         """A function of the readings in each cell, or NaN."""
@@ -80,12 +87,13 @@ class Gauges:
         belief = Belief(*(np.append(part, np.nan)[rows] for part in field.left_out))
         # Another field's gauge is, to this one, a place like any other.
         foreign = np.bincount(self.gauge, rows >= 0, len(self.raw))[self.gauge] == 0
+        foreign &= self.timeline.blocks[atom][self.period] >= 0
         if foreign.any() and len(field.stations.trend_names) == 1:
             blocks = self.timeline.blocks[atom][self.period[foreign]]
             sites = field.stations.sites(blocks, self.raw, np.ones((len(self.raw), 1)), self.gauge[foreign])
             for part, values in zip(belief, field.belief(sites).take(sites.of_row), strict=True):
                 part[foreign] = values
-        return belief
+        return belief.known_at(self.timeline.levels[atom][self.period])
 
     def expected(self, features: Sequence[Feature], evaluator: Evaluator) -> np.ndarray:
         """The features' expectations from the other gauges alone, (cells, features)."""

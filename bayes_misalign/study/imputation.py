@@ -2,85 +2,24 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bayes_misalign.data.expressions import Evaluator
-from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.predictor import Belief
-from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.sites import Sites, sum_by
+from bayes_misalign.study.cells import Cells, whole_periods
 from bayes_misalign.study.expectation import expect
-from bayes_misalign.study.features import Atom, Feature
-from bayes_misalign.study.support import Support
-from bayes_misalign.study.timeline import Timeline
+from bayes_misalign.study.rows import Rows
+from bayes_misalign.study.terms import Terms
+from bayes_misalign.study.timeline import Clock
 
 # A secant this many standard deviations each way gives a threshold about its true variance.
 _SECANT = 0.75
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """Pairs of a unit and a period, and the fields' sites that they read.
-
-    Attributes
-    ----------
-    unit, period : ndarray
-    average : sparse (cells, entries)
-        An entry is one point of one cell.
-    sites : list of Sites
-        By field.
-    site_of : dict
-        For each atom, each entry's site.
-    """
-
-    unit: np.ndarray
-    period: np.ndarray
-    average: sparse.csr_array
-    sites: list[Sites]
-    site_of: dict[Atom, np.ndarray]
-
-    @classmethod
-    def of(
-        cls,
-        unit: np.ndarray,
-        period: np.ndarray,
-        fields: Sequence[Field],
-        support: Support,
-        timeline: Timeline,
-    ) -> "Cells":
-        """Find the sites."""
-        spread, sites = support.weights[unit], []
-        site_of: dict[Atom, np.ndarray] = {}
-        when = np.repeat(period, np.diff(spread.indptr))
-        for index, field in enumerate(fields):
-            atoms = [atom for atom in timeline.blocks if atom.field == index]
-            blocks = np.concatenate([timeline.blocks[atom][when] for atom in atoms])
-            sites.append(
-                field.stations.sites(
-                    blocks, support.raw, support.trends[index], np.tile(spread.indices, len(atoms))
-                )
-            )
-            site_of |= dict(zip(atoms, np.split(sites[-1].of_row, len(atoms)), strict=True))
-        return cls(
-            unit,
-            period,
-            sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr)),
-            sites,
-            site_of,
-        )
-
-    def __len__(self) -> int:
-        return len(self.unit)
-
-    def by_period(self) -> list[slice]:
-        """The positions of each period that has cells."""
-        starts = np.flatnonzero(np.diff(self.period, prepend=-1))
-        return list(map(slice, starts, [*starts[1:], len(self)]))
 
 
 class Imputation:
@@ -89,28 +28,33 @@ class Imputation:
     Attributes
     ----------
     cells : Cells
-        The rows' distinct units and periods, sorted by period.
+        The rows' distinct places and periods, sorted by period.
     of_row : ndarray
         Each row's cell.
+    periods : ndarray
+        The periods whose weather can stand in for each other's.
     """
 
-    def __init__(
-        self,
-        fields: Sequence[Field],
-        features: Sequence[Feature],
-        evaluator: Evaluator,
-        support: Support,
-        timeline: Timeline,
-        period_of_row: np.ndarray,
-    ) -> None:
-        self.fields, self.features, self.evaluator = fields, features, evaluator
-        self.support, self.timeline = support, timeline
-        first, self.of_row = distinct_rows(np.column_stack([period_of_row, support.of_row]))
-        self.cells = Cells.of(support.of_row[first], period_of_row[first], fields, support, timeline)
-        self.linear = all(feature.affine for feature in features)
-        self.mixing = np.eye(len(features))
+    def __init__(self, fields: Sequence[Field], terms: Terms, rows: Rows) -> None:
+        self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
+        self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
+        self.cells, self.of_row = Cells.of_rows(fields, rows)
+        self.periods = whole_periods(rows)
+        self.linear = all(feature.affine for feature in self.features)
+        self.mixing = np.eye(len(self.features))
         # Shared with calibrated copies.
         self._kept: dict[str, Any] = {}
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps the terms from being fields as they are, at points; None if nothing does."""
+        for feature in self.features:
+            if not feature.plain:
+                term = self.fields[feature.atoms[0].field].term
+                return f"takes {term} only as it is, alone or times columns, not {feature.name}"
+        if self.cells.levels:
+            return "takes no periods in which every gauge reads the same"
+        return None if self.support.pointlike else "takes outcomes at points, not areas or displaced sites"
 
     def mixed(self, mixing: np.ndarray) -> "Imputation":
         """The same, with each feature's variation replaced by a combination of all."""
@@ -126,7 +70,7 @@ class Imputation:
         ]
 
     def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
-        at_entries = {atom: beliefs[atom.field].take(sites) for atom, sites in cells.site_of.items()}
+        at_entries = cells.at_entries(beliefs)
         columns = [expect(feature.tree, at_entries.__getitem__, self.evaluator) for feature in self.features]
         return cells.average @ np.column_stack(columns)
 
@@ -147,38 +91,43 @@ class Imputation:
         return self._expected(self.cells, [Belief.certain(impute(field, sites)) for field, sites in pairs])
 
     def _everywhere(self) -> Cells:
-        """Every unit in every complete period."""
+        """Every place in each of `periods`."""
         if "cells" not in self._kept:
-            periods, units = np.flatnonzero(self.timeline.complete), len(self.support.place)
-            every = np.tile(np.arange(units), len(periods)), np.repeat(periods, units)
-            whole = len(self.cells) == len(every[0])
+            place = np.tile(np.arange(len(self.support)), len(self.periods))
+            period = np.repeat(self.periods, len(self.support))
+            whole = np.array_equal(self.cells.place, place) and np.array_equal(self.cells.period, period)
+            usual = [trend.usual[place] for trend in self._rows.trends]
             self._kept["cells"] = (
-                self.cells if whole else Cells.of(*every, self.fields, self.support, self.timeline)
+                self.cells if whole else Cells.of(self.fields, self._rows, place, period, usual)
             )
         return self._kept["cells"]
 
-    def panel(self) -> np.ndarray:
-        """Every unit's values under each complete period's readings, centred: (units, periods, features)."""
-        if "panel" not in self._kept:
-            cells = self._everywhere()
-            values = self.plain_values if cells is self.cells else self._expected(cells, self._beliefs(cells))
-            values = values.reshape(-1, len(self.support.place), len(self.features))
-            self._kept["panel"] = np.swapaxes(values - values.mean(axis=0), 0, 1)
-        return self._kept["panel"] @ self.mixing.T
-
-    def period_means(self, field: int) -> np.ndarray:
-        """Each unit's Kriged value of a field, averaged over the periods."""
+    def _panels(self) -> list[np.ndarray]:
+        """The plain values everywhere, centred and split by clock. Slower clocks take their part first."""
         cells = self._everywhere()
-        site = next(sites for atom, sites in cells.site_of.items() if atom.field == field)
-        values = cells.average @ self.fields[field].krige(cells.sites[field])[site]
-        return values.reshape(-1, len(self.support.place)).mean(axis=0)
+        values = self.plain_values if cells is self.cells else self._expected(cells, self._beliefs(cells))
+        values = values.reshape(len(self.periods), len(self.support), -1)
+        rest, panels = values - values.mean(axis=0), []
+        for clock in reversed(self.timeline.clocks):
+            times, tick = clock.ticks(self.periods)
+            reads = [any(atom.field in clock.fields for atom in feature.atoms) for feature in self.features]
+            own = sum_by(tick, rest, len(times)) / np.bincount(tick)[:, None, None] * reads
+            rest = rest - own[tick]
+            panels.append(np.swapaxes(own, 0, 1))
+        return panels[::-1]
+
+    def panel(self, clock: Clock) -> np.ndarray:
+        """How each place's values move with the weather of a clock's periods: (places, periods, features)."""
+        if "panels" not in self._kept:
+            self._kept["panels"] = self._panels()
+        return self._kept["panels"][self.timeline.clocks.index(clock)] @ self.mixing.T
 
     @cached_property
     def jacobians(self) -> list[sparse.csr_array]:
         """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
         cells, count = self.cells, len(self.features)
         beliefs, cell = self._beliefs(cells), np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
-        at_entries = {atom: beliefs[atom.field].take(sites) for atom, sites in cells.site_of.items()}
+        at_entries = cells.at_entries(beliefs)
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
         for index, feature in enumerate(self.features):
             for atom in feature.atoms:
@@ -193,7 +142,7 @@ class Imputation:
                     for move in (step, -step)
                 )
                 entries = (
-                    (up - down) / (2 * step) * cells.average.data,
+                    (up - down) / (2 * step) * cells.average.data * np.isnan(cells.levels.get(atom, np.nan)),
                     (cell * count + index, cells.site_of[atom]),
                 )
                 found[atom.field] += sparse.csr_array(entries, shape=found[atom.field].shape)

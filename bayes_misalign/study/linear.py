@@ -8,11 +8,17 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_misalign.core.errors import IdentificationError, InputError, first_few
+from bayes_misalign.data.design import response
+from bayes_misalign.data.formula import ParsedFormula
 from bayes_misalign.data.projection import Effect, Projection, independent_columns
+from bayes_misalign.data.tables import Table
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.effects import build_effect
+from bayes_misalign.study.recipe import Recipe
+from bayes_misalign.study.terms import Terms
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearModel:
     """All of a regression but the fields' values. It knows no table, formula or field.
 
@@ -95,3 +101,52 @@ class LinearModel:
                 "other slopes absorb all its variation. Use coarser effects; an effect for each place "
                 "needs several periods."
             )
+
+    def check_estimable(self, outcome: str, table_name: str) -> None:
+        """Refuse an outcome of which the controls and fixed effects leave nothing to explain."""
+        if self.degrees_of_freedom < 1:
+            raise IdentificationError(
+                f"There are {len(self)} rows in {table_name} for {len(self) - self.degrees_of_freedom} "
+                "coefficients. Use fewer controls or fixed effects."
+            )
+        if np.linalg.norm(self.residualize(self.net)) <= 1e-11 * np.linalg.norm(self.net):
+            raise IdentificationError(f"{outcome} does not vary once controls and fixed effects are removed.")
+
+
+def offset_of(parsed: ParsedFormula, table: Table) -> np.ndarray:
+    """The sum of a formula's offsets."""
+    return sum((response(table, factor) for factor in parsed.offsets), np.zeros(len(table)))
+
+
+def linear_model(
+    recipe: Recipe, table: Table, terms: Terms, cell_of: np.ndarray, y: np.ndarray
+) -> LinearModel:
+    """Evaluate the terms at the rows, and drop the controls that others determine."""
+    effects = [build_effect(table, effect) for effect in recipe.parsed.effects]
+    weights = np.ones(len(table)) if recipe.weights is None else table.frame[recipe.weights].to_numpy()
+    root_weights = np.sqrt(weights / weights.mean())
+    values, names = terms.design.matrix(table), np.array(terms.design.names, dtype=object)
+    is_slope = terms.feature_of >= 0
+    is_control = ~is_slope & ~((names == "Intercept") & bool(effects))
+    projection = Projection(effects, values[:, is_control], root_weights)
+    kept = np.flatnonzero(is_control)[projection.kept]
+    if dropped := [name for name in names[is_control] if name not in names[kept]]:
+        table.log.warn(
+            f"Dropped controls that other controls or the fixed effects determine: {first_few(dropped, 10)}."
+        )
+    return LinearModel(
+        index=table.index,
+        y=y,
+        offset=offset_of(recipe.parsed, table),
+        terms=list(names[is_slope]),
+        modifiers=values[:, is_slope],
+        feature_of=terms.feature_of[is_slope],
+        cell_of=cell_of,
+        control_names=list(names[kept]),
+        controls=values[:, kept],
+        effects=effects,
+        weight_column=recipe.weights,
+        root_weights=root_weights,
+        mean_weight=float(weights.mean()),
+        projection=projection,
+    )

@@ -1,150 +1,147 @@
-"""Rows under a study's fitted encoding: its own, or new ones to predict."""
+"""A study's rows, each with its place and period, and those that must be left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
-from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.options import check_count
-from bayes_misalign.data.design import response
-from bayes_misalign.data.joining import join_places
-from bayes_misalign.data.projection import Effect
-from bayes_misalign.data.tables import Table, TableLike
-from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.study.study import Study
-from bayes_misalign.study.support import Locator
-from bayes_misalign.study.timeline import build_timeline, period_option
+from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
+from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.design import add_variables
+from bayes_misalign.data.formula import factors_of
+from bayes_misalign.data.tables import Table, TableLike, column_names
+from bayes_misalign.study.effects import build_effect, informative_rows
+from bayes_misalign.study.recipe import Recipe
+from bayes_misalign.study.support import Locator, Support, average_over_places
+from bayes_misalign.study.timeline import Timeline, build_timeline, period_option
+from bayes_misalign.study.trends import Trend
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """All that a regression reads of some rows.
+    """Rows, where they lie and when.
 
-    `period` and `points` are by cell, with periods numbered as in the study and new ones after them.
-    `effects` holds each fixed effect's levels and values, and `cluster` numbers unseen groups last.
+    Attributes
+    ----------
+    trends : list of Trend
+        By field.
+    period : ndarray
+        Each row's period on the timeline.
+    left_out : dict
+        How many rows were left out, by reason.
     """
 
     table: Table
-    imputation: Imputation
+    coordinates: Coordinates
+    support: Support
+    trends: list[Trend]
+    timeline: Timeline
     period: np.ndarray
-    points: np.ndarray
-    modifiers: np.ndarray
-    controls: np.ndarray
-    effects: list[tuple[np.ndarray, np.ndarray]]
-    cluster: np.ndarray
-    offset: np.ndarray
-    root_weights: np.ndarray
-    trials: np.ndarray
+    left_out: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def know_their_trends(self) -> np.ndarray:
+        """Which rows find their place's trend variables in all the periods that they lag into."""
+        known = np.ones(len(self), dtype=bool)
+        for atom, blocks in self.timeline.blocks.items():
+            trend = self.trends[atom.field]
+            if atom.lag:
+                known &= trend.at(self.support.of_row, blocks[self.period], trend.of_row) >= 0
+        return known
+
+    def with_log(self, log: Log) -> "Rows":
+        """The same rows, with further messages going to `log`."""
+        return replace(self, table=self.table.copy(log))
+
+    def without(self, gone: np.ndarray, key: str, reason: str, warn: bool = False) -> "Rows":
+        """Leave rows out and count them under `key`; `reason` says what they do."""
+        if not gone.any():
+            return self
+        table, kept = self.table, np.flatnonzero(~gone)
+        if gone.all():
+            raise IdentificationError(f"The slopes are not identified: all rows of {table.name} {reason}.")
+        message = f"Left out {gone.sum():,} rows of {table.name} that {reason} (rows {table.rows(gone)})."
+        table.log.warn(message, DataWarning) if warn else table.log.note(message)
+        support, places = self.support.take(kept)
+        return replace(
+            self,
+            table=table.take(kept),
+            support=support,
+            trends=[trend.take(kept, places) for trend in self.trends],
+            period=self.period[kept],
+            left_out=self.left_out | {key: self.left_out.get(key, 0) + int(gone.sum())},
+        )
 
 
-def _trials(table: Table, trials: str | int | None) -> np.ndarray:
-    if not isinstance(trials, str):
-        return np.full(len(table), check_count("trials", 1 if trials is None else trials), dtype=float)
-    table.add_numbers(trials)
-    table.refuse_missing()
-    return table.frame[trials].to_numpy()
+def add_known_columns(recipe: Recipe, table: Table) -> None:
+    """Take the columns that fitted rows and new ones both need, other than the terms' own."""
+    parsed = recipe.parsed
+    for name in (name for factor in parsed.offsets for name in factor.variables):
+        table.add_numbers(name)
+    for item in recipe.fields:
+        item.stations.add_site_columns(table, period_option(recipe.fields, item, recipe.period))
+    for effect in parsed.effects:
+        for name in effect.slopes:
+            table.add_numbers(name)
+        for name in effect.groups:
+            table.add_labels(name)
 
 
-def _points(study: Study, imputation: Imputation) -> np.ndarray:
-    return study.field.stations.frame.points(imputation.support.centre)[imputation.cells.unit]
+def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
+    """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
+    timeline, period = build_timeline(table, recipe.fields, recipe.atoms, recipe.period, recipe.frequency)
+    support = locator.support(table, recipe.fields, required)
+    trends = [
+        Trend.read(table, item.stations, support, timeline.own_blocks[index][period])
+        for index, item in enumerate(recipe.fields)
+    ]
+    controls = {name for factor in factors_of(recipe.parsed.terms) for name in factor.variables}
+    by_point = {name for item in recipe.fields for name in item.stations.trend_variables}
+    average_over_places(table, support, controls, by_point)
+    return Rows(table, locator.coordinates, support, trends, timeline, period)
 
 
-def fitted_rows(study: Study, groups: Effect | None, trials: str | int | None) -> Rows:
-    """The study's own rows."""
-    table, imputation = study.table.copy(Log()), study.imputation
-    effects, cluster = (
-        [(e.codes, e.values) for e in study.effects],
-        np.zeros(0, int) if groups is None else groups.codes,
-    )
-    columns = study.modifiers, study.controls, effects, cluster, study.offset, study.root_weights
-    return Rows(
-        table,
-        imputation,
-        imputation.cells.period,
-        _points(study, imputation),
-        *columns,
-        _trials(table, trials),
-    )
+def read_rows(recipe: Recipe, data: TableLike, places: TableLike, missing: Missing, log: Log) -> Rows:
+    """Read a table of outcomes, less its rows with missing values."""
+    table = Table(data, "outcomes", log, missing)
+    locator = Locator.take(table, places, recipe.placing, recipe.fields[0].stations.coordinates)
+    for name in recipe.parsed.left[0].variables + column_names("weights", recipe.weights):
+        table.add_numbers(name)
+    add_variables(table, [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees])
+    add_known_columns(recipe, table)
+    for item in recipe.fields:
+        if any(map(table.has, item.stations.variables)):
+            log.note(f"{item.term} comes from the stations; the outcomes' own column is not used.")
+    table.drop_missing()
+    if recipe.weights is None:
+        return locate_rows(recipe, table, locator)
+
+    weights = table.frame[recipe.weights].to_numpy()
+    if (weights < 0).any() or not weights.any():
+        raise InputError(
+            f"The weights in column {recipe.weights!r} of {table.name} must be positive, but are not in rows "
+            f"{table.rows(weights < 0) or table.rows(weights == 0)}. Remove those rows."
+        )
+    # Rows without weight need no place or period, so they go first.
+    if count := int((weights == 0).sum()):
+        log.note(
+            f"Left out {count:,} rows of {table.name} that have zero weight (rows "
+            f"{table.rows(weights == 0)})."
+        )
+    rows = locate_rows(recipe, table.take(np.flatnonzero(weights)), locator)
+    return replace(rows, left_out={"zero_weight": count} if count else {})
 
 
-def _among(labels: list[str], known: list[str]) -> np.ndarray:
-    """Each label's position among the known ones; the others are numbered on from there."""
-    return pd.Index([*known, *(label for label in labels if label not in set(known))]).get_indexer(labels)
-
-
-def new_rows(
-    study: Study, data: TableLike, places: TableLike, groups: Effect | None, trials: str | int | None
-) -> Rows:
-    """Other rows, with the study's levels, knots and centres. They need no outcome."""
-    table, placing, encoding = (
-        Table(data, "new rows", Log(), study.table.missing or []),
-        study.placing,
-        study.encoding,
-    )
-    if places is None and study.table.places is not None:
-        places = study.table.places.source
-    keys, like = join_places(table, places, placing["on"]), study.field.stations.coordinates
-    locator = Locator.take(
-        table,
-        like,
-        (placing["lonlat"], placing["xy"]),
-        keys,
-        placing["place_weights"],
-        placing["displacement"],
-    )
-    encoding.design.add_columns(table)
-    for field in study.fields:
-        field.stations.add_site_columns(table, period_option(study.fields, field, study.period))
-    weighted = study.weight_column is not None and table.has(study.weight_column)
-    numbers = [name for factor in study.parsed.offsets for name in factor.variables] + [
-        study.weight_column
-    ] * weighted
-    for name in numbers + [name for effect in study.parsed.effects for name in effect.slopes]:
-        table.add_numbers(str(name))
-    for name in [name for effect in study.parsed.effects for name in effect.groups] + (
-        [groups.name] if groups else []
-    ):
-        table.add_labels(name)
-    table.refuse_missing()
-
-    timeline, period = build_timeline(
-        table, study.fields, list(study.imputation.timeline.blocks), study.period
-    )
-    if table.dropped or not timeline.complete[period].all():
-        raise InputError(f"Some rows of {table.name} lack their key, or lag into a period without readings.")
-    support = locator.support(table, study.fields, required=False)
-    imputation, effects = (
-        Imputation(study.fields, encoding.features, encoding.evaluator, support, timeline, period),
-        [],
-    )
-    for written, fitted in zip(study.parsed.effects, study.effects, strict=True):
-        codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
-        if (unseen := (levels := _among(labels, fitted.labels)) >= len(fitted.labels)).any():
-            raise InputError(
-                f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} "
-                f"(rows {table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can "
-                "predict new groups."
-            )
-        trends = [table.frame[name] - study.table.frame[name].mean() for name in written.slopes]
-        effects.append((levels[codes], np.column_stack([np.ones(len(table)), *trends])))
-    cluster = np.zeros(0, int)
-    if groups is not None:
-        codes, labels = table.labels(groups.name)
-        cluster = _among(labels, groups.labels)[codes]
-    matrix, names = encoding.design.matrix(table), encoding.design.names
-    return Rows(
-        table,
-        imputation,
-        _among(timeline.calendar.labels, study.imputation.timeline.calendar.labels)[imputation.cells.period],
-        _points(study, imputation),
-        matrix[:, encoding.feature_of >= 0],
-        matrix[:, [names.index(name) for name in study.control_names]],
-        effects,
-        cluster,
-        sum((response(table, factor) for factor in study.parsed.offsets), np.zeros(len(table))),
-        np.sqrt(table.frame[study.weight_column].to_numpy() / study.mean_weight)
-        if weighted
-        else np.ones(len(table)),
-        _trials(table, trials),
-    )
+def usable_rows_of(recipe: Recipe, rows: Rows) -> Rows:
+    """Leave out the rows that lag into the unknown, then those that their fixed effects fit exactly."""
+    gone = ~rows.timeline.complete[rows.period]
+    lacking = first_few(rows.timeline.labels[t] for t in np.unique(rows.period[gone]))
+    rows = rows.without(gone, "lag", f"lag into a period without readings, from {lacking}", warn=True)
+    reason = "lag into a period in which no row gives their place's trend variables"
+    rows = rows.without(~rows.know_their_trends, "lag", reason, warn=True)
+    effects = [build_effect(rows.table, effect) for effect in recipe.parsed.effects]
+    reason = f"are alone in a fixed effect ({first_few(effect.name for effect in effects)})"
+    return rows.without(~informative_rows(effects, len(rows)), "singleton", reason)

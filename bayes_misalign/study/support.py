@@ -18,40 +18,62 @@ from bayes_misalign.data.coordinates import (
     geometry_of,
     warn_of_strays,
 )
+from bayes_misalign.data.joining import join_places
 from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.data.tables import Table
+from bayes_misalign.data.tables import Keys, Table, TableLike
 from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import sum_by
+from bayes_misalign.field.stations import Stations
 from bayes_misalign.study.shapes import displaced_points, polygon_points
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Rows that share their points and trend variables form a unit.
+    """The rows' places. A place is where, and nothing else.
 
     Attributes
     ----------
-    weights : sparse (units, points)
-        Each unit's weights add up to one.
-    raw : (points, 2)
-    trends : list of (points, terms)
-        Each field's trend design.
-    place, centre : ndarray
-        Each unit's place, by number, and its mean coordinates.
+    weights : sparse (places, points)
+        Each place's weights add up to one, and its points follow each other.
+    raw, source : ndarray
+        Each point's coordinates, and the row that gave it.
+    centre : (places, 2)
     of_row : ndarray
-        Each row's unit.
+        Each row's place.
     """
 
     weights: sparse.csr_array
     raw: np.ndarray
-    trends: list[np.ndarray]
-    place: np.ndarray
+    source: np.ndarray
     centre: np.ndarray
     of_row: np.ndarray
 
+    def __len__(self) -> int:
+        return len(self.centre)
+
     @property
     def pointlike(self) -> bool:
-        """Whether every unit is one point."""
-        return len(self.raw) == len(self.place)
+        """Whether every place is one point."""
+        return len(self.raw) == len(self)
+
+    def take(self, rows: np.ndarray) -> tuple["Support", np.ndarray]:
+        """The support of some rows, and which of these places it keeps."""
+        places, of_row = np.unique(self.of_row[rows], return_inverse=True)
+        spread = self.weights[places]
+        weights = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
+        points = spread.indices
+        return Support(weights, self.raw[points], self.source[points], self.centre[places], of_row), places
+
+
+@dataclass(frozen=True)
+class Placing:
+    """The options of `Study` that say where rows are."""
+
+    lonlat: Sequence[str] | None
+    xy: Sequence[str] | None
+    on: Keys | None
+    place_weights: str | None
+    displacement: float | str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,40 +87,34 @@ class Locator:
     displacement: float | str | None
 
     @classmethod
-    def take(
-        cls,
-        table: Table,
-        like: Coordinates,
-        names: tuple[Sequence[str] | None, Sequence[str] | None],
-        keys: tuple[np.ndarray, np.ndarray] | None,
-        place_weights: str | None,
-        displacement: float | str | None,
-    ) -> "Locator":
-        """Take the columns that say where the rows are; `names` holds lonlat and xy."""
-        source, given = table.places if table.places is not None else table, names[0] or names[1]
+    def take(cls, table: Table, places: TableLike, placing: Placing, like: Coordinates) -> "Locator":
+        """Join the places, and take the columns that say where the rows are, in coordinates `like` these."""
+        keys = join_places(table, places, placing.on)
+        source = table.places if table.places is not None else table
+        given = placing.lonlat or placing.xy
         geometry = None if given and all(map(source.has, given)) else geometry_of(source)
         polygons = geometry is not None and bool(geometry.geom_type.isin(["Polygon", "MultiPolygon"]).any())
         if geometry is not None and (polygons or keys is not None) and (like.crs or like.geographic):
             source.source = source.source.to_crs(like.crs or 4326)
-        if polygons:
-            if source.source.crs.is_geographic != like.geographic:
-                raise InputError(
-                    f"The stations have x/y with no CRS, and {source.name} has degrees. Use one kind."
-                )
+        if not polygons:
+            coordinates = add_coordinates(source, placing.lonlat, placing.xy, like)
+        elif source.source.crs.is_geographic == like.geographic:
             coordinates = Coordinates(GEOMETRY, like.geographic, like.crs)
         else:
-            coordinates = add_coordinates(source, *names, like)
-        if place_weights is not None:
+            raise InputError(
+                f"The stations have x/y with no CRS, and {source.name} has degrees. Use one kind."
+            )
+        if placing.place_weights is not None:
             if keys is None:
                 raise InputError("place_weights is a column of places=. For the rows' weights, use weights=.")
-            source.add_numbers(place_weights)
+            source.add_numbers(placing.place_weights)
         if keys is not None:
             source.refuse_missing()
-        if isinstance(displacement, str):
-            table.add_numbers(displacement)
-        elif displacement is not None and displacement != 0:
-            check_positive("displacement", displacement)
-        return cls(coordinates, polygons, keys, place_weights, displacement)
+        if isinstance(placing.displacement, str):
+            table.add_numbers(placing.displacement)
+        elif placing.displacement is not None and placing.displacement != 0:
+            check_positive("displacement", placing.displacement)
+        return cls(coordinates, polygons, keys, placing.place_weights, placing.displacement)
 
     def _places(
         self, table: Table, spacing: float
@@ -138,58 +154,65 @@ class Locator:
         matrix.eliminate_zeros()
         return place, matrix, raw, owner
 
-    def support(self, table: Table, fields: Sequence[Field], required: bool = True) -> Support:
-        """Find the kept rows' points; unless `required`, far ones are only warned of."""
-        place, of_place, raw, owner = self._places(table, fields[0].spacing)
-        radius = np.broadcast_to(
-            table.frame[self.displacement]
-            if isinstance(self.displacement, str)
-            else self.displacement or 0.0,
-            len(table),
-        )
+    def _radii(self, table: Table, stations: Stations) -> np.ndarray:
+        given = table.frame[self.displacement] if isinstance(self.displacement, str) else self.displacement
+        radius = np.broadcast_to(0.0 if given is None else given, len(table))
         if (radius < 0).any():
             raise InputError(
                 f"The displacement is negative in rows {table.rows(radius < 0)} of {table.name}."
             )
-        designs = [(field.stations.design, field.stations.coordinates.columns) for field in fields]
-        names = {
-            name for design, own in designs for f in design.factors for name in f.variables if name not in own
-        }
-        varying = [table.frame[n] if n in table.frame else table.groups[n].cat.codes for n in sorted(names)]
-        rows, of_row = distinct_rows(np.column_stack([place, radius, *varying]))
-        spread = of_place[place[rows]]
-        unit, point, weight = (
-            np.repeat(np.arange(len(rows)), np.diff(spread.indptr)),
-            spread.indices,
-            spread.data,
-        )
-        frame, raw = fields[0].stations.frame, raw[point]
-        centre = np.column_stack([np.bincount(unit, weight * column) for column in frame.unwrapped(raw).T])
+        if (wide := radius > stations.diameter / 2).any():
+            raise InputError(
+                f"The displacement is {radius.max():,.4g} in rows {table.rows(wide)} of {table.name}, though "
+                f"the stations span {stations.diameter:,.4g}. Give the radius in {stations.coordinates.unit}."
+            )
+        return radius
+
+    def support(self, table: Table, fields: Sequence[Field], required: bool = True) -> Support:
+        """Find the kept rows' points; unless `required`, far ones are only warned of."""
+        stations = fields[0].stations
+        location, of_location, raw, source = self._places(table, fields[0].spacing)
+        radius = self._radii(table, stations)
+        rows, of_row = distinct_rows(np.column_stack([location, radius]))
+        spread = of_location[location[rows]]
+        place = np.repeat(np.arange(len(rows)), np.diff(spread.indptr))
+        raw, source, weight = raw[spread.indices], source[spread.indices], spread.data
+        centre = sum_by(place, weight[:, None] * stations.frame.unwrapped(raw), len(rows))
         for field in fields:
             if field.stations.coordinates.geographic != self.coordinates.geographic:
                 raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
             check_overlap(table, centre, field.stations.gauge_raw, field.stations.frame, required)
-        warn_of_strays(table, centre, of_row, fields[0].stations.gauge_raw, frame)
+        warn_of_strays(table, centre, of_row, stations.gauge_raw, stations.frame)
         if radius.any():
-            raw, shares, site = displaced_points(raw, radius[rows][unit], self.coordinates.geographic)
-            unit, point, weight = unit[site], point[site], weight[site] * shares
-        at_points = table.copy(table.log)
-        at_points.frame, at_points.groups = table.frame.iloc[rows[unit]], table.groups.iloc[rows[unit]]
-        if table.places is not None:
-            _take_by_point(at_points, table.places.copy(table.log), names, owner[point])
-        weights = sparse.csr_array((weight, (unit, np.arange(len(unit)))))
+            raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)
+            place, source, weight = place[site], source[site], weight[site] * shares
         return Support(
-            weights, raw, [f.stations.site_trend(at_points, raw) for f in fields], place[rows], centre, of_row
+            sparse.csr_array((weight, (place, np.arange(len(place))))), raw, source, centre, of_row
         )
 
 
-def _take_by_point(table: Table, places: Table, names: set[str], rows: np.ndarray) -> None:
-    """A trend variable that only the places hold is taken at each of their points."""
-    for name in (name for name in names if not table.has(name)):
-        if name in table.frame:
-            places.add_numbers(name)
-            table.frame = table.frame.assign(**{name: places.frame[name].to_numpy()[rows]})
-        else:
-            places.add_labels(name, named=True)
-            table.groups = table.groups.assign(**{name: places.groups[name].array[rows]})
-    places.refuse_missing()
+def average_over_places(table: Table, support: Support, controls: set[str], by_point: set[str]) -> None:
+    """Settle the columns that only the places hold, and that differ between the places of one key.
+
+    Numbers among `controls` are averaged as the field is. Those that are only read `by_point` may differ.
+    """
+    if table.places is None:
+        return
+    places, first = table.places.copy(table.log), support.weights.indptr[:-1]
+    for name in dict.fromkeys([*table.frame, *table.groups]):
+        if table.has(name) or not places.has(name) or name in by_point - controls:
+            continue
+        numeric = name in table.frame
+        places.add_numbers(name) if numeric else places.add_labels(name)
+        values = (places.frame[name] if numeric else places.groups[name].cat.codes).to_numpy()[support.source]
+        differs = np.maximum.reduceat(values, first) != np.minimum.reduceat(values, first)
+        if not differs.any():
+            continue
+        if name not in controls or name in table.groups:
+            raise InputError(
+                f"Only {places.name} holds {name!r}, and it differs between the places of rows "
+                f"{table.rows(differs[support.of_row])}. Give each row its own value in {table.name}."
+            )
+        places.refuse_missing()
+        table.frame = table.frame.assign(**{name: (support.weights @ values)[support.of_row]})
+        table.log.note(f"{name!r} is averaged over each row's places, as the field is.")

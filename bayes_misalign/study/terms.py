@@ -1,19 +1,19 @@
 """A formula's right-hand side: which columns are slopes on the fields, and what each of them multiplies."""
 
 import ast
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_misalign.core.errors import IdentificationError, InputError, Log, first_few
-from bayes_misalign.data.bases import BASES
 from bayes_misalign.data.design import Design, Parts
-from bayes_misalign.data.expressions import Evaluator, function_of, walk
-from bayes_misalign.data.formula import Factor, ParsedFormula, factor_of, factors_of
+from bayes_misalign.data.expressions import Evaluator
+from bayes_misalign.data.formula import Factor, ParsedFormula, factors_of
 from bayes_misalign.data.tables import Table
 from bayes_misalign.field.model import Field
-from bayes_misalign.study.features import Atom, Feature, atoms_in, rewrite, within_domain, written_out
+from bayes_misalign.study.features import Atom, Feature, atoms_in, rewrite, within_domain
 from bayes_misalign.study.gauges import Gauges
 
 _FEWEST_CROSSINGS = 20
@@ -55,7 +55,6 @@ class Terms:
     evaluator: Evaluator
     features: list[Feature]
     feature_of: np.ndarray
-    trees: dict[Factor, ast.expr]
 
     @classmethod
     def fit(
@@ -67,12 +66,7 @@ class Terms:
             factor: within_domain(tree, lambda part: gauges.true(part, Evaluator()))
             for factor, tree in trees.items()
         }
-        parts = {}
-        for factor, tree in trees.items():
-            value = evaluator(tree, lambda name: gauges.reading(Atom.named(name)))
-            if not isinstance(value, dict):
-                evaluator.numbers(tree, lambda name: gauges.reading(Atom.named(name)))
-            parts[factor] = Parts.of(value)
+        parts = {factor: _fit_parts(factor, tree, gauges, evaluator) for factor, tree in trees.items()}
         design = Design(table, parsed.terms, outside=parts)
         features: dict[str, Feature] = {}
         feature_of = np.full(len(design.columns), -1)
@@ -85,15 +79,21 @@ class Terms:
                 feature_of[index] = list(features).index(name)
         for feature in features.values():
             _check_at_gauges(feature, gauges, evaluator, table.log)
-        return cls(design, evaluator, list(features.values()), feature_of, trees)
+        return cls(design, evaluator, list(features.values()), feature_of)
 
-    def with_knots(self, factor: Factor) -> Factor:
-        """A field's factor with its knots and centres written out, so that other readings keep them."""
-        calls = [node for node in walk(self.trees[factor]) if ast.dump(node) in self.evaluator.fitted]
-        bases = iter(self.evaluator.fitted[ast.dump(node)] for node in calls)
-        return factor_of(
-            written_out(factor.tree, lambda node: next(bases) if function_of(node) in BASES else None)
-        )
+
+def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evaluator) -> Parts:
+    """Fit a factor's bases to the readings, and describe its columns."""
+
+    def read(name: str) -> np.ndarray:
+        return gauges.reading(Atom.named(name))
+
+    try:
+        value = evaluator(tree, read)
+        return Parts.of(value if isinstance(value, dict) else evaluator.numbers(tree, read))
+    except InputError as error:
+        # The user knows the term, and not our names for the fields.
+        raise InputError(re.sub(r"\S*\(.*\d@-?\d.*?\)(?=[: .])", lambda _: factor.expr, str(error))) from None
 
 
 def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log: Log) -> None:

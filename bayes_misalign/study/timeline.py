@@ -2,16 +2,52 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import DataWarning, InputError, first_few
+from bayes_misalign.core.errors import DataWarning, Log
 from bayes_misalign.data.labels import distinct_rows, sorted_labels
-from bayes_misalign.data.periods import Calendar, respell
+from bayes_misalign.data.periods import HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.data.tables import Columns, Table
 from bayes_misalign.field.model import Field
+from bayes_misalign.field.stations import SINGLE_PERIOD, Stations
 from bayes_misalign.study.features import Atom
+
+# From this many periods on, the variance looks across them.
+FEWEST_PERIODS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """How time passes for some fields. A yearly field's clock stands still through a year's months.
+
+    Attributes
+    ----------
+    fields : list of int
+    times : ndarray
+        By period of the timeline, in steps of one lag.
+    ordered : bool
+        If not, `times` only tell the periods apart.
+    """
+
+    fields: list[int]
+    times: np.ndarray
+    ordered: bool
+
+    def ticks(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct times of some periods, and each period's position among them."""
+        return np.unique(self.times[periods], return_inverse=True)
+
+    def earlier(self, times: np.ndarray, count: int) -> list[tuple[float, np.ndarray]]:
+        """For serial sums over `count` periods: each lag's Bartlett weight, and who precedes whom in `times`.
+
+        The lags run to about 1.5 count^(1/3). Without an order there are none, as the study has warned.
+        """
+        lags = min(int(1.5 * count ** (1 / 3)), count - 2) if self.ordered else 0
+        index = pd.Index(times)
+        return [(1 - lag / (lags + 1), index.get_indexer(times - lag)) for lag in range(1, lags + 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,18 +56,28 @@ class Timeline:
 
     Attributes
     ----------
-    calendar : Calendar
-    blocks : dict
-        For each atom and period, the field's period that it reads, or -1 where there is none.
+    clocks : list of Clock
+        Of the fields that have periods, the fastest first; without any, one that stands still.
+    blocks, levels : dict
+        For each atom and period, the field's block that it reads, or -1; and where every gauge read the
+        same, that value, or else NaN.
+    own_blocks : list of ndarray
+        By field, each period's block at a lag of zero, whether or not the formula reads it.
     """
 
-    calendar: Calendar
+    labels: list[str]
+    clocks: list[Clock]
     blocks: dict[Atom, np.ndarray]
+    levels: dict[Atom, np.ndarray]
+    own_blocks: list[np.ndarray]
 
-    @property
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
     def complete(self) -> np.ndarray:
         """Which periods have all that the formula reads."""
-        return np.all([blocks >= 0 for blocks in self.blocks.values()], axis=0)
+        return np.all([(own >= 0) | np.isfinite(self.levels[atom]) for atom, own in self.blocks.items()], 0)
 
 
 def period_option(fields: Sequence[Field], field: Field, period: Columns | None) -> Columns | None:
@@ -39,54 +85,103 @@ def period_option(fields: Sequence[Field], field: Field, period: Columns | None)
     return period if field.stations.period or len(fields) == 1 else None
 
 
+def _row_times(
+    table: Table, stations: Stations, lags: list[int], period: Columns | None, frequency: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each row falls on a field's calendar, and what its period is called."""
+    codes, own = stations.site_calendar(table, period, frequency)
+    calendar = stations.calendar
+    calendar.check_not_finer(own, len(lags), stations.term, table.log)
+    times = calendar.times_of(own)
+    if any(lags):
+        calendar.require_order()
+    unknown = ~stations.knows(times) if 0 in lags else times == NOWHERE
+    if unknown.any():
+        raise stations.unknown_periods(table, own, unknown, codes)
+    return times[codes], np.array(own.labels, dtype=object)[codes]
+
+
+def _other_periods(fastest: Stations, all_stations: Sequence[Stations]) -> np.ndarray:
+    """The fastest field's periods on every field's calendar, (periods, fields), where that can be told."""
+    own = fastest.calendar
+    columns = [
+        item.calendar.times_of(own)
+        if item.period_columns == fastest.period_columns or (item.calendar.days and own.days)
+        else np.full(len(own), NOWHERE)
+        for item in all_stations
+    ]
+    times = np.column_stack(columns)
+    return times[(fastest.read_at(own.times)[0] >= 0) & (times != NOWHERE).all(axis=1)]
+
+
+def _say_how_time_is_read(calendar: Calendar, step: int, lagged: bool, log: Log) -> None:
+    if lagged and step > 1:
+        unit = "units" if calendar.frequency == "step" else f"{calendar.frequency}s"
+        log.warn(f"The periods are {step} {unit} apart, so that is what a lag of 1 means.", DataWarning)
+    if calendar.reading is not None and calendar.doubt:
+        message = f"In periods such as {calendar.labels[0]}, {calendar.doubt}."
+        log.warn(f"{message} {HOW_TO_ORDER}", DataWarning) if lagged else log.note(message)
+    if calendar.reading is None and calendar.stated is None and len(calendar) >= FEWEST_PERIODS:
+        log.warn(
+            f"Serial correlation is left out of the standard errors: it needs periods in a known order, and "
+            f'{calendar.lacks_order}. {HOW_TO_ORDER} If they have no order, give frequency="unordered".',
+            DataWarning,
+        )
+
+
+def _clocks(times: dict[int, np.ndarray], ordered: dict[int, bool], count: int) -> list[Clock]:
+    clocks: dict[bytes, Clock] = {}
+    for index, own in times.items():
+        clocks.setdefault(own.tobytes(), Clock([], own, ordered[index])).fields.append(index)
+    found = sorted(clocks.values(), key=lambda clock: -len(np.unique(clock.times)))
+    return found or [Clock([], np.zeros(count, dtype=int), True)]
+
+
+def _periods(
+    table: Table, timed: dict[int, Stations], found: dict[int, tuple[np.ndarray, np.ndarray]]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The periods' labels, their times by field, and each row's period."""
+    if not timed:
+        return [SINGLE_PERIOD], np.zeros((1, 0), dtype=int), np.zeros(len(table), dtype=int)
+    fastest = max(timed, key=lambda i: (len(np.unique(found[i][0])), -(timed[i].calendar.days or 0)))
+    column, calendar = list(timed).index(fastest), timed[fastest].calendar
+    by_row = np.column_stack([times for times, _ in found.values()])
+    first, of_row = distinct_rows(by_row)
+    others = _other_periods(timed[fastest], list(timed.values()))
+    times = np.vstack([by_row[first], others[~np.isin(others[:, column], by_row[first, column])]])
+    positions = calendar.position(times[:, column])
+    labels = [
+        calendar.labels[at] if at >= 0 else found[fastest][1][first[k]] for k, at in enumerate(positions)
+    ]
+    if len(set(labels)) < len(labels):
+        labels = [" ".join([label, *map(str, own)]) for label, own in zip(labels, times, strict=True)]
+    ordered = sorted_labels(labels)
+    order = pd.Index(labels).get_indexer(ordered)
+    return ordered, times[order], np.argsort(order)[of_row]
+
+
 def build_timeline(
-    table: Table, fields: Sequence[Field], atoms: Sequence[Atom], period: Columns | None
+    table: Table,
+    fields: Sequence[Field],
+    atoms: Sequence[Atom],
+    period: Columns | None,
+    frequency: str | None,
 ) -> tuple[Timeline, np.ndarray]:
-    """The timeline, and each row's period. Fields that read the same columns share a calendar."""
-    clocks: dict[tuple[str, ...], list[int]] = {}
-    for index, field in enumerate(fields):
-        clocks.setdefault(
-            tuple(field.stations.site_period_columns(period_option(fields, field, period))), []
-        ).append(index)
-    timeless, timed = clocks.pop((), []), []
-    for columns, members in clocks.items():
-        first = fields[members[0]].stations
-        codes, labels = first.site_periods(table, list(columns))
-        own = {index: respell(fields[index].stations.periods, first.periods) for index in members}
-        calendar = Calendar.of(
-            sorted_labels([*labels, *(x for spelt in own.values() for x in spelt)]), columns
-        )
-        blocks = {}
-        for atom in (atom for atom in atoms if atom.field in members):
-            if atom.lag and calendar.times is None:
-                raise InputError(
-                    f"A lag needs periods in a known order, and {first_few(calendar.labels, 3)} have none. "
-                    "Use whole "
-                    'numbers, dates as year-month-day, or period=["year", "month"].'
-                )
-            if atom.lag and calendar.step > 1:
-                table.log.warn(
-                    f"The periods are {calendar.step} {calendar.unit} apart, so that is what a lag of 1 "
-                    "means.",
-                    DataWarning,
-                )
-            blocks[atom] = np.append(pd.Index(own[atom.field]).get_indexer(calendar.labels), -1)[
-                calendar.before(atom.lag)
-            ]
-        timed.append((calendar, blocks, pd.Index(calendar.labels).get_indexer(labels)[codes]))
-        for atom, found in blocks.items():
-            if atom.lag == 0 and (absent := found[timed[-1][2]] < 0).any():
-                lacking = [calendar.labels[t] for t in np.unique(timed[-1][2][absent])]
-                raise fields[atom.field].stations.unknown_periods(table, lacking, absent)
-    if len(timed) == 1:
-        calendar, blocks, of_row = timed[0]
-    else:
-        rows, of_row = distinct_rows(
-            np.column_stack([np.zeros(len(table), int), *(codes for *_, codes in timed)])
-        )
-        calendar = Calendar(
-            [" ".join(own.labels[codes[row]] for own, _, codes in timed) for row in rows], None
-        )
-        blocks = {atom: found[codes[rows]] for _, own, codes in timed for atom, found in own.items()}
-    blocks |= {atom: np.zeros(len(calendar), dtype=int) for atom in atoms if atom.field in timeless}
-    return Timeline(calendar, blocks), of_row
+    """The timeline, and each row's period."""
+    timed = {index: field.stations for index, field in enumerate(fields) if field.stations.period}
+    lags = {index: [atom.lag for atom in atoms if atom.field == index] for index in timed}
+    found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
+    labels, times, of_row = _periods(table, timed, found)
+
+    blocks = {atom: np.zeros(len(labels), dtype=int) for atom in atoms}
+    levels = {atom: np.full(len(labels), np.nan) for atom in atoms}
+    own_blocks, steps = [np.zeros(len(labels), dtype=int)] * len(fields), {}
+    for (index, stations), own in zip(timed.items(), times.T, strict=True):
+        step = stations.calendar.step(own)
+        _say_how_time_is_read(stations.calendar, step, any(lags[index]), table.log)
+        steps[index] = (own - own.min()) // step
+        own_blocks[index] = stations.read_at(own)[0]
+        for lag in lags[index]:
+            blocks[Atom(index, lag)], levels[Atom(index, lag)] = stations.read_at(own - lag * step)
+    ordered = {index: stations.calendar.reading is not None for index, stations in timed.items()}
+    return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, own_blocks), of_row

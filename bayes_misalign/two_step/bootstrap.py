@@ -12,7 +12,8 @@ from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.projection import Reweighting
 from bayes_misalign.data.tables import Columns
-from bayes_misalign.estimate.result import Estimate, coefficient_table
+from bayes_misalign.estimate.intervals import coefficient_table
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.rekriging import Redraws
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING, Family, usable_rows

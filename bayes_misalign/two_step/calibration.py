@@ -12,17 +12,10 @@ from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.field.sites import sum_by
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.features import Feature
 from bayes_misalign.study.gauges import Gauges
-from bayes_misalign.study.study import Covariate
-
-ENOUGH_PERIODS = 20
-
-
-def serial_weights(periods: int) -> np.ndarray:
-    """Bartlett's weights for lags 1, 2, ..., up to about 1.5 T^(1/3)."""
-    lags = min(int(1.5 * periods ** (1 / 3)), periods - 2)
-    return 1 - np.arange(1, lags + 1) / (lags + 1)
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +47,7 @@ class GaugeFit:
         # Neighbours predict each other, which doubles the variance that single cells show.
         weather = 2 * by_cell
         if len(np.unique(self.period)) >= ENOUGH_PERIODS:
-            by_period = sum_by(self.period, scores, len(self.earlier[0][1]) + 1)
+            by_period = sum_by(self.period, scores, self.period.max() + 2)
             weather = by_period.T @ by_period
             for weight, before in self.earlier:
                 product = weight * by_period[:-1].T @ by_period[before]
@@ -103,12 +96,10 @@ def fit_at_gauges(
             error = projection(error[rows])
             matrix[index] += (shift := solver @ error)
             influence[rows, index], checked[index] = (solver * (error - x @ shift)).T, True
-    calendar = gauges.timeline.calendar
-    weights = serial_weights(max(len(np.unique(gauges.period)), 3))
-    earlier = [(float(weight), calendar.before(lag)) for lag, weight in enumerate(weights, 1)]
-    return (
-        GaugeFit(matrix, influence, checked, gauges.gauge, gauges.period, earlier) if checked.any() else None
-    )
+    clock = gauges.timeline.clocks[-1]
+    times, tick = clock.ticks(gauges.period)
+    earlier = clock.earlier(times, len(times))
+    return GaugeFit(matrix, influence, checked, gauges.gauge, tick, earlier) if checked.any() else None
 
 
 def _solver(absorbs: tuple[bool, bool], expected: np.ndarray, gauge: np.ndarray, period: np.ndarray) -> tuple:

@@ -8,10 +8,9 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.checks import warn_of_heavy_tails
-from bayes_misalign.two_step.calibration import ENOUGH_PERIODS
 from bayes_misalign.two_step.regional import regional_scores
-from bayes_misalign.two_step.score import count_periods
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS, count_periods, periods_on
 
 LEVEL = 0.01
 _MOST_PAIRS = 1e9
@@ -19,9 +18,8 @@ _MOST_PAIRS = 1e9
 
 def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
     imputation, covariates, terms = stage.imputation, stage.covariates, stage.regression.model.terms
-    plain = all(hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in imputation.features)
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
-    if not (plain and imputation.support.pointlike) or count_periods(imputation) >= ENOUGH_PERIODS:
+    if imputation.obstacle or count_periods(imputation) >= ENOUGH_PERIODS:
         return None
     if stage.regression.family != "gaussian" or any(item.field.lasting for item in covariates):
         return None
@@ -65,7 +63,15 @@ def check_first_stage(
     fields = stage.imputation.fields
     with blas_threads(max(field.largest_period for field in fields)):
         # With many periods the variance no longer rests on a Gaussian field.
-        for field in fields if count_periods(stage.imputation) < ENOUGH_PERIODS else ():
-            warn_of_heavy_tails(field, log)
+        clocks = stage.imputation.timeline.clocks
+        spared = [
+            i
+            for clock in clocks
+            if periods_on(stage.imputation, clock) >= ENOUGH_PERIODS
+            for i in clock.fields
+        ]
+        for index, field in enumerate(fields):
+            if index not in spared:
+                warn_of_heavy_tails(field, log)
         regional = _check_regional_pattern(stage, log) if linear else None
         return {"regional_z": regional, "calibration": _check_at_gauges(stage, calibrated, log)}

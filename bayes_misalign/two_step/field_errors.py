@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import Log
-from bayes_misalign.estimate.result import coefficient_table
-from bayes_misalign.study.study import Covariate
+from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage
 
@@ -28,27 +27,34 @@ def variance_shares(terms: list[str], variance: Variance) -> dict[str, Any]:
     """Each part's share of each slope's variance, as a diagnostic."""
     total = variance.covariance.diagonal()
     shares = {
-        term: {name: part[j] / total[j] for name, part in variance.parts.items()}
+        term: {name: part[j, j] / total[j] for name, part in variance.parts.items()}
         for j, term in enumerate(terms)
     }
     return {"variance_shares": shares}
 
 
-def _share(stage: Stage, covariate: Covariate, by_row: np.ndarray) -> float:
-    """The largest share of a linear regressor's identifying variation that comes from a part of the field."""
-    features, model = stage.imputation.features, stage.regression.model
-    slopes = [j for j in covariate.slopes if hasattr(features[model.feature_of[j]].tree, "id")]
-    own = model.residualize(model.modifiers[:, slopes] * by_row[:, None])
-    whole = model.residualize(stage.regression.regressors[:, slopes])
-    return float(((own**2).sum(axis=0) / (whole**2).sum(axis=0)).max(initial=0.0))
+def _share(stage: Stage, field: int, by_site: np.ndarray) -> float:
+    """The most that a part of a field makes up of its identifying variation, under any slope's columns."""
+    imputation, model = stage.imputation, stage.regression.model
+    cells, shares = imputation.cells, [0.0]
+    for slope in stage.covariates[field].slopes:
+        atom = next(a for a in imputation.features[model.feature_of[slope]].atoms if a.field == field)
+        part, whole = (
+            model.residualize(
+                model.modifiers[:, slope] * (cells.average @ values[cells.site_of[atom]])[model.cell_of]
+            )
+            for values in (by_site, imputation.fields[field].krige(cells.sites[field]))
+        )
+        shares.append(float(part @ part / max(whole @ whole, 1e-300)))
+    return max(shares)
 
 
 def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
     for index, covariate in enumerate(stage.covariates):
         field, sites, count = covariate.field, covariate.sites, len(covariate.field.blocks)
-        usual = ((sites.trend - sites.trend.mean(axis=0)) @ field.trend.mean().to_numpy())[sites.of_row]
-        if sites.trend.shape[1] > 1 and (share := _share(stage, covariate, usual)) > 0.02:
+        usual = (sites.trend - sites.trend.mean(axis=0)) @ field.trend.mean().to_numpy()
+        if sites.trend.shape[1] > 1 and (share := _share(stage, index, usual)) > 0.02:
             log.warn(
                 f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
                 f"({', '.join(field.stations.trend_names[1:])}), which is not random, so field errors do not "
@@ -56,8 +62,8 @@ def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
             )
         if field.lasting is None and count >= 3:
             # Independent periods would give a share of about 1 / count.
-            pattern = stage.imputation.period_means(index)[stage.imputation.support.of_row] - usual
-            if (share := _share(stage, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
+            pattern = field.mean_over_periods(sites) - usual
+            if (share := _share(stage, index, pattern)) > min(0.1 + 2.5 / count, 0.8):
                 log.warn(
                     f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every "
                     "period, but the field has no lasting part, so the slope may be biased and its interval "
@@ -67,7 +73,7 @@ def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
 
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
     """Warn where the same estimator's field errors are clearly larger than `se`."""
-    wanted = variance.covariance.diagonal() - variance.parts["parameters"]
+    wanted = (variance.covariance - variance.parts["parameters"]).diagonal()
     if (ratio := float((np.sqrt(wanted) / se).max())) > 1.25:
         log.warn(
             f"{label}: field standard errors are {ratio:.1f} times these, so the errors are more "

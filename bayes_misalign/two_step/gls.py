@@ -7,19 +7,14 @@ import numpy as np
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.estimate.result import Estimate, coefficient_table
+from bayes_misalign.estimate.intervals import coefficient_table
+from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
 from bayes_misalign.two_step.checks import check_first_stage
-from bayes_misalign.two_step.error_model import (
-    ERROR_WORDS,
-    ErrorFit,
-    Errors,
-    OutcomeModel,
-    error_groups,
-    kriging_errors,
-    warn_of_weights,
-)
+from bayes_misalign.two_step.error_fit import ErrorFit, kriging_errors
+from bayes_misalign.two_step.error_model import ERROR_WORDS, Errors, error_groups, warn_of_weights
+from bayes_misalign.two_step.outcome_model import OutcomeModel
 from bayes_misalign.two_step.score import Form, choose_form, score_variance
 from bayes_misalign.two_step.stage import Stage
 
@@ -73,7 +68,7 @@ def krige_and_gls(
             assumption = field_errors.ASSUMPTIONS[chosen]
             field_errors.warn_of_fixed_patterns(stage, log)
         else:
-            covariance = scores.bread + np.diag(variance.parts["parameters"])
+            covariance = scores.bread + np.diag(variance.parts["parameters"].diagonal())
             table = coefficient_table(
                 study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )

@@ -13,7 +13,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_positive
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.data.tables import Columns
-from bayes_misalign.estimate.result import coefficient_table
+from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import sum_by
@@ -116,7 +116,7 @@ def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.
     )
     covariance = np.zeros((influence.shape[1],) * 2)
     for at in cells.by_period():
-        points, scores = places[cells.unit[at]], sums[at]
+        points, scores = places[cells.place[at]], sums[at]
         for rows in chunks(len(points), len(points)):
             covariance += scores[rows].T @ (
                 np.maximum(1 - cdist(points[rows], points) / cutoff, 0.0) @ scores

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_misalign.field.regional import regional_pattern, regional_variance
-from bayes_misalign.study.study import Covariate
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.two_step.regression import Regression
 
 _COLLINEAR = 1e-8

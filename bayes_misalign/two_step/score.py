@@ -1,7 +1,8 @@
 """The variance of a score, for every method: hold the residuals fixed, and let the fields be random."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,13 @@ from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.two_step.calibration import ENOUGH_PERIODS, serial_weights
+from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, count_periods, from_models, periods_on
 
 Form = Literal["auto", "model", "periods"]
 FORMS = ("auto", "model", "periods")
-FEWEST_PERIODS = 5
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,14 @@ class Scores:
         return cls(regression.beta, regression.bread, sums, influence)
 
     @property
-    def loads(self) -> np.ndarray:
-        """Weights, (cells, slopes, 2 slopes), that turn each slope's feature into the slopes' errors.
+    def at_estimate(self) -> np.ndarray:
+        """Weights, (cells, slopes, slopes), that turn each slope's feature into the slopes' errors."""
+        return self.sums[..., :1] * self.bread
 
-        At the trial value estimate + d, slope j's weights are column j plus d times column k + j.
-        """
-        change = -self.sums[..., 1:] @ (self.bread / self.bread.diagonal())
-        return np.concatenate([self.sums[..., :1] * self.bread, change * self.bread], axis=2)
+    @property
+    def per_step(self) -> np.ndarray:
+        """How the weights of a slope's error change for each unit that its trial value moves."""
+        return -self.sums[..., 1:] @ (self.bread / self.bread.diagonal()) * self.bread
 
     @property
     def exposure(self) -> np.ndarray:
@@ -66,7 +68,7 @@ class Scores:
 class Variance:
     """The slopes' covariance, and how each slope's variance changes by d and d^2 at the trial value.
 
-    `parts` holds each source's variance by slope, and `modelled` that which the anomalies' model implies.
+    `parts` holds each source's covariance, and `modelled` that which the anomalies' model implies.
     """
 
     covariance: np.ndarray
@@ -78,67 +80,40 @@ class Variance:
     modelled: np.ndarray
 
 
-def count_periods(imputation: Imputation) -> int:
-    """How many periods' readings can stand in for each other."""
-    return min(int(imputation.timeline.complete.sum()), *(len(field.blocks) for field in imputation.fields))
+class Part(NamedTuple):
+    """One source's share of a `Variance`."""
+
+    covariance: np.ndarray
+    linear: np.ndarray | float = 0.0
+    quadratic: np.ndarray | float = 0.0
+
+    @classmethod
+    def of(cls, gram: np.ndarray) -> "Part":
+        """From the covariance of sums under the loads at the estimate, then under those per step."""
+        count = len(gram) // 2
+        return cls(gram[:count, :count], 2 * gram.diagonal(count), gram.diagonal()[count:])
+
+
+def _total(parts: Iterable[Part]) -> Part:
+    covariance, linear, quadratic = zip(*parts, strict=True)
+    return Part(np.sum(covariance, axis=0), sum(linear), sum(quadratic))
+
+
+def _form_for(periods: int, form: str) -> str:
+    return form if form != "auto" else "periods" if periods >= ENOUGH_PERIODS else "model"
 
 
 def choose_form(imputation: Imputation, form: str, log: Log) -> str:
-    """Resolve "auto": across periods when there are enough."""
+    """Resolve "auto": across periods when every field that has periods has enough."""
     check_choice("form of field errors", form, FORMS)
     periods = count_periods(imputation)
-    if form == "auto":
-        return "periods" if periods >= ENOUGH_PERIODS else "model"
     if form == "periods" and periods < FEWEST_PERIODS:
         raise InputError(
             f'Field errors across periods need at least {FEWEST_PERIODS} periods, not {periods}. Use "model".'
         )
     if form == "periods" and periods < ENOUGH_PERIODS:
         log.warn(f"Field errors across only {periods} periods are noisy; {ENOUGH_PERIODS} are advised.")
-    return form
-
-
-def across_periods(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With G[t, s] period t's loads on period s's fields: sum G G' / (T - 1), serial terms, and df."""
-    cells, calendar, panel = imputation.cells, imputation.timeline.calendar, imputation.panel()
-    field_periods = np.flatnonzero(imputation.timeline.complete)
-    periods = np.unique(cells.period)
-    # The last row and column stay zero, and stand for periods that are absent.
-    swapped = np.zeros((len(periods) + 1, len(field_periods) + 1, loads.shape[2]))
-    for row, at in enumerate(cells.by_period()):
-        swapped[row, :-1] = np.tensordot(panel[cells.unit[at]], loads[at], ((0, 2), (0, 1)))
-    flat, count = swapped[:-1, :-1].reshape(-1, loads.shape[2]), len(field_periods)
-    serial = np.zeros((loads.shape[2],) * 2)
-    for lag, weight in enumerate(serial_weights(count), 1):
-        before = []
-        for own in (periods, field_periods):
-            position = np.full(len(calendar) + 1, -1)
-            position[own] = np.arange(len(own))
-            before.append(position[calendar.before(lag)[own]])
-        product = weight * flat.T @ swapped[np.ix_(*before)].reshape(flat.shape)
-        serial += product + product.T
-    by_period = (swapped[:-1, :-1] ** 2).sum(axis=0)
-    df = 2 * count * by_period.mean(axis=0) ** 2 / np.maximum(by_period.var(axis=0, ddof=1), 1e-300)
-    return flat.T @ flat / (count - 1), serial / (count - 1), np.maximum(df, count - 1)
-
-
-def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """a'Ka over the fields, for the anomalies and for the lasting parts; functions are linearised."""
-    unit, count = imputation.cells.unit, loads.shape[2]
-    # The lasting part meets only what a unit's loads add up to over the periods.
-    lasting = (sum_by(unit, loads, unit.max() + 1) / np.maximum(np.bincount(unit), 1)[:, None, None])[unit]
-    at_sites = imputation.site_loads(np.concatenate([loads, lasting], axis=2))
-    totals = np.zeros((2, count, count))
-    for field, sites, own in zip(imputation.fields, imputation.cells.sites, at_sites, strict=True):
-        anomalies, pattern = field.sum_covariance(sites, own if field.lasting else own[:, :count])
-        totals += anomalies[:count, :count], pattern[-count:, -count:]
-    return totals[0], totals[1]
-
-
-def from_parameters(imputation: Imputation, sensitivity: np.ndarray) -> np.ndarray:
-    """What the fields' estimated covariance parameters add to sums `sensitivity` of the values."""
-    parts = zip(imputation.fields, imputation.cells.sites, imputation.site_loads(sensitivity), strict=True)
-    return np.sum([field.parameter_covariance(sites, own) for field, sites, own in parts], axis=0)
+    return _form_for(periods, form)
 
 
 def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -165,48 +140,108 @@ def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
     return np.eye(len(stage.imputation.features))[:, stage.regression.model.feature_of] @ by_slope
 
 
+def stacked_loads(stage: Stage, scores: Scores) -> np.ndarray:
+    """The loads on the features at the estimate, then per step, as `Part.of` expects their sums."""
+    return _by_feature(stage, np.concatenate([scores.at_estimate, scores.per_step], axis=2))
+
+
+def _anomalies_on(
+    imputation: Imputation, clock: Clock, loads: np.ndarray, modelled: Part, form: str
+) -> tuple[dict[str, Part], np.ndarray]:
+    """The parts from the anomalies of one clock's fields, and their degrees of freedom."""
+    periods, count = periods_on(imputation, clock), len(modelled.covariance)
+    if form == "model" or periods < FEWEST_PERIODS:
+        return {"anomalies": modelled}, np.full(count, np.inf)
+    swaps = Swaps.of(imputation, clock, loads)
+    if _form_for(periods, form) == "periods":
+        serial = {"serial": Part.of(swaps.serial)} if form == "auto" else {}
+        return {"anomalies": Part.of(swaps.spread)} | serial, swaps.df[:count]
+    # Few periods cannot replace the model, but can show that it understates.
+    excess = Part.of(swaps.spread + swaps.serial).covariance - modelled.covariance
+    beyond = Part(positive_part(excess, modelled.covariance))
+    return {"anomalies": modelled, "beyond the model": beyond}, np.where(
+        excess.diagonal() > 0, swaps.df[:count], np.inf
+    )
+
+
+def weather_parts(
+    imputation: Imputation, loads: np.ndarray, form: str
+) -> tuple[dict[str, Part], np.ndarray, Part]:
+    """The parts that new weather brings, their degrees of freedom, and the anomalies' by the models."""
+    anomalies, lasting = from_models(imputation, loads)
+    found: dict[str, list[Part]] = {}
+    sizes, dfs = [], []
+    for clock in imputation.timeline.clocks:
+        parts, df = _anomalies_on(
+            imputation, clock, loads, Part.of(anomalies[clock.fields].sum(axis=0)), form
+        )
+        for name, part in parts.items():
+            found.setdefault(name, []).append(part)
+        sizes.append(_total(parts.values()).covariance.diagonal())
+        dfs.append(df)
+    timeless = [index for index, field in enumerate(imputation.fields) if not field.stations.period]
+    found["anomalies"].append(Part.of(anomalies[timeless].sum(axis=0)))
+    sizes.append(found["anomalies"][-1].covariance.diagonal())
+    if any(field.lasting for field in imputation.fields):
+        found["lasting"] = [Part.of(lasting)]
+    df = pooled_df(sizes, [*dfs, np.inf])
+    return {name: _total(parts) for name, parts in found.items()}, df, Part.of(anomalies.sum(axis=0))
+
+
+def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for a sum of variances."""
+    shares = np.array(sizes) / np.maximum(np.sum(sizes, axis=0), 1e-300)
+    with np.errstate(divide="ignore"):
+        return 1 / np.sum([share**2 / df for share, df in zip(shares, dfs, strict=True)], axis=0)
+
+
+def parameters_part(stage: Stage, scores: Scores) -> Part:
+    """What the fields' estimated covariance parameters add, by the delta method."""
+    imputation = stage.imputation
+    at_sites = imputation.site_loads(_by_feature(stage, scores.at_estimate - scores.exposure))
+    fields = zip(imputation.fields, imputation.cells.sites, at_sites, strict=True)
+    return Part(np.sum([field.parameter_covariance(sites, own) for field, sites, own in fields], axis=0))
+
+
+def gauges_part(stage: Stage, scores: Scores, weather: Part) -> Part:
+    """What it adds that these gauges, and no others, were read; and the calibration's own noise."""
+    of_calibration, excess = gauge_covariances(stage, scores)
+    return Part(positive_part(excess, weather.covariance) + stage.calibrated * of_calibration)
+
+
+def places_part(imputation: Imputation, scores: Scores, weather: Part) -> Part:
+    """What clustering by place adds, where a place's Kriging error always goes with its prediction."""
+    by_place = sum_by(imputation.cells.place, scores.influence, len(imputation.support))
+    return Part(
+        positive_part(by_place.T @ by_place - scores.influence.T @ scores.influence, weather.covariance)
+    )
+
+
 def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
     """The slopes' variance over new weather at the same places.
 
     "auto" gives all parts. "model" and "periods" take the anomalies' part from that source, and leave out
     what only a real panel needs: the serial, places' and gauges' parts.
     """
-    imputation, count, chosen = stage.imputation, len(scores.beta), choose_form(stage.imputation, form, log)
-    loads, own, df = _by_feature(stage, scores.loads), np.s_[:count, :count], np.full(count, np.inf)
-    modelled, lasting = from_models(imputation, loads)
-    parts, periods = {"anomalies": modelled}, count_periods(imputation)
-    if chosen == "periods":
-        parts["anomalies"], serial, df = across_periods(imputation, loads)
-        parts |= {"serial": serial} if form == "auto" else {}
-    elif form == "auto" and periods >= FEWEST_PERIODS:
-        # Few periods cannot replace the model, but can show that it understates.
-        spread, serial, own_df = across_periods(imputation, loads)
-        df = np.where((spread + serial).diagonal() > modelled.diagonal(), own_df, np.inf)
-        parts["beyond the model"] = np.pad(
-            positive_part((spread + serial - modelled)[own], modelled[own]), (0, count)
-        )
-    parts |= {"lasting": lasting} if any(field.lasting for field in imputation.fields) else {}
-    total = np.sum(list(parts.values()), axis=0)
-    parts = {name: part[own] for name, part in parts.items()}
-    sensitivity = scores.sums[..., :1] * scores.bread - scores.exposure
-    parts["parameters"] = from_parameters(imputation, _by_feature(stage, sensitivity))
-    if stage.calibrated or (form == "auto" and len(imputation.timeline.calendar) > 1):
-        weather, excess = gauge_covariances(stage, scores)
-        parts["gauges"] = positive_part(excess, total[own]) + stage.calibrated * weather
+    imputation = stage.imputation
+    chosen = choose_form(imputation, form, log)
+    parts, df, modelled = weather_parts(imputation, stacked_loads(stage, scores), form)
+    weather = _total(parts.values())
+    parts["parameters"] = parameters_part(stage, scores)
+    if stage.calibrated or (form == "auto" and len(imputation.timeline) > 1):
+        parts["gauges"] = gauges_part(stage, scores, weather)
     if form == "auto" and len(np.unique(imputation.cells.period)) > 1:
-        place = imputation.support.place[imputation.cells.unit]
-        by_place = sum_by(place, scores.influence, place.max() + 1)
-        parts["places"] = positive_part(
-            by_place.T @ by_place - scores.influence.T @ scores.influence, total[own]
-        )
+        parts["places"] = places_part(imputation, scores, weather)
+    covariances = {name: part.covariance for name, part in parts.items()}
+    total = _total(parts.values())
     return Variance(
-        np.sum(list(parts.values()), axis=0),
-        2 * total.diagonal(count),
-        total.diagonal()[count:],
-        df[:count],
+        total.covariance,
+        np.asarray(total.linear),
+        np.asarray(total.quadratic),
+        df,
         chosen,
-        {name: part.diagonal() for name, part in parts.items()},
-        modelled.diagonal()[:count],
+        covariances,
+        modelled.covariance,
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.study.study import Covariate, Study
+from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, fit_at_gauges
 from bayes_misalign.two_step.regression import Regression
 

@@ -161,14 +161,6 @@ REFUSALS = {
         {"outcomes": PANEL[0], "stations": GAUGES[: (GAUGES["year"] == 1990).sum() + 2], "period": "year"},
         r"1991 \(too few",
     ),
-    "period without variation": (
-        {
-            "outcomes": PANEL[0],
-            "stations": GAUGES.assign(rain=GAUGES["rain"].where(GAUGES["year"] == 1990, 3.0)),
-            "period": "year",
-        },
-        r"1991 \(no variation",
-    ),
     "infinity": (
         {"outcomes": with_cell(OUTCOMES, 3, outcome=np.inf)},
         "'outcome' of the outcomes.*infinite in rows [35]",

@@ -71,12 +71,19 @@ def test_a_response_is_in_the_readings_own_unit():
     )
 
 
-def test_a_saved_term_cannot_run_code(tmp_path):
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_saved_term_cannot_run_code(tmp_path, as_text):
     with h5py.File(path := fit("rain").save(tmp_path / "fit.nc"), "r+") as file:
         metadata = json.loads(file.attrs["bayes_misalign_metadata"])
-        metadata["terms"]["features"] = [[[f"I(open('{tmp_path}/marker', 'w'))", ""]]]
+        metadata["terms"]["trees"] = [
+            ["Call", ["open"], ["Constant", f"{tmp_path}/marker"], ["Constant", "w"]]
+        ]
+        if as_text:
+            del metadata["terms"]["trees"]
+            metadata["terms"]["fields"][0] |= {"tree": "I(rain)", "mean": 1.0}
+            metadata["terms"]["features"] = [[[f"I(open('{tmp_path}/marker', 'w'))", ""]]]
         file.attrs["bayes_misalign_metadata"] = json.dumps(metadata)
-    with pytest.raises(bm.InputError, match="Unknown function"):
+    with pytest.raises(bm.InputError, match="damaged"):
         bm.load(path).response("rain")
     assert not (tmp_path / "marker").exists()
 

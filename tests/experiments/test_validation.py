@@ -40,7 +40,7 @@ def test_terms_and_counts_are_validated_alike_on_any_number_of_cores(formula, fa
         )
         one, two = (bm.validate(study, runs=3, family=family, random_seed=1, cores=cores) for cores in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
-    assert one["failed"].sum() == 0 and list(one["term"].unique()) == list(study.kriged)
+    assert one["failed"].sum() == 0 and list(one["term"].unique()) == study.terms
 
 
 def test_the_panels_experiment_runs_on_the_real_gauges(real_data, tmp_path):

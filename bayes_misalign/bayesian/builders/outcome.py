@@ -24,9 +24,8 @@ FIELD_PARAMETERS = ("mean", "trend", *SCALES, *(f"lasting_{name}" for name in SC
 def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:
     """Not for a Gaussian outcome that is linear in each field at a point and in a period of its own."""
     imputation, periods = study.imputation, np.unique(study.imputation.cells.period)
-    plain = all(hasattr(feature.tree, "id") and not feature.atoms[0].lag for feature in imputation.features)
     rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.blocks.values())
-    return family != "gaussian" or bool(basis) or not (plain and rising and imputation.support.pointlike)
+    return family != "gaussian" or bool(basis) or bool(imputation.obstacle) or not rising
 
 
 @checked_keywords

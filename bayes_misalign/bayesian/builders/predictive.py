@@ -21,9 +21,8 @@ from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import track
-from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.tables import Columns, TableLike
-from bayes_misalign.study.rows import Rows, new_rows
+from bayes_misalign.study.encoded import EncodedRows, new_rows
 
 T = TypeVar("T", GaussianField, OutcomeRegression)
 # The endings of variables that only some of our models have.
@@ -192,7 +191,7 @@ def predict_field(
 
 
 def _given_values(
-    regression: OutcomeRegression, rows: Rows, given: Mapping[str, Any]
+    regression: OutcomeRegression, rows: EncodedRows, given: Mapping[str, Any]
 ) -> dict[int, np.ndarray]:
     """Counterfactual values by field, on each one's own scale."""
     fields, found = regression.study.fields, {}
@@ -208,11 +207,7 @@ def _given_values(
         if np.asarray(value).dtype.kind not in "iuf" or np.shape(value) not in ((), (len(rows.table),)):
             raise InputError(f"given[{name!r}] must be a number, one for each row, or a column's name.")
         values, field = np.broadcast_to(np.asarray(value, dtype=float), len(rows.table)), fields[names[name]]
-        found[names[name]] = (
-            values
-            if name == field.term
-            else Evaluator().numbers(field.stations.factor.tree, {name: values}.__getitem__)
-        )
+        found[names[name]] = values if name == field.term else field.stations.transform(values)
         if not np.isfinite(found[names[name]]).all():
             raise InputError(
                 f"given[{name!r}] has no finite value on the scale of {field.term} in some rows."

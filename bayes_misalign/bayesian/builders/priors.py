@@ -11,11 +11,7 @@ from bayes_misalign.data.coordinates import diameter
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import (
-    centred_controls,
-    error_parameters,
-    partial_scale,
-)
+from bayes_misalign.two_step.error_model import centred_controls, error_parameters, partial_scale
 from bayes_misalign.two_step.regression import Regression
 
 
@@ -65,8 +61,7 @@ def lasting_is_absorbed(study: Study) -> bool:
     if "lasting absorbed" not in study.cache:
         support = study.imputation.support
         pattern = (
-            study.modifiers
-            * np.random.default_rng(0).standard_normal(len(support.place))[support.of_row, None]
+            study.modifiers * np.random.default_rng(0).standard_normal(len(support))[support.of_row, None]
         )
         study.cache["lasting absorbed"] = np.linalg.norm(study.residualize(pattern)) < 1e-8 * np.linalg.norm(
             pattern

@@ -27,12 +27,12 @@ from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.builders.tensors import on_tensors
 from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
 from bayes_misalign.bayesian.pymc_compat import pm, pt
-from bayes_misalign.core.errors import Log
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.encoded import EncodedRows, fitted_rows
 from bayes_misalign.study.features import Atom
-from bayes_misalign.study.rows import Rows, fitted_rows
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import centred_controls
 
@@ -87,7 +87,7 @@ class OutcomeRegression:
             # Of variance one, so that its factor does not depend on error_sd.
             unit, ones = (
                 Covariance("exponential", 1, 1),
-                np.ones((len(study.imputation.timeline.calendar), 2)),
+                np.ones((len(study.imputation.timeline), 2)),
             )
             self.spatial = Process(partial(covariance_between, unit, 1.0, self.scales["error_range"], ones))
         self._observe_given_latent() if latent else self._observe_marginally()
@@ -138,7 +138,7 @@ class OutcomeRegression:
             if name in defaults
         }
 
-    def _rest(self, rows: Rows, shocks: Shocks) -> Any:
+    def _rest(self, rows: EncodedRows, shocks: Shocks) -> Any:
         """All of the predictor that does not come from the fields or the spatial errors."""
         total = self._level + pt.as_tensor(rows.offset)
         if self._gamma is not None:
@@ -156,13 +156,14 @@ class OutcomeRegression:
             total = total + self._cluster_sd * every[rows.cluster]
         return total
 
-    def _predictor(self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
+    def _predictor(self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
         """The predictor at true values; `given` holds, by field and row, those that are set by hand."""
         imputation, cells, values = rows.imputation, rows.imputation.cells, []
         for index, (gp, sites) in enumerate(zip(self.fields, cells.sites, strict=True)):
             name = "true_value" + f"_{index + 1}" * (len(self.fields) > 1)
             values.append(gp.values_at(sites, partial(_prefixed, shocks, name)))
-            if rows is self.rows and Atom(index, 0) in cells.site_of and imputation.support.pointlike:
+            by_site = Atom(index, 0) in cells.site_of and imputation.support.pointlike and not cells.levels
+            if rows is self.rows and by_site:
                 site = cells.site_of[Atom(index, 0)]
                 by_row = self.scope.derived(name, values[-1][site[imputation.of_row]], self.dims)
                 # Reading them back from the rows lets an intervention on that variable act.
@@ -180,7 +181,11 @@ class OutcomeRegression:
         def read(atom: Atom) -> Any:
             if atom.field in given and atom.lag == 0:
                 return pt.as_tensor(given[atom.field][row])
-            return values[atom.field][cells.site_of[atom][spread.indices]]
+            drawn = values[atom.field][cells.site_of[atom][spread.indices]]
+            if atom not in cells.levels:
+                return drawn
+            level = cells.levels[atom][spread.indices]
+            return drawn * np.isnan(level) + np.nan_to_num(level)
 
         features = [on_tensors(feature.tree, read, imputation.evaluator) for feature in imputation.features]
         columns = [rows.modifiers[row, j] * features[k] for j, k in enumerate(self.study.feature_of)]
@@ -210,7 +215,7 @@ class OutcomeRegression:
         self.pointwise = pm.logp(family.dist(**parameters), self.outcome)
 
     def _known_part(
-        self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]
+        self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]
     ) -> tuple[Any, list[Any], list[Sites]]:
         """The predictor without the anomalies, and each field's slopes and sites by row."""
         total, slopes, where = self._rest(rows, shocks), [], []
@@ -232,7 +237,7 @@ class OutcomeRegression:
         return total, slopes, where
 
     def _marginal_law(
-        self, parts: Sequence[tuple[Rows, Any, list[Any], list[Sites]]]
+        self, parts: Sequence[tuple[EncodedRows, Any, list[Any], list[Sites]]]
     ) -> tuple[Padding, Any, Any, list[tuple]]:
         """The joint law of sets of rows, in that order in each period, and what each field learns from it."""
         padding = Padding.of(np.concatenate([rows.period[rows.imputation.of_row] for rows, *_ in parts]))
@@ -275,17 +280,19 @@ class OutcomeRegression:
         self.pointwise = (pt.log(precision / (2 * np.pi)) - surprise**2 / precision) / 2
         if study.field.stations.period:
             period = study.imputation.cells.period[study.imputation.of_row]
-            add_period_slices(
-                scope, "outcome", self.outcome, period, study.imputation.timeline.calendar.labels
-            )
+            add_period_slices(scope, "outcome", self.outcome, period, study.imputation.timeline.labels)
 
-    def at_new_rows(self, rows: Rows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
+    def at_new_rows(self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
         """The outcome at new rows, given the fitted ones."""
         if self.latent:
             family, parameters = law(
                 self.family, self._predictor(rows, shocks, given), self.scales, rows.root_weights, rows.trials
             )
             return family.dist(**parameters)
+        if rows.imputation.cells.levels:
+            raise InputError(
+                "In some rows' periods every gauge read the same. Predict those with latent=True."
+            )
         parts, count = [self._fitted, (rows, *self._known_part(rows, shocks, given))], len(self.study)
         padding, mean, root, _ = self._marginal_law(parts)
         # The fitted rows come first in each period, so their whitened values do not depend on the new ones.

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_misalign.bayesian.pymc_compat import pt
 from bayes_misalign.data.bases import Basis
-from bayes_misalign.data.expressions import Evaluator, function_of, literal, names_in, operands
+from bayes_misalign.data.expressions import Evaluator, Restored, function_of, literal, names_in, operands
 from bayes_misalign.study.features import Atom
 
 _SIGNS: dict[type, Any] = {
@@ -52,6 +52,8 @@ def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator
         return pt.as_tensor(np.float64(literal(tree)))
     if isinstance(tree, ast.Name):
         return read(Atom.named(tree.id))
+    if isinstance(tree, Restored):
+        return on_tensors(tree.inverse, read, evaluator)
     part = literal(tree.slice) if isinstance(tree, ast.Subscript) else None
     node, name = (
         tree.value if isinstance(tree, ast.Subscript) else tree,

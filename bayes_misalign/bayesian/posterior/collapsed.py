@@ -28,13 +28,8 @@ from bayes_misalign.data.projection import Effect
 from bayes_misalign.field.kriging import solve_lower
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import (
-    OutcomeModel,
-    Piece,
-    centred_controls,
-    integrate_out,
-    weighted_gram,
-)
+from bayes_misalign.two_step.error_model import centred_controls
+from bayes_misalign.two_step.outcome_model import OutcomeModel, Piece, integrate_out, weighted_gram
 from bayes_misalign.two_step.regression import Regression
 
 LogPrior = Callable[[np.ndarray], np.ndarray]

@@ -7,10 +7,13 @@ from scipy.special import ndtr, ndtri
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.two_step.error_model import ErrorFit, OutcomeModel
+from bayes_misalign.study.timeline import FEWEST_PERIODS
+from bayes_misalign.two_step.error_fit import ErrorFit
 from bayes_misalign.two_step.field_errors import warn_if_moved
-from bayes_misalign.two_step.score import FEWEST_PERIODS, Variance, count_periods, full_variance
+from bayes_misalign.two_step.outcome_model import OutcomeModel
+from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import count_periods
 
 _LEAST_COVERAGE = 0.90
 
@@ -49,4 +52,4 @@ def warn_if_periods_are_alike(stage: Stage, log: Log) -> None:
     with blas_threads():
         variance = full_variance(stage)
     shared = variance.parts["parameters"] + variance.parts.get("lasting", 0.0)
-    _warn_if_short(variance, variance.modelled + shared, log)
+    _warn_if_short(variance, (variance.modelled + shared).diagonal(), log)

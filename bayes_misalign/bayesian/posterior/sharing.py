@@ -17,7 +17,8 @@ from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import cholesky, inverse_from, solve_lower
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.two_step.error_model import Cells, Piece, spatial_covariance
+from bayes_misalign.two_step.error_model import spatial_covariance
+from bayes_misalign.two_step.outcome_model import Cells, Piece
 
 
 @dataclass(frozen=True, eq=False)

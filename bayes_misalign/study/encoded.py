@@ -1,0 +1,121 @@
+"""Rows under a study's fitted encoding: its own, or new ones to predict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.options import check_count
+from bayes_misalign.data.projection import Effect
+from bayes_misalign.data.tables import Table, TableLike
+from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.linear import offset_of
+from bayes_misalign.study.rows import add_known_columns, locate_rows
+from bayes_misalign.study.study import Study
+from bayes_misalign.study.support import Locator
+
+
+@dataclass(frozen=True, eq=False)
+class EncodedRows:
+    """All that a regression reads of some rows.
+
+    `period` and `points` are by cell, with periods numbered as in the study and new ones after them.
+    `effects` holds each fixed effect's levels and values, and `cluster` numbers unseen groups last.
+    """
+
+    table: Table
+    imputation: Imputation
+    period: np.ndarray
+    points: np.ndarray
+    modifiers: np.ndarray
+    controls: np.ndarray
+    effects: list[tuple[np.ndarray, np.ndarray]]
+    cluster: np.ndarray
+    offset: np.ndarray
+    root_weights: np.ndarray
+    trials: np.ndarray
+
+
+def _trials(table: Table, trials: str | int | None) -> np.ndarray:
+    if not isinstance(trials, str):
+        return np.full(len(table), check_count("trials", 1 if trials is None else trials), dtype=float)
+    table.add_numbers(trials)
+    table.refuse_missing()
+    return table.frame[trials].to_numpy()
+
+
+def _among(labels: list[str], known: list[str]) -> np.ndarray:
+    """Each label's position among the known ones; the others are numbered on from there."""
+    return pd.Index(list(dict.fromkeys([*known, *labels]))).get_indexer(labels)
+
+
+def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
+    found = []
+    for written, fitted in zip(study.parsed.effects, study.effects, strict=True):
+        codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
+        levels = _among(labels, fitted.labels)
+        if (unseen := levels >= len(fitted.labels)).any():
+            raise InputError(
+                f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} "
+                f"(rows {table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can "
+                "predict new groups."
+            )
+        trends = [table.frame[name] - study.table.frame[name].mean() for name in written.slopes]
+        found.append((levels[codes], np.column_stack([np.ones(len(table)), *trends])))
+    return found
+
+
+def _encoded(
+    study: Study, table: Table, imputation: Imputation, groups: Effect | None, trials: str | int | None
+) -> EncodedRows:
+    cluster, weights = np.zeros(0, dtype=int), np.full(len(table), study.mean_weight)
+    if groups is not None:
+        table.add_labels(groups.name)
+        table.refuse_missing()
+        codes, labels = table.labels(groups.name)
+        cluster = _among(labels, groups.labels)[codes]
+    if study.weight_column in table.frame:
+        weights = table.frame[study.weight_column].to_numpy()
+    design, cells = study.encoding.design, imputation.cells
+    matrix = design.matrix(table)
+    return EncodedRows(
+        table,
+        imputation,
+        _among(imputation.timeline.labels, study.imputation.timeline.labels)[cells.period],
+        study.field.stations.frame.points(imputation.support.centre)[cells.place],
+        matrix[:, study.encoding.feature_of >= 0],
+        matrix[:, [design.names.index(name) for name in study.control_names]],
+        _effects(study, table),
+        cluster,
+        offset_of(study.parsed, table),
+        np.sqrt(weights / study.mean_weight),
+        _trials(table, trials),
+    )
+
+
+def fitted_rows(study: Study, groups: Effect | None, trials: str | int | None) -> EncodedRows:
+    """The study's own rows."""
+    return _encoded(study, study.table.copy(Log()), study.imputation, groups, trials)
+
+
+def new_rows(
+    study: Study, data: TableLike, places: TableLike, groups: Effect | None, trials: str | int | None
+) -> EncodedRows:
+    """Other rows, with the study's levels, knots and centres. They need no outcome."""
+    recipe, table = study.recipe, Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
+    if places is None and study.table.places is not None:
+        places = study.table.places.source
+    locator = Locator.take(table, places, recipe.placing, study.field.stations.coordinates)
+    study.encoding.design.add_columns(table)
+    add_known_columns(recipe, table)
+    if recipe.weights is not None and table.has(recipe.weights):
+        table.add_numbers(recipe.weights)
+    table.refuse_missing()
+    rows = locate_rows(recipe, table, locator, required=False)
+    if table.dropped or not (rows.timeline.complete[rows.period] & rows.know_their_trends).all():
+        raise InputError(
+            f"Some rows of {table.name} lack their key, or lag into a period without readings or trend "
+            "variables."
+        )
+    return _encoded(study, table, Imputation(study.fields, study.encoding, rows), groups, trials)

@@ -1,0 +1,35 @@
+"""What a study was asked to be, apart from its rows."""
+
+import ast
+from dataclasses import dataclass
+
+from bayes_misalign.data.formula import Factor, ParsedFormula
+from bayes_misalign.data.tables import Columns
+from bayes_misalign.field.model import Field
+from bayes_misalign.study.features import Atom, atoms_in
+from bayes_misalign.study.support import Placing
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The formula, the fields, and the options that say how to read rows.
+
+    Attributes
+    ----------
+    trees : dict
+        The factors that read a field, in atoms.
+    """
+
+    formula: str
+    parsed: ParsedFormula
+    fields: list[Field]
+    trees: dict[Factor, ast.expr]
+    placing: Placing
+    period: Columns | None
+    frequency: str | None
+    weights: str | None
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """All that the formula reads of the fields."""
+        return list(dict.fromkeys(atom for tree in self.trees.values() for atom in atoms_in(tree)))
