@@ -40,6 +40,8 @@ _MODULES = {
     "moments.forms": ["Moment"],
     "two_step.sensitivity": ["first_stage_sensitivity"],
     "bayesian.quasi.model": ["distance_model"],
+    "bayesian.quasi.likelihood": ["moment_likelihood"],
+    "bayesian.quasi.own_draws": ["estimate_from"],
     "bayesian.builders.field": ["gaussian_field", "kriging"],
     "bayesian.builders.outcome": ["outcome_regression", "joint_model"],
     "bayesian.posterior.sampling": ["sample_posterior"],
@@ -88,7 +90,9 @@ if TYPE_CHECKING:
         predict_outcome as predict_outcome,
     )
     from bayes_misalign.bayesian.posterior.sampling import sample_posterior as sample_posterior
+    from bayes_misalign.bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
     from bayes_misalign.bayesian.quasi.model import distance_model as distance_model
+    from bayes_misalign.bayesian.quasi.own_draws import estimate_from as estimate_from
     from bayes_misalign.bayesian.quasi.proposals import StudentProposal as StudentProposal
     from bayes_misalign.bayesian.quasi.sampling import (
         sample_abc as sample_abc,

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_misalign.core.arviz_compat import arviz
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_count
-from bayes_misalign.estimate.intervals import coefficient_table
 
 LARGEST_R_HAT, FEWEST_EFFECTIVE, LOWEST_ACCEPTANCE = 1.01, 400, 0.05
 
@@ -68,12 +66,3 @@ def judge_chains(posterior: Any, stats: Any, names: Sequence[str], advice: str, 
                 f"{report['divergences']} transitions diverged. Raise target_accept.", ConvergenceWarning
             )
     return report
-
-
-def table_of_draws(posterior: Any) -> pd.DataFrame:
-    """Means and standard deviations of the slopes, then of any controls."""
-    parts = [posterior[name] for name in ("beta", "gamma") if name in posterior]
-    names = [str(label) for part in parts for label in part[part.dims[2]].values]
-    flat = np.concatenate([part.values for part in parts], axis=2).reshape(-1, len(names))
-    is_slope = np.arange(len(names)) < parts[0].shape[2]
-    return coefficient_table(names, flat.mean(axis=0), flat.std(axis=0, ddof=1), slope=is_slope)

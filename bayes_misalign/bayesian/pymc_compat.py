@@ -23,7 +23,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 
-from bayes_misalign.core.arviz_compat import to_groups
+from bayes_misalign.core.arviz_compat import savable, to_groups
 
 __all__ = [
     "PYTENSOR",
@@ -47,7 +47,15 @@ __all__ = [
 ]
 
 PYTENSOR = SimpleNamespace(
-    clip=pt.clip, exp=pt.exp, log=pt.log, minimum=pt.minimum, maximum=pt.maximum, where=pt.where, kve=pt.kve
+    clip=pt.clip,
+    exp=pt.exp,
+    log=pt.log,
+    minimum=pt.minimum,
+    maximum=pt.maximum,
+    where=pt.where,
+    kve=pt.kve,
+    sqrt=pt.sqrt,
+    log1p=pt.log1p,
 )
 
 
@@ -84,11 +92,6 @@ def interpreted() -> contextlib.AbstractContextManager[Any]:
     return pytensor.config.change_flags(mode="FAST_COMPILE")
 
 
-def _savable(stats: Any) -> Any:
-    """nutpie also reports messages and None, which netCDF cannot hold."""
-    return stats[[name for name in stats if stats[name].dtype.kind in "biuf"]]
-
-
 def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **options: Any) -> tuple[Any, Any]:
     """Run `pm.sample` to the end; return its posterior and sample statistics as plain datasets."""
     # PyMC's bar writes to standard output, which is for results.
@@ -100,4 +103,4 @@ def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **opt
     if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
         # pm.sample swallows Ctrl-C and returns what it has.
         raise KeyboardInterrupt
-    return groups["posterior"], _savable(groups["sample_stats"].drop_attrs())
+    return groups["posterior"], savable(groups["sample_stats"])

@@ -25,7 +25,7 @@ def fit(
     conley_cutoff: Annotated[float | None, Option(help="Distance for --se conley.")] = None,
     neighbors: Annotated[int | None, Option(help="Stations averaged by nearest and idw.")] = None,
     errors: Annotated[str | None, Option(help="Error model: independent, cluster or spatial.")] = None,
-    moments: Annotated[str | None, Option(help="kriging or lags.")] = None,
+    moments: Annotated[str | None, Option(help="auto, kriging, lags or conditional.")] = None,
     moment_form: Annotated[str | None, Option(help="covariance or variogram.")] = None,
     moment_weights: Annotated[str | None, Option(help="efficient, diagonal, identity or blocks.")] = None,
     moment_covariance: Annotated[str | None, Option(help="auto, exact, simulated or limit.")] = None,
@@ -41,6 +41,12 @@ def fit(
     chains: Annotated[int | None, Option(help="Chains of each sampler.")] = None,
     calibrate: Annotated[
         str | None, Option(help="Calibrate the terms at the gauges: auto, yes or no.")
+    ] = None,
+    resample: Annotated[
+        str | None, Option(help="What the bootstrap resamples: auto, rows or weather.")
+    ] = None,
+    adjust: Annotated[
+        str | None, Option(help="Widen the posterior to field errors: auto, yes or no.")
     ] = None,
     trials: Annotated[str | None, Option(help="Trials of --family binomial: a column or a number.")] = None,
     cut: Annotated[

@@ -24,7 +24,9 @@ _ROUTES = {
     "lag_bins": ("bins", _ON_MOMENTS),
     "lag_cutoff": ("cutoff", _ON_MOMENTS),
     "cross_cutoff": ("cross_cutoff", _ON_MOMENTS),
-    "calibrate": ("calibrate", ("krige", "bootstrap")),
+    "calibrate": ("calibrate", ("krige", "gls", "bootstrap", *_ON_MOMENTS)),
+    "resample": ("resample", ("bootstrap",)),
+    "adjust": ("adjust", ("posterior",)),
     "cut": ("cut", ("posterior",)),
     "trials": ("trials", ("posterior",)),
     "directions": ("directions", _ON_MOMENTS),
@@ -52,6 +54,7 @@ def _choices() -> dict[str, Iterable[str]]:
         "field_errors": score.FORMS,
         "errors": error_model.ERROR_PARAMETERS,
         "proposal": ["default", "bootstrap"],
+        "resample": ["auto", "rows", "weather"],
         **of_moments,
     }
 
@@ -95,6 +98,7 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
     options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or _default_methods(flags, study)}
     parsed: dict[str, Any] = {
         "calibrate": parse_switch("--calibrate", flags.calibrate),
+        "adjust": parse_switch("--adjust", flags.adjust),
         "cut": flags.cut or None,
     }
     parsed |= {"trials": int(flags.trials)} if (flags.trials or "").isdecimal() else {}

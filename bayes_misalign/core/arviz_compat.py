@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_misalign.core.errors import InputError
+
 
 @functools.cache
 def arviz() -> Any:
@@ -36,6 +38,21 @@ def to_groups(idata: Any) -> dict[str, Any]:
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def groups_with_posterior(idata: Any) -> dict[str, Any]:
+    """Unwrap what a user passes as draws."""
+    groups = to_groups(idata) if hasattr(idata, "children") or hasattr(idata, "add_groups") else {}
+    if "posterior" not in groups:
+        raise InputError(
+            "idata must hold a posterior, as the result of pm.sample or an Estimate's .idata does."
+        )
+    return groups
+
+
+def savable(stats: Any) -> Any:
+    """Sample statistics without the messages, None and attributes that netCDF cannot hold."""
+    return stats[[name for name in stats if stats[name].dtype.kind in "biuf"]].drop_attrs()
 
 
 def set_group(idata: Any, name: str, dataset: Any) -> None:

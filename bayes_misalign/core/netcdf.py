@@ -49,6 +49,18 @@ def write_file(path: PathLike, content: str, metadata: Mapping[str, Any], groups
     return write_atomically(path, payload)
 
 
+def _text_size(dataset: Any, room: int) -> int:
+    """What labels take once each is padded to the longest, found without holding more than `room`."""
+    if dataset.dtype.kind != "O" or not dataset.shape or not dataset.size:
+        return 0
+    size, step = 0, max(1, 100 * len(dataset) // dataset.size)
+    for start in range(0, len(dataset), step):
+        size = max(size, 4 * dataset.size * max(map(len, dataset[start : start + step].ravel())))
+        if size > room:
+            break
+    return size
+
+
 def _check_contents(path: Path) -> None:
     """Refuse arrays that are larger than the file could hold, or that point into other files."""
     import h5py
@@ -66,7 +78,12 @@ def _check_contents(path: Path) -> None:
                     groups.append(item)
                 elif isinstance(item, h5py.Dataset):
                     room -= math.prod(item.shape or ()) * item.dtype.itemsize
-                    if room < 0 or item.external or item.is_virtual:
+                    if (
+                        room < 0
+                        or item.external
+                        or item.is_virtual
+                        or (room := room - _text_size(item, room)) < 0
+                    ):
                         raise StorageError(
                             f"{path} is damaged: {name!r} claims data that the file does not hold."
                         )

@@ -97,6 +97,10 @@ def _bs(
         count = _size("df", df, max(degree + 1 - first, 1)) - degree - 1 + first
         inside = values if extrapolation == "extend" else values[(values >= low) & (values <= high)]
         knots = np.quantile(inside, np.linspace(0, 1, count + 2))[1:-1].tolist()
+    if outside := [knot for knot in knots or () if not low <= knot <= high]:
+        raise ValueError(
+            f"the knot {outside[0]:g} lies outside the values, which run from {low:.4g} to {high:.4g}."
+        )
     edges = np.pad(np.array([low, *sorted(knots or ()), high], dtype=float), degree, mode="edge")
     spline = BSpline(edges, np.eye(_size("df", len(edges) - degree - 1))[:, first:], degree)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.errors import IdentificationError, InputError, first_few
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.expressions import (
@@ -134,6 +134,7 @@ class Design:
         terms: Sequence[Term],
         given: Given | None = None,
         outside: Mapping[Factor, Parts] | None = None,
+        most_columns: float = math.inf,
     ) -> None:
         self.evaluator, parts = Evaluator(), dict(outside or {})
         self.factors = [factor for factor in factors_of(terms) if factor not in parts]
@@ -155,6 +156,10 @@ class Design:
         spanned: set = set()
         codings = [coding for term in terms for coding in _codings(term, parts, spanned)]
         width = sum(math.prod(len(parts[factor].names) for factor in coding) for coding in codings)
+        if width > most_columns:
+            raise IdentificationError(
+                f"The formula has {width:,} columns, and {table.name} has too few stations for them."
+            )
         advice = "Put variables with many levels after the bar, as fixed effects."
         check_size("A formula", "cells in the matrix of controls", width * max(len(table), 1000), advice)
         self.columns = [column for coding in codings for column in self._columns(coding)]

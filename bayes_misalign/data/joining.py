@@ -5,10 +5,33 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.errors import DataWarning, InputError, first_few
 from bayes_misalign.data.coordinates import Coordinates, add_coordinates
-from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.data.labels import distinct_rows, label_of
 from bayes_misalign.data.tables import Keys, Table, TableLike, column_names
+
+
+def _warn_of_shared_column(
+    table: Table, places: Table, key_of_row: np.ndarray, key_of_place: np.ndarray
+) -> None:
+    """Name a column of both tables that would tell apart the places which a key lumps together."""
+    if len(np.unique(key_of_place)) == len(key_of_place):
+        return
+    geometry = getattr(places.source, "active_geometry_name", None)
+    for name in (name for name in places.source.columns if name != geometry and table.has(name)):
+        theirs = places.source[name].iloc[places.frame.index].astype(str).map(label_of)
+        pairs = set(zip(key_of_place, theirs, strict=True))
+        if len(pairs) == len(set(key_of_place)) or theirs.nunique() > len(theirs) / 2:
+            continue
+        ours = table.source[table.spelling(name)].iloc[table.frame.index].astype(str)
+        wanted = {(key, label_of(value)) for key, value in set(zip(key_of_row, ours, strict=True))}
+        if len(wanted & pairs) >= 0.9 * len(wanted):
+            table.log.warn(
+                f"Some keys have several places in {places.name}, which are averaged, though both tables "
+                f"have a column {name!r} that tells them apart. If they are different places, add it to on= "
+                "(--on).",
+                DataWarning,
+            )
 
 
 def join_places(table: Table, places: TableLike, on: Keys | None) -> tuple[np.ndarray, np.ndarray] | None:
@@ -48,6 +71,7 @@ def join_places(table: Table, places: TableLike, on: Keys | None) -> tuple[np.nd
     other.keep(key_of_place >= 0)
     key_of_place, key_of_row = key_of_place[key_of_place >= 0], np.zeros(len(table.source), dtype=int)
     key_of_row[table.frame.index] = codes
+    _warn_of_shared_column(table, other, codes, key_of_place)
     table.places = other
     table.place_rows = other.frame.index.to_numpy()[np.unique(key_of_place, return_index=True)[1]][key_of_row]
     return key_of_row, key_of_place

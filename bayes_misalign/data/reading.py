@@ -18,6 +18,7 @@ from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.data.delimited import decode, sheet_records, tabulate, text_records
 from bayes_misalign.data.labels import label_of
+from bayes_misalign.data.layers import read_layer
 from bayes_misalign.data.numbers import convert_columns
 
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -137,7 +138,7 @@ def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.Dat
         table, details = require("pyreadstat", "spss", "An SPSS file").read_sav(str(source))
         labels = details.variable_value_labels
     elif suffix in _GEOGRAPHIC:
-        table = _read_layer(source, options.get("sheet"))
+        table = read_layer(require("geopandas", "geo", "A file of places"), source, options.get("sheet"))
     else:
         import pyarrow.parquet
 
@@ -170,15 +171,6 @@ def _read_stata(source: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
         # pandas has no public word on which set of labels belongs to which column.
         names = getattr(reader, "_lbllist", table.columns)
     return table, {column: sets[name] for column, name in zip(table, names, strict=True) if name in sets}
-
-
-def _read_layer(source: Path, layer: str | None) -> pd.DataFrame:
-    geopandas = require("geopandas", "geo", "A file of places")
-    layers = list(geopandas.list_layers(source)["name"])
-    if layer is None and len(layers) > 1:
-        raise InputError(f"{source} has the layers {first_few(layers)}. Choose one with sheet=.")
-    check_choice("layer", layer or layers[0], layers)
-    return geopandas.read_file(source, layer=layer)
 
 
 def wide_columns(columns: Iterable[Any], value: str = "") -> dict[Any, str]:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from bayes_misalign.core.errors import Log, first_few
+
 COLUMNS = {"estimate": np.nan, "se": np.nan, "linear": 0.0, "quadratic": 0.0, "df": np.inf, "slope": True}
 
 
@@ -36,3 +38,44 @@ def inverted_interval(table: pd.DataFrame, level: float) -> tuple[np.ndarray, np
     shift = critical * table["linear"].to_numpy() / (2 * leading)
     half = np.where(bounded, np.sqrt(shift**2 + critical * table["se"].to_numpy() ** 2 / leading), np.inf)
     return table["estimate"].to_numpy() + shift - half, table["estimate"].to_numpy() + shift + half
+
+
+def combined(slopes: pd.DataFrame, covariance: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
+    """The table of weighted sums of slopes, one for each row of `weights`.
+
+    A sum's interval takes its shape from the slopes' own, by their shares in its variance. So a multiple of
+    one slope keeps that slope's interval, and a sum that leans on an unbounded slope is unbounded.
+    """
+    with_slopes = weights @ covariance
+    shares = np.abs(weights * with_slopes)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    se = np.sqrt(np.maximum((weights * with_slopes).sum(axis=1), 0.0))
+    linear = (shares * with_slopes) @ (slopes["linear"].to_numpy() / covariance.diagonal())
+    with np.errstate(divide="ignore"):
+        df = 1 / (shares @ (1 / slopes["df"].to_numpy()))
+    estimate, quadratic = weights @ slopes["estimate"].to_numpy(), shares @ slopes["quadratic"].to_numpy()
+    return coefficient_table([""] * len(weights), estimate, se, linear=linear, quadratic=quadratic, df=df)
+
+
+def reported_draws(posterior: Any) -> list[Any]:
+    """The draws that a summary reads: the slopes, adjusted if they were, then any controls."""
+    slopes = "beta_adjusted" if "beta_adjusted" in posterior else "beta"
+    return [posterior[name] for name in (slopes, "gamma") if name in posterior]
+
+
+def table_of_draws(posterior: Any, log: Log | None = None) -> pd.DataFrame:
+    """Means and standard deviations. Given a `log`, a long tail on one side makes the estimate the median."""
+    parts = reported_draws(posterior)
+    names = [str(label) for part in parts for label in part[part.dims[2]].values]
+    flat = np.concatenate([part.values for part in parts], axis=2).reshape(-1, len(names))
+    estimate, (low, median, high) = flat.mean(axis=0), np.quantile(flat, [0.16, 0.5, 0.84], axis=0)
+    lopsided = np.abs(estimate - median) > 0.1 * (high - low)
+    if log is not None and lopsided.any():
+        log.note(
+            f"The draws of {first_few(np.array(names)[lopsided])} are lopsided, so the estimate is their "
+            "median."
+        )
+        estimate = np.where(lopsided, median, estimate)
+    return coefficient_table(
+        names, estimate, flat.std(axis=0, ddof=1), slope=np.arange(len(names)) < parts[0].shape[2]
+    )

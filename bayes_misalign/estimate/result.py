@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, warn
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import to_plain, write_file
 from bayes_misalign.core.options import check_level, checked_keywords, suggestion
-from bayes_misalign.estimate.intervals import coefficient_table, inverted_interval
+from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws
 from bayes_misalign.estimate.response import describe_terms, response_weights, spans
+from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.study.study import Study
 
 
@@ -173,6 +175,10 @@ class Estimate:
         """Whether `idata` holds draws."""
         return "posterior" in self._groups
 
+    def has_group(self, name: str) -> bool:
+        """Whether `idata` has this group."""
+        return name in self._groups
+
     def group(self, name: str = "posterior") -> Any:
         """Copy one group of `idata` as a plain xarray Dataset, whatever the ArviZ version."""
         if name not in self._groups:
@@ -208,8 +214,7 @@ class Estimate:
         level, table = check_level(level), self._table
         lower, upper = inverted_interval(table, level)
         if self.has_draws:
-            draws = self._groups["posterior"]
-            columns = [draws[name].values for name in ("beta", "gamma") if name in draws]
+            columns = [part.values for part in reported_draws(self._groups["posterior"])]
             flat = np.concatenate(columns, axis=2)[..., : len(table)].reshape(-1, len(table))
             lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
         elif level > 0.95 and np.isinf(lower).any():
@@ -228,7 +233,7 @@ class Estimate:
             )
 
     def _slope_draws(self) -> np.ndarray:
-        return self._groups["posterior"]["beta"].values.reshape(-1, len(self.terms))
+        return reported_draws(self._groups["posterior"])[0].values.reshape(-1, len(self.terms))
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -257,13 +262,49 @@ class Estimate:
                 self._slope_draws() @ weights.T, [(1 - level) / 2, (1 + level) / 2], axis=0
             )
         else:
-            # A multiple of one slope keeps that slope's own interval, which imposes the null.
-            used = weights != 0
-            single = weights * (used.sum(axis=1, keepdims=True) == 1)
-            shape = {"linear": single @ slopes["linear"], "quadratic": (single != 0) @ slopes["quadratic"]}
-            df = np.where(used, slopes["df"], np.inf).min(axis=1)
-            bounds = inverted_interval(coefficient_table(index, estimate, se, df=df, **shape), level)
+            bounds = inverted_interval(combined(slopes, self.vcov.to_numpy(), weights), level)
         return pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[0], "upper": bounds[1]}, index)
+
+    def _position(self, term: str) -> int:
+        squeezed = [name.replace(" ", "") for name in self.terms]
+        if (key := str(term).replace(" ", "")) not in squeezed:
+            raise InputError(f"There is no slope {term!r}. {suggestion(term, self.terms)}")
+        return self.terms.index(term) if term in self.terms else squeezed.index(key)
+
+    @checked_keywords
+    def joint_test(self, terms: Sequence[str] | Mapping[str, float] | None = None) -> pd.DataFrame:
+        """Test several slopes at once.
+
+        Parameters
+        ----------
+        terms : list of str or dict, optional
+            The slopes that are zero under the null, by default all; or each one's value under it.
+
+        Returns
+        -------
+        DataFrame
+            One row: the chi-squared ``statistic``, its ``df`` and the ``p_value``. For one slope it rejects
+            exactly the values outside its interval. With draws it is Wald's test from their covariance.
+        """
+        names = self.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        chosen = list(map(self._position, names))
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise InputError("A joint test needs one or more different slopes.")
+        null = (
+            _numbers("A null value", list(terms.values()))
+            if isinstance(terms, Mapping)
+            else np.zeros(len(chosen))
+        )
+        table = self._table.iloc[chosen]
+        shape = (table[name].to_numpy() for name in ("linear", "quadratic", "df"))
+        scale = NormalScale(
+            table["estimate"].to_numpy(), self.vcov.to_numpy()[np.ix_(chosen, chosen)], *shape
+        )
+        statistic = float(np.sum(scale.whitened(scale(null, tails=False)[0]) ** 2))
+        # Hotelling's correction: an estimated covariance is too small in its weakest directions.
+        statistic *= max(1 - (len(chosen) - 1) / float(np.median(table["df"])), 0.25)
+        row = {"statistic": statistic, "df": len(chosen), "p_value": chdtrc(len(chosen), statistic)}
+        return pd.DataFrame(row, pd.Index([", ".join(table.index)], name="slopes"))
 
     @checked_keywords
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95) -> pd.DataFrame:
@@ -280,13 +321,9 @@ class Estimate:
         DataFrame
             One row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        row, squeezed = np.zeros((1, len(self.terms))), [term.replace(" ", "") for term in self.terms]
+        row = np.zeros((1, len(self.terms)))
         for term, weight in weights.items():
-            if (key := str(term).replace(" ", "")) not in squeezed:
-                raise InputError(f"There is no slope {term!r}. {suggestion(term, self.terms)}")
-            row[0, self.terms.index(term) if term in self.terms else squeezed.index(key)] += _numbers(
-                "A weight", weight
-            )[0]
+            row[0, self._position(term)] += _numbers("A weight", weight)[0]
         if not row.any():
             raise InputError("A contrast needs a slope with a weight other than zero.")
         name = " ".join(

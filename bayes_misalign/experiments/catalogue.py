@@ -15,7 +15,8 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.demo import colorado_sample
 from bayes_misalign.experiments.methods import Method, method
-from bayes_misalign.experiments.panels import PANELS, HiddenGauges, Placebo
+from bayes_misalign.experiments.panels import HiddenGauges, Placebo
+from bayes_misalign.experiments.pooling import partly_pooled
 from bayes_misalign.experiments.real_data import Rivers, read_wheat_placebo
 from bayes_misalign.experiments.runner import Design
 from bayes_misalign.field.covariance import Covariance
@@ -80,43 +81,66 @@ def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
 
 def _panels(folder: Path) -> list[Design]:
     """Designs of one panel share a stream, and so their hidden gauges and the field's fit."""
-    krige, others = (
-        DEFAULTS[0],
-        [*DEFAULTS[1:], method("Chernozhukov-Hong", "quasi-posterior"), replace(GLS, sampler=True)],
-    )
-    plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, *others]
-    curved = [
-        method("Nearest station", "nearest"),
-        method("Krige, uncalibrated", "krige", calibrate=False),
-        krige,
+    krige, distance, abc = DEFAULTS
+    quasi, bootstrap = method("Chernozhukov-Hong", "quasi-posterior"), method("Bootstrap", "bootstrap")
+    others = [distance, abc, quasi, replace(GLS, sampler=True)]
+    plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, bootstrap, *others]
+    # On the conditional moments the samplers are cheap enough for every run.
+    any_study = [krige, *(replace(item, sampler=False) for item in (abc, quasi))]
+    counts = [
+        replace(method(item.name, name, family="poisson"), sampler=False)
+        for item, name in zip(any_study, ("krige", "abc", "quasi-posterior"), strict=True)
     ]
+    uncalibrated = method("Krige, uncalibrated", "krige", calibrate=False)
+    curved = [method("Nearest station", "nearest"), uncalibrated, *any_study]
     brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
     rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
-    linear = [name for name in PANELS if name != "Colorado, summer"]
+    edd, temperature, ozone, ceara = "Corn belt, edd", "Corn belt, temperature", "Ozone", "Ceara, seasons"
+    dense, three, threshold = (
+        (yearly, january, temperature, edd, rain, ozone),
+        (yearly, rain, ozone),
+        ("I(x < Q)",),
+    )
     # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
-        (name, "", plain + [brief] * (name == "Corn belt, edd"), {}) for name in linear
+        (name, "", plain + [brief] * (name == edd), {}) for name in dense
     ]
     rows += [
-        (name, "period effects", [krige], {"effects": "period"})
-        for name in (yearly, "Corn belt, temperature", "Ozone")
-    ]
-    rows += [(name, "8 periods", [*DEFAULTS[:2], brief], {"periods": 8}) for name in (yearly, rain, "Ozone")]
-    rows += [
-        (name, "one period", DEFAULTS[:2], {"periods": 1, "effects": "period"})
-        for name in (yearly, rain, "Ozone")
+        (name, "period effects", [krige], {"effects": "period"}) for name in (yearly, temperature, ozone)
     ]
     rows += [
-        (name, "threshold", curved, {"terms": ("I(x < Q)",)}) for name in (yearly, january, rain, "Ozone")
+        (name, "8 periods", [krige, bootstrap] + [distance, brief] * (name in three), {"periods": 8})
+        for name in dense
     ]
+    rows += [(name, "one period", [krige, distance], {"periods": 1, "effects": "period"}) for name in three]
+    rows += [(name, "threshold", curved, {"terms": threshold}) for name in (yearly, january, rain, ozone)]
     rows += [(name, "quadratic", curved, {"terms": ("x", "I(x ** 2)")}) for name in (yearly, rain)]
     rows += [
         ("Colorado, summer", "two fields", curved, {"terms": ("x", "z"), "fields": ("x ~ 1", "z ~ 1")}),
-        (rain, "lag", [krige], {"terms": ("x", "lag(x, 1)")}),
-        (rain, "areas", [krige], {"areas": True}),
-        (rain, "counts", [method("Krige, field", "krige", family="poisson")], {"family": "poisson"}),
+        (rain, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
+        (rain, "areas", any_study, {"areas": True}),
+        (rain, "counts", counts, {"family": "poisson"}),
         (january, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
     ]
+    pooled = Method("Partly pooled", partly_pooled, short_chains=True)
+    rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (rain, edd, yearly, ceara)]
+    for name, gauges in {
+        "Trentino, summer rain": None,
+        "England, NO2": None,
+        yearly: 30,
+        rain: 30,
+        ceara: None,
+    }.items():
+        size = f"{gauges} gauges" if gauges else ""
+        rows.append((name, size, [krige], {"gauges": gauges}))
+        rows.append(
+            (
+                name,
+                f"{size}, threshold".lstrip(", "),
+                [uncalibrated, krige],
+                {"gauges": gauges, "terms": threshold},
+            )
+        )
     found = [
         Design(
             f"{panel}: {kind}" if kind else panel,

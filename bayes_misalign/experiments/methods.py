@@ -36,7 +36,8 @@ class Estimator:
         """Refuse such a study."""
         if reason := self.refusal(study, family):
             raise InputError(
-                f"{self.name} {reason}. Krig-and-regress (krige) and the bootstrap take this study."
+                f"{self.name} {reason}. Krig-and-regress (krige), the bootstrap and the quasi-posterior take "
+                "this study."
             )
 
 
@@ -48,9 +49,9 @@ METHODS = {
     "krige": Estimator("krige_and_regress", families=_LINKS),
     "gls": Estimator("krige_and_gls", True),
     "bootstrap": Estimator("two_step_bootstrap", families=_LINKS),
-    "min-distance": Estimator("minimum_distance", True),
-    "abc": Estimator("sample_abc", True),
-    "quasi-posterior": Estimator("sample_quasi_posterior", True),
+    "min-distance": Estimator("minimum_distance", families=_LINKS),
+    "abc": Estimator("sample_abc", families=_LINKS),
+    "quasi-posterior": Estimator("sample_quasi_posterior", families=_LINKS),
     "posterior": Estimator("sample_posterior", True, (*_LINKS, "negative_binomial", "student_t", "binomial")),
 }
 

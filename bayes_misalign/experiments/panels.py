@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.data.coordinates import Frame
 from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.reading import read_table
 from bayes_misalign.experiments.designs import Sample
 from bayes_misalign.experiments.planting import ErrorLaw, hide, outcomes, within
@@ -21,15 +22,44 @@ from bayes_misalign.field.model import Field
 ERRORS = ErrorLaw(share=0.75, length=150.0, persistence=0.6)
 NOISE_TO_SIGNAL = 1.5
 OPTIONS = {"lonlat": ("lon", "lat"), "period": "period"}
-# Each panel's file, period, first period, and readings.
-PANELS: dict[str, tuple[str, str, int | None, dict[str, str]]] = {
-    "Colorado, yearly rain": ("colorado_rain/annual.csv", "year", 1958, {"annual_mm": "x"}),
-    "Colorado, January rain": ("colorado_rain/january.csv", "year", None, {"rain_mm": "x"}),
-    "Corn belt, temperature": ("corn_belt/stations.csv", "year", None, {"tavg_c": "x"}),
-    "Corn belt, edd": ("corn_belt/stations.csv", "year", None, {"edd": "x"}),
-    "Corn belt, rain": ("corn_belt/stations.csv", "year", None, {"rain_mm": "x"}),
-    "Ozone": ("midwest_ozone/daily.csv", "date", None, {"ozone_ppb": "x"}),
-    "Colorado, summer": ("colorado_rain/summer.csv", "year", None, {"rain_mm": "x", "tmax_c": "z"}),
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A real panel's file, its period's column, and its readings by the names that designs give them.
+
+    `first` and `last` bound the periods. `places` is a file of coordinates by station. With `months`, daily
+    readings are summed over those months of each year, where none is missing.
+    """
+
+    file: str
+    period: str
+    readings: dict[str, str]
+    first: Any = None
+    last: Any = None
+    places: str | None = None
+    months: tuple[int, int] | None = None
+
+
+PANELS = {
+    "Colorado, yearly rain": Panel("colorado_rain/annual.csv", "year", {"annual_mm": "x"}, first=1958),
+    "Colorado, January rain": Panel("colorado_rain/january.csv", "year", {"rain_mm": "x"}),
+    "Corn belt, temperature": Panel("corn_belt/stations.csv", "year", {"tavg_c": "x"}),
+    "Corn belt, edd": Panel("corn_belt/stations.csv", "year", {"edd": "x"}),
+    "Corn belt, rain": Panel("corn_belt/stations.csv", "year", {"rain_mm": "x"}),
+    "Ozone": Panel("midwest_ozone/daily.csv", "date", {"ozone_ppb": "x"}),
+    "Colorado, summer": Panel("colorado_rain/summer.csv", "year", {"rain_mm": "x", "tmax_c": "z"}),
+    "Trentino, summer rain": Panel(
+        "trentino/daily.csv.gz", "date", {"rain_mm": "x"}, places="trentino/places.csv", months=(4, 9)
+    ),
+    "England, NO2": Panel(
+        "england_air/daily.csv.gz",
+        "date",
+        {"obs_no2": "x"},
+        last="2011-03-31",
+        places="england_air/places.csv",
+    ),
+    "Ceara, seasons": Panel("ceara/seasons.csv.gz", "year", {"rain_jan_jun_mm": "x"}),
 }
 
 
@@ -39,16 +69,41 @@ def _read(folder: Path, name: str) -> pd.DataFrame:
     return read_table(folder / name)
 
 
+def _seasons(days: pd.DataFrame, first: int, last: int) -> pd.DataFrame:
+    dates = pd.to_datetime(days["period"])
+    inside = days.assign(period=dates.dt.year)[dates.dt.month.between(first, last)]
+    sums = inside.groupby(["lon", "lat", "period"], as_index=False).agg(x=("x", "sum"), days=("x", "size"))
+    return sums[sums["days"] == sums["days"].max()].drop(columns="days")
+
+
 @functools.cache
 def read_panel(folder: Path, name: str) -> pd.DataFrame:
     """A panel's raw readings as x, and z, with each one's gauge by number and period by time."""
-    file, period, first, readings = PANELS[name]
-    table = _read(folder, file).rename(columns=readings | {period: "period"})
-    table = table[table["period"] >= first] if first else table
-    table = table[["lon", "lat", "period", *readings.values()]].dropna().reset_index(drop=True)
-    dates = pd.to_datetime(table["period"]) if period == "date" else None
-    time = table["period"] if dates is None else (dates - dates.min()).dt.days
+    panel = PANELS[name]
+    table = _read(folder, panel.file).rename(columns=panel.readings | {panel.period: "period"})
+    if panel.places:
+        table = table.merge(_read(folder, panel.places), on="station")
+    table = table[["lon", "lat", "period", *panel.readings.values()]].dropna()
+    # Of two gauges at one place, the first serves.
+    table = table.drop_duplicates(["lon", "lat", "period"])
+    table = table[table["period"] >= panel.first] if panel.first else table
+    table = table[table["period"] <= panel.last] if panel.last else table
+    table = (_seasons(table, *panel.months) if panel.months else table).reset_index(drop=True)
+    codes, labels = pd.factorize(table["period"].astype(str))
+    time = Calendar.of(list(labels)).times[codes]
     return table.assign(gauge=distinct_rows(table[["lon", "lat"]].to_numpy())[1], time=time - time.min())
+
+
+def _regions(points: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
+    """Three bands from west to east, each cut from south to north, with equally many `used` points."""
+    region = np.zeros(len(points), dtype=int)
+    bands = np.array_split(used[np.argsort(points[used, 0])], 3)
+    pieces = (
+        piece for band in bands for piece in np.array_split(band[np.argsort(points[band, 1])], count // 3)
+    )
+    for number, members in enumerate(pieces):
+        region[members] = number
+    return region
 
 
 @dataclass(frozen=True)
@@ -56,7 +111,9 @@ class HiddenGauges:
     """Hide half of a panel's gauges, and plant a slope of 1 on each term of their own readings.
 
     In a term, Q stands for the readings' lower quartile. With `areas`, a row is the mean over three
-    neighbouring hidden gauges. `periods` keeps only that many, from a random start.
+    neighbouring hidden gauges. `periods` keeps only that many, from a random start, and `gauges` only that
+    many of the gauges that are not hidden. With `regions`, each of that many has its own slope, from N(1,
+    0.2^2).
     """
 
     folder: Path
@@ -67,6 +124,8 @@ class HiddenGauges:
     periods: int | None = None
     areas: bool = False
     family: str = "gaussian"
+    gauges: int | None = None
+    regions: int | None = None
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         table = read_panel(self.folder, self.panel)
@@ -77,6 +136,13 @@ class HiddenGauges:
             start = rng.choice(times[times + self.periods <= times[-1] + 1])
             table = table[table["time"].between(start, start + self.periods - 1)]
         rows, stations = (table[hidden[table["gauge"]] == side] for side in (True, False))
+        if self.gauges:
+            stations = stations[
+                stations["gauge"].isin(rng.permutation(np.unique(stations["gauge"]))[: self.gauges])
+            ]
+        # Periods that so few gauges leave unread are left out, as a user would.
+        readings = stations["time"].value_counts()
+        rows = rows[rows["time"].isin(readings.index[readings >= 3])]
         earlier = rows.set_index(["gauge", "time"])["x"].reindex(
             pd.MultiIndex.from_arrays([rows["gauge"], rows["time"] - 1])
         )
@@ -101,17 +167,23 @@ class HiddenGauges:
         unit = 0.2 if self.family == "poisson" else sizes[self.terms[0]]
         slopes = {term: unit / size for term, size in sizes.items()}
         signal = sum(slope * rows[term].to_numpy() for term, slope in slopes.items())
+        names = {term: term.replace("Q", repr(quartile)) for term in self.terms}
+        right, truth = " + ".join(names.values()), {names[term]: slope for term, slope in slopes.items()}
+        if self.regions:
+            rows["region"] = _regions(points, np.unique(rows["gauge"]), self.regions)[rows["gauge"]]
+            own = rng.normal(1, 0.2, self.regions)
+            signal = signal * own[rows["region"]]
+            right, truth = "x:C(region)", {f"x:C(region)[{k}]": slope for k, slope in enumerate(own)}
         errors = ERRORS.draw(points, rows["gauge"].to_numpy(), rows["time"].to_numpy(), rng)
         errors *= NOISE_TO_SIGNAL * within(np.asarray(signal), groups).std()
         bar = f"| {self.effects}" * (self.periods != 1)
-        names = {term: term.replace("Q", repr(quartile)) for term in self.terms}
         return Sample(
             rows.drop(columns=list(self.terms)).assign(
                 y=outcomes(self.family, np.asarray(signal), errors, 20.0, rng)
             ),
             stations,
-            f"y ~ {' + '.join(names.values())} {bar}",
-            {names[term]: slope for term, slope in slopes.items()},
+            f"y ~ {right} {bar}",
+            truth,
             self.fields,
             OPTIONS,
             study_options=options,

@@ -31,7 +31,7 @@ CAVEATS = {
 def _fingerprint(data: Path | None) -> str | None:
     if data is None:
         return None
-    files = sorted(data.rglob("*.csv")) if data.is_dir() else [data]
+    files = sorted(data.rglob("*.csv*")) if data.is_dir() else [data]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError
 from bayes_misalign.core.files import write_atomically
@@ -28,6 +29,8 @@ from bayes_misalign.study.study import Study
 # A design's name, a run's number, and the methods still to try.
 Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5
+# From this many slopes on, their ratios to the truth share one row.
+_MANY_SLOPES = 6
 # Where chains are short on purpose, these warnings say nothing about the data.
 _SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
 
@@ -116,9 +119,13 @@ def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> li
     names = [prefix + term for term in table.index]
     if not set(names) <= set(sample.truth):
         raise InputError("The terms differ from those that were planted.")
+    gaps = table["estimate"].to_numpy() - [sample.truth[name] for name in names]
+    together = chdtrc(len(gaps), gaps @ np.linalg.solve(estimate.vcov, gaps)) > 1 - method.level
     for name, values in zip(names, table.to_numpy(), strict=True):
         unit = sample.truth[name] if sample.relative else 1.0
         head = {"term": name, "truth": sample.truth[name] / unit, "warned": bool(said), "said": said}
+        head |= {"term": "each slope"} if sample.relative and len(names) >= _MANY_SLOPES else {}
+        head |= {"joint": bool(together)} if len(names) > 1 else {}
         rows.append(head | dict(zip(table.columns, (values / unit).tolist(), strict=True)))
     return rows
 
@@ -203,14 +210,15 @@ def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 
     A failed fit counts as an interval that missed. ``width`` is the median over 3.92 true standard
     deviations, ``rmse_se`` the RMSE of the reported standard error, and ``silent`` the share of runs that
-    missed with neither a warning nor an error.
+    missed with neither a warning nor an error. ``joint_coverage`` is that of the chi-squared region from
+    `vcov`.
     """
     groups: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
     for record in records:
         groups.setdefault((record["design"], record["method"]), []).append(record)
     rows = []
     for (design, method), group in groups.items():
-        head = {
+        head: dict[str, Any] = {
             "design": design,
             "method": method,
             "runs": len(group),
@@ -221,12 +229,21 @@ def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
             rows.append(head | {"coverage": 0.0})
             continue
         rows += [
-            head | {"term": term} | _performance(own, len(group))
+            head | {"term": term} | _performance(own, len(group) * len(own) // (len(group) - head["failed"]))
             for term, own in results.groupby("term", sort=False)
         ]
-    columns = "design method term truth runs failed mean mean_mc rmse rmse_mc sd se median_se rmse_se"
+    columns = "design method term truth runs failed mean median mean_mc rmse rmse_mc sd se median_se rmse_se"
     return pd.DataFrame(rows).reindex(
-        columns=[*columns.split(), "coverage", "coverage_mc", "median_width", "width", "warned", "silent"]
+        columns=[
+            *columns.split(),
+            "coverage",
+            "coverage_mc",
+            "median_width",
+            "width",
+            "warned",
+            "silent",
+            "joint_coverage",
+        ]
     )
 
 
@@ -260,6 +277,7 @@ def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
     return {
         "truth": truth.iloc[0],
         "mean": results["estimate"].mean(),
+        "median": results["estimate"].median(),
         "mean_mc": sd / np.sqrt(count),
         "rmse": rmse,
         "rmse_mc": squares.std() / np.sqrt(count) / (2 * rmse),
@@ -273,4 +291,5 @@ def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
         "width": width / (3.92 * sd),
         "warned": results["warned"].mean(),
         "silent": (~covered & ~results["warned"]).sum() / runs,
+        "joint_coverage": results["joint"].sum() / runs if "joint" in results else np.nan,
     }

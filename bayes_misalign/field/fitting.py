@@ -30,6 +30,7 @@ from bayes_misalign.field.likelihood import (
     settle,
 )
 from bayes_misalign.field.model import Field
+from bayes_misalign.field.reading_checks import check_readings
 from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.variogram import Bins, fit_to_bins
 from bayes_misalign.field.vecchia import (
@@ -133,6 +134,7 @@ def fit_field(
     data = Stations(
         formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates, frequency
     )
+    check_readings(data, log)
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
     largest = max(map(len, data.blocks))
     algebra = _choose_algebra(approximation, method, largest, log)

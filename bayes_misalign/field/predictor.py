@@ -20,7 +20,7 @@ from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")
-_REMEMBERED_RESULTS = 16
+_REMEMBERED_RESULTS = 24
 _MOST_SITES = 2_000_000
 
 
@@ -104,15 +104,17 @@ class Predictor:
         kriger = self.kriger(period)
         return kriger if isinstance(kriger, ExactKriger) else ExactKriger(kriger.block, kriger.covariance)
 
-    def _remember(self, what: str, sites: Sites, compute: Callable[[Sites], T]) -> T:
-        """Keep recent results by their sites, so that several outcomes share one first stage."""
-        key = (what, sites.fingerprint)
+    def remember(self, key: tuple[str, bytes], compute: Callable[[], T]) -> T:
+        """Keep recent results, so that several studies share one first stage."""
         if key not in self._remembered:
             if len(self._remembered) >= _REMEMBERED_RESULTS:
                 del self._remembered[next(iter(self._remembered))]
             with blas_threads(self.largest_period):
-                self._remembered[key] = compute(sites)
+                self._remembered[key] = compute()
         return self._remembered[key]
+
+    def _remember(self, what: str, sites: Sites, compute: Callable[[Sites], T]) -> T:
+        return self.remember((what, sites.fingerprint), lambda: compute(sites))
 
     def interpolate(
         self, krigers: Mapping[int, Kriger], sites: Sites, values: Mapping[int, np.ndarray]
@@ -319,13 +321,16 @@ class Predictor:
             )
         return found
 
+    def parameter_slopes(self, sites: Sites, loads: np.ndarray) -> list[tuple[Fit, np.ndarray]]:
+        """For each fit, the derivatives of loads' R^ in its free parameters."""
+        gradients = self._remember("gradients", sites, self._gradients)
+        return [(fit, gradient.T @ loads[at]) for fit, at, gradient in gradients]
+
     def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
         """What the estimated parameters add to the covariance of loads' R^, by the delta method."""
-        total = np.zeros((loads.shape[1],) * 2)
-        for fit, at, gradient in self._remember("gradients", sites, self._gradients):
-            slopes = gradient.T @ loads[at]
-            total += slopes.T @ fit.bounded_vcov @ slopes
-        return total
+        return np.sum(
+            [own.T @ fit.bounded_vcov @ own for fit, own in self.parameter_slopes(sites, loads)], axis=0
+        )
 
 
 def _differentiate(fit: Fit, kriged: Callable[[Covariance], np.ndarray], count: int) -> np.ndarray:

@@ -120,18 +120,13 @@ class Redraws:
         if field.lasting is not None:
             pattern = functools.partial(_pattern, field.lasting, sites.places[0])
             groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
-        stages, points, named = [], [], {}
+        stages, points = [], []
+        named: dict[tuple[str, str], np.ndarray] = {}
         for prefix, tag, fit, solve, block in groups:
             drawn, period = _draw_parameters(fit, draws, rng), np.unique(block, return_inverse=True)[1]
             stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
             points.append(stages[-1].axes.reduce(drawn))
-            for name, column in zip(fit.free, drawn.T, strict=True):
-                named[prefix + name, tag] = np.degrees(column) if name == "angle" else np.exp(column)
-            if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
-                log.note(
-                    f"Some parameters of {field.term} are barely determined, so their draws' spread was "
-                    "capped."
-                )
+            named |= _named(field, fit, drawn, prefix, tag, log)
         return cls(stages, None if field.lasting is None else sites.places[1]), points, named
 
     def interpolated(self, points: list[np.ndarray], progressbar: bool) -> "Redraws":
@@ -153,3 +148,30 @@ def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarr
         column = fit.free.index("nu")
         drawn[:, column] = np.clip(drawn[:, column], *np.log([NU_BOUNDS[0] / 2, 2 * NU_BOUNDS[1]]))
     return drawn
+
+
+def _named(
+    field: Field, fit: Fit, drawn: np.ndarray, prefix: str, tag: str, log: Log
+) -> dict[tuple[str, str], np.ndarray]:
+    """Drawn parameters on their natural scale, by name and period."""
+    if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
+        log.note(f"Some parameters of {field.term} are barely determined, so their draws' spread was capped.")
+    columns = zip(fit.free, drawn.T, strict=True)
+    return {
+        (prefix + name, tag): np.degrees(column) if name == "angle" else np.exp(column)
+        for name, column in columns
+    }
+
+
+def drawn_sums(
+    field: Field, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
+) -> tuple[np.ndarray, dict[tuple[str, str], np.ndarray]]:
+    """How loads' R^ moves, to first order, under drawn parameters; and those draws by name and period."""
+    sums = np.zeros((draws, loads.shape[1]))
+    named: dict[tuple[str, str], np.ndarray] = {}
+    tags = {id(fit): f"_period_{t + 1}" * (len(field.fits) > 1) for t, fit in enumerate(field.fits)}
+    for fit, slopes in field.parameter_slopes(sites, loads):
+        drawn = _draw_parameters(fit, draws, rng)
+        sums += (drawn - fit.covariance.working(fit.free)) @ slopes
+        named |= _named(field, fit, drawn, "" if id(fit) in tags else "lasting_", tags.get(id(fit), ""), log)
+    return sums, named

@@ -118,7 +118,9 @@ class Stations:
         # The encoding is fitted to the very rows that are saved, so that loading them gives it again.
         table.frame, table.groups = table.frame.iloc[order], table.groups.iloc[order]
         self.raw, self.values, codes, self.dropped = raw[order], values[order], codes[order], table.dropped
-        self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw))
+        self.period_of_reading = codes
+        widest = max(int(np.bincount(codes).max()), _FEWEST_STATIONS)
+        self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw), most_columns=2 * widest)
         trend, self.trend_names = self.site_trend(table, self.raw), self.design.names
         self.table, self.index = _plain_table(table, self.period_columns), table.index
         first, self.gauge = distinct_rows(self.raw)

@@ -24,14 +24,14 @@ from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import ERROR_WORDS, error_groups
 from bayes_misalign.two_step.field_errors import ASSUMPTIONS
+from bayes_misalign.two_step.scales import slope_by_scale
 from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather import count_periods
 
 
 def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Solution:
-    """Solve a study, or reuse its last solution so that several methods share the work."""
-    study.only_covariate("Minimum distance, like the samplers built on it,")
+    """Solve a study of one plain field, or reuse its last solution so that several methods share the work."""
     checked = DistanceOptions.checked(options)
     key = (checked, seed if checked.simulates else None)
     # A user's functions may answer differently each time, so they are never trusted to a cache.
@@ -42,9 +42,10 @@ def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -
     log = Log()
     groups = error_groups(study, checked.errors or "independent", checked.cluster, log)
     with blas_threads(study.largest_period):
-        solution = _solve(stage := Stage.of(study), groups, checked, seed, log, progressbar)
+        stage = Stage.of(study)
+        solution = _solve(stage, groups, checked, seed, log, progressbar)
         judge(solution, stage, study.absorbs.places)
-        solution.diagnostics.update(check_first_stage(stage, log))
+        solution.diagnostics.update(check_first_stage(stage, log), slope_by_scale=slope_by_scale(stage))
     if not checked.extra_moments:
         study.cache["solution"] = key, solution
     return solution

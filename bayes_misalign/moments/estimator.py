@@ -3,23 +3,26 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
-
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.moments.chain import solve
+from bayes_misalign.moments.choice import solve_study
 from bayes_misalign.moments.forms import Moment
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import Errors
+from bayes_misalign.two_step.families import Family
+
+LABELS = {"lags": " (lags only)", "conditional": " (conditional moments)"}
 
 
 @checked_keywords
 def minimum_distance(
     study: Study,
     *,
-    moments: Literal["kriging", "lags"] = "kriging",
+    moments: Literal["auto", "kriging", "lags", "conditional"] = "auto",
+    family: Family = "gaussian",
+    calibrate: bool | Literal["auto"] = "auto",
     form: Literal["covariance", "variogram"] = "covariance",
     bins: int = 10,
     cutoff: float | None = None,
@@ -39,8 +42,12 @@ def minimum_distance(
     Parameters
     ----------
     study : Study
-    moments : {"kriging", "lags"}
-        The lag moments with the Kriging moments, or the paper's lag moments alone.
+    moments : {"auto", "kriging", "lags", "conditional"}
+        "lags" are the paper's lag moments, and "kriging" adds the Kriging moments. Both take one field as it
+        is, at points, and all options from `form` to `extra_moments` are theirs. "conditional" takes every
+        study, and gives the slopes of `krige_and_regress`. "auto" takes "kriging" wherever that can serve.
+    family, calibrate : optional
+        As in `krige_and_regress`, for the conditional moments.
     form : {"covariance", "variogram"}
         Products or squared differences within each lag bin.
     bins : int
@@ -71,10 +78,13 @@ def minimum_distance(
     Returns
     -------
     Estimate
-        Its diagnostics hold the overidentification test and the covariance parameters.
+        Its diagnostics hold the slope by spatial scale and, for the paper's moments, the overidentification
+        test and the covariance parameters.
     """
     options: dict[str, Any] = {
         "moments": moments,
+        "family": family,
+        "calibrate": calibrate,
         "form": form,
         "bins": bins,
         "cutoff": cutoff,
@@ -83,18 +93,19 @@ def minimum_distance(
     options |= {"weights": weights, "errors": errors, "cluster": cluster, "covariance": covariance}
     seed = resolve_seed(random_seed)
     options |= {"cross_cutoff": cross_cutoff, "simulations": simulations, "extra_moments": extra_moments}
-    solution = solve(study, options, seed, progressbar)
-    shape = {"linear": solution.linear, "quadratic": solution.quadratic, "df": solution.df}
-    beta, se = solution.minimum.point[: len(study.terms)], np.sqrt(solution.vcov.diagonal())
-    table = coefficient_table(study.terms, beta, se, **shape)
+    study, solution = solve_study(study, options, seed, progressbar)
+    scale = solution.scale
+    table = coefficient_table(
+        study.terms, scale.estimate, scale.se, linear=scale.linear, quadratic=scale.quadratic, df=scale.df
+    )
     return Estimate.from_study(
         study,
         table,
         Log().inherit(solution.log),
         method="min-distance",
-        label="Minimum distance" + " (lags only)" * (moments == "lags"),
+        label="Minimum distance" + LABELS.get(solution.settings["moments"], ""),
         assumption=solution.assumption,
         settings=solution.settings | {"random_seed": seed},
         diagnostics=solution.diagnostics,
-        covariance=solution.vcov,
+        covariance=scale.covariance,
     )

@@ -10,7 +10,7 @@ from bayes_misalign.moments.forms import Moment
 from bayes_misalign.two_step.error_model import ERROR_PARAMETERS
 
 CHOICES = {
-    "moments": ["kriging", "lags"],
+    "moments": ["auto", "kriging", "lags", "conditional"],
     "form": ["covariance", "variogram"],
     "weights": ["efficient", "diagonal", "identity", "blocks"],
     "covariance": ["auto", "exact", "simulated", "limit"],
@@ -40,10 +40,16 @@ class DistanceOptions:
         return self.covariance == "simulated" or self.form == "variogram"
 
     @classmethod
+    def changed(cls, options: dict[str, Any]) -> list[str]:
+        """The names of the options that are not at their defaults."""
+        defaults = {item.name: item.default for item in fields(cls)}
+        for name in options:
+            check_choice("option", name, [*defaults, "family", "calibrate"])
+        return [name for name, value in options.items() if value != defaults[name] and value != []]
+
+    @classmethod
     def checked(cls, options: dict[str, Any]) -> "DistanceOptions":
         """Build from keywords, resolving "auto" and refusing what does not go together."""
-        for name in options:
-            check_choice("option", name, [item.name for item in fields(cls)])
         extras = options.get("extra_moments", ())
         options = options | {"extra_moments": tuple(extras) if isinstance(extras, Iterable) else (extras,)}
         given = cls(**options)

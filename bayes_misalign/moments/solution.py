@@ -1,11 +1,13 @@
 """What the chain ends in, and the checks of it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, Log
+from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.field.covariance import NUMPY
 from bayes_misalign.moments.covariance import MomentCovariance
 from bayes_misalign.moments.distance import Distance
@@ -48,6 +50,42 @@ class Solution:
     def moments(self) -> Moments:
         """The moments, and the layout of phi."""
         return self.distance.moments
+
+    @property
+    def terms(self) -> list[str]:
+        """The slopes' names, with which phi begins."""
+        return self.moments.terms
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The field's parameters, whose logs come next."""
+        return self.moments.names
+
+    @property
+    def nuisances(self) -> int:
+        """How many further parameters end phi."""
+        return len(self.moments.nuisance)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Where a flat prior ends, (2, parameters)."""
+        return self.region.bounds
+
+    @property
+    def least(self) -> float:
+        """The distance's minimum."""
+        return self.minimum.value
+
+    @property
+    def scale(self) -> NormalScale:
+        """The slopes, and the shape of their intervals."""
+        return NormalScale(
+            self.minimum.point[: len(self.terms)], self.vcov, self.linear, self.quadratic, self.df
+        )
+
+    def log_jacobian(self, points: Any, xp: Any = NUMPY) -> Any:
+        """The paper's samplers weigh all trial values alike."""
+        return 0 * points[:, 0]
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -78,7 +78,7 @@ def plot_pair(estimate: Estimate, *, var_names: Sequence[str] | None = None) -> 
 
 def acceptance_name(estimate: Estimate) -> str | None:
     """What our steps, PyMC's NUTS or nutpie call the acceptance rate among a result's statistics."""
-    stats = estimate.group("sample_stats")
+    stats = estimate.group("sample_stats") if estimate.has_group("sample_stats") else {}
     return next((name for name in ("accepted", "acceptance_rate", "mean_tree_accept") if name in stats), None)
 
 

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from scipy.stats import gaussian_kde
 
 from bayes_misalign.core.errors import InputError
+from bayes_misalign.estimate.intervals import reported_draws
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.style import BLUE, GREY, KINDS, line_style, new_figure, styled
 from bayes_misalign.reporting.tables import distinct_names, gather
@@ -118,7 +119,7 @@ def plot_densities(*estimates: Estimate, truth: Truth = None) -> Figure:
     for axis, term in zip(axes, terms, strict=True):
         for index, (item, name) in enumerate(zip(items, distinct_names(items, "label"), strict=True)):
             if term in item.terms:
-                draws = item.group()["beta"].sel(term=term).values.ravel()
+                draws = reported_draws(item.group())[0].sel(term=term).values.ravel()
                 low, high = np.quantile(draws, [0.001, 0.999])
                 grid = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 200)
                 axis.plot(grid, gaussian_kde(draws)(grid), label=name, **line_style(index))

@@ -40,8 +40,19 @@ _MOST_REFIT_WORK, _MOST_PAIRS = 6e7, 3e8
 _WHY_APART = dict.fromkeys(["nearest", "idw", "iv"], "takes a noisy stand-in for the true value")
 _WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
 _WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")
-_WHY_SHORTER |= {"bootstrap": "holds the realised weather and shocks fixed"}
-_VALIDATION = ["method", "term", "truth", "bias", "bias_mc", "coverage", "coverage_mc"]
+_WHY_SHORTER |= {"bootstrap": "holds the realised weather and shocks fixed", "own-model": "adds your priors"}
+_WHY_APART |= {"own-model": "adds your priors"}
+_VALIDATION = [
+    "method",
+    "term",
+    "truth",
+    "bias",
+    "bias_mc",
+    "coverage",
+    "coverage_mc",
+    "median_se",
+    "study_se",
+]
 
 
 def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str, Any]:
@@ -71,7 +82,7 @@ def _flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
     for key, value in mapping.items():
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{prefix}{key} / ")
-        elif value is not None and value != []:
+        elif value is not None and value != [] and not prefix.startswith("slope_by_scale"):
             values = value if isinstance(value, list) else [value]
             yield (
                 prefix + key,
@@ -294,8 +305,15 @@ def write_report(
         ],
     }
     sections["details"] = _result_parts(lead, level)
+    if by_scale := next((own for item in items if (own := item.diagnostics.get("slope_by_scale"))), None):
+        caption = (
+            f"Each slope from contrasts at three distances, in {lead.settings['distance_unit']}. Large "
+            "differences point to a wrong field, or to something else that shares its regional pattern."
+        )
+        bands = [{"term": term} | band for term, own in by_scale.items() for band in own]
+        sections["details"].append((caption, lambda: pd.DataFrame(bands).fillna({"to": np.inf})))
     if validation is not None:
-        shown = validation[_VALIDATION].rename(columns={"bias_mc": "±", "coverage_mc": "± "})
+        shown = validation.filter(_VALIDATION).rename(columns={"bias_mc": "±", "coverage_mc": "± "})
         caption = "Validation: known slopes planted on hidden gauges, with Monte Carlo errors."
         sections["details"].append((caption, lambda: shown))
     if any(item.has_draws for item in items) and len(lead.terms) <= 2:
@@ -337,7 +355,13 @@ def write_report(
         )
         for item, label in zip(items, labels, strict=True)
     ]
-    seeds = sorted({str(item.settings["random_seed"]) for item in items if item.has_draws})
+    seeds = sorted(
+        {
+            str(item.settings["random_seed"])
+            for item in items
+            if item.has_draws and "random_seed" in item.settings
+        }
+    )
     source = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     html = page.render(

@@ -23,6 +23,11 @@ def latex_text(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
 
+def markdown_text(text: str) -> str:
+    """Escape a label."""
+    return re.sub(r"([\\|*`])", r"\\\1", html.escape(text, quote=False))
+
+
 def gather(estimates: Sequence[Any]) -> list[Estimate]:
     """Accept estimates one by one or as one list."""
     items = (
@@ -81,7 +86,7 @@ def scalar_draws(estimate: Estimate, var_names: Sequence[str] | None = None) -> 
     default = [
         name
         for name, values in posterior.items()
-        if name == "beta" or values.ndim == 2 and name != "intercept"
+        if name in ("beta", "beta_adjusted") or values.ndim == 2 and name != "intercept"
     ]
     scalars = {}
     for name in var_names or sorted(default, key=lambda name: name != "beta"):
@@ -155,9 +160,7 @@ def _deliver(text: str, path: PathLike | None) -> str:
 
 def markdown_table(table: pd.DataFrame, number: str = "{:.4g}") -> str:
     """Lay out a flat table with aligned columns."""
-    rows = text_cells(
-        table, number, lambda text: re.sub(r"([\\|*`])", r"\\\1", html.escape(text, quote=False))
-    )
+    rows = text_cells(table, number, markdown_text)
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     right = [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
     rows.insert(1, ["-" * (width - r) + ":" * r for width, r in zip(widths, right, strict=True)])

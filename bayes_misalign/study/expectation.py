@@ -9,6 +9,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import brentq
 from scipy.special import ndtri, roots_hermitenorm, roots_legendre
 
+from bayes_misalign.core.progress import track
 from bayes_misalign.data.expressions import Evaluator, function_of, names_in, operands, walk
 from bayes_misalign.data.trees import substitute
 from bayes_misalign.field.kriging import chunks
@@ -172,7 +173,8 @@ def _by_points(tree: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> np.nda
     fields = sorted({atom.field for atom in laws})
     z, count = _normal_points(len(laws) + len(fields)), len(next(iter(laws.values())).mean)
     values = np.empty(count)
-    for rows in chunks(count, z.size):
+    pieces = list(chunks(count, z.size))
+    for rows in track(pieces, "Integrating a term over the fields", len(pieces)):
         draws = {}
         for index, (atom, belief) in enumerate(laws.items()):
             mean, variance, lasting = belief.take((rows, None))

@@ -9,11 +9,14 @@ import numpy as np
 
 from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.field.held_out import can_hold_out, held_out
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.predictor import Belief
 from bayes_misalign.study.expectation import at_values, expect
 from bayes_misalign.study.features import Atom, Feature
 from bayes_misalign.study.timeline import Timeline
+
+_MOST_FOLDS = 8
 
 
 def _positions(field: Field, of_reading: np.ndarray, count: int) -> np.ndarray:
@@ -82,11 +85,39 @@ class Gauges:
         """A function of the readings in each cell, or NaN."""
         return at_values(tree, self.reading, evaluator)
 
-    def _left_out(self, atom: Atom) -> Belief:
+    @cached_property
+    def partitions(self) -> list[np.ndarray | None]:
+        """Fixed ways to split the gauges into folds; None leaves them out one at a time.
+
+        Gauges are dealt out by the rank of their readings, which no choice of coordinates changes.
+        """
+        if not all(map(can_hold_out, self.fields)):
+            return [None]
+        means = {
+            field.term: np.bincount(own, field.stations.values, len(self.raw))
+            / np.bincount(own, minlength=len(self.raw)).clip(1)
+            for field, own in zip(self.fields, self.of_reading, strict=True)
+        }
+        rank = np.argsort(np.lexsort([means[term] for term in sorted(means)]))
+        size = min(np.median(list(map(len, field.blocks))) for field in self.fields)
+        folds = int(np.clip(size // 3, 2, _MOST_FOLDS))
+        # Few gauges make one partition noisy, and many make several needless.
+        count = 1 if size > 150 or len(self.gauge) > 100_000 else 2 if size > 60 else 5
+        rng = np.random.default_rng(0)
+        return [rng.permutation(len(rank))[rank] % folds for _ in range(count)]
+
+    def folds_of(self, field: int, fold: np.ndarray) -> np.ndarray:
+        """A partition, for one field's own gauges."""
+        stations = self.fields[field].stations
+        own = np.zeros(len(stations.gauge_raw), dtype=int)
+        own[stations.gauge] = fold[self.of_reading[field]]
+        return own
+
+    def _hidden(self, atom: Atom, at_readings: Belief) -> Belief:
         field, rows = self.fields[atom.field], self.rows[atom]
-        belief = Belief(*(np.append(part, np.nan)[rows] for part in field.left_out))
+        belief = Belief(*(np.append(part, np.nan)[rows] for part in at_readings))
         # Another field's gauge is, to this one, a place like any other.
-        foreign = np.bincount(self.gauge, rows >= 0, len(self.raw))[self.gauge] == 0
+        foreign = ~np.isin(self.gauge, self.of_reading[atom.field])
         foreign &= self.timeline.blocks[atom][self.period] >= 0
         if foreign.any() and len(field.stations.trend_names) == 1:
             blocks = self.timeline.blocks[atom][self.period[foreign]]
@@ -95,7 +126,13 @@ class Gauges:
                 part[foreign] = values
         return belief.known_at(self.timeline.levels[atom][self.period])
 
-    def expected(self, features: Sequence[Feature], evaluator: Evaluator) -> np.ndarray:
-        """The features' expectations from the other gauges alone, (cells, features)."""
-        beliefs = {atom: self._left_out(atom) for atom in self.rows}
+    def expected(
+        self, features: Sequence[Feature], evaluator: Evaluator, fold: np.ndarray | None
+    ) -> np.ndarray:
+        """The features' expectations from the gauges outside each one's fold, (cells, features)."""
+        at_readings = [
+            field.left_out if fold is None else held_out(field, self.folds_of(index, fold))
+            for index, field in enumerate(self.fields)
+        ]
+        beliefs = {atom: self._hidden(atom, at_readings[atom.field]) for atom in self.rows}
         return np.column_stack([expect(feature.tree, beliefs.__getitem__, evaluator) for feature in features])

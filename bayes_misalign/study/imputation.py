@@ -40,7 +40,8 @@ class Imputation:
         self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
         self.cells, self.of_row = Cells.of_rows(fields, rows)
         self.periods = whole_periods(rows)
-        self.linear = all(feature.affine for feature in self.features)
+        self.curved_fields = {atom.field for own in self.features if not own.affine for atom in own.atoms}
+        self.linear = not self.curved_fields
         self.mixing = np.eye(len(self.features))
         # Shared with calibrated copies.
         self._kept: dict[str, Any] = {}
@@ -63,9 +64,8 @@ class Imputation:
         return other
 
     def _beliefs(self, cells: Cells) -> list[Belief]:
-        curved = {atom.field for feature in self.features if not feature.affine for atom in feature.atoms}
         return [
-            field.belief(sites) if index in curved else Belief.certain(field.krige(sites))
+            field.belief(sites) if index in self.curved_fields else Belief.certain(field.krige(sites))
             for index, (field, sites) in enumerate(zip(self.fields, cells.sites, strict=True))
         ]
 

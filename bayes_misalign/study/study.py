@@ -231,7 +231,7 @@ class Study(LinearModel):
         """The single covariate, for a method that needs a plain one."""
         if self.obstacle:
             raise InputError(
-                f"{method} {self.obstacle}. Krig-and-regress (krige_and_regress) and the two-step bootstrap "
+                f"{method} {self.obstacle}. krige_and_regress, two_step_bootstrap and sample_quasi_posterior "
                 "take this study."
             )
         return self.covariates[0]

@@ -15,6 +15,7 @@ from bayes_misalign.data.tables import Table
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.features import Atom, Feature, atoms_in, rewrite, within_domain
 from bayes_misalign.study.gauges import Gauges
+from bayes_misalign.study.thresholds import as_meant
 
 _FEWEST_CROSSINGS = 20
 
@@ -62,8 +63,12 @@ class Terms:
     ) -> "Terms":
         """Knots and centres of a field's functions come from its readings; all others from the table."""
         evaluator = Evaluator()
+
+        def at_gauges(tree: ast.expr) -> np.ndarray:
+            return gauges.true(tree, Evaluator())
+
         trees = {
-            factor: within_domain(tree, lambda part: gauges.true(part, Evaluator()))
+            factor: within_domain(as_meant(factor, tree, at_gauges, table.log), at_gauges)
             for factor, tree in trees.items()
         }
         parts = {factor: _fit_parts(factor, tree, gauges, evaluator) for factor, tree in trees.items()}
@@ -110,7 +115,8 @@ def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log
     crossings = len(values) - np.unique(values, return_counts=True)[1].max()
     if crossings == 0:
         raise IdentificationError(
-            f"{feature.name} is the same for every reading, so its slope is not identified."
+            f"{feature.name} is the same for every reading, so its slope is not identified. Move its "
+            "threshold or edges to within the readings."
         )
     if crossings < min(max(_FEWEST_CROSSINGS, 0.005 * len(values)), 0.1 * len(values)):
         log.warn(

@@ -52,6 +52,7 @@ def _estimate(
         "which it generally does."
     )
     diagnostics = settings.pop("diagnostics", {})
+    regression.report_bias(log)
     groupings = study.clusterings(cluster, log) if se == "cluster" else []
     table, covariance = ordinary_table(regression, se, groupings, study.imputation, cutoff)
     return Estimate.from_study(

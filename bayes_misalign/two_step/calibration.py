@@ -1,10 +1,12 @@
 """Calibration at the gauges: regress each feature's true value on the expectations from the other gauges.
 
-The coefficients form a matrix A, which is the identity if the first stage is right.
+The coefficients form a matrix A, which is the identity if the first stage is right. Gauges are hidden a fold
+at a time, and each fold has period effects of its own. Otherwise a gauge's error would enter the period's
+mean through its neighbours' predictions, and A would fall short of the identity on a thin network.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +14,13 @@ from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.study.covariates import Covariate
+from bayes_misalign.study.covariates import Absorbed, Covariate
 from bayes_misalign.study.features import Feature
 from bayes_misalign.study.gauges import Gauges
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS
+
+# How far A is expected to lie from the identity, before the gauges are heard.
+_USUAL_DEPARTURE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,8 @@ class GaugeFit:
     influence : (cells, features, features)
     checked : (features,)
         Which rows of A the gauges could estimate.
+    weakest : float
+        The least that A leaves of any combination of the features.
     """
 
     matrix: np.ndarray
@@ -36,6 +43,7 @@ class GaugeFit:
     gauge: np.ndarray
     period: np.ndarray
     earlier: list[tuple[float, np.ndarray]]
+    weakest: float = 1.0
 
     def covariances(self, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of sums `exposure` (sums, features, features) times A.
@@ -75,42 +83,89 @@ def distance_ratio(covariates: Sequence[Covariate]) -> float:
     return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
 
 
+def effects_within_folds(
+    gauges: Gauges, rows: np.ndarray, fold: np.ndarray | None, absorbs: Absorbed
+) -> Projection:
+    """The projection off the study's kind of effects, at some cells of the gauges."""
+    gauge, period = gauges.gauge[rows], gauges.period[rows]
+    groupings = [gauge[:, None]] * absorbs.places
+    groupings += [np.column_stack([period, 0 * gauge if fold is None else fold[gauge]])] * absorbs.periods
+    ones, effects = np.ones((len(rows), 1)), []
+    for first, levels in map(distinct_rows, groupings):
+        if len(first) <= 0.75 * len(rows):
+            effects.append(Effect("", levels, [""] * len(first), ones))
+    return Projection(effects, ones, ones[:, 0])
+
+
+def _pooled(
+    gauges: Gauges,
+    rows: np.ndarray,
+    true: np.ndarray,
+    expected: Sequence[np.ndarray],
+    which: list[int],
+    absorbs: Absorbed,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """For the features `which`, known at the same `rows`: their rows of A - I, its influence, and x'x."""
+    xs, errors, count = [], [], true.shape[1]
+    for fold, values in zip(gauges.partitions, expected, strict=True):
+        projection = effects_within_folds(gauges, rows, fold, absorbs)
+        if len(rows) - projection.rank < 7 * count:
+            return None
+        xs.append(projection(values[rows]))
+        errors.append(projection((true - values)[np.ix_(rows, which)]))
+    x = np.vstack(xs)
+    scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected[0][rows], axis=0) + 1e-300)
+    solver = np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
+    shift = solver @ np.vstack(errors)
+    solvers = np.split(solver.T, len(xs))
+    influence = sum(
+        (error - own @ shift)[:, :, None] * weights[:, None, :]
+        for error, own, weights in zip(errors, xs, solvers, strict=True)
+    )
+    return shift.T, np.asarray(influence), x.T @ x
+
+
+def _steadied(fit: GaugeFit, gram: np.ndarray) -> GaugeFit:
+    """Shrink A towards the identity in the combinations of features that the gauges predict poorly."""
+    count, scale = len(gram), np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
+    inverse, unit = np.linalg.inv(root), np.eye(count)
+    # In these coordinates the predictions are uncorrelated, and of one size.
+    by_gauge = inverse @ sum_by(fit.gauge, fit.influence, fit.gauge.max() + 1) @ root
+    noise, directions = np.linalg.eigh(np.einsum("gik,gjk->ij", by_gauge, by_gauge))
+    trust = _USUAL_DEPARTURE**2 / (_USUAL_DEPARTURE**2 + np.maximum(noise, 0.0))
+
+    def shrunk(departure: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return fit.checked[:, None] * (root @ (directions * factors) @ directions.T @ inverse @ departure)
+
+    matrix = unit + shrunk(fit.matrix - unit, trust)
+    weakest = float(np.linalg.svd(inverse @ matrix @ root, compute_uv=False).min())
+    return replace(fit, matrix=matrix, influence=shrunk(fit.influence, np.sqrt(trust)), weakest=weakest)
+
+
 def fit_at_gauges(
-    gauges: Gauges, features: Sequence[Feature], evaluator: Evaluator, absorbs: tuple[bool, bool]
+    gauges: Gauges, features: Sequence[Feature], evaluator: Evaluator, absorbs: Absorbed
 ) -> GaugeFit | None:
     """A with its influence, with place and period effects as in `absorbs`; None with too few gauges."""
-    expected, count = gauges.expected(features, evaluator), len(features)
-    matrix, influence, checked = np.eye(count), np.zeros((len(expected), count, count)), np.zeros(count, bool)
-    solvers: dict[bytes, tuple] = {}
-    for index, feature in enumerate(features):
-        error = gauges.true(feature.tree, evaluator) - expected[:, index]
-        rows = np.flatnonzero(np.isfinite(error) & np.isfinite(expected).all(axis=1))
-        if len(rows) < 10 * count:
-            continue
-        if rows.tobytes() not in solvers:
-            solvers[rows.tobytes()] = _solver(
-                absorbs, expected[rows], gauges.gauge[rows], gauges.period[rows]
-            )
-        projection, x, solver = solvers[rows.tobytes()]
-        if len(rows) - projection.rank >= 10 * count:
-            error = projection(error[rows])
-            matrix[index] += (shift := solver @ error)
-            influence[rows, index], checked[index] = (solver * (error - x @ shift)).T, True
+    count = len(features)
+    expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
+    true = np.column_stack([gauges.true(feature.tree, evaluator) for feature in features])
+    known = np.isfinite(true) & np.isfinite(expected).all(axis=(0, 2))[:, None]
+    matrix, influence = np.eye(count), np.zeros((len(true), count, count))
+    checked, gram = np.zeros(count, dtype=bool), np.zeros((count, count))
+    alike: dict[bytes, list[int]] = {}
+    for index in np.flatnonzero(known.sum(axis=0) >= 10 * count):
+        alike.setdefault(known[:, index].tobytes(), []).append(int(index))
+    for which in alike.values():
+        rows = np.flatnonzero(known[:, which[0]])
+        if (found := _pooled(gauges, rows, true, expected, which, absorbs)) is not None:
+            matrix[which] += found[0]
+            influence[np.ix_(rows, which)] = found[1]
+            checked[which], gram = True, gram + found[2]
+    if not checked.any():
+        return None
     clock = gauges.timeline.clocks[-1]
     times, tick = clock.ticks(gauges.period)
-    earlier = clock.earlier(times, len(times))
-    return GaugeFit(matrix, influence, checked, gauges.gauge, tick, earlier) if checked.any() else None
-
-
-def _solver(absorbs: tuple[bool, bool], expected: np.ndarray, gauge: np.ndarray, period: np.ndarray) -> tuple:
-    """The projection off the study's kind of effects, the projected columns, and their pseudo-inverse."""
-    ones, effects = np.ones((len(gauge), 1)), []
-    for wanted, codes in zip(absorbs, (gauge, period), strict=True):
-        first, levels = distinct_rows(codes[:, None])
-        effects += [Effect("", levels, [""] * len(first), ones)] * (
-            wanted and len(first) <= 0.75 * len(codes)
-        )
-    projection = Projection(effects, ones, ones[:, 0])
-    x = projection(expected)
-    scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected, axis=0) + 1e-300)
-    return projection, x, np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
+    fit = GaugeFit(matrix, influence, checked, gauges.gauge, tick, clock.earlier(times, len(times)))
+    return fit if count == 1 else _steadied(fit, gram)

@@ -4,19 +4,22 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_misalign.core.errors import Log
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step import field_errors
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_fit import ErrorFit, kriging_errors
 from bayes_misalign.two_step.error_model import ERROR_WORDS, Errors, error_groups, warn_of_weights
+from bayes_misalign.two_step.gls_calibration import calibrated_gls
 from bayes_misalign.two_step.outcome_model import OutcomeModel
 from bayes_misalign.two_step.score import Form, choose_form, score_variance
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import count_periods
 
 
 @checked_keywords
@@ -27,6 +30,7 @@ def krige_and_gls(
     cluster: str | None = None,
     se: Literal["field", "model"] = "field",
     form: Form = "auto",
+    calibrate: bool | Literal["auto"] = "auto",
     progressbar: bool = True,
 ) -> Estimate:
     """Krige, then regress by feasible generalised least squares.
@@ -43,6 +47,10 @@ def krige_and_gls(
         Field errors stay valid if the error model is wrong; "model" trusts it.
     form : {"auto", "model", "periods"}
         As in `krige_and_regress`.
+    calibrate : {"auto", True, False}
+        Correct the slopes by how hidden gauges' readings regress on their predictions, under these same
+        weights.
+        "auto" does so for field errors from five periods on.
     progressbar : bool
 
     Returns
@@ -51,14 +59,31 @@ def krige_and_gls(
         Of the slopes alone, with the error model's parameters in its diagnostics.
     """
     check_choice("se", se, ["field", "model"])
-    log = Log()
+    check_choice("calibrate", calibrate, ["auto", True, False])
+    if calibrate is True and se == "model":
+        raise InputError('calibrate=True goes with se="field", which holds the calibration\'s own noise.')
+    log, name = Log(), "Krig-and-GLS"
     groups, chosen = error_groups(study, errors, cluster, log), choose_form(study.imputation, form, log)
     warn_of_weights(study.linear, log)
+    covariate = study.only_covariate(name)
     with blas_threads(study.largest_period):
-        covariate, stage = study.only_covariate(name := "Krig-and-GLS"), Stage.of(study)
+        plain = Stage.of(study)
         model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, name)
-        fit = ErrorFit(stage.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
-        scores = fit.generalised_least_squares()
+        fit = ErrorFit(plain.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
+        stage, scores = plain, fit.generalised_least_squares()
+        on_panel = se == "field" and count_periods(study.imputation) >= FEWEST_PERIODS
+        if on_panel if calibrate == "auto" else calibrate:
+            stage, scores = calibrated_gls(plain, study.gauges, study.absorbs, fit, scores) or (stage, scores)
+            if stage.calibrated:
+                log.note(
+                    "The slopes were calibrated at the gauges, by a factor of "
+                    f"{1 / stage.imputation.mixing[0, 0]:.2f}."
+                )
+            else:
+                log.warn(
+                    f"{name} could not be calibrated at these gauges, and may be biased. Prefer "
+                    "krige_and_regress."
+                )
         variance = score_variance(stage, scores, form, log)
         if se == "field":
             table, covariance = (
@@ -66,15 +91,15 @@ def krige_and_gls(
                 variance.covariance,
             )
             assumption = field_errors.ASSUMPTIONS[chosen]
-            field_errors.warn_of_fixed_patterns(stage, log)
+            field_errors.warn_of_fixed_patterns(plain, log)
         else:
             covariance = scores.bread + np.diag(variance.parts["parameters"].diagonal())
             table = coefficient_table(
                 study.terms, scores.beta, np.sqrt(covariance.diagonal()), df=study.degrees_of_freedom
             )
             assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
-        field_errors.warn_if_moved(stage, scores.beta, variance, name, log)
-    checks = check_first_stage(stage, log)
+        field_errors.warn_if_moved(plain, scores.beta, variance, name, log)
+    checks = check_first_stage(plain, log, calibrated=stage.calibrated)
     return Estimate.from_study(
         study,
         table,
@@ -82,7 +107,13 @@ def krige_and_gls(
         method="gls",
         label=f"Krig-and-GLS ({se} errors)",
         assumption=assumption,
-        settings={"errors": errors, "cluster": cluster, "se": se, "form": chosen},
+        settings={
+            "errors": errors,
+            "cluster": cluster,
+            "se": se,
+            "form": chosen,
+            "calibrate": stage.calibrated,
+        },
         diagnostics={"error_model": fit.params} | checks,
         covariance=covariance,
     )

@@ -2,17 +2,21 @@
 
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.tables import Columns
+from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
 from bayes_misalign.two_step.checks import check_first_stage
+from bayes_misalign.two_step.controls import control_errors
 from bayes_misalign.two_step.families import MEANING, Family, usable_rows
+from bayes_misalign.two_step.field_fit import FieldFit, field_fit
 from bayes_misalign.two_step.ordinary import (
     ORDINARY_ERRORS,
     Ordinary,
@@ -20,7 +24,7 @@ from bayes_misalign.two_step.ordinary import (
     conley_cutoff,
     ordinary_table,
 )
-from bayes_misalign.two_step.score import Form, Scores, full_variance, score_variance
+from bayes_misalign.two_step.score import Form, full_variance
 from bayes_misalign.two_step.stage import Stage, calibrated
 
 
@@ -48,7 +52,8 @@ def krige_and_regress(
         periods. "auto" takes the latter from 20 periods on, and alone adds the parts that real panels
         need: serial correlation, and places and gauges that always swing more than their neighbours.
     cluster : str or pair of str, optional
-        The columns for ``se="cluster"``. Under ``se="field"`` they cluster the controls' errors.
+        The columns for ``se="cluster"``. Under ``se="field"`` they cluster the controls' errors,
+        which on a panel are otherwise clustered by place and by period.
     cutoff : float, optional
         Conley's cutoff; by default three times the field's range.
     family : {"gaussian", "poisson", "bernoulli"}
@@ -67,49 +72,51 @@ def krige_and_regress(
     if form != "auto" and se != "field":
         raise InputError('form belongs to se="field".')
     log, label = Log(), f"Krig-and-regress ({se} errors)"
-    settings: dict[str, Any] = {
-        "se": se,
-        "cluster": cluster,
-        "cutoff": conley_cutoff(study.field, cutoff) if se == "conley" else None,
-    }
-    with blas_threads(study.largest_period):
-        plain, diagnostics = Stage.of(study := usable_rows(study, family), family), {}
-        regression = (stage := calibrated(plain, calibrate, log)).regression
-        groupings = study.clusterings(cluster, log) if cluster or se == "cluster" else []
-        if se == "field":
-            variance = score_variance(stage, Scores.of(regression), form, log)
-            settings["form"], covariance = variance.form, variance.covariance
-            ordinary = ordinary_table(
-                regression, "cluster" if cluster else "robust", groupings, stage.imputation
-            )[0]
-            table = pd.concat(
-                [
-                    field_errors.field_table(study.terms, regression.beta, variance),
-                    ordinary[~ordinary["slope"]],
-                ]
-            )
-            assumption, diagnostics = (
-                field_errors.ASSUMPTIONS[variance.form],
-                field_errors.variance_shares(study.terms, variance),
-            )
-            if study.control_names:
-                assumption += f" Controls have {'clustered' if cluster else 'robust'} errors only."
-            field_errors.warn_of_fixed_patterns(plain, log)
-        else:
-            table, covariance = ordinary_table(regression, se, groupings, stage.imputation, cutoff)
-            assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
-            field_errors.warn_if_short_of(
-                full_variance(stage), table["se"][table["slope"]].to_numpy(), label, log
-            )
-    diagnostics |= check_first_stage(plain, log, calibrated=stage.calibrated)
+    settings: dict[str, Any] = {"se": se, "cluster": cluster}
+    settings["cutoff"] = conley_cutoff(study.field, cutoff) if se == "conley" else None
+    if se == "field":
+        fit = field_fit(study, family, calibrate, log, form)
+        study, stage, diagnostics = fit.study, fit.stage, fit.diagnostics
+        settings["form"], covariance = fit.variance.form, fit.variance.covariance
+        controls, words = _controls(fit, cluster, log)
+        table = pd.concat([field_errors.field_table(study.terms, fit.scores.beta, fit.variance), controls])
+        assumption = fit.assumption + f" Controls have {words}." * bool(study.control_names)
+    else:
+        study = usable_rows(study, family)
+        with blas_threads(study.largest_period):
+            plain = Stage.of(study, family)
+            stage = calibrated(plain, calibrate, log)
+            groupings = study.clusterings(cluster, log) if se == "cluster" else []
+            table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)
+            field_errors.warn_if_short_of(full_variance(stage), np.sqrt(covariance.diagonal()), label, log)
+        diagnostics = check_first_stage(plain, log, calibrated=stage.calibrated)
+        assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
+        assumption += field_errors.several_fields_caveat(stage, log) + MEANING[family]
     return Estimate.from_study(
         study,
         table,
         log,
         method="krige",
         label=label,
-        assumption=assumption + field_errors.several_fields_caveat(stage, log) + MEANING[family],
+        assumption=assumption,
         settings=settings | stage.settings,
         diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | diagnostics,
         covariance=covariance,
     )
+
+
+def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.DataFrame, str]:
+    """The controls' rows beside the slopes' field errors, and their kind of errors in words."""
+    study, stage = fit.study, fit.stage
+    groupings = study.clusterings(cluster, log) if cluster else []
+    if not study.control_names:
+        return coefficient_table([], [], []), ""
+    with blas_threads():
+        if cluster or len(np.unique(stage.imputation.cells.period)) == 1:
+            table = ordinary_table(
+                stage.regression, "cluster" if cluster else "robust", groupings, stage.imputation
+            )[0]
+            return table[~table["slope"]], f"{'clustered' if cluster else 'robust'} errors only"
+        errors = control_errors(stage)
+    se, df = errors.with_slopes(fit.variance)
+    return coefficient_table(study.control_names, errors.estimate, se, df=df, slope=False), errors.words

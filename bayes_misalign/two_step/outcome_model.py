@@ -77,7 +77,7 @@ class OutcomeModel:
         self.errors, self.names = errors, error_parameters(errors, groups)
         sites = covariate.sites
         effects = linear.effects + ([groups] if groups else [])
-        instead = "Krig-and-regress with field errors has no such limit."
+        instead = "krige_and_regress and the quasi-posterior (sample_quasi_posterior) have no such limit."
         width = linear.controls.shape[1] + sum(effect.width for effect in effects)
         check_size(method, "controls and fixed-effect levels", width, instead)
         first, cell = distinct_rows(np.column_stack([sites.of_row, linear.modifiers]))

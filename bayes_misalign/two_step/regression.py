@@ -1,11 +1,17 @@
 """The second-stage regression."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from bayes_misalign.core.errors import Log
 from bayes_misalign.study.linear import LinearModel
-from bayes_misalign.two_step.families import linearise
+from bayes_misalign.two_step.families import incidental_shift, linearise
+
+# A correction under both of these is not made, and the fit is then the usual one.
+_NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 1 / 3, 0.05
+_FEWEST_ROWS = 4.5
 
 
 def pseudo_inverse(design: np.ndarray) -> np.ndarray:
@@ -22,6 +28,8 @@ class Regression:
     x, y, residuals : ndarray
         Weighted, with controls and fixed effects removed.
     beta : ndarray
+    bias_removed : float
+        The share of the slopes' fit that the correction of a logit took off.
     """
 
     def __init__(
@@ -41,14 +49,49 @@ class Regression:
             self.fitted = excluded @ np.linalg.lstsq(excluded, self.x)[0]
         self._solver = pseudo_inverse(self.fitted)
         self.beta = self._solver @ self.y
-        self.residuals = self.y - self.x @ self.beta
         self.bread = self._solver @ self._solver.T
+        self.bias_removed = 0.0
+        if family == "bernoulli" and model.effects:
+            self._remove_incidental_bias()
+        self.residuals = self.y - self.x @ self.beta
+
+    def _remove_incidental_bias(self) -> None:
+        """Effects that few rows estimate push a logit's slopes away from zero. Undo that where it matters."""
+        shift = incidental_shift(self.model, self.working)
+        moved = self.working.residualize(shift)
+        change = self._solver @ moved
+        share = float(np.linalg.norm(self.x @ change) / np.linalg.norm(self.x @ self.beta))
+        if share < _NEGLIGIBLE_SHARE and (change**2 < _NEGLIGIBLE_ERRORS**2 * self.bread.diagonal()).all():
+            return
+        self.working, self.y = replace(self.working, y=self.working.y + shift), self.y + moved
+        self.beta, self.bias_removed = self.beta + change, share
+
+    @cached_property
+    def on_controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that regresses weighted values on the controls, and what it gives for the regressors."""
+        root = self.working.root_weights[:, None]
+        solver = pseudo_inverse(self.working.projection.absorb(self.model.controls * root))
+        return solver, solver @ (self.regressors * root)
 
     @cached_property
     def with_controls(self) -> tuple[np.ndarray, np.ndarray]:
         """All coefficients, and the matrix that maps weighted errors to their deviations."""
-        model, root = self.model, self.working.root_weights
-        on_controls = pseudo_inverse(self.working.projection.absorb(model.controls * root[:, None]))
-        overlap = on_controls @ (self.regressors * root[:, None])
-        gamma = on_controls @ (self.working.y * root) - overlap @ self.beta
-        return np.r_[self.beta, gamma], np.vstack([self._solver, on_controls - overlap @ self._solver])
+        solver, overlap = self.on_controls
+        gamma = solver @ (self.working.y * self.working.root_weights) - overlap @ self.beta
+        return np.r_[self.beta, gamma], np.vstack([self._solver, solver - overlap @ self._solver])
+
+    def report_bias(self, log: Log) -> None:
+        """Say if the incidental-parameter bias was removed, and warn where that cannot be enough."""
+        if not self.bias_removed:
+            return
+        log.note(
+            "The logit was corrected for its fixed effects' bias, which moved the fit by "
+            f"{self.bias_removed:.0%}."
+        )
+        rows = len(self.model) / self.working.projection.effect_rank
+        if rows < _FEWEST_ROWS:
+            log.warn(
+                f"There are only {rows:.1f} rows for each fixed effect. With so few rows, a logit's "
+                "incidental-parameter bias is too large to be corrected well. Use coarser effects, or a "
+                'linear probability model (family="gaussian").'
+            )

@@ -11,6 +11,7 @@ from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
+from bayes_misalign.two_step.locality import by_nearest_gauge, with_leverage
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, count_periods, from_models, periods_on
@@ -195,23 +196,31 @@ def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) ->
         return 1 / np.sum([share**2 / df for share, df in zip(shares, dfs, strict=True)], axis=0)
 
 
+def parameter_loads(stage: Stage, scores: Scores) -> list[np.ndarray]:
+    """By field, how the slopes move with its Kriging means, (sites, slopes)."""
+    return stage.imputation.site_loads(_by_feature(stage, scores.at_estimate - scores.exposure))
+
+
 def parameters_part(stage: Stage, scores: Scores) -> Part:
     """What the fields' estimated covariance parameters add, by the delta method."""
-    imputation = stage.imputation
-    at_sites = imputation.site_loads(_by_feature(stage, scores.at_estimate - scores.exposure))
-    fields = zip(imputation.fields, imputation.cells.sites, at_sites, strict=True)
+    fields = zip(
+        stage.imputation.fields, stage.imputation.cells.sites, parameter_loads(stage, scores), strict=True
+    )
     return Part(np.sum([field.parameter_covariance(sites, own) for field, sites, own in fields], axis=0))
 
 
 def gauges_part(stage: Stage, scores: Scores, weather: Part) -> Part:
     """What it adds that these gauges, and no others, were read; and the calibration's own noise."""
     of_calibration, excess = gauge_covariances(stage, scores)
-    return Part(positive_part(excess, weather.covariance) + stage.calibrated * of_calibration)
+    return Part(
+        by_nearest_gauge(stage, positive_part(excess, weather.covariance)) + stage.calibrated * of_calibration
+    )
 
 
-def places_part(imputation: Imputation, scores: Scores, weather: Part) -> Part:
+def places_part(stage: Stage, scores: Scores, weather: Part) -> Part:
     """What clustering by place adds, where a place's Kriging error always goes with its prediction."""
-    by_place = sum_by(imputation.cells.place, scores.influence, len(imputation.support))
+    imputation = stage.imputation
+    by_place = with_leverage(stage, sum_by(imputation.cells.place, scores.influence, len(imputation.support)))
     return Part(
         positive_part(by_place.T @ by_place - scores.influence.T @ scores.influence, weather.covariance)
     )
@@ -231,7 +240,7 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     if stage.calibrated or (form == "auto" and len(imputation.timeline) > 1):
         parts["gauges"] = gauges_part(stage, scores, weather)
     if form == "auto" and len(np.unique(imputation.cells.period)) > 1:
-        parts["places"] = places_part(imputation, scores, weather)
+        parts["places"] = places_part(stage, scores, weather)
     covariances = {name: part.covariance for name, part in parts.items()}
     total = _total(parts.values())
     return Variance(

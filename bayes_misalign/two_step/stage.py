@@ -14,6 +14,8 @@ from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, fit_at_gauges
 from bayes_misalign.two_step.regression import Regression
 
+_LEAST_LEFT = 1 / 3
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -44,8 +46,7 @@ class Stage:
         return {"family": self.regression.family, "calibrate": self.calibrated}
 
 
-def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
-    """Regress again on calibrated terms; "auto" does so for a curved one, or for several fields."""
+def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
     check_choice("calibrate", calibrate, ["auto", True, False])
     imputation, model, plain = stage.imputation, stage.regression.model, stage.regression.regressors
     wanted = (not imputation.linear or len(stage.covariates) > 1) if calibrate == "auto" else calibrate
@@ -70,6 +71,12 @@ def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
             f"The gauges barely predict {first_few(names[weak])} at each other, so its slope is weakly "
             "identified."
         )
+    if gauges.weakest < _LEAST_LEFT:
+        log.warn(
+            f"At the gauges, some combination of {first_few(names)} follows its prediction with a slope of "
+            f"only {gauges.weakest:.2f}, so calibration magnifies the noise in the slopes. Use fewer terms, "
+            "or compare with calibrate=False."
+        )
     imputation = imputation.mixed(gauges.matrix)
     model.check_identified(regressors := model.regressors_from(imputation.values))
     correction = model.residualize(regressors - plain).std(axis=0) / model.residualize(regressors).std(axis=0)
@@ -81,3 +88,10 @@ def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
         )
     regression = Regression(model, regressors, family=stage.regression.family)
     return replace(stage, imputation=imputation, regression=regression, calibrated=True)
+
+
+def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+    """Regress again on calibrated terms; "auto" does so for a curved one, or for several fields."""
+    final = _calibrated(stage, calibrate, log)
+    final.regression.report_bias(log)
+    return final

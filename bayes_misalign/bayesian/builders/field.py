@@ -98,10 +98,10 @@ class GaussianField:
                 add(f"lasting_{name}", fixed=getattr(field.lasting.covariance, name)) for name in SCALES
             ]
             mean = mean + self._add_lasting(field.lasting.covariance, *scales)[stations.gauge[rows]]
-        noise = (
-            self.nugget * (relative[:, 2:] if field.covariance.nugget else 1)
-            + field.covariance.jitter * self.sill * relative[:, :1]
+        self._nuggets = self.nugget * (
+            relative[:, 2:] if field.covariance.nugget else np.ones((len(relative), 1))
         )
+        noise = self._nuggets + field.covariance.jitter * self.sill * relative[:, :1]
         root = padding.root(self.anomalies.given(padding.periods, points[padding.index])[1], noise)
         dims = scope.dim("reading", plain_labels(stations.index[rows]))
         self.stations = scope.add(
@@ -116,11 +116,9 @@ class GaussianField:
 
     def _add_lasting(self, family: Covariance, sill: Any, length: Any, nugget: Any) -> Any:
         points = self.field.stations.gauge_points
-        check_size("A PyMC model", "places or stations in a period", len(points), "Use krige_and_regress.")
-        self.lasting, self._lasting_sill = (
-            Process(partial(covariance_between, family, sill, length, np.ones((1, 2)))),
-            sill,
-        )
+        check_size("A PyMC model", "places or stations in a period", len(points), "Use moment_likelihood.")
+        self.lasting = Process(partial(covariance_between, family, sill, length, np.ones((1, 2))))
+        self._lasting_sill, self._lasting_nugget = sill, nugget
         padding, dims = Padding.of(np.zeros(len(points), int)), self.scope.dim("gauge", range(len(points)))
         root = padding.root(
             self.lasting.given(padding.periods, points[None])[1], nugget + family.jitter * sill
@@ -143,26 +141,34 @@ class GaussianField:
         centred = (trend - trend_centre(self.field))[:, 1:]
         return self.mean[block] + (0.0 if self.trend is None else (centred * self.trend[block]).sum(axis=1))
 
-    def lasting_at(self, sites: Sites, shocks: Any = None, depth: int | None = None) -> Any:
+    def lasting_at(
+        self, sites: Sites, shocks: Any = None, depth: int | None = None, rough: bool = False
+    ) -> Any:
         """The lasting pattern at sites: its mean or, given `shocks` for their places, its values."""
         if self.lasting is None:
             return 0.0
         (points, place), once = sites.places, np.zeros(1, int)
         if shocks is None:
             return self.lasting.given(once, points[None], depth)[0][0, place, 0]
-        padding = Padding.of(np.zeros(len(points), int))
-        return self.lasting.realise(padding, points, shocks, LATENT_JITTER * self._lasting_sill, depth)[place]
+        own = LATENT_JITTER * self._lasting_sill + (self._lasting_nugget if rough else 0.0)
+        return self.lasting.realise(Padding.of(np.zeros(len(points), int)), points, shocks, own, depth)[place]
 
-    def values_at(self, sites: Sites, shocks: Callable[[str, int], Any], depth: int | None = None) -> Any:
-        """True values at sites, given all that the model holds; `shocks` gives normals by name and size."""
+    def values_at(
+        self, sites: Sites, shocks: Callable[[str, int], Any], depth: int | None = None, rough: bool = False
+    ) -> Any:
+        """True values at sites, given all that the model holds; `shocks` gives normals by name and size.
+
+        `rough` values have small-scale weather of their own, as large as the nuggets, as a gauge there would.
+        """
         check_size(
             "A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places."
         )
-        own = self.anomalies.realise(
-            Padding.of(sites.block), sites.points, shocks("z", len(sites)), LATENT_JITTER * self.sill, depth
-        )
-        lasting = self.lasting and self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth)
-        return self.trend_at(sites.block, sites.trend) + own + (0.0 if lasting is None else lasting)
+        padding = Padding.of(sites.block)
+        own = LATENT_JITTER * self.sill + (self._nuggets[padding.periods] if rough else 0.0)
+        values = self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
+        if self.lasting is not None:
+            values = values + self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth, rough)
+        return self.trend_at(sites.block, sites.trend) + values
 
     def check_separable(self) -> None:
         """Refuse to go on from a regression that tied this field to another."""
@@ -194,7 +200,7 @@ def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | No
     GaussianField
     """
     check_size(
-        "A PyMC model", "places or stations in a period", field.largest_period, "Use krige_and_regress."
+        "A PyMC model", "places or stations in a period", field.largest_period, "Use moment_likelihood."
     )
     return run_builder(GaussianField, Scope.here(name), [], field=field, priors=dict(priors or {}))
 

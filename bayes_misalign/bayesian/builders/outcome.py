@@ -90,12 +90,15 @@ def outcome_regression(
         )
     cells = study.imputation.cells
     check_size(
-        "A PyMC model", "places or stations in a period", np.bincount(cells.period).max(), "Use fewer places."
+        "A PyMC model",
+        "places or stations in a period",
+        np.bincount(cells.period).max(),
+        "Use moment_likelihood.",
     )
     if not (latent := bool(needed or latent)):
         largest = np.bincount(cells.period[study.imputation.of_row]).max()
         check_size(
-            "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use sample_posterior."
+            "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use moment_likelihood."
         )
     for item in fields:
         item.check_separable()

@@ -16,7 +16,7 @@ from bayes_misalign.bayesian.pymc_compat import (
     pt,
     quiet_sampling,
 )
-from bayes_misalign.core.arviz_compat import set_group, to_groups
+from bayes_misalign.core.arviz_compat import groups_with_posterior, set_group
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
@@ -51,13 +51,7 @@ def _choose(built: Sequence[Any], kind: type[T], name: str | None) -> T:
 
 def _posterior(idata: Any, model: Any, thin: int = 1) -> Any:
     """The draws, once it is sure that they are this model's."""
-    if not (hasattr(idata, "children") or hasattr(idata, "groups")) or "posterior" not in (
-        groups := to_groups(idata)
-    ):
-        raise InputError(
-            "idata must hold a posterior, as the result of pm.sample or an Estimate's .idata does."
-        )
-    posterior = groups["posterior"]
+    posterior = groups_with_posterior(idata)["posterior"]
     if absent := [item.name for item in model.free_RVs if item.name not in posterior]:
         raise InputError(
             f"The draws lack {first_few(absent)}. Build the model with the options that were sampled."

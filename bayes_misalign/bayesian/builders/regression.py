@@ -161,7 +161,9 @@ class OutcomeRegression:
         imputation, cells, values = rows.imputation, rows.imputation.cells, []
         for index, (gp, sites) in enumerate(zip(self.fields, cells.sites, strict=True)):
             name = "true_value" + f"_{index + 1}" * (len(self.fields) > 1)
-            values.append(gp.values_at(sites, partial(_prefixed, shocks, name)))
+            # Under a linear term the nugget is one more part of the outcome's noise, and needs no place here.
+            rough = bool(self.basis) or index in imputation.curved_fields
+            values.append(gp.values_at(sites, partial(_prefixed, shocks, name), rough=rough))
             by_site = Atom(index, 0) in cells.site_of and imputation.support.pointlike and not cells.levels
             if rows is self.rows and by_site:
                 site = cells.site_of[Atom(index, 0)]

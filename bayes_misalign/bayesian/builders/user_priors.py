@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.pymc_compat import change_dist_size, pm, pt
+from bayes_misalign.bayesian.pymc_compat import ancestors, change_dist_size, pm, pt
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import check_choice
 
@@ -57,6 +57,17 @@ def variable(name: str, given: Any, default: Callable[[], Any], dims: tuple[str,
     # Resizing also copies, so one distribution may serve several parameters or models.
     resized = change_dist_size(tensor, shape[: len(shape) - tensor.owner.op.ndim_supp])
     return model.register_rv(resized, name, dims=dims or None)
+
+
+def refuse_hyperpriors(priors: Priors | None) -> None:
+    """For functions that build a model of their own, which cannot hold the variables of the user's."""
+    for name, prior in (priors or {}).items():
+        above = [item for item in ancestors([prior]) if item is not prior] if hasattr(prior, "owner") else []
+        if any(is_distribution(item) and (item.name or not is_distribution(prior)) for item in above):
+            raise InputError(
+                f"The prior of {name} depends on other random variables, which this function cannot sample. "
+                "Build your own model, with moment_likelihood or outcome_regression."
+            )
 
 
 def is_distribution(given: Any) -> bool:

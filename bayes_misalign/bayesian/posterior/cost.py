@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from joblib import cpu_count
 
-from bayes_misalign.core.errors import Log
+from bayes_misalign.core.errors import Log, SizeLimitError
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.study.study import Study
 
 # In multiplications: an evaluation that pays for several cores, a default chain's budget, and a second's.
@@ -14,6 +15,10 @@ _PARALLEL_FROM, _BUDGET, _PER_SECOND = 2e8, 6e11, 2.5e10
 # The gradient from which NUTS alone takes minutes.
 GIBBS_FROM = 5e7
 _PATIENCE_MINUTES = 10
+QUASI_POSTERIOR = (
+    "The quasi-posterior takes seconds, as krige_and_regress does: use sample_quasi_posterior (--method "
+    "quasi-posterior), or moment_likelihood in a model of your own."
+)
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,13 @@ def _spare_cores() -> int:
     return min(cpu_count(), 4)
 
 
+def _duration(seconds: float) -> str:
+    return f"{seconds / 60:,.0f} minutes" + f" ({seconds / 86_400:,.0f} days)" * bool(seconds > 2 * 86_400)
+
+
 def _say_cost(seconds: float, what: str, log: Log) -> None:
     if seconds > 60 * _PATIENCE_MINUTES:
-        log.warn(
-            f"{what} will take roughly {seconds / 60:,.0f} minutes at this size. krige_and_regress takes "
-            "seconds, and krige_and_gls uses the same error model; or sample a subset of the periods."
-        )
+        log.warn(f"{what} will take roughly {_duration(seconds)} at this size. {QUASI_POSTERIOR}")
 
 
 def plan_effort(
@@ -53,19 +59,53 @@ def plan_effort(
     return Effort(draws, tune, cores)
 
 
+def _sizes(study: Study) -> list[np.ndarray]:
+    sizes = [np.array(list(map(len, field.blocks))) for field in study.fields]
+    return sizes + [np.bincount(item.sites.block) for item in study.covariates]
+
+
 def gradient_work(study: Study) -> float:
-    """Roughly the multiplications in a PyMC model's gradient: several factorisations of every period."""
-    sizes = [len(block) for field in study.fields for block in field.blocks]
-    sizes += [int(size) for item in study.covariates for size in np.bincount(item.sites.block) if size]
-    return 8 * sum((size + 30.0) ** 3 for size in sizes)
+    """Roughly the multiplications in a PyMC model's gradient, which pads every period to the largest."""
+    largest = max(int(sizes.max()) for sizes in _sizes(study))
+    check_size("A PyMC model", "places or stations in a period", largest, QUASI_POSTERIOR)
+    return 8 * sum(np.count_nonzero(sizes) * (sizes.max() + 30.0) ** 3 for sizes in _sizes(study))
 
 
-def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log) -> Effort:
-    """Fill in the defaults. An iteration of NUTS takes some thirty gradients, and one of Gibbs about six."""
+def count_parameters(study: Study) -> int:
+    """Roughly a joint model's parameters, other than its latent values."""
+    of_fields = (len(own.blocks) + len(own.stations.gauge_raw) * bool(own.lasting) for own in study.fields)
+    return study.projection.rank + sum(of_fields)
+
+
+def _nuts_effort(
+    work: float, gibbs: bool, asked: Effort, chains: int, parameters: int
+) -> tuple[Effort, float]:
+    """The defaults, and the seconds. An iteration takes some thirty gradients, or with Gibbs ten."""
     # PyMC's other ways to start processes need a guard in the user's script, and a daemon may start none.
     start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
     parallel = work > GIBBS_FROM and start == "fork" and not multiprocessing.current_process().daemon
     draws, tune, cores = asked.resolved(1000, 300 if gibbs else 1000, _spare_cores() if parallel else 1)
-    seconds = chains * (draws + tune) / cores * (6 if gibbs else 30) * work / _PER_SECOND
+    # The sampler first finds its axes from three curvatures.
+    gradients = 3 * min(parameters, 1000) + chains * (draws + tune) / min(cores, chains) * (
+        10 if gibbs else 30
+    )
+    return Effort(draws, tune, cores), gradients * work / _PER_SECOND
+
+
+def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log, parameters: int = 0) -> Effort:
+    """Fill in the defaults, and say if the run will be long."""
+    effort, seconds = _nuts_effort(work, gibbs, asked, chains, parameters)
     _say_cost(seconds, "The Gibbs sampler" if gibbs else "NUTS", log)
-    return Effort(draws, tune, cores)
+    return effort
+
+
+def other_samplers(study: Study) -> str:
+    """Advice for a study that the fast sampler cannot take. It names NUTS only if that would run, and end."""
+    try:
+        seconds = _nuts_effort(
+            gradient_work(study), False, Effort(None, None, None), 4, count_parameters(study)
+        )[1]
+    except SizeLimitError:
+        return QUASI_POSTERIOR
+    own = f' For the full model, sampler="nuts" would take roughly {_duration(max(seconds, 120))}.'
+    return QUASI_POSTERIOR + own * bool(seconds < 86_400)

@@ -1,28 +1,40 @@
 """`sample_posterior`: the full posterior of the joint model."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from bayes_misalign.bayesian.builders.priors import held_note, plain_labels
-from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
+from bayes_misalign.bayesian.convergence import check_run, judge_chains
+from bayes_misalign.bayesian.posterior.adjustment import (
+    adjusted,
+    shortfall_of_any_model,
+    shortfall_of_fast_model,
+)
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
-from bayes_misalign.bayesian.posterior.cost import GIBBS_FROM, Effort, gradient_work, plan_effort, plan_nuts
+from bayes_misalign.bayesian.posterior.cost import (
+    GIBBS_FROM,
+    Effort,
+    count_parameters,
+    gradient_work,
+    other_samplers,
+    plan_effort,
+    plan_nuts,
+)
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
-from bayes_misalign.bayesian.posterior.panel_checks import (
-    check_against_field_errors,
-    warn_if_periods_are_alike,
-)
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import (
     ERROR_WORDS,
@@ -32,6 +44,7 @@ from bayes_misalign.two_step.error_model import (
     warn_of_weights,
 )
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import count_periods
 
 
 @checked_keywords
@@ -48,6 +61,7 @@ def sample_posterior(
     latent: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     cut: bool = False,
+    adjust: bool | Literal["auto"] = "auto",
     sampler: Literal["auto", "independence", "nuts", "gibbs"] = "auto",
     draws: int | None = None,
     tune: int | None = None,
@@ -68,6 +82,10 @@ def sample_posterior(
     cut : bool
         Keep the outcomes from informing the field: its parameters come from the stations alone, and the
         regression is drawn given each draw of them. For the independence sampler's models.
+    adjust : {"auto", True, False}
+        The model takes periods as independent draws from its field. Where field errors show that its interval
+        is then too short, "auto" adds widened draws, ``beta_adjusted``, and `summary` reports those; ``beta``
+        stays the model's. It looks from five periods on. True always adds them, and False only warns.
     sampler : {"auto", "independence", "nuts", "gibbs"}
         The independence sampler is far faster. It serves Gaussian outcomes without latent values, with
         any priors on the slopes and scales; "auto" takes it where it applies. "gibbs" moves the sills, ranges
@@ -95,14 +113,15 @@ def sample_posterior(
     """
     check_run(1000 if draws is None else draws, chains, 1 if cores is None else cores)
     check_count("tune", tune or 0, 0)
+    check_choice("adjust", adjust, ["auto", True, False])
     check_choice("sampler", sampler, ["auto", "independence", "nuts", "gibbs"])
     if study.obstacle and sampler in ("auto", "independence"):
-        raise InputError(
-            f'The fast posterior {study.obstacle}. sampler="nuts" takes this study but is far slower; '
-            "Krig-and-regress "
-            "(krige_and_regress) is instant."
-        )
+        raise InputError(f"The fast posterior {study.obstacle}. {other_samplers(study)}")
     log, seed, priors = Log(), resolve_seed(random_seed), dict(priors or {})
+    if priors:
+        from bayes_misalign.bayesian.builders.user_priors import refuse_hyperpriors
+
+        refuse_hyperpriors(priors)
     groups = error_groups(study, errors, cluster, log, both=True)
     scales = study.field.scale_parameters + error_parameters(errors, groups)
     plain = family == "gaussian" and not basis and not latent and trials is None
@@ -115,13 +134,14 @@ def sample_posterior(
         raise InputError(
             "The independence sampler, and so the cut posterior, needs a Gaussian outcome without latent "
             "values, and priors that are "
-            f'distributions of {", ".join(["beta", *scales])} only. Use sampler="nuts".'
+            f"distributions of {', '.join(['beta', *scales])} only. {other_samplers(study)}"
         )
     if note := held_note(study.field):
         log.note(note)
 
     with blas_threads(study.largest_period):
         stage = Stage.of(study)
+    judged = adjust is True or count_periods(study.imputation) >= FEWEST_PERIODS
     if replaced is not None:
         warn_of_weights(study, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
@@ -132,7 +152,9 @@ def sample_posterior(
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
         posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
-        check_against_field_errors(stage, target.model, posterior, log)
+        judge = partial(
+            shortfall_of_fast_model, study, stage, target.model, own_prior="beta" in priors, log=log
+        )
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
         from bayes_misalign.bayesian.builders.outcome import joint_model, needs_latent
@@ -142,7 +164,8 @@ def sample_posterior(
         if sampler == "gibbs" and not hidden:
             raise InputError('sampler="gibbs" is for a model with latent values. Use "nuts", or latent=True.')
         gibbs = sampler == "gibbs" or (sampler == "auto" and hidden and work > GIBBS_FROM)
-        draws, tune, cores = plan_nuts(work, gibbs, Effort(draws, tune, cores), chains, log).resolved()
+        effort = plan_nuts(work, gibbs, Effort(draws, tune, cores), chains, log, count_parameters(study))
+        draws, tune, cores = effort.resolved()
         model = joint_model(
             study,
             errors=errors,
@@ -154,7 +177,7 @@ def sample_posterior(
             priors=priors,
         )
         log.inherit(model.misaligned_regression.log)
-        warn_if_periods_are_alike(stage, log)
+        judge = partial(shortfall_of_any_model, stage)
         options = {"tune": tune, "progressbar": progressbar}
         posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
         sampler, diagnostics, advice = "gibbs" if gibbs else "nuts", {}, "Raise draws and tune."
@@ -165,9 +188,10 @@ def sample_posterior(
         if name in posterior and np.ptp(posterior[name].values) > 0
     ]
     diagnostics |= judge_chains(posterior, stats, watched, advice, log)
-    diagnostics |= check_first_stage(
-        stage, log, calibrated=not study.imputation.linear, linear=family == "gaussian" and not basis
-    )
+    diagnostics |= check_first_stage(stage, log, linear=family == "gaussian" and not basis)
+    if judged and np.ptp(posterior["beta"].values, axis=(0, 1)).all():
+        posterior = adjusted(posterior, judge(posterior), adjust, log)
+    widened = "beta_adjusted" in posterior
     posterior.attrs = {"draws_are": f"the {'cut ' * cut}posterior of the joint model"} | (
         {"cut": 1} if cut else {}
     )
@@ -180,14 +204,16 @@ def sample_posterior(
         "latent": latent,
     }
     settings |= {"priors": sorted(priors), "sampler": sampler, "cut": bool(cut), "trials": trials}
+    settings |= {"adjust": adjust, "adjusted": widened}
     return Estimate.from_study(
         study,
         table_of_draws(posterior),
         log,
         method="posterior",
-        label=f"{'Cut posterior' if cut else 'Posterior'} ({errors} errors)",
+        label=f"{'Cut posterior' if cut else 'Posterior'} ({errors} errors{', widened' * widened})",
         kind="posterior",
-        assumption=f"A credible interval: assumes the field's family, {likelihood}, and the priors.",
+        assumption=f"A credible interval: assumes the field's family, {likelihood}, and the priors."
+        + " It is widened to match field errors." * widened,
         settings={**settings, "draws": draws, "tune": tune, "chains": chains, "random_seed": seed},
         diagnostics=diagnostics,
         groups={"posterior": posterior, "sample_stats": stats, "observed_data": _observed_data(study)},

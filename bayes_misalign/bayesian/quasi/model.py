@@ -5,23 +5,27 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, variable
+import numpy as np
+
+from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, refuse_hyperpriors, variable
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.bayesian.quasi.targets import resolve_proposal
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.moments.chain import solve
-from bayes_misalign.moments.solution import Solution
+from bayes_misalign.moments.choice import AnySolution, solve_study
 from bayes_misalign.study.study import Study
 
 
 @dataclass(frozen=True)
 class DistanceGraph:
-    """What a step needs of a distance model: the problem, l, and where each variable sits in phi."""
+    """What a step needs of a distance model: the problem, l, and where each variable sits in phi.
 
-    solution: Solution
+    `log_weight` is what the step adds to the log prior: any Jacobian, and minus infinity out of bounds.
+    """
+
+    solution: AnySolution
     resolve: Callable[[Any], Any]
     expression: Any
-    inside: Any
+    log_weight: Any
     columns: dict[str, list[int]]
     logged: list[str]
     flat: bool
@@ -39,7 +43,7 @@ def distance_model(
     """Build a model over the slopes and covariance parameters, with the distance l as an expression.
 
     The model has no likelihood: `ABCMetropolis` or `QuasiPosteriorMetropolis` brings in the data.
-    Any other step would sample the prior.
+    Any other step would sample the prior. Under the conditional moments the slopes are its only variables.
 
     Parameters
     ----------
@@ -51,45 +55,42 @@ def distance_model(
         Used only when the moments' covariance is simulated.
     progressbar : bool
     **options
-        The moments and weights, as in `minimum_distance`.
+        The moments, weights and family, as in `minimum_distance`.
 
     Returns
     -------
     pymc.Model
         With ``model["distance"]``.
     """
-    solution = solve(study, options, resolve_seed(random_seed), progressbar)
+    study, solution = solve_study(study, options, resolve_seed(random_seed), progressbar)
     return model_of(solution, priors, partial(resolve_proposal, study=study, solution=solution))
 
 
-def model_of(solution: Solution, priors: Priors | None, resolve: Callable[[Any], Any]) -> Any:
+def model_of(solution: AnySolution, priors: Priors | None, resolve: Callable[[Any], Any]) -> Any:
     """Express a solved distance in PyMC; `resolve` turns a step's `proposal` option into a proposal."""
-    moments = solution.moments
-    given, slopes, (low, high) = (
-        check_priors(priors, ["beta", *moments.names]),
-        len(moments.terms),
-        solution.region.bounds,
-    )
+    refuse_hyperpriors(priors)
+    given, slopes = check_priors(priors, ["beta", *solution.names]), len(solution.terms)
+    low, high = solution.bounds
     columns, parts = {}, []
 
     def flat(name: str, where: Any, **options: Any) -> Any:
         # No transform: the steps propose on this scale themselves.
         return pm.Uniform(name, low[where], high[where], default_transform=None, **options)
 
-    with pm.Model(coords={"term": moments.terms}, model=None) as model:
+    with pm.Model(coords={"term": solution.terms}, model=None) as model:
         parts.append(
             variable("beta", given.get("beta"), lambda: flat("beta", slice(slopes), dims="term"), ("term",))
         )
         columns["beta"] = list(range(slopes))
-        for column, name in enumerate(moments.names, slopes):
+        for column, name in enumerate(solution.names, slopes):
             if name in given:
                 logarithm, columns[name] = pt.log(variable(name, given[name], list)), [column]
             else:
                 logarithm, columns[f"log_{name}"] = flat(f"log_{name}", column), [column]
                 pm.Deterministic(name, pt.exp(logarithm))
             parts.append(logarithm[None])
-        if len(moments.nuisance):
-            first = slopes + len(moments.names)
+        if solution.nuisances:
+            first = slopes + len(solution.names)
             parts.append(flat("outcome_variance", slice(first, None)))
             columns["outcome_variance"] = list(range(first, len(low)))
         point = pt.concatenate(parts)
@@ -99,9 +100,11 @@ def model_of(solution: Solution, priors: Priors | None, resolve: Callable[[Any],
         solution,
         resolve,
         expression,
-        pt.all((point >= low) & (point <= high)),
+        pt.switch(
+            pt.all((point >= low) & (point <= high)), solution.log_jacobian(point[None], PYTENSOR)[0], -np.inf
+        ),
         {name: where for name, where in columns.items() if name in free},
-        [name for name in moments.names if name in given],
+        [name for name in solution.names if name in given],
         not given,
     )
     return model

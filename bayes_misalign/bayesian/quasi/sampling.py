@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_misalign.bayesian.convergence import check_run, judge_chains, table_of_draws
+from bayes_misalign.bayesian.convergence import check_run, judge_chains
+from bayes_misalign.bayesian.prior_checks import warn_of_conflict
 from bayes_misalign.bayesian.quasi.proposals import StudentProposal, dispersed_starts, independence_chain
-from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, log_kernel, resolve_proposal
+from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, resolve_proposal, target_of
 from bayes_misalign.core.errors import FitError, InputError, Log, MisalignWarning
 from bayes_misalign.core.options import Seed, check_choice, checked_keywords, resolve_seed
 from bayes_misalign.core.progress import track
+from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.moments.chain import solve
+from bayes_misalign.moments.choice import solve_study
 from bayes_misalign.study.study import Study
 
 PAPER_XI = 0.1
@@ -59,7 +61,7 @@ def sample_abc(
     random_seed : int or Generator, optional
     progressbar : bool
     **options
-        The moments and weights, as in `minimum_distance`.
+        The moments, weights and family, as in `minimum_distance`.
 
     Returns
     -------
@@ -124,12 +126,9 @@ def _sample(
         raise InputError('Priors need engine="pymc".')
     seed = resolve_seed(random_seed)
     # The distance keeps minimum_distance's default seed, so that the two share one minimum.
-    solution = solve(study, options, 0, progressbar)
-    target, log = (
-        Target(solution, None if xi is None else abc_threshold(solution, xi, level)),
-        Log().inherit(solution.log),
-    )
-    moments, chosen = solution.moments, resolve_proposal(proposal, study, solution)
+    study, solution = solve_study(study, options, 0, progressbar)
+    target = target_of(solution, None if xi is None else abc_threshold(solution, xi, level))
+    log, chosen = Log().inherit(solution.log), resolve_proposal(proposal, study, solution)
     if engine == "batch":
         posterior, stats = _run_batches(target, chosen, draws, chains, seed)
     else:
@@ -137,17 +136,22 @@ def _sample(
             target, proposal, chosen, priors, draws, chains, cores, seed, progressbar
         )
 
-    names = ["beta", *(name for name in moments.names if np.ptp(posterior[name].values) > 0)]
+    names = ["beta", *(name for name in solution.names if np.ptp(posterior[name].values) > 0)]
     advice = (
         'Raise draws, or use proposal="default".'
         if xi is None
         else 'Raise draws or xi, or use proposal="default".'
     )
     diagnostics = judge_chains(posterior, stats, names, advice, log) | solution.diagnostics
-    logs = [np.log(posterior[name].values)[..., None] for name in moments.names]
-    nuisance = [posterior["outcome_variance"].values] if len(moments.nuisance) else []
+    logs = [np.log(posterior[name].values)[..., None] for name in solution.names]
+    nuisance = [posterior["outcome_variance"].values] if solution.nuisances else []
     points = np.concatenate([posterior["beta"].values, *logs, *nuisance], axis=2)
     target.warn_of_bounds(points.reshape(-1, points.shape[2]), log)
+    if "beta" in (priors or {}):
+        margin = None if target.threshold is None else target.threshold - solution.least
+        warn_of_conflict(
+            solution.scale, study.terms, posterior["beta"].values.reshape(-1, len(study.terms)), log, margin
+        )
 
     settings = solution.settings | {"draws": draws, "chains": chains, "random_seed": seed, "engine": engine}
     settings |= {
@@ -160,7 +164,7 @@ def _sample(
         settings |= {"xi": xi, "calibrated_level": level if xi == "calibrated" else None}
         diagnostics |= {
             "threshold": target.threshold,
-            "xi": target.threshold / max(solution.minimum.value, 1e-300) - 1,
+            "xi": target.threshold / solution.least - 1 if solution.least else None,
         }
         if xi == "calibrated":
             assumption += f" Calibrated for {100 * level:g}% only" + (
@@ -171,7 +175,7 @@ def _sample(
     posterior.attrs = {"draws_are": f"{label}: a quasi-posterior, not a posterior"}
     return Estimate.from_study(
         study,
-        table_of_draws(posterior),
+        table_of_draws(posterior, log if settings["moments"] == "conditional" else None),
         log,
         method=method,
         label=label,
@@ -184,7 +188,7 @@ def _sample(
 
 
 def _run_pymc(
-    target: Target,
+    target: Target[Any],
     choice: Any,
     proposal: StudentProposal | str,
     priors: Mapping[str, Any] | None,
@@ -204,9 +208,7 @@ def _run_pymc(
     else:
         step = ABCMetropolis(threshold=target.threshold, proposal=choice, model=model)
     options = {"tune": 0, "step": step, "initvals": step.initial_values(chains, seed)}
-    logs = {
-        f"log_{name}": name for name in target.solution.moments.names if f"log_{name}" in model.named_vars
-    }
+    logs = {f"log_{name}": name for name in target.solution.names if f"log_{name}" in model.named_vars}
     options["var_names"] = [name for name in model.named_vars if name not in ("distance", *logs.values())]
     options["progressbar"] = progressbar and sys.stderr.isatty()
     # All that PyMC itself has to evaluate is a copy of each draw.
@@ -218,30 +220,30 @@ def _run_pymc(
 
 
 def _run_batches(
-    target: Target, choice: StudentProposal | str, draws: int, chains: int, seed: int
+    target: Target[Any], choice: StudentProposal | str, draws: int, chains: int, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    moments, rng, runs = target.solution.moments, np.random.default_rng(seed), []
-    proposal = target.proposal(choice, np.random.default_rng(0))
+    solution, rng, runs = target.solution, np.random.default_rng(seed), []
+    proposal = target.proposal(choice)
     for start in dispersed_starts(proposal, target, chains, rng):
         points = np.vstack([start, proposal.draw(draws, rng)])
         distances = target.distances(points)
         held, accepted = independence_chain(
-            log_kernel(distances, target.threshold) - proposal.logpdf(points), rng
+            target.log_density(points, distances) - proposal.logpdf(points), rng
         )
         runs.append((points[held], accepted, distances[held]))
     points, accepted, distances = map(np.array, zip(*runs, strict=True))
     dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
-    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : len(moments.terms)])}
+    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : len(solution.terms)])}
     variables |= {
-        name: (dims, np.exp(points[..., i])) for i, name in enumerate(moments.names, len(moments.terms))
+        name: (dims, np.exp(points[..., i])) for i, name in enumerate(solution.names, len(solution.terms))
     }
-    if len(moments.nuisance):
+    if solution.nuisances:
         variables["outcome_variance"] = (
             (*dims, "outcome_variance_dim_0"),
-            points[..., -len(moments.nuisance) :],
+            points[..., -solution.nuisances :],
         )
     stats = xr.Dataset({"accepted": (dims, accepted), "distance": (dims, distances)}, coords)
-    return xr.Dataset(variables, coords | {"term": moments.terms}), stats
+    return xr.Dataset(variables, coords | {"term": solution.terms}), stats
 
 
 @checked_keywords
@@ -273,8 +275,10 @@ def sweep_xi(
         A row for each xi and term: the interval at `level`, ``acceptance``, ``ess``, ``r_hat``, ``mark``
         ("calibrated" or "paper") and ``problem``, which holds the reason where the chains could not run.
     """
-    solution, seed, rows = solve(study, options, 0, progressbar), resolve_seed(random_seed), []
-    calibrated = abc_threshold(solution, "calibrated", level) / solution.minimum.value - 1
+    solution, seed, rows = solve_study(study, options, 0, progressbar)[1], resolve_seed(random_seed), []
+    if not solution.least:
+        raise InputError("The conditional moments fit exactly, so there is no xi to sweep. Use sample_abc.")
+    calibrated = abc_threshold(solution, "calibrated", level) / solution.least - 1
     marks = {PAPER_XI: "paper", calibrated: "calibrated"}
     grid = sorted({*(np.geomspace(min(marks) / 4, 4 * max(marks), 8) if xis is None else xis), *marks})
     for xi in track(grid, "Sweeping xi", len(grid), progressbar):

@@ -21,13 +21,11 @@ from bayes_misalign.bayesian.pymc_compat import (
     vectorize_graph,
 )
 from bayes_misalign.bayesian.quasi.proposals import (
-    Proposal,
     StudentProposal,
-    adapt_mixture,
     dispersed_starts,
     no_start,
 )
-from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, log_kernel
+from bayes_misalign.bayesian.quasi.targets import abc_threshold, log_kernel, target_of
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import Seed, check_positive, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
@@ -85,24 +83,22 @@ class _DistanceStep(ChainStep):
             if graph is None or not set(self._names) <= set(graph.columns):
                 raise InputError("A distance or variables of your own need proposal=StudentProposal(...).")
             adapt = proposal == "default" and not graph.flat and set(self._names) == set(graph.columns)
-            target, choice = Target(graph.solution, self.threshold), graph.resolve(proposal)
-            whole = target.local_proposal() if adapt else target.proposal(choice, np.random.default_rng(0))
+            target, choice = target_of(graph.solution, self.threshold), graph.resolve(proposal)
+            whole = target.local_proposal() if adapt else target.proposal(choice)
             own = [column for name in self._names for column in graph.columns[name]]
-            self.proposal: Proposal = whole.marginal(own, graph.logged)
+            self.proposal: Any = whole.marginal(own, graph.logged)
         else:
             self.proposal = proposal
-        distance, inside = (
-            (graph.expression, graph.inside) if graph else (distance, pt.as_tensor(np.array(True)))
-        )
+        distance, log_weight = (graph.expression, graph.log_weight) if graph else (distance, pt.zeros(()))
         _refuse_shared_distance(model, variables, distance)
-        self._compile(model, variables, distance, inside, compile_kwargs or {})
-        if adapt and isinstance(self.proposal, StudentProposal):
+        self._compile(model, variables, distance, log_weight, compile_kwargs or {})
+        if adapt:
             # Priors may pull the target away from a proposal that knows only the distance.
-            self.proposal = adapt_mixture(self.proposal, self._log_targets, np.random.default_rng(0))
+            self.proposal = target.adapted(self.proposal, self._log_targets)
         self.start_chain(rng)
 
     def _compile(
-        self, model: Any, variables: Sequence[Any], distance: Any, inside: Any, options: dict[str, Any]
+        self, model: Any, variables: Sequence[Any], distance: Any, log_weight: Any, options: dict[str, Any]
     ) -> None:
         """Compile the proposal's coordinates to (log density, distance, point), and points back to them."""
         # Only shapes and the other steps' starting values are needed, so Python is fast enough.
@@ -132,8 +128,10 @@ class _DistanceStep(ChainStep):
             inputs = [natural.get(part, part) for part in item.owner.inputs]
             return transform.forward(natural[item], *inputs)
 
-        distance, inside, *values = model.replace_rvs_by_values([distance, inside, *map(to_value, variables)])
-        density = pt.switch(inside, model.logp(jacobian=False), -np.inf)
+        distance, log_weight, *values = model.replace_rvs_by_values(
+            [distance, log_weight, *map(to_value, variables)]
+        )
+        density = model.logp(jacobian=False) + log_weight
         swap = {old: old.type.filter_variable(new) for old, new in zip(self.vars, values, strict=True)}
         outputs = [density, distance, pt.concatenate([value.ravel() for value in self.vars])]
         # A second pass serves transforms whose bounds are themselves expressions of these variables.

@@ -1,21 +1,28 @@
 """What the ABC and Chernozhukov-Hong samplers aim at, and proposals that suit it. Needs no PyMC."""
 
 import warnings
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from bayes_misalign.bayesian.quasi.proposals import Proposal, StudentProposal, adapt_mixture
+from bayes_misalign.bayesian.prior_checks import warn_if_unbounded
+from bayes_misalign.bayesian.quasi.proposals import LogTarget, Proposal, StudentProposal, adapt_mixture
+from bayes_misalign.bayesian.quasi.warped import WarpedProposal
 from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.options import check_choice, check_level, check_positive
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.moments.choice import AnySolution
+from bayes_misalign.moments.conditional import ConditionalSolution
 from bayes_misalign.moments.minimum import minimise
 from bayes_misalign.moments.solution import Solution
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.bootstrap import two_step_bootstrap
 
 _BATCH = 500
+S = TypeVar("S", Solution, ConditionalSolution)
 
 
 def calibrated_margin(parameters: int, level: float) -> float:
@@ -24,20 +31,21 @@ def calibrated_margin(parameters: int, level: float) -> float:
     return float((ndtri(tail) / (2 * betaincinv(shape, shape, tail) - 1)) ** 2)
 
 
-def abc_threshold(solution: Solution, xi: float | str, level: float) -> float:
+def abc_threshold(solution: AnySolution, xi: float | str, level: float) -> float:
     """The largest l that the ABC sampler accepts."""
+    parameters = solution.bounds.shape[1]
     if isinstance(xi, str):
         check_choice("xi", xi, ["calibrated"])
-        if solution.options.weights != "efficient":
+        if solution.settings.get("weights", "efficient") != "efficient":
             raise InputError(
                 'xi="calibrated" needs weights="efficient". With other weights give xi a number.'
             )
-        return solution.minimum.value + calibrated_margin(len(solution.minimum.point), level)
-    if len(solution.distance.root) <= len(solution.minimum.point):
+        return solution.least + calibrated_margin(parameters, level)
+    if solution.diagnostics["moments"] <= parameters:
         raise InputError(
             'These moments fit exactly, so a multiple of the least distance is zero. Use xi="calibrated".'
         )
-    return (1 + check_positive("xi", xi)) * solution.minimum.value
+    return (1 + check_positive("xi", xi)) * solution.least
 
 
 def log_kernel(distances: np.ndarray, threshold: float | None) -> np.ndarray:
@@ -46,15 +54,15 @@ def log_kernel(distances: np.ndarray, threshold: float | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Target:
+class Target(ABC, Generic[S]):
     """Uniform on {l <= threshold}, or exp(-l / 2) without a threshold, within the distance's bounds."""
 
-    solution: Solution
+    solution: S
     threshold: float | None
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """l for points in rows, in batches; infinite outside the bounds."""
-        low, high = self.solution.region.bounds
+        low, high = self.solution.bounds
         inside, values = (
             np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)),
             np.full(len(points), np.inf),
@@ -66,10 +74,46 @@ class Target:
         return values
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return log_kernel(self.distances(points), self.threshold)
+        return self.log_density(points, self.distances(points))
+
+    def log_density(self, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The log target under flat priors, at points whose distances are known."""
+        return log_kernel(distances, self.threshold) + self.solution.log_jacobian(points)
+
+    @abstractmethod
+    def local_proposal(self) -> Any:
+        """A first proposal, from the distance's shape at its minimum."""
+
+    @abstractmethod
+    def adapted(self, local: Any, log_target: LogTarget | None = None) -> Any:
+        """That proposal, adapted to a target with priors, or else to this one."""
+
+    @abstractmethod
+    def warn_of_bounds(self, points: np.ndarray, log: Log) -> None:
+        """Warn if the interval depends on a bound that we set."""
+
+    def proposal(self, choice: str | StudentProposal) -> Any:
+        """The user's proposal, or else the default."""
+        return choice if isinstance(choice, StudentProposal) else self.adapted(self.local_proposal())
+
+
+class ConditionalTarget(Target[ConditionalSolution]):
+    """For the conditional moments, where ABC's region is a ball in z."""
+
+    def local_proposal(self) -> WarpedProposal:
+        return WarpedProposal.for_flat_priors(self.solution.scale, self.threshold)
+
+    def adapted(self, local: WarpedProposal, log_target: LogTarget | None = None) -> WarpedProposal:
+        return local if log_target is None else local.adapted_to(log_target, np.random.default_rng(0))
+
+    def warn_of_bounds(self, points: np.ndarray, log: Log) -> None:
+        warn_if_unbounded(self.solution.scale, self.solution.terms, points, log)
+
+
+class PaperTarget(Target[Solution]):
+    """For the paper's moments, over the slopes and the field's parameters."""
 
     def local_proposal(self) -> StudentProposal:
-        """A t at the minimum-distance estimate with the target's curvature."""
         solution = self.solution
         slopes = solution.distance.root @ (solution.minimum.jacobian * solution.region.scale)
         spread = (
@@ -86,11 +130,8 @@ class Target:
             logged=solution.moments.names,
         )
 
-    def proposal(self, choice: str | StudentProposal, rng: np.random.Generator) -> Proposal:
-        """The user's proposal, or else the default."""
-        return (
-            choice if isinstance(choice, StudentProposal) else adapt_mixture(self.local_proposal(), self, rng)
-        )
+    def adapted(self, local: StudentProposal, log_target: LogTarget | None = None) -> Proposal:
+        return adapt_mixture(local, log_target or self, np.random.default_rng(0))
 
     def warn_of_bounds(self, points: np.ndarray, log: Log) -> None:
         """Warn if the draws, or the region beyond where they went, reach a bound."""
@@ -120,8 +161,17 @@ class Target:
             )
 
 
+def target_of(solution: AnySolution, threshold: float | None) -> Target[Any]:
+    """ABC's target if there is a threshold, else Chernozhukov and Hong's."""
+    return (
+        PaperTarget(solution, threshold)
+        if isinstance(solution, Solution)
+        else ConditionalTarget(solution, threshold)
+    )
+
+
 def resolve_proposal(
-    choice: str | StudentProposal, study: Study, solution: Solution
+    choice: str | StudentProposal, study: Study, solution: AnySolution
 ) -> str | StudentProposal:
     """Turn "bootstrap" into the paper's proposal: a t fitted to two-step bootstrap draws."""
     if isinstance(choice, StudentProposal):
@@ -129,16 +179,20 @@ def resolve_proposal(
     check_choice("proposal", choice, ["default", "bootstrap"])
     if choice == "default":
         return choice
-    if len(study.field.fits) > 1 or len(solution.moments.nuisance):
+    if (solution.names and len(study.field.fits) > 1) or solution.nuisances:
         raise InputError(
             'The bootstrap proposal needs shared parameters and covariance moments. Use proposal="default".'
         )
     with warnings.catch_warnings():
         # They concern the bootstrap's own interval, which is not used.
         warnings.simplefilter("ignore", MisalignWarning)
-        draws = two_step_bootstrap(
-            study, draws=500, random_seed=np.random.default_rng(0), progressbar=False
-        ).group()
-    names = solution.moments.names
+        options: dict[str, Any] = {
+            key: solution.settings[key] for key in ("family", "calibrate") if key in solution.settings
+        }
+        # The paper's moments get the paper's proposal.
+        options["resample"] = "rows" if isinstance(solution, Solution) else "weather"
+        rng = np.random.default_rng(0)
+        draws = two_step_bootstrap(study, draws=500, random_seed=rng, progressbar=False, **options).group()
+    names = solution.names
     columns = [draws["beta"].values[0], *(np.log(draws[name].values[0]) for name in names)]
     return StudentProposal.fitted(np.column_stack(columns), names)

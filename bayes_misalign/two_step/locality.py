@@ -1,0 +1,56 @@
+"""Slopes that rest on part of the map, such as a region's. Local errors average out less in them."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bayes_misalign.field.sites import sum_by
+from bayes_misalign.two_step.stage import Stage
+
+
+def _shares(
+    stage: Stage, group: np.ndarray, count: int
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """Each group's share in the rows' weights, and its share in the slopes of each feature that has modifiers.
+
+    The latter is a matrix: how an error in that group's own slopes moves the slopes of all the rows.
+    """
+    model, weights = stage.regression.model, stage.regression.working.root_weights**2
+    blocks = []
+    for slopes in (np.flatnonzero(model.feature_of == feature) for feature in np.unique(model.feature_of)):
+        columns = model.modifiers[:, slopes]
+        if np.ptp(columns, axis=0).any():
+            grams = np.stack(
+                [sum_by(group, columns * (own * weights)[:, None], count) for own in columns.T], axis=1
+            )
+            blocks.append((slopes, np.linalg.solve(grams.sum(axis=0), grams)))
+    return np.bincount(group, weights, count) / weights.sum(), blocks
+
+
+def by_nearest_gauge(stage: Stage, covariance: np.ndarray) -> np.ndarray:
+    """Let each slope meet the errors of its own gauges, where `covariance` has all meet all."""
+    fields, support = stage.imputation.fields, stage.imputation.support
+    if not np.ptp(stage.regression.model.modifiers, axis=0).any():
+        return covariance
+    frame, gauges = (
+        fields[0].stations.frame,
+        np.unique(np.vstack([own.stations.gauge_raw for own in fields]), axis=0),
+    )
+    used, nearest = np.unique(
+        KDTree(frame.points(gauges)).query(frame.points(support.centre))[1], return_inverse=True
+    )
+    plain, blocks = _shares(stage, nearest[support.of_row], len(used))
+    moves = plain[:, None, None] * np.eye(len(covariance))
+    for slopes, shares in blocks:
+        moves[:, slopes[:, None], slopes] = shares
+    return (moves @ covariance @ np.swapaxes(moves, 1, 2)).sum(axis=0) / (plain @ plain)
+
+
+def with_leverage(stage: Stage, by_place: np.ndarray) -> np.ndarray:
+    """Restore to each place's influence what a slope that few places carry has fitted away."""
+    plain, blocks = _shares(stage, stage.imputation.support.of_row, len(by_place))
+    restored = by_place.copy()
+    for slopes, shares in blocks:
+        restored[:, slopes] += (
+            np.einsum("pjk,pk->pj", shares, by_place[:, slopes]) - plain[:, None] * by_place[:, slopes]
+        )
+    return restored
