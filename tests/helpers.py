@@ -42,7 +42,7 @@ def dense_kriging(stations, sites, sill, length, nugget, columns=()):
 
 
 def annihilator(design):
-    return np.eye(len(design)) - design @ np.linalg.pinv(design)
+    return np.eye(len(design)) - design @ np.linalg.pinv(design, rcond=1e-11)
 
 
 def dummies(table, *names):

@@ -62,7 +62,8 @@ def test_no_private_name_is_imported():
 
 def test_the_arithmetic_is_not_given_the_study():
     # Beside the methods' own functions: choosing their rows, their clusters and their first regression.
-    set_up = {"two_step.families", "two_step.error_model", "two_step.stage", "moments.chain"}
+    set_up = {"two_step.families", "two_step.error_model", "two_step.stage", "two_step.field_fit"}
+    set_up |= {"moments.choice", "moments.chain"}
     methods = {getattr(bm, name).__module__.partition(".")[2] for name in bm.__all__ if name != "__version__"}
     takers = {
         module

@@ -51,13 +51,16 @@ def stamped_frequency(dates: pd.DatetimeIndex) -> str:
     """What dates stand for: a month if each is the first, the last or the middle of one, and so on."""
     if not _one_each(dates, "day"):
         return "second"
+    if len(dates) >= 3 and dates.day.isin([14, 15, 16]).all() and _one_each(dates, "month"):
+        return "month"
     for frequency, fewest in (("year", 2), ("quarter", 3), ("month", 2), ("half-month", 4), ("dekad", 4)):
-        # 1 July of each year may as well stand for a month as for a quarter.
-        varied = frequency != "quarter" or dates.month.nunique() > 2
+        # 1 July of each year is a month and no quarter, and every 20th is a day and no dekad.
+        varied = {"quarter": dates.month.nunique() > 2}.get(
+            frequency, frequency not in PART_STARTS or dates.day.nunique() > 1
+        )
         if len(dates) >= fewest and varied and _ends_of(dates, frequency):
             return frequency
-    middles = len(dates) >= 3 and dates.day.isin([14, 15, 16]).all()
-    return "month" if middles and _one_each(dates, "month") else "day"
+    return "day"
 
 
 def regular_frequency(dates: pd.DatetimeIndex) -> str:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.simulation import square_root
+from bayes_misalign.field.simulation import simulate_field, square_root
 from bayes_misalign.study.study import Study
 
 LAYOUTS = ("lattice", "irregular", "clustered", "panel")
@@ -208,3 +208,18 @@ def survey_sample(
     truth = dict(zip(["rain:sex[girl]", "rain:sex[boy]"], SURVEY_SLOPES["height"], strict=True))
     formula = "height ~ rain:sex + sex + season | district + year"
     return Sample(people, table, formula, truth, field_options={"xy": ("x", "y"), "period": "year"})
+
+
+def planted_panel(
+    farms: int, effect: Callable[[pd.DataFrame], Any], years: int = 25, gauges: int = 60
+) -> tuple[pd.DataFrame, Field]:
+    """Farms whose crop is `effect(table)` plus shocks that neighbours share, and the fitted field of rain."""
+    rng, weather = np.random.default_rng(1), Covariance("exponential", 1, 4)
+    points = rng.uniform(0, 12, (gauges + farms, 2))
+    table = pd.DataFrame(np.tile(points, (years, 1)), columns=["x", "y"])
+    table["year"], table["place"] = np.divmod(np.arange(len(table)), len(points))
+    rain, shocks = simulate_field(points, weather, draws=2 * years, random_seed=rng).reshape(2, -1)
+    table["rain"] = rain
+    table["crop"] = effect(table) + shocks + rng.normal(0, 0.5, len(table))
+    field = fit_field("rain ~ 1", table[table["place"] < gauges], xy=("x", "y"), period="year")
+    return table[table["place"] >= gauges].drop(columns="rain").dropna(), field

@@ -18,6 +18,8 @@ _CONVERSIONS = {
     "in kelvin beside Celsius": (1.0, 273.15),
 }
 _MOST_CELLS = 3e7
+# A smaller share of copied readings cannot move the fit.
+_HARMLESS_COPIES = 0.001
 
 
 def _place(stations: Stations, gauge: int | np.integer) -> str:
@@ -40,7 +42,7 @@ def _warn_of_copies(stations: Stations, table: np.ndarray, log: Log) -> None:
     own = max(stations.blocks, key=len)
     near = 0.03 * np.median(own.tree.query(own.points, k=min(4, len(own)))[0][:, -1])
     gaps, nearest = tree.query(points, k=2)
-    copies, apart = [], 0
+    copies, copied, apart = [], 0, 0
     for first in np.flatnonzero(gaps[:, 1] < near):
         second = nearest[first, 1]
         both = table[np.isfinite(table[:, first] + table[:, second])][:, [first, second]]
@@ -53,7 +55,8 @@ def _warn_of_copies(stations: Stations, table: np.ndarray, log: Log) -> None:
             and (len(np.unique(both)) >= 3 or rounded)
         ):
             copies.append(_place(stations, first))
-    if copies:
+            copied += len(both)
+    if copied > _HARMLESS_COPIES * len(stations.values):
         log.warn(
             f"The gauges at {first_few(copies, 3)} seem to be listed twice: a place a rounding away has the "
             "same readings. That hides the nugget and biases the slope. Keep one of each.",
@@ -110,12 +113,15 @@ def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> N
     means = np.nanmean(table[:, used], axis=0)
     around = means[KDTree(stations.gauge_points[used]).query(stations.gauge_points[used], k=8)[1][:, 1:]]
     usual, agreeing = np.median(around, axis=1), np.sort(around, axis=1)[:, 2:5]
-    gaps = np.abs(means - usual)
-    odd = [
-        _place(stations, used[k])
-        for k in np.flatnonzero(gaps > 10 * np.quantile(gaps, 0.7))
-        if _conversion(means[[k]], agreeing[k], 10.0) or _conversion(agreeing[k], means[[k]], 10.0)
-    ]
+    # Only where neighbours otherwise agree, by difference or by ratio, can a unit be told from a mountain.
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs([means - usual, np.log(means / usual)]), posinf=0.0)
+    apart = gaps > 14 * np.quantile(gaps, 0.75, axis=1, keepdims=True)
+    odd = []
+    for k in np.flatnonzero(apart.any(axis=0)):
+        name = _conversion(means[[k]], agreeing[k], 10.0) or _conversion(agreeing[k], means[[k]], 10.0)
+        if name and apart[int(not _CONVERSIONS[name][1]), k]:
+            odd.append(_place(stations, used[k]))
     if odd:
         log.warn(
             f"The gauges at {first_few(odd, 3)} seem to read {stations.term} in another unit than their "

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.checks import warn_of_heavy_tails
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.regional import regional_scores
 from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, count_periods, periods_on
@@ -64,14 +65,9 @@ def check_first_stage(
     with blas_threads(max(field.largest_period for field in fields)):
         # With many periods the variance no longer rests on a Gaussian field.
         clocks = stage.imputation.timeline.clocks
-        spared = [
-            i
-            for clock in clocks
-            if periods_on(stage.imputation, clock) >= ENOUGH_PERIODS
-            for i in clock.fields
-        ]
+        periods = {index: periods_on(stage.imputation, clock) for clock in clocks for index in clock.fields}
         for index, field in enumerate(fields):
-            if index not in spared:
-                warn_of_heavy_tails(field, log)
+            if periods.get(index, 1) < ENOUGH_PERIODS:
+                warn_of_heavy_tails(field, log, on_panel=periods.get(index, 1) >= FEWEST_PERIODS)
         regional = _check_regional_pattern(stage, log) if linear else None
         return {"regional_z": regional, "calibration": _check_at_gauges(stage, calibrated, log)}

@@ -61,7 +61,8 @@ def krige_and_regress(
         one, are left out and counted.
     calibrate : {"auto", True, False}
         Correct the regressors by how the gauges' own readings regress on their predictions from each
-        other. "auto" does so for terms that are not linear, and for several fields.
+        other. "auto" does so for terms that are not linear, for several fields, and on a long panel of at
+        most 50 gauges whose own slope is off by over 5% and one standard error.
 
     Returns
     -------

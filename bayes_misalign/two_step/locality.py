@@ -10,7 +10,7 @@ from bayes_misalign.two_step.stage import Stage
 def _shares(
     stage: Stage, group: np.ndarray, count: int
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """Each group's share in the rows' weights, and its share in the slopes of each feature that has modifiers.
+    """Each group's share in the rows' weights, and in the slopes of each feature that has modifiers.
 
     The latter is a matrix: how an error in that group's own slopes moves the slopes of all the rows.
     """

@@ -13,8 +13,10 @@ from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, fit_at_gauges
 from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS, count_periods
 
 _LEAST_LEFT = 1 / 3
+_THIN, _SMALL_DEPARTURE = 50, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +48,21 @@ class Stage:
         return {"family": self.regression.family, "calibrate": self.calibrated}
 
 
+def _needs_calibration(stage: Stage) -> bool:
+    """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
+    if not stage.imputation.linear or len(stage.covariates) > 1:
+        return True
+    thin = np.median(list(map(len, stage.covariates[0].field.blocks))) <= _THIN
+    if stage.gauges is None or not thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
+        return False
+    departure = np.abs(stage.gauges.matrix.diagonal() - 1)
+    return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())
+
+
 def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
     check_choice("calibrate", calibrate, ["auto", True, False])
     imputation, model, plain = stage.imputation, stage.regression.model, stage.regression.regressors
-    wanted = (not imputation.linear or len(stage.covariates) > 1) if calibrate == "auto" else calibrate
+    wanted = _needs_calibration(stage) if calibrate == "auto" else calibrate
     if not wanted or (gauges := stage.gauges) is None:
         if wanted and distance_ratio(stage.covariates) >= 1e-6:
             message = (
@@ -91,7 +104,7 @@ def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
 
 
 def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
-    """Regress again on calibrated terms; "auto" does so for a curved one, or for several fields."""
+    """Regress again on calibrated terms; "auto" does so where they need it."""
     final = _calibrated(stage, calibrate, log)
     final.regression.report_bias(log)
     return final

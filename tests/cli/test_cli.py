@@ -189,7 +189,12 @@ def test_two_covariates_from_two_tables(sample, tmp_path, command):
         "--draws",
         200,
     )
-    assert status == 0 and re.findall(r"(\w+) +heat +-?\d", out) == ["krige", "bootstrap"]
+    assert status == 0 and re.findall(r"([\w-]+) +heat +-?\d", out) == [
+        "krige",
+        "bootstrap",
+        "min-distance",
+        "abc",
+    ]
 
 
 def test_demo_says_what_is_planted_and_shows_the_truth(command):
@@ -246,7 +251,7 @@ def test_published_files_with_terms_areas_and_counts(published, command, tmp_pat
     study, flags = published
     status, out, err = command("fit", *flags, "--draws", 200, "--validate", 2)
     table = pd.read_csv(tmp_path / "out" / "estimates.csv")
-    assert status == 0 and list(table["method"].unique()) == ["krige", "bootstrap"]
+    assert status == 0 and list(table["method"].unique()) == ["krige", "bootstrap", "min-distance", "abc"]
     with quietly():
         np.testing.assert_allclose(table.iloc[:2, 2:], slopes(bm.krige_and_regress(study, family="poisson")))
     page = (tmp_path / "out" / "report.html").read_text()
@@ -259,7 +264,8 @@ def test_published_files_with_terms_areas_and_counts(published, command, tmp_pat
 def test_validate_prints_the_librarys_table(published, command, tmp_path):
     study, flags = published
     assert command("validate", *flags, "--runs", 2, "--method", "krige")[0] == 0
-    expected = bm.validate(study, runs=2, methods=["krige"], family="poisson", random_seed=1)
+    with quietly():
+        expected = bm.validate(study, runs=2, methods=["krige"], family="poisson", random_seed=1)
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "out" / "validation.csv")["mean"], expected["mean"], rtol=1e-5
     )

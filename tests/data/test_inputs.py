@@ -5,6 +5,7 @@ import io
 import re
 import tracemalloc
 import warnings
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -456,7 +457,8 @@ def test_inputs_are_left_unchanged():
 
 
 @pytest.mark.parametrize(
-    "method", [bm.minimum_distance, bm.sample_abc, bm.sample_posterior, bm.krige_and_gls, bm.joint_model]
+    "method",
+    [partial(bm.minimum_distance, moments="kriging"), bm.sample_posterior, bm.krige_and_gls, bm.joint_model],
 )
 def test_dense_methods_refuse_too_many_places_before_allocating(study, method):
     places = np.random.default_rng(0).uniform(0, 20, (30_000, 3))

@@ -23,7 +23,7 @@ def fit(right, method=bm.krige_and_regress, field=FIELD, **options):
     [
         (bm.krige_and_regress, {"form": "model"}),
         (bm.krige_and_regress, {"se": "robust"}),
-        (bm.two_step_bootstrap, {"random_seed": 1}),
+        (bm.two_step_bootstrap, {"random_seed": 1, "resample": "rows"}),
         (bm.krige_and_gls, {"form": "model"}),
     ],
 )
@@ -105,9 +105,9 @@ def test_a_file_cannot_claim_more_than_it_holds(tmp_path, damage):
 
 def test_the_papers_table():
     first, second = fit("rain | year"), fit("rain + I(rain**2) | place + year")
-    rows = [
-        [cell.strip() for cell in line.split(" | ")] for line in bm.paper_table(first, second).splitlines()
-    ]
+    body, notes = bm.paper_table(first, second).split("\n\n")
+    rows = [[cell.strip() for cell in line.split(" | ")] for line in body.splitlines()]
+    assert "Errors: field errors" in notes
     assert rows[2][1] == f"{slopes(first)[0, 0]:#.3g}" and rows[3][1] == f"({slopes(first)[0, 1]:#.3g})"
     assert [row[1] for row in rows[4:]] == ["", "", "yes", "no", "200", "40", "5"]
     latex = bm.paper_table(first, style="latex", beneath="interval")

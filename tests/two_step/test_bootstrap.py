@@ -58,7 +58,8 @@ def test_has_the_distribution_of_the_papers_pseudocode(formula, trend, cluster):
 
 def test_interpolation_gives_the_exact_draws(survey_study):
     fast, exact = (
-        bm.two_step_bootstrap(survey_study, draws=600, random_seed=1, interpolate=i) for i in (True, False)
+        bm.two_step_bootstrap(survey_study, draws=600, resample="rows", random_seed=1, interpolate=i)
+        for i in (True, False)
     )
     assert fast.diagnostics["interpolated"] and not exact.diagnostics["interpolated"]
     assert np.abs(fast.group()["beta"] - exact.group()["beta"]).max() < 1e-3 * slopes(exact)[:, 1].min()

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from helpers import (
+    ANOMALY,
+    LASTING,
     annihilator,
     dense_panel_kriging,
     dummies,
@@ -15,6 +17,8 @@ from helpers import (
 from scipy import stats
 
 import bayes_misalign as bm
+from bayes_misalign.two_step.locality import by_nearest_gauge
+from bayes_misalign.two_step.stage import Stage
 
 YEARS, PLACES = 24, 12
 
@@ -37,22 +41,34 @@ def parts_of(result):
     }
 
 
-def at_gauges(field, true, expected):
-    table = field.cross_validate()
-    M = annihilator(dummies(table, "x", "period"))
-    x, y = M @ expected(table), M @ true(table)
-    return table, x @ y / (x @ x), x * (y - x * (x @ y) / (x @ x)) / (x @ x)
+def at_gauges(study, true, expected):
+    """Hide each fold, Krige it densely from the rest, and pool the regressions with each fold's own years."""
+    table = study.field.stations.table
+    gauge, xs, ys = study.field.stations.gauge, [], []
+    for fold in (own[gauge] for own in study.gauges.partitions):
+        mean, variance = np.empty((2, len(table)))
+        for hidden in (fold == own for own in np.unique(fold)):
+            W, _, errors = dense_panel_kriging(table[~hidden], table[hidden])
+            mean[hidden] = W @ table["rain"][~hidden]
+            variance[hidden] = errors.diagonal() + ANOMALY["nugget"] + LASTING["nugget"]
+        M = annihilator(dummies(table.assign(cell=10 * table["year"] + fold), "x", "cell"))
+        xs.append(M @ expected(mean, np.sqrt(variance)))
+        ys.append(M @ true(table["rain"].to_numpy()))
+    x, y = np.array(xs), np.array(ys)
+    slope = (x * y).sum() / (x**2).sum()
+    return table, slope, (x * (y - slope * x)).sum(axis=0) / (x**2).sum()
 
 
 def test_the_four_parts(panel):
     people, _, field = panel
-    result = bm.krige_and_regress(bm.Study("outcome ~ rain | place + year", people, field))
+    study = bm.Study("outcome ~ rain | place + year", people, field)
+    result = bm.krige_and_regress(study)
     M, kriged = annihilator(dummies(people, "place", "year")), field.predict(people)["mean"].to_numpy()
     x = M @ kriged
     beta = x @ people["outcome"] / (x @ x)
     u, kriged = (M @ people["outcome"] - beta * x).reshape(YEARS, PLACES), kriged.reshape(YEARS, PLACES)
     G, scores = u @ (kriged - kriged.mean(axis=0)).T / (x @ x), u * x.reshape(YEARS, PLACES) / (x @ x)
-    table, slope, influence = at_gauges(field, lambda t: t["observed"], lambda t: t["predicted"])
+    table, slope, influence = at_gauges(study, lambda rain: rain, lambda mean, sd: mean)
     expected = {
         "anomalies": (G**2).sum() / 23,
         "serial": sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23,
@@ -95,11 +111,10 @@ def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(pa
     with quietly():
         plain, calibrated = (bm.krige_and_regress(study, calibrate=choice) for choice in (False, "auto"))
         drawn = [
-            slopes(bm.two_step_bootstrap(study, calibrate=c, random_seed=1))[0, :2] for c in (False, True)
+            slopes(bm.two_step_bootstrap(study, resample="rows", calibrate=c, random_seed=1))[0, :2]
+            for c in (False, True)
         ]
-    slope = at_gauges(
-        field, lambda t: t["observed"] < 9, lambda t: stats.norm.cdf(9, t["predicted"], t["variance"] ** 0.5)
-    )[1]
+    slope = at_gauges(study, lambda rain: rain < 9, lambda mean, sd: stats.norm.cdf(9, mean, sd))[1]
     assert slopes(calibrated)[0, 0] == pytest.approx(slopes(plain)[0, 0] / slope)
     assert slopes(calibrated)[0, 1] > 1.001 * slopes(plain)[0, 1] / slope
     assert (
@@ -132,3 +147,37 @@ def test_a_counts_field_errors_are_those_of_its_working_regression():
     a = W.T @ (people["count"] - mean) * np.linalg.inv(X.T * mean @ X)[0, 0]
     # The periods' means add a little.
     assert 1 - 1e-6 <= slopes(result)[0, 1] / np.sqrt(a @ K @ a) < 1.2
+
+
+def test_the_full_variance_does_not_depend_on_how_slopes_by_group_are_written(panel):
+    people, _, field = panel
+    people = people.assign(east=1 * (people["x"] > 4))
+    with quietly():
+        apart, nested = (
+            bm.krige_and_regress(bm.Study(f"outcome ~ {right} | place + year", people, field))
+            for right in ("rain:C(east)", "rain + rain:east")
+        )
+    difference = apart.contrast({"rain:C(east)[1]": 1, "rain:C(east)[0]": -1})
+    assert difference["se"].item() == pytest.approx(slopes(nested)[1, 1], rel=1e-4)
+
+
+def test_a_regions_slope_meets_only_its_own_gauges():
+    people, gauges = panel_tables(gauges=60, places=40)
+    people["east"] = 1 * (people["x"] > people["x"].median())
+    stage = Stage.of(bm.Study("outcome ~ rain:C(east) | place + year", people, panel_field(gauges)))
+    # Two halves with gauges of their own: twice the variance each, and next to no covariance.
+    np.testing.assert_allclose(by_nearest_gauge(stage, np.ones((2, 2))), 2 * np.eye(2), atol=0.45)
+
+
+def test_a_control_on_a_panel_has_errors_like_those_clustered_by_period(panel):
+    people, _, field = panel
+    people = people.assign(
+        election=people["year"] % 2, outcome=people["outcome"] + 5 * np.cos(people["year"] ** 2)
+    )
+    study = bm.Study("outcome ~ rain + election | place", people, field)
+    with quietly():
+        ours, robust, clustered = (
+            bm.krige_and_regress(study, **options).summary().at["election", "se"]
+            for options in ({}, {"se": "robust"}, {"se": "cluster", "cluster": "year"})
+        )
+    assert ours > 2 * robust and ours == pytest.approx(clustered, rel=0.3)

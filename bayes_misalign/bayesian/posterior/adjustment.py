@@ -1,6 +1,6 @@
 """Widening the posterior where field errors show that periods are no independent draws from its field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,9 +65,18 @@ class Shortfall:
 
 
 def shortfall_of_fast_model(
-    study: Study, stage: Stage, model: OutcomeModel, posterior: Any, own_prior: bool, log: Log
+    study: Study,
+    stage: Stage,
+    model: OutcomeModel,
+    posterior: Any,
+    own_prior: bool,
+    with_bias: bool,
+    log: Log,
 ) -> Shortfall:
-    """Judge the draws by the field errors of GLS under the same model, and its bias at the gauges."""
+    """Judge the draws by the field errors of GLS under the same model, and its bias at the gauges.
+
+    That bias is measured with noise, so it is reason to widen the draws, and none to warn of them.
+    """
     (covariate,), draws = stage.covariates, posterior["beta"].values.reshape(-1, len(study.terms))
     params = {name: float(posterior[name].median()) for name in model.names}
     with blas_threads(covariate.field.largest_period):
@@ -85,9 +94,12 @@ def shortfall_of_fast_model(
             stage,
             scores,
         )
-        variance = full_variance(checked, calibrated)
-        warn_if_moved(stage, calibrated.beta, variance, "The posterior", log)
-    bias = (scores.beta if own_prior else draws.mean(axis=0)) - calibrated.beta
+        # The draws are not calibrated, so they carry the bias below, and none of the calibration's noise.
+        variance = full_variance(replace(stage, gauges=checked.gauges), scores)
+        warn_if_moved(
+            stage, calibrated.beta if with_bias else draws.mean(axis=0), variance, "The posterior", log
+        )
+    bias = with_bias * ((scores.beta if own_prior else draws.mean(axis=0)) - calibrated.beta)
     return Shortfall.of(
         draws, scores.bread if own_prior else None, variance.covariance + np.outer(bias, bias), variance.df
     )

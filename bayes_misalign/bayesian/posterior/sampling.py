@@ -153,7 +153,13 @@ def sample_posterior(
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
         posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
         judge = partial(
-            shortfall_of_fast_model, study, stage, target.model, own_prior="beta" in priors, log=log
+            shortfall_of_fast_model,
+            study,
+            stage,
+            target.model,
+            own_prior="beta" in priors,
+            with_bias=bool(adjust),
+            log=log,
         )
         advice = 'Raise draws and tune, or use sampler="nuts".'
     else:
