@@ -1,6 +1,7 @@
 """Everything that differs between PyMC 5 and 6, and between their PyTensors."""
 
 import contextlib
+import functools
 import logging
 import sys
 import warnings
@@ -21,7 +22,9 @@ from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from bayes_misalign.core.arviz_compat import savable, to_groups
 
@@ -32,6 +35,7 @@ __all__ = [
     "Op",
     "StepMethodState",
     "ancestors",
+    "at_numpy_speed",
     "dataclass_state",
     "change_dist_size",
     "clone_replace",
@@ -90,6 +94,19 @@ def quiet_sampling() -> Iterator[None]:
 def interpreted() -> contextlib.AbstractContextManager[Any]:
     """Run graphs in Python, for trivial ones that are not worth a compiler's seconds."""
     return pytensor.config.change_flags(mode="FAST_COMPILE")
+
+
+@node_rewriter([Elemwise])
+def _two_at_a_time(graph: Any, node: Any) -> list[Any] | None:
+    """Without a compiler, PyTensor 2 runs a sum or a product of three or more arrays element by element."""
+    if len(node.inputs) < 3 or node.op.scalar_op not in (pytensor.scalar.add, pytensor.scalar.mul):
+        return None
+    return [functools.reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
+
+
+def at_numpy_speed() -> Any:
+    """A mode that compiles nothing, and leaves the work on large arrays to NumPy and LAPACK."""
+    return pytensor.compile.get_mode("FAST_COMPILE").register((in2out(_two_at_a_time), 98))
 
 
 def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **options: Any) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ from bayes_misalign.bayesian.builders.field import GaussianField
 from bayes_misalign.bayesian.builders.regression import OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import replay
 from bayes_misalign.bayesian.pymc_compat import (
+    at_numpy_speed,
     clone_replace,
     pm,
     pt,
@@ -93,7 +94,7 @@ def _at_draws(model: Any, output: Any, posterior: Any, seed: Seed, progressbar: 
     # The work is in LAPACK, so compiling would cost more than it saves.
     with quiet_sampling():
         function = pm.compile(
-            inputs, output, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=resolve_seed(seed)
+            inputs, output, mode=at_numpy_speed(), on_unused_input="ignore", random_seed=resolve_seed(seed)
         )
     arrays, shape = (
         [posterior[item.name].values for item in model.free_RVs],
