@@ -28,6 +28,9 @@ _MODULES = {
     "field.checks": ["rank_covariances"],
     "field.covariance": ["Covariance"],
     "field.fitting": ["fit_field"],
+    "field.several": ["fit_fields"],
+    "readings.aggregation": ["aggregate", "screening"],
+    "readings.anomalies": ["anomaly"],
     "field.model": ["Field"],
     "field.simulation": ["simulate_field"],
     "study.study": ["Study"],
@@ -68,7 +71,7 @@ _MODULES = {
         "plot_surface",
     ],
     "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
-    "reporting.panel_plots": ["plot_lasting"],
+    "reporting.panel_plots": ["plot_lasting", "plot_availability"],
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
     "experiments.demo": ["demo_data"],
@@ -126,9 +129,12 @@ if TYPE_CHECKING:
     from bayes_misalign.field.covariance import Covariance as Covariance
     from bayes_misalign.field.fitting import fit_field as fit_field
     from bayes_misalign.field.model import Field as Field
+    from bayes_misalign.field.several import fit_fields as fit_fields
     from bayes_misalign.field.simulation import simulate_field as simulate_field
     from bayes_misalign.moments.estimator import minimum_distance as minimum_distance
     from bayes_misalign.moments.forms import Moment as Moment
+    from bayes_misalign.readings.aggregation import aggregate as aggregate, screening as screening
+    from bayes_misalign.readings.anomalies import anomaly as anomaly
     from bayes_misalign.reporting.chain_plots import (
         plot_acceptance as plot_acceptance,
         plot_autocorr as plot_autocorr,
@@ -152,7 +158,10 @@ if TYPE_CHECKING:
         plot_forest as plot_forest,
         plot_response as plot_response,
     )
-    from bayes_misalign.reporting.panel_plots import plot_lasting as plot_lasting
+    from bayes_misalign.reporting.panel_plots import (
+        plot_availability as plot_availability,
+        plot_lasting as plot_lasting,
+    )
     from bayes_misalign.reporting.paper_table import paper_table as paper_table
     from bayes_misalign.reporting.report import write_report as write_report
     from bayes_misalign.reporting.tables import (

@@ -73,6 +73,20 @@ def command_with_terms(folder):
     return command(folder, *flags) | {"with --method krige (s)": alone["time (s)"]}
 
 
+def samplers(folder):
+    """Each on a study of its own, so that it pays for the field errors; the first also imports PyMC."""
+    (counties, stations), row = tables(folder), {}
+    for sampler in ("sample_abc", "sample_quasi_posterior"):
+        fields = bm.fit_fields(f"{' + '.join(WEATHER)} ~ 1", stations, **PLACE, **QUIET)
+        study = bm.Study(TERMS, counties, fields, places=folder / "corn_belt/counties.geojson", on="fips")
+        elapsed, result = seconds(lambda name=sampler, study=study: getattr(bm, name)(study, random_seed=1))
+        ours, krige = (own.summary(controls=False) for own in (result, bm.krige_and_regress(study)))
+        gaps = (ours - krige)[["lower", "upper"]].abs().max(axis=1) / (krige["upper"] - krige["lower"])
+        row |= {f"{sampler} (s)": elapsed, f"{sampler}: bulk ESS": result.diagnostics["ess_bulk"]}
+        row[f"{sampler}: farthest bound, in widths"] = gaps.max()
+    return row
+
+
 def posterior(folder):
     study = plain_study(*tables(folder))
     elapsed, result = seconds(lambda: bm.sample_posterior(study, random_seed=1, **QUIET))

@@ -16,6 +16,7 @@ import warnings
 from pathlib import Path
 
 import corn
+import daily
 import numpy as np
 import peers
 from scipy.linalg import cho_factor, cho_solve
@@ -135,6 +136,9 @@ CASES = {
     "latent-binary-spatial": lambda _: corn.latent_binary(_, "spatial"),
     "stations-2000": lambda _: peers.against_gpboost(2_000),
     "stations-50000": lambda _: peers.against_gpboost(50_000),
+    "corn-daily": daily.corn_belt,
+    "national-daily": daily.national,
+    "corn-samplers": corn.samplers,
     "million-rows": peers.against_pyfixest,
 }
 NEED_DATA = ("rivers", "posterior", *(name for name in CASES if name.startswith("corn")))

@@ -22,7 +22,8 @@ def _shared(
         str, Option(help='Such as "height ~ rain:sex + sex | district"; several outcomes: "a + b ~ ...".')
     ],
     field: Annotated[
-        list[str] | None, Option(help='Such as "rain ~ 1"; repeat it for several covariates.')
+        list[str] | None,
+        Option(help='Such as "rain ~ 1"; for several, repeat it or write "heat + rain ~ 1".'),
     ] = None,
     lonlat: Annotated[Pair, Option(metavar="LON LAT", help="Coordinate columns, in degrees.")] = None,
     xy: Annotated[Pair, Option(metavar="X Y", help="Coordinate columns, projected.")] = None,

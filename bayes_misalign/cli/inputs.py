@@ -105,10 +105,14 @@ def gather_fields(flags: SimpleNamespace) -> list[Any]:
             raise InputError(f"{path} holds an estimate, not a field.")
         for text in fields[-1].warnings:
             say(f"warning: {text}")
-    return fields + [_fit_field(formula, path, flags) for formula, path in zip(formulas, tables, strict=True)]
+    return fields + [
+        own
+        for formula, path in zip(formulas, tables, strict=True)
+        for own in _fit_fields(formula, path, flags)
+    ]
 
 
-def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
+def _fit_fields(formula: str, path: Path, flags: SimpleNamespace) -> list[Any]:
     from bayes_misalign.data.formula import parse_formula
 
     table, missing = (
@@ -119,6 +123,7 @@ def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
         left = parse_formula(formula).left[0]
         if (
             left.variables != [left.expr]
+            or len(parse_formula(formula).left) > 1
             or not flags.period
             or not (flags.station or flags.lonlat or flags.xy)
         ):
@@ -150,4 +155,7 @@ def _fit_field(formula: str, path: Path, flags: SimpleNamespace) -> Any:
         }
     elif flags.station_on:
         raise InputError("--station-on goes with --station-places.")
-    return bm.fit_field(formula, table, **{name: value for name, value in given.items() if value is not None})
+    given = {name: value for name, value in given.items() if value is not None}
+    # In a table from aggregate, a term that a gauge lacks is no slip.
+    several = len(parse_formula(formula).left) > 1 or "share" in table.columns
+    return bm.fit_fields(formula, table, **given) if several else [bm.fit_field(formula, table, **given)]

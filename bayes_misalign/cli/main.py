@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 import bayes_misalign
+from bayes_misalign.cli.aggregate import aggregate
 from bayes_misalign.cli.demo import demo
 from bayes_misalign.cli.fit import fit
 from bayes_misalign.cli.replicate import replicate
@@ -17,7 +18,7 @@ from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarnin
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, fit, validate, replicate):
+for command in (demo, aggregate, fit, validate, replicate):
     app.command()(command)
 
 

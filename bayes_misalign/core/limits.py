@@ -10,6 +10,7 @@ LIMITS = {
     "stations in a period, for a variogram fit": 5_000,
     "fixed-effect levels outside the largest effect": 10_000,
     "cells in the matrix of controls": 500_000_000,
+    "days times gauges times variables": 2_000_000_000,
     "bootstrap draws": 10_000_000,
     "moments times stations times (stations + places) in a period": 600_000_000,
     "places or stations in a period": 5_000,

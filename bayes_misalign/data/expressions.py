@@ -103,13 +103,13 @@ def names_in(node: ast.expr) -> list[str]:
     return list(dict.fromkeys(item.id for item in walk(node) if isinstance(item, ast.Name)))
 
 
-def vet(node: ast.expr, text: str) -> None:
-    """Refuse a tree with anything that `Evaluator` has no rule for."""
+def vet(node: ast.expr, text: str, extra: tuple[str, ...] = ()) -> None:
+    """Refuse a tree with anything that `Evaluator` has no rule for, other than the `extra` functions."""
     for item in walk(node):
-        if isinstance(item, ast.Call) and function_of(item) not in FUNCTIONS:
+        if isinstance(item, ast.Call) and function_of(item) not in FUNCTIONS + extra:
             name = function_of(item) or "(...)"
             raise InputError(
-                f"Unknown function {name!r} in {text!r}. {suggestion(name, sorted(FUNCTIONS))} "
+                f"Unknown function {name!r} in {text!r}. {suggestion(name, sorted(FUNCTIONS + extra))} "
                 "Or compute the column beforehand."
             )
         signs = [item.op] if isinstance(item, ast.BinOp | ast.UnaryOp) else getattr(item, "ops", [])

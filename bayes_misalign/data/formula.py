@@ -148,7 +148,7 @@ class _Restore(ast.NodeTransformer):
         )
 
 
-def _expression(tokens: Sequence[Token]) -> ast.expr:
+def _expression(tokens: Sequence[Token], extra: tuple[str, ...] = ()) -> ast.expr:
     """Python's grammar reads the arithmetic, with a placeholder for every name."""
     names: list[str] = []
     words = []
@@ -173,8 +173,18 @@ def _expression(tokens: Sequence[Token]) -> ast.expr:
             f"Could not read {_spell(tokens)!r} in the formula. A column name with spaces goes in "
             "`backticks`."
         ) from error
-    vet(tree, _spell(tokens))
+    vet(tree, _spell(tokens), extra)
     return tree
+
+
+def parse_expression(text: str, extra: tuple[str, ...]) -> ast.expr:
+    """Read arithmetic on columns, which may also call the `extra` functions."""
+    if len(text) > _LONGEST:
+        raise InputError(f"An expression may have at most {_LONGEST:,} characters.")
+    try:
+        return _expression(_tokens(text), extra)
+    except RecursionError as error:
+        raise InputError("The expression is nested too deeply.") from error
 
 
 def factor_of(tree: ast.expr) -> Factor:

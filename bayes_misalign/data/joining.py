@@ -84,8 +84,11 @@ def add_station_places(
     if (keys := join_places(table, places, on)) is None or (other := table.places) is None:
         return add_coordinates(table, lonlat, xy)
     coordinates = add_coordinates(other, lonlat, xy)
-    other.refuse_missing()
     raw = other.frame[list(coordinates.columns)].to_numpy()
+    # A gauge without coordinates gets missing ones, and is then dropped and counted with all such rows.
+    placed = np.isfinite(raw).all(axis=1)
+    other.keep(placed)
+    raw, keys = raw[placed], (keys[0], keys[1][placed])
     first = distinct_rows(np.column_stack([keys[1], raw]))[0]
     if (moved := np.bincount(keys[1][first])[keys[1]] > 1).any():
         raise InputError(
@@ -93,5 +96,5 @@ def add_station_places(
             "each, or join on more columns."
         )
     for name, column in zip(coordinates.columns, raw[first].T, strict=True):
-        table.frame[name] = column[keys[0][table.frame.index]]
+        table.frame[name] = pd.Series(column, keys[1][first]).reindex(keys[0][table.frame.index]).to_numpy()
     return coordinates

@@ -64,7 +64,7 @@ def convert_columns(table: pd.DataFrame, decimal: str | None, commas: bool) -> t
     `commas` tells that the file is comma-separated, where a point is never taken to group thousands.
     """
     table, notes, evidence = table.copy(), [], marks_in(table)
-    for name in table:
+    for name in (name for name in table if table[name].dtype.kind != "f"):
         codes, distinct = pd.factorize(table[name])
         cells = [str(cell) for cell in distinct]
         marks = "".join(mark for mark in possible_marks(cells) if mark in (decimal or ".,"))

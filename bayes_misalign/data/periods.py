@@ -205,7 +205,7 @@ class Calendar:
         if covered > 1.4 * days:
             raise InputError(
                 f"The outcomes are by {theirs.stands_for} ({first_few(other.labels, 3)}), but {finer}, and "
-                f"one of them cannot stand for the whole. First aggregate the readings. {advice}"
+                f"one of them cannot stand for the whole. First sum the readings with aggregate. {advice}"
             )
         if (
             theirs.exact_days
@@ -215,7 +215,7 @@ class Calendar:
         ):
             log.warn(
                 f"The outcomes come once a {theirs.frequency}, but {finer}, so each meets one reading. If "
-                f"they are totals, first aggregate the readings. {advice}",
+                f"they are totals, first sum the readings with aggregate. {advice}",
                 DataWarning,
             )
 

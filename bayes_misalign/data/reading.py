@@ -17,19 +17,35 @@ from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.data.delimited import decode, sheet_records, tabulate, text_records
+from bayes_misalign.data.files import files_in, stacked
 from bayes_misalign.data.labels import label_of
 from bayes_misalign.data.layers import read_layer
 from bayes_misalign.data.numbers import convert_columns
+from bayes_misalign.data.services import read_own_layout, time_series, with_our_columns
 
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".dta", ".sav", ".parquet", ".pq", *_GEOGRAPHIC)
+_TABLES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".dly",
+    ".nc",
+    ".xlsx",
+    ".xlsm",
+    ".dta",
+    ".sav",
+    ".parquet",
+    ".pq",
+    *_GEOGRAPHIC,
+)
 _PERIOD_IN_NAME = re.compile(r"(\D*)([12]\d{3}(?:[-/.]?\d\d){0,2})(?: 00:00:00)?(\D*)")
 
 
 @checked_keywords
 def read_table(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -37,12 +53,14 @@ def read_table(
     sheet: str | None = None,
     wide: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, Excel, Stata, SPSS, Parquet or geographic file, packed or not.
+    """Read a CSV, Excel, Stata, SPSS, Parquet, netCDF or geographic file, or a weather service's.
 
     Parameters
     ----------
-    path : path
-        The ending tells the kind; an unknown one is read as delimited text.
+    path : path, folder, pattern or list of paths
+        The ending tells the kind; an unknown one is read as delimited text. Several files are one table. The
+        tables of GHCN-Daily, NOAA, the EPA, DWD and ECA&D are read with their codes and flags, and gain
+        columns such as ``station`` and ``rain_mm``; ``attrs["notes"]`` says what units were read.
     encoding, separator, decimal : str, optional
         Detected when left out.
     sheet : str, optional
@@ -64,14 +82,15 @@ def read_table(
     return table
 
 
-def read_cells(path: PathLike, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+def read_cells(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFrame:
     """`read_table`, leaving text as it was typed until each column's role is known."""
-    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
-        raise InputError(f"A file is read from its path, not from a {type(path).__name__}.")
-    source, log = Path(path).expanduser(), Log()
+    tables = [_read_file(source, **options) for source in files_in(path)]
+    return tables[0] if len(tables) == 1 else stacked(tables)
+
+
+def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+    log = Log()
     check_choice("decimal mark", options.get("decimal"), [None, ".", ","])
-    if not source.is_file():
-        raise InputError(f"{source} is a folder, not a table." if source.is_dir() else f"No file {source}.")
     if wide is not None and (isinstance(wide, str) or len(set(wide)) != 2):
         raise InputError(f'wide names the periods and the values, such as ("year", "rain"), not {wide!r}.')
     try:
@@ -122,13 +141,20 @@ def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path
 
 def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.DataFrame:
     suffix, decimal = source.suffix.lower(), options.get("decimal")
+    if suffix in (".nc", ".nc4", ".cdf"):
+        import xarray as xr
+
+        with xr.open_dataset(source) as dataset:
+            return time_series(dataset.load(), log)
     if suffix not in (".parquet", ".pq", ".dta", ".sav", ".zsav", *_GEOGRAPHIC):
         if suffix in (".xlsx", ".xlsm", ".xls"):
             records, separator = sheet_records(source, options.get("sheet"), decimal or "."), ""
         else:
             text = decode(source, options.get("encoding"), log)
+            if (own := read_own_layout(text, source.name, log)) is not None:
+                return own.set_axis(pd.RangeIndex(1, len(own) + 1))
             records, separator = text_records(text, options.get("separator"), source)
-        table = tabulate(records, source, log, wide)
+        table = with_our_columns(tabulate(records, source, log, wide), source.name, log)
         table.attrs.update(separator=separator, decimal=decimal)
         return table
     labels: dict[str, Any] = {}

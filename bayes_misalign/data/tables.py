@@ -1,7 +1,6 @@
 """The one place where a user's table is checked and cleaned. A column's role decides how it is read."""
 
 import copy
-import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -14,10 +13,12 @@ from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import suggestion
 from bayes_misalign.data import numbers
 from bayes_misalign.data.codes import Codes, Missing
+from bayes_misalign.data.files import names_files
 from bayes_misalign.data.labels import distinct_rows, joined_label, label_of, sorted_labels
 from bayes_misalign.data.reading import read_cells, wide_columns
+from bayes_misalign.data.services import time_series
 
-# A pandas, polars or Arrow frame, a mapping of columns, or a file's path.
+# A pandas, polars or Arrow frame, a mapping of columns, an xarray time series, or files' paths.
 TableLike: TypeAlias = Any
 Columns: TypeAlias = str | Sequence[str]
 Keys: TypeAlias = Columns | Mapping[str, str]
@@ -38,8 +39,13 @@ def column_names(option: str, value: Any) -> list[str]:
 
 def _as_frame(data: TableLike, role: str) -> pd.DataFrame:
     """A pandas frame of our own, with any named index levels among its columns."""
-    if isinstance(data, str | os.PathLike):
+    if names_files(data):
         return read_cells(data)
+    if hasattr(data, "data_vars"):
+        log = Log()
+        frame = time_series(data, log)
+        frame.attrs = {"notes": log.notes}
+        return frame
     if isinstance(data, pd.DataFrame):
         # From pandas 3 on, a later change to either frame makes the copy.
         frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
@@ -148,7 +154,7 @@ class Table:
             column = self.source.iloc[:, found[0]]
         return column if len(self) == len(column) else column.iloc[self.frame.index]
 
-    def _distinct(self, name: str, as_labels: bool = False) -> tuple[np.ndarray, list[Any]]:
+    def distinct(self, name: str, as_labels: bool = False) -> tuple[np.ndarray, list[Any]]:
         """Each row's position among the column's distinct cells, or -1 for a gap or a declared code."""
         column, codes = self._column(name), Codes.of(self.missing, name).labels
         try:
@@ -201,7 +207,7 @@ class Table:
         )
 
     def _parsed(self, name: str) -> np.ndarray:
-        index, cells = self._distinct(name)
+        index, cells = self.distinct(name)
         values = np.array([np.nan if isinstance(cell, str) else _as_float(cell) for cell in cells] + [np.nan])
         texts = {i: cell for i, cell in enumerate(cells) if isinstance(cell, str)}
         if all(cell.lower() in numbers.TRUTH for cell in texts.values()):
@@ -257,7 +263,7 @@ class Table:
         """Take a column of group labels; `named` prefers a Stata or SPSS value's label to its number."""
         if name in self.groups:
             return
-        column, (index, cells) = self._column(name), self._distinct(name, as_labels=True)
+        column, (index, cells) = self._column(name), self.distinct(name, as_labels=True)
         if (
             column.dtype.kind == "f"
             and cells
@@ -298,7 +304,7 @@ class Table:
         column = self._column(name)
         if column.dtype.kind in "biufmM":
             return self.add_numbers(name)
-        index, cells = self._distinct(name)
+        index, cells = self.distinct(name)
         texts = [str(cell) for cell in cells]
         numeric = np.array(
             [numbers.is_number(text) or text.lower() in numbers.TRUTH for text in texts], dtype=bool

@@ -13,6 +13,7 @@ import numpy as np
 from bayes_misalign.bayesian.quasi.sampling import PAPER_XI
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.experiments import designs
+from bayes_misalign.experiments.daily import NETWORKS, DailyGauges
 from bayes_misalign.experiments.demo import colorado_sample
 from bayes_misalign.experiments.methods import Method, method
 from bayes_misalign.experiments.panels import HiddenGauges, Placebo
@@ -150,6 +151,23 @@ def _panels(folder: Path) -> list[Design]:
             panel,
         )
         for panel, kind, methods, options in rows
+    ]
+    corn, ceara_days = NETWORKS
+    daily = {
+        "degree days": (
+            corn,
+            {"gdd": "degree_days(tmin_c, tmax_c, 10, 29)", "edd": "degree_days(tmin_c, tmax_c, 29)"},
+        ),
+        "bins": (corn, {"days": "bins(tmax_c, [20, 25, 29, 32, 35])"}),
+        "rain": (corn, {"rain": "rain_mm"}),
+        "dry days": (corn, {"dry": "rain_mm < 1"}),
+        "season's rain": (ceara_days, {"rain": "rain_mm"}),
+    }
+    found += [
+        Design(
+            f"{network}: {kind}", DailyGauges(folder, network, tuple(terms.items())), [krige], True, network
+        )
+        for kind, (network, terms) in daily.items()
     ]
     placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
     return found + [

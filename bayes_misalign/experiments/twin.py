@@ -109,7 +109,7 @@ class Twins:
         gauges, terms = study.gauges, study.encoding
         self.values = np.full((len(gauges.timeline), len(gauges.raw), len(terms.features)), np.nan)
         for index, feature in enumerate(terms.features):
-            self.values[gauges.period, gauges.gauge, index] = gauges.true(feature.tree, terms.evaluator)
+            self.values[gauges.period, gauges.gauge, index] = gauges.truth(feature, terms.evaluator)
         self.periods_read = np.isfinite(self.values[np.unique(study.rows.period)]).all(axis=2).sum(axis=0)
         if np.count_nonzero(self.periods_read) < _FEWEST_GAUGES:
             raise InputError(

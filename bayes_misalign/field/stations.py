@@ -31,7 +31,9 @@ from bayes_misalign.data.tables import Columns, Table, column_names
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.transform import Transform
 
-SINGLE_PERIOD = "all"
+SINGLE_PERIOD, SHARE = "all", "share"
+# A reading with more of its days filled leans on its neighbours, and cannot check them.
+_WELL_READ = 0.95
 _FEWEST_STATIONS = 6
 # Where this many gauges or more all read the same, as on a dry day, the field is that value.
 _FEWEST_ALIKE = 3
@@ -105,6 +107,7 @@ class Stations:
         for name in self.period_columns:
             table.add_labels(name)
         table.drop_missing()
+        _add_share(table)
 
         raw = checked_positions(table, coordinates)
         self.transform, values = Transform.fit(self.factor, table)
@@ -225,6 +228,13 @@ class Stations:
         return (block >= 0) | np.isfinite(level)
 
     @property
+    def well_read(self) -> np.ndarray:
+        """Which readings can serve as the truth."""
+        if SHARE not in self.table or SHARE in (*self.variables, *self.trend_variables):
+            return np.ones(len(self.values), dtype=bool)
+        return self.table[SHARE].to_numpy() >= _WELL_READ
+
+    @property
     def trend_variables(self) -> list[str]:
         """The columns that the trend reads, other than the coordinates."""
         names = {name for factor in self.design.factors for name in factor.variables}
@@ -299,6 +309,16 @@ class Stations:
         return Sites(
             block[chosen], raw[first][own], self.frame.points(raw[first])[own], trend[first][own], of_row
         )
+
+
+def _add_share(table: Table) -> None:
+    """Keep the share of each reading's days that were really read, as `aggregate` gives it."""
+    if table.has(SHARE) and SHARE not in table.frame and SHARE not in table.groups:
+        share = pd.to_numeric(
+            table.source[table.spelling(SHARE)].iloc[table.frame.index], errors="coerce"
+        ).astype(float)
+        if share.between(0, 1).all() and share.median() >= 0.75:
+            table.frame[SHARE] = share.to_numpy()
 
 
 def flaw_of(block: Block) -> str | None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import InputError
@@ -52,4 +53,47 @@ def plot_lasting(field: Field) -> Figure:
         ylim=(0, None),
     )
     lags.legend(loc="lower right")
+    return figure
+
+
+@styled
+def plot_availability(table: pd.DataFrame) -> Figure:
+    """Draw which gauges reported when, and how completely.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `aggregate` returned.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(table, pd.DataFrame) or not {"year", "share"} <= set(table.columns):
+        raise InputError("plot_availability takes the table that aggregate returned.")
+    part, parts = next(
+        ((name, count) for name, count in (("month", 12), ("week", 53)) if name in table), (None, 1)
+    )
+    time = table["year"].astype(int) * parts + (table[part].astype(int) - 1 if part else 0)
+    shares = table["share"].astype(float).groupby([table.iloc[:, 0], time]).first().unstack()
+    shares = shares.reindex(columns=range(time.min(), time.max() + 1))
+    read = shares.notna().to_numpy()
+    order = np.lexsort((-read.sum(axis=1), read.argmax(axis=1)))
+    edges = (np.array([time.min(), time.max() + 1]) - 0.5 * (part is None)) / parts
+    figure, (axis,) = new_figure(7.5, 4.5)
+    picture = axis.imshow(
+        100 * shares.to_numpy()[order],
+        aspect="auto",
+        interpolation="nearest",
+        extent=(*edges, len(shares), 0),
+        cmap="viridis_r",
+        vmin=50,
+        vmax=100,
+    )
+    figure.colorbar(picture, ax=axis, label="Days read (%); white: too few, or none")
+    axis.set(
+        xlabel="Year", ylabel="Gauges, by their first period", title=f"When {len(shares):,} gauges reported"
+    )
+    axis.locator_params(integer=True)
+    axis.grid(False)
     return figure

@@ -81,6 +81,15 @@ class Gauges:
         level = self.timeline.levels[atom][self.period]
         return np.where(np.isnan(level), self._readings[atom.field][self.rows[atom]], level)
 
+    def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
+        """A feature in each cell whose readings were read well enough to check others by, or NaN."""
+        values = self.true(feature.tree, evaluator)
+        for atom in feature.atoms:
+            stations = self.fields[atom.field].stations
+            good = np.append(stations.well_read[np.r_[tuple(block.rows for block in stations.blocks)]], True)
+            values = np.where(good[self.rows[atom]], values, np.nan)
+        return values
+
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
         """A function of the readings in each cell, or NaN."""
         return at_values(tree, self.reading, evaluator)

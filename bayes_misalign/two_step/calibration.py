@@ -150,7 +150,7 @@ def fit_at_gauges(
     """A with its influence, with place and period effects as in `absorbs`; None with too few gauges."""
     count = len(features)
     expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
-    true = np.column_stack([gauges.true(feature.tree, evaluator) for feature in features])
+    true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
     known = np.isfinite(true) & np.isfinite(expected).all(axis=(0, 2))[:, None]
     matrix, influence = np.eye(count), np.zeros((len(true), count, count))
     checked, gram = np.zeros(count, dtype=bool), np.zeros((count, count))

@@ -47,7 +47,7 @@ def calibrated_gls(
     if stage.gauges is None or not halves:
         return None
     (feature,), evaluator = stage.imputation.features, stage.imputation.evaluator
-    true = gauges.true(feature.tree, evaluator)
+    true = gauges.truth(feature, evaluator)
     products = np.zeros((2, len(true)))
     for half in halves:
         expected = gauges.expected([feature], evaluator, half)[:, 0]

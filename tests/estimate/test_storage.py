@@ -66,7 +66,7 @@ def test_fields_round_trip_and_are_reusable(tmp_path):
         )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("pair", ["pymc5", "pymc6"])
 def test_files_of_every_format_open(pair, version):
     expected = json.loads((FIXTURES / f"format{version}-{pair}.json").read_text())
