@@ -77,6 +77,14 @@ def test_files_of_every_format_open(pair, version):
     np.testing.assert_allclose(field.predict(pd.DataFrame(expected["sites"])), expected["kriged"])
 
 
+def test_a_response_from_format_2_is_the_one_that_its_release_gave():
+    """Of bs(rain, df=3) + I(rain < 300) + lag(sqrt(rain), 1) + rain:lat, with the field in roots."""
+    found = bm.load(FIXTURES / "format2-curve.nc").response("rain", at=[250, 400, 600], reference=350)
+    expected = np.array(json.loads((FIXTURES / "format2-curve.json").read_text()))
+    # That release gave a response a symmetric normal interval, whatever its slopes' were.
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[:, :2])
+
+
 def test_foreign_damaged_and_newer_files_are_refused(results, tmp_path):
     whole = results[3].save(tmp_path / "newer.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])
