@@ -355,3 +355,17 @@ def test_response_at_a_lag_that_the_formula_lacks():
 
     assert response(0) == pytest.approx(10, abs=2), "the clean twin fails"
     right_or_told(lambda: response(2), None, r"lag", value=float)
+
+
+@pytest.mark.parametrize("convert", [lambda x: 10 * x, lambda x: x / 10, lambda x: 1.8 * x + 32])
+def test_a_gauge_in_another_unit_is_told_from_one_that_merely_reads_low(convert):
+    gauges = panel(12, mean=15, sd=1, lasting=0.5)[1]
+    odd, options = gauges.station == gauges.station.iloc[0], {"lonlat": ("lon", "lat"), "period": "t"}
+    unrelated = np.random.default_rng(0).exponential(1, odd.sum())
+    tables = [gauges.copy(), gauges.copy()]
+    tables[0].loc[odd, "rain"] = convert(gauges.rain[odd])
+    tables[1].loc[odd, "rain"] = 1.5 * unrelated / unrelated.mean()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        said = [" ".join(bm.fit_field("rain ~ 1", table, **options).warnings) for table in tables]
+    assert ["another unit" in text for text in said] == [True, False]

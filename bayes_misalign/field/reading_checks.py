@@ -106,12 +106,22 @@ def _warn_of_unit_by_period(stations: Stations, table: np.ndarray, log: Log) -> 
         )
 
 
+def _follows(own: np.ndarray, neighbours: np.ndarray, conversion: str) -> bool:
+    """Whether a gauge, once converted, rises and falls with its neighbours about as closely as they do."""
+    factor, shift = _CONVERSIONS[conversion]
+    theirs = pd.DataFrame(neighbours)
+    usual = theirs.median(axis=1)
+    converted = factor * own + shift if np.nanmean(own) < usual.mean() else (own - shift) / factor
+    return bool((converted - usual).std() <= 4 * theirs.sub(usual, axis=0).std().median())
+
+
 def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> None:
     counts = np.isfinite(table).sum(axis=0)
     if table.shape[1] < 12 or len(used := np.flatnonzero(counts >= 3)) < 12:
         return
     means = np.nanmean(table[:, used], axis=0)
-    around = means[KDTree(stations.gauge_points[used]).query(stations.gauge_points[used], k=8)[1][:, 1:]]
+    near = KDTree(stations.gauge_points[used]).query(stations.gauge_points[used], k=8)[1][:, 1:]
+    around = means[near]
     usual, agreeing = np.median(around, axis=1), np.sort(around, axis=1)[:, 2:5]
     # Only where neighbours otherwise agree, by difference or by ratio, can a unit be told from a mountain.
     with np.errstate(all="ignore"):
@@ -120,7 +130,9 @@ def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> N
     odd = []
     for k in np.flatnonzero(apart.any(axis=0)):
         name = _conversion(means[[k]], agreeing[k], 10.0) or _conversion(agreeing[k], means[[k]], 10.0)
-        if name and apart[int(not _CONVERSIONS[name][1]), k]:
+        if not name or not apart[int(not _CONVERSIONS[name][1]), k]:
+            continue
+        if _follows(table[:, used[k]], table[:, used[near[k]]], name):
             odd.append(_place(stations, used[k]))
     if odd:
         log.warn(
