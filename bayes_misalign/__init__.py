@@ -72,6 +72,7 @@ _MODULES = {
     ],
     "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
     "reporting.panel_plots": ["plot_lasting", "plot_availability"],
+    "reporting.regression_plots": ["plot_partial"],
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
     "experiments.demo": ["demo_data"],
@@ -163,6 +164,7 @@ if TYPE_CHECKING:
         plot_lasting as plot_lasting,
     )
     from bayes_misalign.reporting.paper_table import paper_table as paper_table
+    from bayes_misalign.reporting.regression_plots import plot_partial as plot_partial
     from bayes_misalign.reporting.report import write_report as write_report
     from bayes_misalign.reporting.tables import (
         compare as compare,

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -154,9 +155,11 @@ def plot_response(
     -------
     matplotlib.figure.Figure
     """
-    table = estimate.response(
-        name, at=at, reference=reference, lags=lags, given=given, level=level
-    ).sort_index()
+    options: dict[str, Any] = {"reference": reference, "lags": lags, "given": given, "level": level}
+    table = estimate.response(name, at=at, **options).sort_index()
+    if at is None:
+        # At a point for each pixel, a bin's edge is a step and no ramp.
+        table = estimate.response(name, at=np.linspace(*table.index[[0, -1]], 700).tolist(), **options)
     base = estimate.spans[name][1] if reference is None else reference
     if at is None:
         # The band closes at the reference, which a grid would miss.

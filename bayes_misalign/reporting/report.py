@@ -23,6 +23,8 @@ from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.model import Field
 from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest, plot_response
+from bayes_misalign.reporting.methods_text import methods_paragraph
+from bayes_misalign.reporting.regression_plots import plot_partial
 from bayes_misalign.reporting.tables import (
     compare,
     distinct_names,
@@ -31,7 +33,9 @@ from bayes_misalign.reporting.tables import (
     mcmc_summary,
     text_cells,
 )
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.families import MEANING
 from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
@@ -112,6 +116,10 @@ def _headline(estimate: Estimate, level: float) -> list[str]:
     return sentences
 
 
+def _shares_field_errors(item: Estimate) -> bool:
+    return item.settings.get("moments") == "conditional" or item.settings.get("resample") == "weather"
+
+
 def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None:
     """One sentence on whether the methods agree with the leading one, and why any do not."""
     ours, reasons, compared = lead.summary(level, controls=False), [], False
@@ -130,11 +138,14 @@ def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None
             reasons.append(f"{item.label} has an interval {width:.1f} times as long, as it {why}")
         elif width > 1.5:
             reasons.append(f"{item.label} has an interval {width:.1f} times as long")
+    if not compared:
+        return None
     if not reasons:
-        return (
-            "The methods agree: their estimates are within a standard error, with like intervals."
-            if compared
-            else None
+        echoes = [item.label for item in items if item is not lead and _shares_field_errors(item)]
+        return "The methods agree: their estimates are within a standard error, with like intervals." + (
+            f" That is no independent check for {', '.join(echoes)}, built on the same field errors."
+            if echoes
+            else ""
         )
     return f"Not all methods agree with it: {'; '.join(reasons)}."
 
@@ -169,8 +180,15 @@ def _result_parts(lead: Estimate, level: float) -> list[Part]:
     return parts
 
 
-def _field_parts(field: Field, refit: bool, whole: bool) -> list[Part]:
+def _period_to_map(covariate: Covariate) -> object:
+    """Of the periods that the study reads, the one with most stations."""
+    blocks = [covariate.field.blocks[position] for position, _ in covariate.sites.by_period()]
+    return max(blocks, key=len).label if blocks and covariate.field.stations.period else None
+
+
+def _field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
     """With several fields, each gets only the main checks."""
+    field, period = covariate.field, _period_to_map(covariate)
     others: dict[str, Field] = {}
     for family in FAMILIES if refit else ():
         # A family that cannot be fitted is no rival, and must not cost the report.
@@ -201,11 +219,11 @@ def _field_parts(field: Field, refit: bool, whole: bool) -> list[Part]:
         parts += [
             (
                 "Leave-one-out errors should show no regional pattern.",
-                partial(field_plots.plot_cross_validation, field),
+                partial(field_plots.plot_cross_validation, field, period=period),
             ),
             (
                 "The Kriged field and its uncertainty.",
-                partial(field_plots.plot_surface, field, resolution=60),
+                partial(field_plots.plot_surface, field, period=period, resolution=60),
             ),
         ]
     if others:
@@ -330,10 +348,16 @@ def write_report(
                 "Checks that fit the field again are left out; "
                 "see rank_covariances and first_stage_sensitivity."
             )
+        if (family := lead.settings.get("family", "gaussian")) in MEANING:
+            caption = (
+                "The outcome against each regressor, within the fixed effects. Each dot is a mean of rows. "
+                "They should follow the line, whose slope is not calibrated."
+            )
+            sections["details"].append((caption, partial(plot_partial, study, family=family)))
         sections["Checks of the sites"] = _study_parts(study, refit)
         sections |= {
-            f"Checks of the field {field.term}": _field_parts(field, refit, len(study.fields) == 1)
-            for field in study.fields
+            f"Checks of the field {own.field.term}": _field_parts(own, refit, len(study.fields) == 1)
+            for own in study.covariates
         }
 
     rendered: dict[str, list[dict[str, Any]]] = {heading: [] for heading in sections}
@@ -374,6 +398,7 @@ def write_report(
         failures=failures or {},
         result=rendered.pop("result"),
         estimates=items,
+        methods=methods_paragraph(lead, items, level),
         checks=rendered,
         notes=notes + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),
         settings=settings,

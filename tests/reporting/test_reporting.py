@@ -5,11 +5,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quietly, slopes
+from helpers import panel_field, panel_tables, quietly, slopes
 from matplotlib.figure import Figure
 
 import bayes_misalign as bm
 from bayes_misalign.reporting.field_plots import cross_covariance
+from bayes_misalign.reporting.methods_text import methods_paragraph
+from bayes_misalign.reporting.report import _period_to_map
 
 
 def test_compare_has_a_row_for_each_method_and_slope(results, study):
@@ -96,6 +98,35 @@ def test_cross_covariance_is_the_mean_product_over_pairs(sample, study):
     )
     products = np.outer(study.y - study.y.mean(), sample.stations["rain"] - sample.stations["rain"].mean())
     assert cross_covariance(study, 1, 2.0)["observed"].item() == pytest.approx(products[gaps <= 2].mean())
+
+
+def panel_study(formula="outcome ~ rain + I(rain > 10) + age | place + year"):
+    people, gauges = panel_tables(gauges=40, years=6)
+    # The first year has most gauges, and no outcomes.
+    gauges = gauges.query("year == 2000 or place >= 10")
+    return bm.Study(formula, people.query("year > 2000"), panel_field(gauges))
+
+
+def test_partial_plot_shows_the_residuals_of_a_regression_on_dummies():
+    with quietly():
+        study = panel_study()
+    rows = pd.DataFrame({"place": study.rows.support.of_row, "year": np.repeat(range(5), 12)})
+    others = np.column_stack([pd.get_dummies(rows.astype(str)), study.controls, study.regressors[:, 1]])
+    columns = np.column_stack([study.regressors[:, 0], study.y])
+    left = columns - others @ np.linalg.lstsq(others, columns)[0]
+    drawn = bm.plot_partial(study, bins=60).axes[0].lines[0].get_xydata()
+    np.testing.assert_allclose(drawn, left[np.argsort(left[:, 0])], atol=1e-8)
+
+
+def test_the_methods_paragraph_and_the_maps_are_of_the_study():
+    with quietly():
+        study = panel_study()
+        fits = [bm.krige_and_regress(study, calibrate=flag) for flag in (True, False)]
+    texts = [methods_paragraph(fit, [fit], 0.9) for fit in fits]
+    for words in ("60 observations at 12 places in 5 periods", "place and year", "90%", "sill 1, range 3"):
+        assert words in texts[0]
+    assert ["were calibrated" in text for text in texts] == [True, False]
+    assert max(study.field.blocks, key=len).label == "2000" != _period_to_map(study.covariates[0])
 
 
 def test_report_leads_with_the_result_and_the_warnings(results, tmp_path):

@@ -1,0 +1,91 @@
+"""A paper's methods paragraph, written from what the results record."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayes_misalign.estimate.result import Estimate
+
+_FITS = {
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+    "variogram": "weighted least squares on the variogram",
+    "covariogram": "a fit to the binned covariogram",
+}
+_LINKS = {"poisson": "Poisson", "bernoulli": "logit"}
+_BASELINES = {"nearest", "idw", "iv"}
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _parameters(params: Mapping[str, float], prefix: str, unit: str) -> str:
+    units = {"sill": "", "range": f" {unit}", "nugget": ""}
+    return ", ".join(
+        f"{name} {float(f'{params[prefix + name]:.3g}'):g}{suffix}"
+        for name, suffix in units.items()
+        if params.get(prefix + name)
+    )
+
+
+def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
+    family, params = settings["covariance"], settings["params"]
+    family = {"matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
+    text = f"We modelled {term} as a Gaussian random field ({settings['formula']}) with {family} covariance"
+    if settings.get("per_period"):
+        return f"{text}, fitted to each period by {_FITS[settings['method']]}."
+    held = f", with {_listed(list(settings['fixed']))} held fixed" if settings.get("fixed") else ""
+    text += f" ({_parameters(params, '', unit)}), fitted by {_FITS[settings['method']]}{held}."
+    if "lasting_sill" in params:
+        text += f" It includes a pattern that all periods share ({_parameters(params, 'lasting_', unit)})."
+    if settings.get("approximation") == "vecchia":
+        text += " We used Vecchia's approximation."
+    return text
+
+
+def _regression(lead: Estimate) -> str:
+    settings, counts = lead.settings, lead.diagnostics
+    kind = _LINKS.get(settings.get("family", ""))
+    text = f"We fitted the {f'{kind} ' if kind else ''}regression {settings['formula']}"
+    if "places" in counts:
+        text += f" to {counts['rows']:,} observations at {counts['places']:,} places"
+        text += f" in {counts['periods']:,} periods" if counts.get("periods", 1) > 1 else ""
+    text += f", weighted by {settings['weights']}" if settings.get("weights") else ""
+    text += f", with fixed effects for {_listed(settings['effects'])}." if settings.get("effects") else "."
+    if lead.method == "krige":
+        text += " Each term in a field was replaced by its expectation given the gauges (Kriging)."
+    if settings.get("calibrate") is True:
+        text += " The slopes were calibrated against the readings of held-out gauges."
+    return text
+
+
+def _inference(item: Estimate, level: float) -> str:
+    draws = ""
+    if item.has_draws:
+        chains, length = item.group()["beta"].shape[:2]
+        draws = f", from {chains} chains of {length:,} draws" if chains > 1 else f", from {length:,} draws"
+    return f"{item.label} gives {100 * level:g}% intervals{draws}. {item.assumption}".replace(
+        " Assumes ", " It assumes "
+    ).replace(" Holds ", " It holds ")
+
+
+def methods_paragraph(lead: Estimate, items: Sequence[Estimate], level: float) -> str:
+    """What was done for `lead`, and by which other methods."""
+    unit, fields = lead.settings.get("distance_unit", ""), lead.settings.get("fields", {})
+    sentences = []
+    if any(item.method not in _BASELINES for item in items):
+        sentences += [_field(term, settings, unit) for term, settings in fields.items()]
+    sentences.append(_regression(lead))
+    same = [item for item in items if item.settings.get("formula") == lead.settings["formula"]]
+    sentences += [_inference(item, level) for item in sorted(same, key=lambda item: item is not lead)]
+    if any(item.settings.get("se") == "field" for item in same):
+        sentences.append(
+            "Field standard errors hold the residuals fixed and treat the field as random, and include the "
+            "uncertainty of its covariance parameters."
+        )
+    version = lead.versions.get("bayes-misalign", "")
+    sentences.append(
+        f"We used bayes-misalign {version}, which builds on Pouliot, Spatial Econometrics for Misaligned "
+        "Data (arXiv:2207.04082)."
+    )
+    return " ".join(sentences)
