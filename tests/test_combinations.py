@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import subprocess
-import sys
 import tracemalloc
 import warnings
 
@@ -402,15 +400,15 @@ def peak_while_loading(path):
 
 
 def test_nested_windows_are_refused_before_they_are_expanded(tmp_path):
-    skewed_rain()[1].to_csv(tmp_path / "farms.csv")
-    script = (
-        "import sys, bayes_misalign as bm\n"
-        "try: bm.Study(sys.argv[1], sys.argv[2], bm.load(sys.argv[3]))\n"
-        "except bm.InputError: pass"
-    )
     formula = "crop ~ window(window(window(rain, 0, 399), 0, 399), 0, 399)"
-    arguments = [formula, tmp_path / "farms.csv", saved_field(tmp_path / "field.nc")]
-    subprocess.run([sys.executable, "-c", script, *arguments], timeout=7, check=True)
+    farms, field = skewed_rain()[1], bm.load(saved_field(tmp_path / "field.nc"))
+    tracemalloc.start()
+    try:
+        with pytest.raises(bm.InputError, match="window"):
+            bm.Study(formula, farms, field)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_one_long_label_in_a_saved_file_does_not_fill_memory(tmp_path):

@@ -116,7 +116,8 @@ def test_the_part_removes_the_error_that_gauges_offsets_give_under_place_effects
         with quietly():
             fields = [panel_field(gauges, fixed=None, lasting=kind) for kind in ("auto", False)]
             studies = [bm.Study("true ~ rain | place + year", people, field) for field in fields]
-            found.append([slopes(bm.krige_and_regress(study))[0, :2] for study in studies])
+            # On so few gauges the calibration would mend part of the wrong field's error.
+            found.append([slopes(bm.krige_and_regress(study, calibrate=False))[0, :2] for study in studies])
     (right, se), (wrong, _) = np.transpose(found, (1, 2, 0))
     assert right.mean() == pytest.approx(1, abs=3 * se.mean() / 6**0.5)
     assert np.mean((wrong - 1) ** 2) > 4 * np.mean((right - 1) ** 2)
