@@ -288,7 +288,7 @@ def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
         "coverage": coverage,
         "coverage_mc": np.sqrt(coverage * (1 - coverage) / runs),
         "median_width": width,
-        "width": width / (3.92 * sd),
+        "width": width / (3.92 * sd) if sd else np.nan,
         "warned": results["warned"].mean(),
         "silent": (~covered & ~results["warned"]).sum() / runs,
         "joint_coverage": results["joint"].sum() / runs if "joint" in results else np.nan,
