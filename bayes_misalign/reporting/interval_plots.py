@@ -159,7 +159,9 @@ def plot_response(
     table = estimate.response(name, at=at, **options).sort_index()
     if at is None:
         # At a point for each pixel, a bin's edge is a step and no ramp.
-        table = estimate.response(name, at=np.linspace(*table.index[[0, -1]], 700).tolist(), **options)
+        table = estimate.response(
+            name, at=np.linspace(table.index[0], table.index[-1], 700).tolist(), **options
+        )
     base = estimate.spans[name][1] if reference is None else reference
     if at is None:
         # The band closes at the reference, which a grid would miss.
