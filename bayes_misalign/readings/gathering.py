@@ -194,7 +194,7 @@ def gather(
     values = {}
     for name in layout.variables:
         values[name] = gatherer.values.pop(name)[
-            np.ix_(steps, [gatherer.stations[label] for label in stations])
+            np.ix_(steps, np.array([gatherer.stations[label] for label in stations], dtype=int))
         ]
         values[name][steps < 0] = np.nan
     return Record(values, dates, stations, raw, coordinates)

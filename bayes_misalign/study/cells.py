@@ -103,5 +103,5 @@ def whole_periods(rows: Rows) -> np.ndarray:
     whole = rows.timeline.complete.copy()
     for atom, blocks in rows.timeline.blocks.items():
         if (versions := rows.trends[atom.field].by_block) is not None:
-            whole &= (blocks < 0) | (versions >= 0).any(axis=0)[blocks]
+            whole &= (blocks < 0) | np.asarray((versions >= 0).any(axis=0))[blocks]
     return np.flatnonzero(whole)

@@ -112,7 +112,7 @@ def _pooled(
         if len(rows) - projection.rank < 7 * count:
             return None
         xs.append(projection(values[rows]))
-        errors.append(projection((true - values)[np.ix_(rows, which)]))
+        errors.append(projection((true - values)[np.ix_(rows, np.array(which))]))
     x = np.vstack(xs)
     scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected[0][rows], axis=0) + 1e-300)
     solver = np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
@@ -151,7 +151,7 @@ def fit_at_gauges(
     count = len(features)
     expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
     true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
-    known = np.isfinite(true) & np.isfinite(expected).all(axis=(0, 2))[:, None]
+    known = np.isfinite(true) & np.isfinite(np.hstack(expected)).all(axis=1, keepdims=True)
     matrix, influence = np.eye(count), np.zeros((len(true), count, count))
     checked, gram = np.zeros(count, dtype=bool), np.zeros((count, count))
     alike: dict[bytes, list[int]] = {}
@@ -161,7 +161,7 @@ def fit_at_gauges(
         rows = np.flatnonzero(known[:, which[0]])
         if (found := _pooled(gauges, rows, true, expected, which, absorbs)) is not None:
             matrix[which] += found[0]
-            influence[np.ix_(rows, which)] = found[1]
+            influence[np.ix_(rows, np.array(which))] = found[1]
             checked[which], gram = True, gram + found[2]
     if not checked.any():
         return None
