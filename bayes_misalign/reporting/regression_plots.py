@@ -44,11 +44,10 @@ def plot_partial(study: Study, *, family: Family = "gaussian", bins: int = 25) -
     check_count("bins", bins, 2)
     study = usable_rows(study, family)
     regression, terms = Regression(study.linear, study.regressors, family=family), study.terms[:_MOST_PANELS]
-    alone = regression.x @ (regression.bread / regression.bread.diagonal())
     columns = min(len(terms), 3)
     rows = -(-len(terms) // columns)
     figure, axes = new_figure(3 * columns + 1.5, 2.7 * rows + 0.5, rows, columns)
-    for axis, term, x, slope in zip(axes, terms, alone.T, regression.beta, strict=False):
+    for axis, term, x, slope in zip(axes, terms, regression.x_alone.T, regression.beta, strict=False):
         means = _binned(x, slope * x + regression.residuals, regression.working.root_weights, bins)
         axis.plot(*means, "o", color=BLUE, markersize=4)
         axis.axline((0, 0), slope=slope, color=GREY, linewidth=1)

@@ -55,6 +55,11 @@ class Regression:
             self._remove_incidental_bias()
         self.residuals = self.y - self.x @ self.beta
 
+    @property
+    def x_alone(self) -> np.ndarray:
+        """Each regressor less what the others explain of it."""
+        return self.x @ (self.bread / self.bread.diagonal())
+
     def _remove_incidental_bias(self) -> None:
         """Effects that few rows estimate push a logit's slopes away from zero. Undo that where it matters."""
         shift = incidental_shift(self.model, self.working)

@@ -54,8 +54,7 @@ def slope_by_scale(stage: Stage) -> dict[str, list[dict[str, Any]]]:
     points = field.stations.frame.points(stage.imputation.support.centre)
     ratio = max(diameter(points) / field.spacing, 4.0)
     widths = [field.spacing * ratio**0.25, field.spacing * ratio**0.5]
-    # Each regressor less what the others explain of it.
-    own = regression.x @ (regression.bread / regression.bread.diagonal())
+    own = regression.x_alone
     levels = [own, *(_smoothed(stage, own, points, width) for width in widths), 0 * own]
     found: dict[str, list[dict[str, Any]]] = {term: [] for term in regression.model.terms}
     for band, (start, end) in enumerate(zip([0.0, *widths], [*widths, None], strict=True)):
