@@ -23,6 +23,8 @@ _MODULES = {
         "ConvergenceWarning",
     ],
     "data.colorado": ["load_colorado"],
+    "data.grids.files": ["read_grid"],
+    "data.grids.sampling": ["sample_grid"],
     "data.reading": ["read_table"],
     "data.transforms": ["log_anomaly"],
     "field.checks": ["rank_covariances"],
@@ -35,7 +37,7 @@ _MODULES = {
     "field.simulation": ["simulate_field"],
     "study.study": ["Study"],
     "estimate.result": ["Estimate"],
-    "two_step.baselines": ["nearest_neighbor", "inverse_distance", "station_iv"],
+    "two_step.baselines": ["nearest_neighbor", "inverse_distance", "station_iv", "product_as_truth"],
     "two_step.bootstrap": ["two_step_bootstrap"],
     "two_step.gls": ["krige_and_gls"],
     "two_step.krige": ["krige_and_regress"],
@@ -72,6 +74,7 @@ _MODULES = {
     ],
     "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
     "reporting.panel_plots": ["plot_lasting", "plot_availability"],
+    "reporting.product_plots": ["plot_product"],
     "reporting.regression_plots": ["plot_partial"],
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
@@ -120,6 +123,8 @@ if TYPE_CHECKING:
         StorageError as StorageError,
     )
     from bayes_misalign.data.colorado import load_colorado as load_colorado
+    from bayes_misalign.data.grids.files import read_grid as read_grid
+    from bayes_misalign.data.grids.sampling import sample_grid as sample_grid
     from bayes_misalign.data.reading import read_table as read_table
     from bayes_misalign.data.transforms import log_anomaly as log_anomaly
     from bayes_misalign.estimate.result import Estimate as Estimate
@@ -164,6 +169,7 @@ if TYPE_CHECKING:
         plot_lasting as plot_lasting,
     )
     from bayes_misalign.reporting.paper_table import paper_table as paper_table
+    from bayes_misalign.reporting.product_plots import plot_product as plot_product
     from bayes_misalign.reporting.regression_plots import plot_partial as plot_partial
     from bayes_misalign.reporting.report import write_report as write_report
     from bayes_misalign.reporting.tables import (
@@ -177,6 +183,7 @@ if TYPE_CHECKING:
     from bayes_misalign.two_step.baselines import (
         inverse_distance as inverse_distance,
         nearest_neighbor as nearest_neighbor,
+        product_as_truth as product_as_truth,
         station_iv as station_iv,
     )
     from bayes_misalign.two_step.bootstrap import two_step_bootstrap as two_step_bootstrap

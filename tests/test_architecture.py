@@ -11,7 +11,18 @@ from bayes_misalign.cli.main import app
 from bayes_misalign.core.limits import LIMITS
 
 PACKAGE, DOCS = Path(bm.__file__).parent, Path(__file__).parents[1] / "docs"
-ORDER = ["core", "data", "field", "readings", "study", "estimate", "two_step", "moments", "bayesian"]
+ORDER = [
+    "core",
+    "data",
+    "data.grids",
+    "field",
+    "readings",
+    "study",
+    "estimate",
+    "two_step",
+    "moments",
+    "bayesian",
+]
 ORDER += ["bayesian.builders", "bayesian.quasi", "bayesian.posterior", "reporting", "experiments", "cli"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

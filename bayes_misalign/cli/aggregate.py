@@ -21,12 +21,14 @@ def _named(flag: str, given: list[str], example: str) -> dict[str, str]:
 
 def aggregate(
     readings: Annotated[
-        list[Path], Argument(help="Daily or monthly readings: files, a folder or a pattern.")
+        list[Path], Argument(help="Daily or monthly readings: files, a folder or a pattern; or a grid.")
     ],
     term: Annotated[
         list[str], Option(metavar="NAME=EXPRESSION", help='Such as "dry=rain_mm < 1"; may be repeated.')
     ],
-    out: Annotated[Path, Option(help="The CSV file to write, which fit takes as its stations.")],
+    out: Annotated[
+        Path, Option(help="The CSV file to write, which fit takes as its stations; for a grid, a .nc file.")
+    ],
     station: Annotated[str | None, Option(help="Column of gauges; by default station.")] = None,
     date: Annotated[list[str] | None, Option(help="Column of dates; repeat it for year and month.")] = None,
     places: Annotated[Path | None, Option(help="The gauges' coordinates.")] = None,
@@ -55,6 +57,9 @@ def aggregate(
         tuple[int, int] | None, Option(metavar="FIRST LAST", help="The anomalies' years.")
     ] = None,
     min_periods: Annotated[int | None, Option(help="Fewest readings of a gauge in the baseline.")] = None,
+    grid_start: Annotated[
+        str | None, Option(help="The first of a grid's undated bands, such as 1983-01-01.")
+    ] = None,
     jobs: Annotated[int | None, Option(min=1, help="Processes; the results do not depend on it.")] = None,
     scheduler: Annotated[str | None, Option(help="Address of a Dask scheduler.")] = None,
 ) -> None:
@@ -62,6 +67,7 @@ def aggregate(
     import io
 
     from bayes_misalign.core.files import write_atomically
+    from bayes_misalign.readings.gridded import holds_grids
 
     terms, anomalies = (
         _named("--term", term, "rain=rain_mm"),
@@ -87,9 +93,18 @@ def aggregate(
         "frequency": frequency,
     }
     options |= {"missing": missing_codes(missing), "cores": jobs, "scheduler": scheduler}
-    table = bm.aggregate(
-        readings, terms, **{name: value for name, value in options.items() if value is not None}
-    )
+    options = {name: value for name, value in options.items() if value is not None}
+    if holds_grids(readings):
+        if anomalies or out.suffix.lower() != ".nc":
+            raise InputError("A grid is written to a .nc file, and takes no --anomaly.")
+        grid = bm.aggregate(
+            bm.read_grid(readings, dates=grid_start) if grid_start else readings, terms, **options
+        )
+        write_atomically(out, bytes(grid.drop_encoding().to_netcdf(engine="scipy")))
+        return say(f"Wrote the grid of {', '.join(grid.data_vars)} to {out}.")
+    if grid_start:
+        raise InputError("--grid-start goes with a grid, and these readings are a table.")
+    table = bm.aggregate(readings, terms, **options)
     gauge, within = table.columns[0], next((name for name in ("month", "week") if name in table), None)
     for name, text in anomalies.items():
         kind, _, column = text.removesuffix(")").partition("(")

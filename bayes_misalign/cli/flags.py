@@ -80,7 +80,28 @@ def _shared(
     on: Annotated[
         list[str] | None, Option(help="Key shared with --places, or KEY=NAME; may be repeated.")
     ] = None,
-    place_weights: Annotated[str | None, Option(help="Column of --places that weighs their points.")] = None,
+    place_weights: Annotated[
+        str | None, Option(help="Column of --places that weighs their points, or a raster's file.")
+    ] = None,
+    grid: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="A gridded variable: netCDF, Zarr or GeoTIFF; may be repeated."),
+    ] = None,
+    grid_start: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=DATE", help="The first of a grid's undated bands, such as 1983-01-01."),
+    ] = None,
+    grid_variable: Annotated[
+        list[str] | None, Option(metavar="NAME=VARIABLE", help="Which of a file's variables a grid is.")
+    ] = None,
+    shared_trend: Annotated[
+        list[str] | None,
+        Option(help="Trend variables with one coefficient for all periods: auto, yes, no or a name."),
+    ] = None,
+    product: Annotated[
+        list[str] | None,
+        Option(help="Grid or column that the method product takes as the truth, or FIELD=NAME."),
+    ] = None,
     displacement: Annotated[
         str | None, Option(help="Radius, or column of radii, by which the sites were moved.")
     ] = None,

@@ -14,7 +14,7 @@ from bayes_misalign.core.errors import InputError
 # The flags of a field's fit. Those that are not given keep the library's defaults.
 _FITTING = ["covariance", "nugget", "lasting", "field_method", "approximation", "nu", "fix", "anisotropy"]
 _FITTING += ["per_period", "log_anomaly", "station_places", "station_wide", "field_bins", "field_cutoff"]
-_FITTING += ["frequency"]
+_FITTING += ["frequency", "shared_trend"]
 
 
 def read_input(path: Path | None, flags: SimpleNamespace, sheet: str | None = None, wide: Any = None) -> Any:
@@ -44,13 +44,40 @@ def missing_codes(given: list[str] | None) -> Any:
     return codes
 
 
+def _by_grid(flag: str, given: list[str] | None, names: list[str]) -> dict[str, str]:
+    """NAME=VALUE for some of the grids."""
+    found = dict(item.partition("=")[::2] for item in given or ())
+    for name, value in found.items():
+        if not value or name not in names:
+            raise InputError(f"{flag} takes NAME=VALUE, for a name of --grid ({', '.join(names) or 'none'}).")
+    return found
+
+
+def gather_grids(flags: SimpleNamespace) -> dict[str, Any]:
+    """Open the grids, without reading their values."""
+    from bayes_misalign.data.grids.files import chosen, open_variables
+
+    files: dict[str, list[str]] = {}
+    for name, _, path in (item.partition("=") for item in flags.grid or ()):
+        if not path or not name.isidentifier():
+            raise InputError("--grid takes a name and a file, such as --grid chirps=chirps.nc.")
+        files.setdefault(name, []).append(path)
+    starts = _by_grid("--grid-start", flags.grid_start, list(files))
+    variables = _by_grid("--grid-variable", flags.grid_variable, list(files))
+    return {
+        name: bm.read_grid(chosen(open_variables(paths), variables.get(name), name), dates=starts.get(name))
+        for name, paths in files.items()
+    }
+
+
 def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
     """Read the files, fit or load the fields, and make a study for each outcome."""
     table, places = (
         read_input(flags.outcomes, flags, flags.outcome_sheet, flags.outcome_wide),
         read_input(flags.places, flags),
     )
-    fields, displacement = gather_fields(flags), flags.displacement
+    grids = gather_grids(flags)
+    fields, displacement = gather_fields(flags, grids), flags.displacement
     kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].stations.coordinates.geographic) else "xy"
     with contextlib.suppress(ValueError, TypeError):
         displacement = float(displacement)
@@ -63,6 +90,7 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
         places=places,
         on=None if places is None and flags.station_places else _keys(flags.on),
         place_weights=flags.place_weights,
+        grids=grids if any(not own.grids for own in fields) else None,
         displacement=displacement,
         weights=flags.weights,
         missing=missing_codes(flags.missing),
@@ -75,7 +103,7 @@ def _library_default(flag: str) -> Any:
     return parameter and parameter.default
 
 
-def gather_fields(flags: SimpleNamespace) -> list[Any]:
+def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
     """Load the saved fields, and fit one to each table."""
     saved, tables = (
         [p for p in flags.stations if (p.suffix.lower() == ".nc") == wanted] for wanted in (True, False)
@@ -108,11 +136,11 @@ def gather_fields(flags: SimpleNamespace) -> list[Any]:
     return fields + [
         own
         for formula, path in zip(formulas, tables, strict=True)
-        for own in _fit_fields(formula, path, flags)
+        for own in _fit_fields(formula, path, flags, grids)
     ]
 
 
-def _fit_fields(formula: str, path: Path, flags: SimpleNamespace) -> list[Any]:
+def _fit_fields(formula: str, path: Path, flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
     from bayes_misalign.data.formula import parse_formula
 
     table, missing = (
@@ -148,6 +176,9 @@ def _fit_fields(formula: str, path: Path, flags: SimpleNamespace) -> list[Any]:
     }
     given |= {name: parse_switch(f"--{name}", getattr(flags, name)) for name in ("nugget", "lasting")}
     given |= {name: getattr(flags, f"field_{name}") for name in ("method", "bins", "cutoff")}
+    given |= {"grids": grids, "shared_trend": flags.shared_trend}
+    if flags.shared_trend in (["auto"], ["yes"], ["no"]):
+        given["shared_trend"] = parse_switch("--shared-trend", flags.shared_trend[0])
     if flags.station_places:
         given |= {
             "places": read_input(flags.station_places, flags),

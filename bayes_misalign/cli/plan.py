@@ -7,7 +7,7 @@ from typing import Any
 from bayes_misalign.cli.analysis import DEFAULT_METHODS, METHODS
 from bayes_misalign.core.errors import InputError
 
-_WITH_SE = ("nearest", "idw", "iv", "krige")
+_WITH_SE = ("nearest", "idw", "iv", "product", "krige")
 _ON_MOMENTS = ("min-distance", "abc", "quasi-posterior")
 _WITH_CHAINS = ("abc", "quasi-posterior", "posterior")
 # Each flag's keyword in the library, and the methods that take it.
@@ -16,6 +16,7 @@ _ROUTES = {
     "field_errors": ("form", ("krige", "gls")),
     "conley_cutoff": ("cutoff", _WITH_SE),
     "neighbors": ("k", ("nearest", "idw")),
+    "product": ("product", ("product",)),
     "errors": ("errors", (*_ON_MOMENTS, "gls", "posterior")),
     "moments": ("moments", _ON_MOMENTS),
     "moment_form": ("form", _ON_MOMENTS),
@@ -77,10 +78,20 @@ def parse_switch(flag: str, text: str | None) -> bool | str | None:
     return choices.get(text)
 
 
+def parse_product(given: list[str] | None) -> str | dict[str, str] | None:
+    """NAME, or FIELD=NAME for each of several fields."""
+    if not given or (len(given) == 1 and "=" not in given[0]):
+        return given[0] if given else None
+    if not all("=" in item for item in given):
+        raise InputError("Give one --product, or --product FIELD=NAME for each field.")
+    return dict(item.rpartition("=")[::2] for item in given)
+
+
 def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
+    usual = [*DEFAULT_METHODS, *["product"] * bool(flags.product)]
     if study is None:
-        return list(DEFAULT_METHODS)
-    names = [name for name in DEFAULT_METHODS if not METHODS[name].refusal(study, flags.family or "gaussian")]
+        return usual
+    names = [name for name in usual if not METHODS[name].refusal(study, flags.family or "gaussian")]
     # The bootstrap resamples one column of clusters.
     return [name for name in names if name != "bootstrap" or len(flags.cluster or ()) < 2] or ["posterior"]
 
@@ -100,6 +111,7 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
         "calibrate": parse_switch("--calibrate", flags.calibrate),
         "adjust": parse_switch("--adjust", flags.adjust),
         "cut": flags.cut or None,
+        "product": parse_product(flags.product),
     }
     parsed |= {"trials": int(flags.trials)} if (flags.trials or "").isdecimal() else {}
     flags = SimpleNamespace(**vars(flags) | parsed)

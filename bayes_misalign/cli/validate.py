@@ -10,6 +10,7 @@ import bayes_misalign as bm
 from bayes_misalign.cli.analysis import check_folder, outcome_folders, say
 from bayes_misalign.cli.flags import with_shared_flags
 from bayes_misalign.cli.inputs import gather_studies
+from bayes_misalign.cli.plan import parse_product
 
 
 def run_validation(
@@ -17,6 +18,7 @@ def run_validation(
 ) -> Any:
     """Validate one study, print its table, and write it to `out`."""
     options |= {"runs": runs, "family": flags.family, "cores": flags.jobs, "scheduler": flags.scheduler}
+    options["product"] = parse_product(flags.product)
     given = {name: value for name, value in options.items() if value is not None}
     table = bm.validate(study, level=flags.level, random_seed=flags.seed, **given)
     print(f"\n{study.formula}: slopes planted on hidden gauges, {100 * flags.level:g}% intervals\n")

@@ -69,7 +69,9 @@ def _expected_classes(function: Callable[..., Any]) -> dict[str, type]:
             continue
         if isinstance(kind, type) and kind.__module__.startswith("bayes_misalign"):
             found[name] = kind
-        elif "Mapping" in str(kind) and "Sequence" not in str(kind) and "float | " not in str(kind):
+        elif "Mapping" in str(kind) and not any(
+            other in str(kind) for other in ("Sequence", "float | ", "str | ")
+        ):
             found[name] = Mapping
     return found
 

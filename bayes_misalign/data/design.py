@@ -52,6 +52,17 @@ def add_variables(table: Table, factors: Sequence[Factor], skip: Collection[str]
             table.add_labels(name, named=True) if name in labels else table.add_variable(name)
 
 
+def check_not_labels(factors: Sequence[Factor], grids: Collection[str]) -> None:
+    """Refuse to read a grid as categories, which a mean over cells or steps would blur."""
+    for factor in factors:
+        if named := _label_columns(factor.tree) & set(grids):
+            name = min(named)
+            raise InputError(
+                f"{factor.expr} needs labels, and the grid {name} holds numbers. Give a grid of 0 and 1 for "
+                f"each class, or cut it with bins({name}, [...])."
+            )
+
+
 def check_finite(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     """Give one finite number for each row, or name the rows that have none."""
     values = np.broadcast_to(values, len(table))

@@ -119,6 +119,18 @@ class Calendar:
             return LENGTHS["year"] / self.reading.dates.month.nunique()
         return LENGTHS[self.reading.frequency] * self.step()
 
+    @property
+    def spans(self) -> np.ndarray | None:
+        """How many days each period covers, if that is known."""
+        if self.reading is None or self.reading.dates is None or self.reading.stands_for not in LENGTHS:
+            return None
+        dates, unit = self.reading.dates, str(self.reading.stands_for)
+        if LENGTHS[unit] <= 1:
+            return np.full(len(self), LENGTHS[unit])
+        year = pd.Timedelta(days=366)
+        lengths = pd.Series(count(pd.date_range(dates.min() - year, dates.max() + year), unit)).value_counts()
+        return lengths[count(dates, unit)].to_numpy(float)
+
     def position(self, times: np.ndarray) -> np.ndarray:
         """The period at each time, or -1 where there is none."""
         return pd.Index(self.times).get_indexer(times)

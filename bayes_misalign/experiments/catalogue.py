@@ -16,7 +16,7 @@ from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.daily import NETWORKS, DailyGauges
 from bayes_misalign.experiments.demo import colorado_sample
 from bayes_misalign.experiments.methods import Method, method
-from bayes_misalign.experiments.panels import HiddenGauges, Placebo
+from bayes_misalign.experiments.panels import WITH_PRODUCT, HiddenGauges, Placebo
 from bayes_misalign.experiments.pooling import partly_pooled
 from bayes_misalign.experiments.real_data import Rivers, read_wheat_placebo
 from bayes_misalign.experiments.runner import Design
@@ -142,6 +142,15 @@ def _panels(folder: Path) -> list[Design]:
                 {"gauges": gauges, "terms": threshold},
             )
         )
+    both = {"formula": "x ~ product"}
+    with_product = [
+        method("Product alone", "product", both, product="product"),
+        method("Monitors alone", "krige"),
+        method("Both", "krige", both),
+        method("Both, bootstrap", "bootstrap", both),
+        replace(method("Both, Chernozhukov-Hong", "quasi-posterior", both), sampler=False),
+    ]
+    rows += [(name, "", with_product, {}) for name in WITH_PRODUCT]
     found = [
         Design(
             f"{panel}: {kind}" if kind else panel,
@@ -255,12 +264,16 @@ def experiment(name: str, data: Path | None) -> list[Design]:
         paper = _paper_methods(
             {"method": "covariogram", "cutoff": 295}, cutoff=150, cross_cutoff=70, bins=15, weights="blocks"
         )
+        lags: dict[str, Any] = {"moments": "lags", "errors": "independent", "cutoff": 150, "cross_cutoff": 70}
+        efficient = method(
+            "Min. distance, lags", "min-distance", {"method": "covariogram", "cutoff": 295}, **lags
+        )
         likelihood = method("Krige, ML, no nugget", "krige", {"method": "ml", "nugget": False})
         return [
             Design(
                 "rivers",
                 Rivers.read(data),
-                [*paper, likelihood, *DEFAULTS, GLS, POSTERIOR],
+                [*paper, efficient, likelihood, *DEFAULTS, GLS, POSTERIOR],
                 reads_data=True,
             )
         ]

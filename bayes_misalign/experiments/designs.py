@@ -39,8 +39,9 @@ class Sample:
     relative: bool = False
 
     def first_stages(self, **options: Any) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
-        """Each field's formula, table and options, with `options` over the sample's own."""
-        formulas = [self.field_formula] if isinstance(self.field_formula, str) else self.field_formula
+        """Each field's formula, table and options, with `options` and any formula there over its own."""
+        given = options.pop("formula", self.field_formula)
+        formulas = [given] if isinstance(given, str) else given
         tables, own = (
             item if isinstance(item, list) else [item] * len(formulas)
             for item in (self.stations, self.field_options)

@@ -46,6 +46,7 @@ METHODS = {
     "nearest": Estimator("nearest_neighbor", families=_LINKS),
     "idw": Estimator("inverse_distance", families=_LINKS),
     "iv": Estimator("station_iv"),
+    "product": Estimator("product_as_truth", families=_LINKS),
     "krige": Estimator("krige_and_regress", families=_LINKS),
     "gls": Estimator("krige_and_gls", True),
     "bootstrap": Estimator("two_step_bootstrap", families=_LINKS),

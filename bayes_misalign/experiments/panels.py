@@ -61,6 +61,20 @@ PANELS = {
     ),
     "Ceara, seasons": Panel("ceara/seasons.csv.gz", "year", {"rain_jan_jun_mm": "x"}),
 }
+# Monitors beside a model's output, in the first and the third quarter of the year.
+WITH_PRODUCT = {
+    f"England, {name} and its model{season}": Panel(
+        "england_air/daily.csv.gz",
+        "date",
+        {f"obs_{column}": "x", f"aqum_{column}": "product"},
+        first=first,
+        last=last,
+        places="england_air/places.csv",
+    )
+    for season, (first, last) in (("", (None, "2011-03-31")), (", summer", ("2011-07-01", "2011-09-30")))
+    for name, column in {"NO2": "no2", "ozone": "ozone", "PM10": "pm10", "PM2.5": "pm2p5"}.items()
+}
+PANELS |= WITH_PRODUCT
 
 
 def _read(folder: Path, name: str) -> pd.DataFrame:
@@ -154,7 +168,7 @@ class HiddenGauges:
         }
         known["lag(x, 1)"] = earlier.to_numpy()
         rows = (
-            rows[["lon", "lat", "period", "gauge", "time"]]
+            rows.filter(["lon", "lat", "period", "gauge", "time", "product"])
             .assign(**{t: known[t] for t in self.terms})
             .dropna()
         )

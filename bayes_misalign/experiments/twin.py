@@ -17,7 +17,9 @@ from bayes_misalign.experiments.planting import hide, outcomes
 from bayes_misalign.experiments.residual_structure import ResidualStructure
 from bayes_misalign.field.checks import fit_options
 from bayes_misalign.field.model import Field
+from bayes_misalign.study.features import Atom
 from bayes_misalign.study.rows import Rows
+from bayes_misalign.study.sources import FromGauges, Source
 from bayes_misalign.study.study import Study
 from bayes_misalign.study.support import Support
 from bayes_misalign.study.timeline import build_timeline
@@ -36,6 +38,10 @@ def _refit(field: Field, shown: np.ndarray, fitter: Callable[..., Field]) -> Fie
     return fitter(
         stations.formula if unchanged else formula, stations.table[shown], **fit_options(field, as_asked=True)
     )
+
+
+def _means_by_period(values: np.ndarray) -> np.ndarray:
+    return np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0).clip(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +66,30 @@ class Twin:
         field.stations.design.add_columns(table, skip=stations.coordinates.columns)
         design = field.stations.site_trend(table, stations.raw)
         design = design[np.r_[tuple(block.rows for block in stations.blocks)]]
-        block = study.rows.timeline.own_blocks[index][study.rows.period[self.kept]] * stations.trend_changes
+        now = Atom(index, 0)
+        block = stations.block_at(study.rows.timeline.positions[now][study.rows.period[self.kept]])
+        block = block * stations.trend_changes
         first, version = distinct_rows(np.column_stack([support.of_row, block]))
         spread, positions = support.weights[support.of_row[first]], study.gauges.positions[index]
         gauge = support.source[spread.indices]
         reading = positions[np.repeat(block[first], np.diff(spread.indptr)), gauge]
         reading = np.where(reading < 0, positions.max(axis=0)[gauge], reading)
-        return Trend.of(
-            field.stations, support, design[reading], version, rows.timeline.own_blocks[index][rows.period]
-        )
+        own_block = field.stations.block_at(rows.timeline.positions[now][rows.period])
+        return Trend.of(field.stations, support, design[reading], version, own_block)
+
+    def _products(self, index: int, field: Field) -> dict[str, Source]:
+        """What may stand in for a field at the hidden gauges, on the calendar of its new fit."""
+        study, stations = self.study, self.study.fields[index].stations
+        old = stations.calendar.position(stations.calendar.times_of(field.stations.calendar))
+        found: dict[str, Source] = {}
+        for name in (name for name in stations.trend_variables if stations.table[name].dtype.kind == "f"):
+            values = np.full((len(study.gauges.raw), len(stations.calendar)), np.nan)
+            values[study.gauges.of_reading[index], stations.period_of_reading] = stations.table[name]
+            # On a dry day a gauge's reading is known even where it has no row, but the product's is not.
+            found[name] = FromGauges(
+                name, np.where(np.isnan(values), _means_by_period(values), values)[:, old]
+            )
+        return found
 
     def _in_known_periods(self, fields: list[Field]) -> "Twin":
         """Without the rows in periods that the remaining gauges no longer cover."""
@@ -90,7 +111,10 @@ class Twin:
         fields = [_refit(field, own, fitter) for field, own in zip(study.fields, shown, strict=True)]
         twin = self._in_known_periods(fields)
         planted = Factor(study.outcome, ast.Name(_OUTCOME, ast.Load()))
-        recipe = replace(study.recipe, fields=fields, parsed=replace(study.parsed, left=[planted]))
+        sources = [self._products(index, field) for index, field in enumerate(fields)]
+        recipe = replace(
+            study.recipe, fields=fields, parsed=replace(study.parsed, left=[planted]), sources=sources
+        )
         table = study.table.take(twin.kept).copy(Log().inherit(*(field.log for field in fields)))
         table.frame[_OUTCOME] = twin.y.astype(float)
         timeline, period = build_timeline(table, fields, recipe.atoms, recipe.period, recipe.frequency)

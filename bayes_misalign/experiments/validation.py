@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -23,6 +23,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.experiments.methods import METHODS, Method, method
 from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise
 from bayes_misalign.experiments.twin import Twins
+from bayes_misalign.study.stand_in import chosen_products, product_names
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import Family, usable_rows
 from bayes_misalign.two_step.stage import Stage, calibrated
@@ -47,6 +48,18 @@ def _own_errors(study: Study, methods: Sequence[Method], seed: int) -> dict[tupl
     return found
 
 
+def _products_at_gauges(study: Study, product: str | Mapping[str, str] | None) -> dict[str, str]:
+    """Each field's product, which the hidden gauges must have too."""
+    chosen = dict(zip((field.term for field in study.fields), chosen_products(study, product), strict=True))
+    for field, name in zip(study.fields, chosen.values(), strict=True):
+        if name not in study.recipe.grids and name not in field.stations.trend_variables:
+            raise InputError(
+                f"Validation needs {name} at the gauges. Give it as a grid, or put it in the trend of "
+                f"{field.term}."
+            )
+    return chosen
+
+
 def _warn_if_unlike(table: pd.DataFrame) -> None:
     """Coverage in the twins speaks for the study only if they are about as hard."""
     judged = table[table["method"] == "krige"] if (table["method"] == "krige").any() else table
@@ -67,6 +80,7 @@ def validate(
     *,
     runs: int = 100,
     methods: Sequence[str] | None = None,
+    product: str | Mapping[str, str] | None = None,
     share: float = 0.5,
     family: Family = "gaussian",
     level: float = 0.95,
@@ -87,7 +101,9 @@ def validate(
     runs : int
     methods : list of str, optional
         Named as on the command line, or "krige-naive" or "krige-uncalibrated". By default "nearest",
-        "krige-naive", "krige" and, where it applies, "min-distance".
+        "krige-naive", "krige" and, where they apply, "min-distance" and "product".
+    product : str or dict, optional
+        As in `product_as_truth`. It must be a grid or a variable of the field's trend.
     share : float
         The share of gauges to hide.
     family : {"gaussian", "poisson", "bernoulli"}
@@ -112,6 +128,8 @@ def validate(
     defaults = ["nearest", "krige-naive", "krige"] + ["min-distance"] * (
         not study.obstacle and family == "gaussian"
     )
+    if product is not None or all(len(product_names(field, study)) == 1 for field in study.fields):
+        defaults.insert(0, "product")
     names = defaults if methods is None else list(dict.fromkeys(np.ravel(methods).tolist()))
     chosen, seed, as_points = [], resolve_seed(random_seed), False
     for name in names:
@@ -122,6 +140,8 @@ def validate(
         else:
             METHODS[estimator].check(study, family)
         options = options | ({} if family == "gaussian" else {"family": family})
+        if estimator == "product":
+            options["product"] = _products_at_gauges(study, product)
         chosen.append(method(name, estimator, level=check_level(level), **options))
     with warnings.catch_warnings(), blas_threads():
         # The study's own fit has its own warnings.

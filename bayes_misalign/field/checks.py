@@ -96,7 +96,8 @@ def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:
     options = {key: settings[key] for key in keys} | {"missing": [], "replicates": True, "progressbar": False}
     options |= {"nugget": "auto" if stations.replicated else settings["nugget"]} if as_asked else {}
     options["lonlat" if stations.coordinates.geographic else "xy"] = stations.coordinates.columns
-    return options | {"lasting": field.lasting is not None, "frequency": settings.get("frequency")}
+    options |= {"frequency": settings.get("frequency"), "shared_trend": settings.get("shared_trend", False)}
+    return options | {"lasting": field.lasting is not None}
 
 
 def refit(field: Field, **changes: Any) -> Field:

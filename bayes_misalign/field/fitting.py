@@ -3,19 +3,22 @@
 import functools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log
+from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import counter
 from bayes_misalign.data.codes import Missing
 from bayes_misalign.data.frequencies import Frequency
+from bayes_misalign.data.grids.files import GridLike
+from bayes_misalign.data.grids.grid import open_grids
 from bayes_misalign.data.joining import add_station_places
 from bayes_misalign.data.tables import Columns, Keys, Table, TableLike
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
@@ -31,7 +34,9 @@ from bayes_misalign.field.likelihood import (
 )
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.reading_checks import check_readings
-from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.shared_trend import first_guess, without_shared
+from bayes_misalign.field.stations import Block, Stations
+from bayes_misalign.field.trend_columns import Sharing
 from bayes_misalign.field.variogram import Bins, fit_to_bins
 from bayes_misalign.field.vecchia import (
     KRIGING_NEIGHBOURS,
@@ -41,6 +46,7 @@ from bayes_misalign.field.vecchia import (
 )
 
 METHODS = ("reml", "ml", "variogram", "covariogram")
+_MOST_PASSES = 4
 
 
 @checked_keywords
@@ -54,6 +60,8 @@ def fit_field(
     on: Keys | None = None,
     period: Columns | None = None,
     frequency: Frequency | None = None,
+    grids: Mapping[str, GridLike] | None = None,
+    shared_trend: Sharing = "auto",
     lasting: bool | Literal["auto"] = "auto",
     covariance: Literal["exponential", "gaussian", "matern", "spherical"] = "exponential",
     nugget: bool | Literal["auto"] = "auto",
@@ -87,6 +95,12 @@ def fit_field(
     frequency : str, optional
         What one period is, where the labels alone do not tell: "year", "quarter", "month", "half-month",
         "dekad", "week", "day" or "hour". "unordered" says that the periods have no order in time.
+    grids : dict, optional
+        Trend variables by name, each a DataArray or a path as `read_grid` takes it. They are looked up at
+        the gauges, and later at the outcomes.
+    shared_trend : {"auto", True, False} or list of str
+        Which trend variables have one coefficient for all periods, and not one in each. "auto" takes those
+        that change over time at the gauges. A list adds others to those.
     lasting : {"auto", True, False}
         Add a pattern that all periods share, with an offset for each gauge. "auto" keeps it if a
         likelihood-ratio test supports it, unless the covariance is fixed, by period, or fitted to bins.
@@ -131,9 +145,8 @@ def fit_field(
         raise InputError("frequency needs period= (--period).")
 
     table = Table(stations, "stations", log := Log(), missing)
-    data = Stations(
-        formula, table, add_station_places(table, places, on, lonlat, xy), period, replicates, frequency
-    )
+    coordinates, opened = add_station_places(table, places, on, lonlat, xy), open_grids(grids, progressbar)
+    data = Stations(formula, table, coordinates, period, replicates, frequency, shared_trend, opened)
     check_readings(data, log)
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
     largest = max(map(len, data.blocks))
@@ -145,44 +158,62 @@ def fit_field(
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
 
     solver = VecchiaKriger if algebra == "vecchia" else ExactKriger
-    likelihood = Likelihood(data.blocks, method != "ml", solver, data.diameter)
     reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
     lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
     lags = lags if method == "variogram" else Bins(lags.edges)
-    guess = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
-    guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
-    start = Covariance(
-        covariance, **(guess | {n: v for n, v in held.items() if not n.startswith("lasting_")})
-    )
+    settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
+    settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
+    settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "frequency": frequency}
+    settings |= {"shared_trend": shared_trend if data.shared_names else False, "grids": data.gridded}
 
-    with blas_threads(largest), counter("Fitting the field (likelihood evaluations)", progressbar) as tick:
-        likelihood = replace(likelihood, tick=tick)
+    def fit(blocks: Sequence[Block], log: Log) -> Field:
+        likelihood = Likelihood(blocks, method != "ml", solver, data.diameter, tick)
+        start = _first_covariance(likelihood, covariance, free, held, anisotropy)
         # Both the test of a lasting part and the fit without one start from this.
         maximise = functools.cache(likelihood.maximise)
         offsets = bool(nugget) and held.get("nugget") != 0
-        panel = (
-            fit_lasting(data, likelihood, maximise, start, free, held, wanted, rule, offsets, log)
-            if wanted
-            else None
+        if wanted and (
+            panel := fit_lasting(data, likelihood, maximise, start, free, held, wanted, rule, offsets, log)
+        ):
+            chosen = settings | {"lasting": True}
+            return Field(data, [panel.anomalies], panel.lasting, chosen, panel.likelihood_ratio, log, opened)
+        best, kept, loglik = _maximise(
+            likelihood, maximise, start, free, rule == "auto", data.replicated, log
         )
-        if panel:
-            fits, ratio = [panel.anomalies], panel.likelihood_ratio
+        ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in kept else None
+        if per_period:
+            fits = _fit_each_period(likelihood, best, kept, method, lags, data.replicated, log)
         else:
-            shared, free, loglik = _maximise(
-                likelihood, maximise, start, free, rule == "auto", data.replicated, log
-            )
-            ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in free else None
-            if per_period:
-                fits = _fit_each_period(likelihood, shared, free, method, lags, data.replicated, log)
-            else:
-                fits = [_finish(likelihood, shared, free, method, lags, log)]
+            fits = [_finish(likelihood, best, kept, method, lags, log)]
+        return Field(data, fits, None, settings | {"lasting": False}, ratio, log, opened)
 
-    settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
-    settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
-    settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "lasting": bool(panel)}
-    settings |= {"frequency": frequency}
-    field = Field(data, fits, panel.lasting if panel else None, settings, ratio, log)
+    with blas_threads(largest), counter("Fitting the field (likelihood evaluations)", progressbar) as tick:
+        field = _with_shared_trend(data, fit, log) if data.shared_names else fit(data.blocks, log)
     _report_jitter(field)
+    return field
+
+
+def _first_covariance(
+    likelihood: Likelihood, family: str, free: Sequence[str], held: Mapping[str, float], anisotropy: bool
+) -> Covariance:
+    guess = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
+    guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
+    return Covariance(family, **(guess | {n: v for n, v in held.items() if not n.startswith("lasting_")}))
+
+
+def _with_shared_trend(data: Stations, fit: Callable[[Sequence[Block], Log], Field], log: Log) -> Field:
+    """Fit the covariance and the shared coefficients in turn. Only the last pass is heard."""
+    coefficients = first_guess(data)
+    for _ in range(_MOST_PASSES):
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", MisalignWarning)
+            field = fit(without_shared(data, coefficients), Log().inherit(log))
+        assert field.shared is not None
+        if field.shared.is_near(coefficients, len(data.values)):
+            break
+        coefficients = field.shared.coefficients
+    for item in raised:
+        warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
     return field
 
 

@@ -49,8 +49,12 @@ class Lasting:
                 add_by_gauge(self._information, kriger.block.gauge, kriger.precision(restricted=True))
             self.spread = effect_spread(self.kriger.root, self._information)[0]
         sums = sum(np.bincount(k.block.gauge, k.whiten_transposed(k.white_residuals), size) for k in periods)
-        self.effects = self.times_variance(np.asarray(sums))
-        self.kriger = self.kriger.with_block(replace(block, values=self.effects))
+        self.set_effects(self.times_variance(np.asarray(sums)))
+
+    def set_effects(self, effects: np.ndarray) -> None:
+        """Take the effects under other readings at the same gauges."""
+        self.effects = effects
+        self.kriger = self.kriger.with_block(replace(self.kriger.block, values=effects))
 
     def _times_precision(self, values: np.ndarray) -> np.ndarray:
         total = self.kriger.whiten_transposed(self.kriger.whiten(values))

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, cholesky, solve_lower
-from bayes_misalign.field.stations import Block, Stations, flaw_of
+from bayes_misalign.field.stations import Block, flaw_of
 
 PREFIX = "lasting_"
 Pair = tuple[Covariance, Covariance]
@@ -44,9 +44,8 @@ class Tile:
     blocks: Sequence[Block]
 
 
-def tiles_of(stations: Stations, approximate: bool) -> list[Tile]:
+def tiles_of(points: np.ndarray, blocks: Sequence[Block], approximate: bool) -> list[Tile]:
     """The whole panel or, where that is too large, compact parts of it to be taken as independent."""
-    points, blocks = stations.gauge_points, stations.blocks
     parts = [np.arange(len(points))]
     while (approximate or len(points) > _TILES_FROM) and len(parts[0]) > _TILE:
         ordered = [

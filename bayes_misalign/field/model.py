@@ -22,12 +22,16 @@ from bayes_misalign.core.options import (
     resolve_seed,
 )
 from bayes_misalign.data.coordinates import add_coordinates, check_overlap, checked_positions
+from bayes_misalign.data.design import check_not_labels
+from bayes_misalign.data.grids.files import GridLike
+from bayes_misalign.data.grids.grid import Grid, open_grids
 from bayes_misalign.data.labels import label_of
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.tables import Columns, Table, TableLike
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.predictor import Predictor
+from bayes_misalign.field.products import Points, Product, add_at_sites, like_fitted
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.stations import Stations, typical_spacing
 from bayes_misalign.field.storage import write_field
@@ -46,6 +50,8 @@ class Field(Predictor):
     likelihood_ratio : float or None
         Twice the gain in log-likelihood over white noise; None if the range was fixed, or if a panel
         leaves no doubt.
+    grids : dict
+        The grids that it was fitted with. They are not saved.
     """
 
     def __init__(
@@ -56,7 +62,9 @@ class Field(Predictor):
         settings: Mapping[str, Any],
         likelihood_ratio: float | None,
         log: Log,
+        grids: Mapping[str, Grid] | None = None,
     ) -> None:
+        self.grids = dict(grids or {})
         super().__init__(stations, fits, lasting, settings["approximation"] == "vecchia")
         self.term, self.settings, self.likelihood_ratio, self.log = (
             stations.term,
@@ -124,14 +132,17 @@ class Field(Predictor):
 
     @property
     def params(self) -> pd.Series:
-        """Sill, range, nugget and any others, then the lasting part's; with one period, its mean or trend."""
+        """Sill, range, nugget and any others, the lasting part's, then the trend that all periods share."""
         values = self._listed(self.covariance)
         if self.lasting is not None:
             values |= {
                 f"lasting_{n}": getattr(self.lasting.covariance, n) for n in ("sill", "range", "nugget")
             }
-        if len(self.blocks) == 1:
-            for name, value in zip(self.stations.trend_names, self.kriger(0).trend, strict=True):
+        if len(self.blocks) == 1 or self.shared:
+            trend = self.trend.iloc[0]
+            for name, value in (
+                trend if len(self.blocks) == 1 else trend[self.stations.shared_names]
+            ).items():
                 label = "mean" if name == "Intercept" else f"trend[{name}]" if name in values else name
                 values[label] = value
         return pd.Series(values, name=self.term)
@@ -145,8 +156,11 @@ class Field(Predictor):
     @property
     def trend(self) -> pd.DataFrame:
         """Each period's trend coefficients, by generalised least squares."""
-        rows = [self.kriger(period).trend for period in range(len(self.blocks))]
-        return pd.DataFrame(rows, pd.Index(self.stations.periods, name="period"), self.stations.trend_names)
+        columns, rows = self.stations.columns, np.array([kriger.trend for kriger in self.krigers()])
+        shared = self.shared.coefficients if self.shared else np.zeros(0)
+        rows[:, 0] -= columns.centre @ shared
+        rows = columns.joined(rows, np.tile(shared - columns.centre, (len(rows), 1)))
+        return pd.DataFrame(rows, pd.Index(self.stations.periods, name="period"), self.stations.design.names)
 
     @property
     def params_cov(self) -> pd.DataFrame:
@@ -161,13 +175,29 @@ class Field(Predictor):
         names += [f"log_lasting_{name}" for fit in lasting for name in fit.free]
         return pd.DataFrame(block_diag(*(fit.vcov for fit in (*self.fits, *lasting))), names, names)
 
+    def products(self, grids: Mapping[str, Grid], log: Log) -> dict[str, Product]:
+        """The trend's gridded variables: as they were fitted, or from other `grids` that agree with them."""
+        stations, found = self.stations, dict(self.stations.products)
+        for name in (name for name in stations.trend_variables if name in grids):
+            if name not in found or found[name].grid is not grids[name]:
+                check_not_labels(stations.design.factors, [name])
+                fitted = stations.table[name].to_numpy(float)
+                found[name] = like_fitted(stations.as_points(log), grids[name], fitted)
+        return found
+
     def _locate(
-        self, sites: TableLike, lonlat: Sequence[str] | None, xy: Sequence[str] | None, period: Columns | None
+        self,
+        sites: TableLike,
+        lonlat: Sequence[str] | None,
+        xy: Sequence[str] | None,
+        period: Columns | None,
+        grids: Mapping[str, GridLike] | None = None,
     ) -> tuple[Sites, np.ndarray, pd.Index]:
         """A table's sites; by row, the value in a period whose gauges all read the same; and its index."""
         stations, table = self.stations, Table(sites, "sites", Log())
         coordinates = add_coordinates(table, lonlat, xy, stations.coordinates)
-        stations.add_site_columns(table, period)
+        products = self.products(open_grids(grids), table.log)
+        stations.add_site_columns(table, period, products)
         table.refuse_missing()
         raw = checked_positions(table, coordinates)
         check_overlap(table, raw, stations.raw, stations.frame, required=False)
@@ -176,6 +206,8 @@ class Field(Predictor):
         if not stations.knows(times).all():
             raise stations.unknown_periods(table, own, ~stations.knows(times), codes)
         block, level = stations.read_at(times[codes])
+        periods, position = stations.calendar if stations.period else None, stations.calendar.position(times)
+        add_at_sites(Points(table, raw, coordinates, periods, position[codes]), products)
         return stations.sites(np.maximum(block, 0), raw, stations.site_trend(table, raw)), level, table.index
 
     def locate(
@@ -202,6 +234,7 @@ class Field(Predictor):
         lonlat: Sequence[str] | None = None,
         xy: Sequence[str] | None = None,
         period: Columns | None = None,
+        grids: Mapping[str, GridLike] | None = None,
     ) -> pd.DataFrame:
         """Krige the field.
 
@@ -211,6 +244,8 @@ class Field(Predictor):
             Coordinates, and the period and trend variables if the field has them.
         lonlat, xy, period : optional
             Column names, where they differ from the stations'.
+        grids : dict, optional
+            For a field that was loaded, the grids that it was fitted with.
 
         Returns
         -------
@@ -218,22 +253,31 @@ class Field(Predictor):
             ``mean`` and ``variance`` for each row. The variance is the field's: it leaves out the
             nuggets and includes the trend's uncertainty.
         """
-        where, level, index = self._locate(sites, lonlat, xy, period)
+        where, level, index = self._locate(sites, lonlat, xy, period, grids)
         mean = np.where(np.isnan(level), self.krige(where)[where.of_row], level)
         return pd.DataFrame(
             {"mean": mean, "variance": np.isnan(level) * self.variance(where)[where.of_row]}, index
         )
 
     @checked_keywords
-    def simulate(self, sites: TableLike, *, draws: int = 1, random_seed: Seed = None) -> np.ndarray:
+    def simulate(
+        self,
+        sites: TableLike,
+        *,
+        draws: int = 1,
+        random_seed: Seed = None,
+        grids: Mapping[str, GridLike] | None = None,
+    ) -> np.ndarray:
         """Draw the field at `sites` given the stations, with the parameters at their estimates.
+
+        `grids` is as in `predict`.
 
         Returns
         -------
         ndarray
             Of shape (draws, rows of `sites`).
         """
-        where, level, _ = self._locate(sites, None, None, None)
+        where, level, _ = self._locate(sites, None, None, None, grids)
         values = self.draw(
             where, check_count("draws", draws), np.random.default_rng(resolve_seed(random_seed))
         )
@@ -309,7 +353,8 @@ class Field(Predictor):
             "observed": observed,
         }
         columns |= {
-            "trend": np.concatenate([k.block.trend @ k.trend for k in self.krigers()]),
+            "trend": np.concatenate([k.block.trend @ k.trend for k in self.krigers()])
+            + self.shared_at(self.stations.shared[rows]),
             "predicted": predicted,
         }
         error = observed - predicted

@@ -14,6 +14,7 @@ from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
 from bayes_misalign.field.lasting import Lasting, no_trend
 from bayes_misalign.field.likelihood import Fit
+from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
 from bayes_misalign.field.stations import Stations
@@ -53,8 +54,9 @@ class Predictor:
     Attributes
     ----------
     blocks : list of Block
-        The periods' readings, less the gauges' lasting effects if there are any.
+        The periods' readings, less the gauges' lasting effects and the shared trend, if there are any.
     lasting : Lasting or None
+    shared : SharedTrend or None
     """
 
     def __init__(
@@ -66,14 +68,35 @@ class Predictor:
         self._krigers: dict[int, Kriger] = {}
         self._remembered: dict[tuple[str, bytes], Any] = {}
         self.lasting: Lasting | None = None
-        if lasting is not None:
-            raw = self.krigers()
-            with blas_threads(len(stations.gauge_points)):
+        self.shared: SharedTrend | None = None
+        if lasting is None and not stations.shared_names:
+            return
+        raw = self.krigers()
+        with blas_threads(len(stations.gauge_points)):
+            if lasting is not None:
                 self.lasting = Lasting(lasting, stations.gauge_points, raw)
-                self.blocks = [
-                    replace(b, values=b.values - self.lasting.effects[b.gauge]) for b in self.blocks
-                ]
-                self._krigers = {t: raw[t].with_block(block) for t, block in enumerate(self.blocks)}
+            if stations.shared_names:
+                self.shared = SharedTrend.fit(stations, raw, self.lasting)
+            if self.lasting and self.shared:
+                self.lasting.set_effects(
+                    self.lasting.effects - self.shared.effects @ self.shared.coefficients
+                )
+            common = self.common_at_readings
+            self.blocks = [replace(b, values=b.values - common[b.rows]) for b in self.blocks]
+            self._krigers = {t: raw[t].with_block(block) for t, block in enumerate(self.blocks)}
+
+    @property
+    def common_at_readings(self) -> np.ndarray:
+        """What the periods have in common at each reading: the lasting effect and the shared trend."""
+        stations = self.stations
+        effects = (
+            np.zeros(len(stations.gauge)) if self.lasting is None else self.lasting.effects[stations.gauge]
+        )
+        return effects + self.shared_at(stations.shared)
+
+    def shared_at(self, columns: np.ndarray) -> np.ndarray:
+        """The shared trend at rows of its columns."""
+        return np.zeros(len(columns)) if self.shared is None else columns @ self.shared.coefficients
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_krigers": {}, "_remembered": {}}
@@ -151,30 +174,52 @@ class Predictor:
         points, place = sites.places
         return np.zeros(len(sites)) if self.lasting is None else self.lasting.at(points)[place]
 
+    def common_at(self, sites: Sites) -> np.ndarray:
+        """The Kriged lasting pattern plus the shared trend."""
+        lasting = np.zeros(len(sites)) if self.lasting is None else self.lasting_at(sites)
+        return lasting + self.shared_at(sites.shared)
+
+    def _shared_errors(self, sites: Sites) -> np.ndarray:
+        shared, stations = self.shared, self.stations
+        assert shared is not None
+        # A coefficient matters only through the part of its column that Kriging does not reproduce.
+        krigers, left, rest = {t: self.kriger(t) for t, _ in sites.by_period()}, sites.shared.copy(), {}
+        for t, at in sites.by_period():
+            kriger, block = krigers[t], self.blocks[t]
+            columns = stations.shared[block.rows] - shared.effects[block.gauge]
+            coefficients = kriger.trend_spread @ (kriger.trend_basis.T @ kriger.whiten(columns))
+            left[at] -= sites.trend[at] @ coefficients
+            rest[t] = columns - block.trend @ coefficients
+        left -= self.interpolate(krigers, sites, rest)
+        if self.lasting is not None:
+            left -= self.lasting.kriger.interpolate(sites.places[0], shared.effects)[sites.places[1]]
+        return left @ shared.spread
+
+    def shared_errors(self, sites: Sites) -> np.ndarray:
+        """How the Kriging means move with the shared coefficients' standardised errors, (sites, terms)."""
+        return sites.shared if self.shared is None else self._remember("shared", sites, self._shared_errors)
+
     def trend_at(self, sites: Sites) -> np.ndarray:
         """All of the Kriging mean that is not the period's anomaly: its trend and the lasting pattern."""
         trends = [sites.trend[at] @ self.kriger(t).trend for t, at in sites.by_period()]
-        return np.concatenate(trends) + self.lasting_at(sites)
+        return np.concatenate(trends) + self.common_at(sites)
 
     def krige(self, sites: Sites) -> np.ndarray:
         """The Kriging mean at each site."""
 
         def compute(sites: Sites) -> np.ndarray:
             krigers = {t: self.kriger(t) for t, _ in sites.by_period()}
-            return self._krige_with(krigers, sites) + (
-                0.0 if self.lasting is None else self.lasting_at(sites)
-            )
+            return self._krige_with(krigers, sites) + self.common_at(sites)
 
         return self._remember("mean", sites, compute)
 
     def mean_over_periods(self, sites: Sites) -> np.ndarray:
-        """Each site's Kriging mean, averaged over all periods as if its trend variables stayed."""
+        """Each site's Kriging mean less the shared trend, over all periods, as if its variables stayed."""
         first, same = distinct_rows(np.column_stack([sites.raw, sites.trend]))
         periods = np.arange(0, len(self.blocks), len(first) * len(self.blocks) // _MOST_SITES + 1)
         own = np.tile(first, len(periods))
-        every = Sites(
-            np.repeat(periods, len(first)), sites.raw[own], sites.points[own], sites.trend[own], own
-        )
+        block, none = np.repeat(periods, len(first)), np.zeros((len(own), sites.shared.shape[1]))
+        every = Sites(block, sites.raw[own], sites.points[own], sites.trend[own], none, own)
         return self.krige(every).reshape(len(periods), -1).mean(axis=0)[same]
 
     def _effect_errors(self, period: int, sites: Sites, at: slice, exposure: np.ndarray) -> np.ndarray:
@@ -190,6 +235,7 @@ class Predictor:
         own = np.concatenate(
             [self.kriger(t).variance(sites.points[at], sites.trend[at]) for t, at in sites.by_period()]
         )
+        own += (self.shared_errors(sites) ** 2).sum(axis=1)
         if self.lasting is None:
             return own, np.zeros(len(sites))
         points, place = sites.places
@@ -265,6 +311,8 @@ class Predictor:
                 noise += shocks(
                     np.vstack([self._effect_errors(t, sites, at, exposure) for t, at in sites.by_period()])
                 )
+        if self.shared is not None:
+            noise += shocks(self.shared_errors(sites))
         return self.krige(sites) + noise
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -328,7 +376,8 @@ class Predictor:
 
     def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
         """What the estimated parameters add to the covariance of loads' R^, by the delta method."""
-        return np.sum(
+        shared = self.shared_errors(sites).T @ loads
+        return shared.T @ shared + np.sum(
             [own.T @ fit.bounded_vcov @ own for fit, own in self.parameter_slopes(sites, loads)], axis=0
         )
 

@@ -104,6 +104,8 @@ class Redraws:
 
     stages: list[Rekriger]
     place: np.ndarray | None
+    shared: np.ndarray
+    shared_errors: np.ndarray
 
     @classmethod
     def prepare(
@@ -127,7 +129,9 @@ class Redraws:
             stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
             points.append(stages[-1].axes.reduce(drawn))
             named |= _named(field, fit, drawn, prefix, tag, log)
-        return cls(stages, None if field.lasting is None else sites.places[1]), points, named
+        place = None if field.lasting is None else sites.places[1]
+        errors = field.shared_errors(sites)[:, : None if trend else 0]
+        return cls(stages, place, field.shared_at(sites.shared), errors), points, named
 
     def interpolated(self, points: list[np.ndarray], progressbar: bool) -> "Redraws":
         """The same, with interpolants wherever they pass their check."""
@@ -137,7 +141,10 @@ class Redraws:
     def draw(self, points: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """Kriging means, (draws, sites)."""
         parts = [stage.draw(own, rng) for stage, own in zip(self.stages, points, strict=True)]
-        return np.hstack(parts) if self.place is None else parts[0] + np.take(parts[1], self.place, axis=1)
+        values = np.hstack(parts) if self.place is None else parts[0] + np.take(parts[1], self.place, axis=1)
+        if count := self.shared_errors.shape[1]:
+            values += rng.standard_normal((len(values), count)) @ self.shared_errors.T
+        return values + self.shared
 
 
 def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -174,4 +181,5 @@ def drawn_sums(
         drawn = _draw_parameters(fit, draws, rng)
         sums += (drawn - fit.covariance.working(fit.free)) @ slopes
         named |= _named(field, fit, drawn, "" if id(fit) in tags else "lasting_", tags.get(id(fit), ""), log)
-    return sums, named
+    shared = field.shared_errors(sites).T @ loads
+    return sums + rng.standard_normal((draws, len(shared))) @ shared, named

@@ -46,6 +46,8 @@ class Sites:
     ----------
     block, raw, points, trend : ndarray
         Each site's period, coordinates as given, point in the field's frame, and trend design.
+    shared : ndarray
+        The trend's columns whose coefficients all periods share, from the stations' mean.
     of_row : ndarray
         The site of each row that was asked for.
     """
@@ -54,6 +56,7 @@ class Sites:
     raw: np.ndarray
     points: np.ndarray
     trend: np.ndarray
+    shared: np.ndarray
     of_row: np.ndarray
 
     def __len__(self) -> int:
@@ -61,8 +64,9 @@ class Sites:
 
     def part(self, at: slice) -> "Sites":
         """Some of the sites."""
+        block = self.block[at]
         return Sites(
-            self.block[at], self.raw[at], self.points[at], self.trend[at], np.arange(len(self.block[at]))
+            block, self.raw[at], self.points[at], self.trend[at], self.shared[at], np.arange(len(block))
         )
 
     def by_period(self) -> Iterator[tuple[int, slice]]:
@@ -86,5 +90,5 @@ class Sites:
     def fingerprint(self) -> bytes:
         """A digest of all that Kriging depends on."""
         return hashlib.sha1(
-            b"".join(part.tobytes() for part in (self.block, self.points, self.trend))
+            b"".join(part.tobytes() for part in (self.block, self.points, self.trend, self.shared))
         ).digest()

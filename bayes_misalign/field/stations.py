@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, first_few
+from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.data.coordinates import (
     Coordinates,
@@ -22,14 +22,17 @@ from bayes_misalign.data.coordinates import (
     is_remote_origin,
     warn_of_strays,
 )
-from bayes_misalign.data.design import Design, add_variables
+from bayes_misalign.data.design import Design, add_variables, check_not_labels
 from bayes_misalign.data.formula import factors_of, parse_formula
+from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.projection import independent_columns
 from bayes_misalign.data.tables import Columns, Table, column_names
+from bayes_misalign.field.products import Points, Product, add_at_gauges
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.transform import Transform
+from bayes_misalign.field.trend_columns import Sharing, TrendColumns
 
 SINGLE_PERIOD, SHARE = "all", "share"
 # A reading with more of its days filled leans on its neighbours, and cannot check them.
@@ -87,6 +90,9 @@ class Stations:
         period: Columns | None,
         replicates: bool,
         frequency: str | None = None,
+        sharing: Sharing = False,
+        grids: Mapping[str, Grid] | None = None,
+        gridded: Mapping[str, bool] | None = None,
     ) -> None:
         parsed = parse_formula(formula)
         if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
@@ -103,18 +109,28 @@ class Stations:
         self.term, self.variables = self.factor.expr, self.factor.variables
         for name in self.variables:
             table.add_numbers(name)
-        add_variables(table, factors_of(parsed.terms))
+        factors = factors_of(parsed.terms)
+        read = {name for factor in factors for name in factor.variables}
+        grids = {name: grid for name, grid in (grids or {}).items() if name in read}
+        if clash := set(grids) & {*self.variables, *coordinates.columns, *self.period_columns}:
+            raise InputError(f"The grid {min(clash)} has the name of a column that is in use. Rename it.")
+        check_not_labels(factors, grids)
+        add_variables(table, factors, skip=grids)
         for name in self.period_columns:
             table.add_labels(name)
         table.drop_missing()
         _add_share(table)
 
-        raw = checked_positions(table, coordinates)
+        self.products: dict[str, Product] = {}
+        if grids:
+            readings = table.frame[self.variables[0]].to_numpy()
+            self.products = add_at_gauges(self._points(table, frequency)[0], grids, readings)
+        # The variables that came from grids, now or before saving, and whether each has periods.
+        self.gridded = dict(gridded or {}) | {name: grid.calendar is not None for name, grid in grids.items()}
+        timed = [name for name, has_periods in self.gridded.items() if has_periods]
+        rows_at, self.calendar = self._points(table, frequency)
+        raw, codes, labels = rows_at.raw, rows_at.period, self.calendar.labels
         self.transform, values = Transform.fit(self.factor, table)
-        codes, labels = (
-            table.labels(self.period_columns) if period else (np.zeros(len(raw), int), [SINGLE_PERIOD])
-        )
-        self.calendar = Calendar.of(labels, self.period_columns, frequency)
         self.frame = Frame.around(np.unique(raw, axis=0), coordinates.geographic)
         order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
         order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
@@ -124,9 +140,15 @@ class Stations:
         self.period_of_reading = codes
         widest = max(int(np.bincount(codes).max()), _FEWEST_STATIONS)
         self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw), most_columns=2 * widest)
-        trend, self.trend_names = self.site_trend(table, self.raw), self.design.names
         self.table, self.index = _plain_table(table, self.period_columns), table.index
         first, self.gauge = distinct_rows(self.raw)
+        trend = self.site_trend(table, self.raw)
+        self.columns = TrendColumns.of(self.design, trend, self.gauge, len(labels), timed, sharing)
+        (trend, self.shared), names = self.columns.split(trend), np.array(self.design.names, dtype=object)
+        self.trend_names, self.shared_names = (
+            list(names[~self.columns.shared]),
+            list(names[self.columns.shared]),
+        )
         points = self.frame.points(self.raw)
         self.gauge_raw, self.gauge_points = self.raw[first], points[first]
         warn_of_strays(table, self.gauge_raw, self.gauge, self.gauge_raw, self.frame)
@@ -149,6 +171,21 @@ class Stations:
                 self.blocks.append(block)
         self._check_usable(table)
         self.diameter = diameter(points[~is_remote_origin(self.raw)])
+
+    def _points(self, table: Table, frequency: str | None) -> tuple[Points, Calendar]:
+        """Where and when the kept rows were read, and their calendar."""
+        raw, columns = checked_positions(table, self.coordinates), self.period_columns
+        codes, labels = table.labels(columns) if columns else (np.zeros(len(raw), int), [SINGLE_PERIOD])
+        calendar = Calendar.of(labels, columns, frequency)
+        return Points(table, raw, self.coordinates, calendar if columns else None, codes), calendar
+
+    def as_points(self, log: Log) -> Points:
+        """The readings, as a grid is looked up at them."""
+        table = Table(
+            self.table.set_axis(self.index.to_flat_index()).rename_axis(None), "stations", log, missing=[]
+        )
+        periods = self.calendar if self.period else None
+        return Points(table, self.raw, self.coordinates, periods, self.period_of_reading)
 
     def _handle_repeats(self, table: Table, keys: np.ndarray, order: np.ndarray, allowed: bool) -> np.ndarray:
         """Drop exact repeats from `order`, and tell replicates from a panel without its period."""
@@ -222,6 +259,10 @@ class Stations:
         position = self.calendar.position(times)
         return self._block_of[position], self._levels[position]
 
+    def block_at(self, position: np.ndarray) -> np.ndarray:
+        """The block at positions of the calendar, or -1."""
+        return self._block_of[position]
+
     def knows(self, times: np.ndarray) -> np.ndarray:
         """Whether the field can be had at these times."""
         block, level = self.read_at(times)
@@ -240,14 +281,10 @@ class Stations:
         names = {name for factor in self.design.factors for name in factor.variables}
         return sorted(names - set(self.coordinates.columns))
 
-    @cached_property
+    @property
     def trend_changes(self) -> bool:
         """Whether some trend variable changes over time at the gauges, as a satellite's value does."""
-        trend = pd.DataFrame(np.vstack([block.trend for block in self.blocks]))
-        within = trend - trend.groupby(np.concatenate([block.gauge for block in self.blocks])).transform(
-            "mean"
-        )
-        return len(self.blocks) > 1 and bool((within.var() > 1e-3 * trend.var()).any())
+        return bool(self.columns.changing.any())
 
     def site_period_columns(self, period: Columns | None) -> list[str]:
         """The columns that hold another table's periods."""
@@ -255,9 +292,15 @@ class Stations:
             raise InputError(f"period={period!r} was given, but the field {self.term} was fitted without.")
         return column_names("period", period) or self.period_columns
 
-    def add_site_columns(self, table: Table, period: Columns | None) -> None:
-        """Take what Kriging needs to know of a site, other than its place, into the table."""
-        self.design.add_columns(table, skip=self.coordinates.columns)
+    def add_site_columns(self, table: Table, period: Columns | None, grids: Collection[str] = ()) -> None:
+        """Take what Kriging needs to know of a site, other than its place and `grids`, into the table."""
+        for name in self.gridded:
+            if name not in grids and not table.has(name) and not (table.places and table.places.has(name)):
+                raise InputError(
+                    f"The field {self.term} read {name} from a grid, and a saved field opens no file by "
+                    f"itself. Give it again, as grids={{{name!r}: ...}} (--grid {name}=FILE)."
+                )
+        self.design.add_columns(table, skip=[*self.coordinates.columns, *grids])
         for name in self.site_period_columns(period):
             table.add_labels(name)
 
@@ -306,8 +349,9 @@ class Stations:
         place = place if point is None else place[point]
         chosen, of_row = distinct_rows(np.column_stack([block, place]))
         own = place[chosen]
+        trend, shared = self.columns.split(trend[first][own])
         return Sites(
-            block[chosen], raw[first][own], self.frame.points(raw[first])[own], trend[first][own], of_row
+            block[chosen], raw[first][own], self.frame.points(raw[first])[own], trend, shared, of_row
         )
 
 

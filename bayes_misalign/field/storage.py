@@ -92,9 +92,8 @@ def read_field(
         table = Table(frame, "stations", Log(), missing=[])
         for name in coordinates.columns:
             table.add_numbers(name)
-        stations = Stations(
-            settings["formula"], table, coordinates, settings["period"], True, settings.get("frequency")
-        )
+        options = settings.get("frequency"), settings.get("shared_trend", False), None, settings.get("grids")
+        stations = Stations(settings["formula"], table, coordinates, settings["period"], True, *options)
     stations.dropped = metadata["dropped"]
     fits, lasting = list(map(_checked_fit, metadata["fits"])), metadata.get("lasting")
     if len(fits) not in (1, len(stations.blocks)):

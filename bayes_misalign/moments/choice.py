@@ -50,6 +50,8 @@ def solve_study(
     check_choice("family", family, MEANING)
     check_choice("calibrate", calibrate, ["auto", True, False])
     changed, obstacle = DistanceOptions.changed(paper), _obstacle(study, family, calibrate)
+    if not (obstacle or changed) and moments == "auto" and study.field.stations.trend_changes:
+        obstacle = "takes a trend as fixed, and this one changes with the weather"
     if moments == "conditional" and changed:
         raise InputError(f'{changed[0]}= belongs to the paper\'s moments, and not to moments="conditional".')
     if obstacle and (changed or moments in ("kriging", "lags")):

@@ -128,16 +128,16 @@ class MomentSet:
 
     @property
     def readings(self) -> np.ndarray:
-        """The readings less any lasting effects, and then the columns of a root of those effects' covariance.
+        """The readings less what periods share, then a root of the lasting effects' covariance.
 
         Estimated effects take some of the anomalies' variance with them. A quadratic moment summed over
         all these columns has it back.
         """
         lasting, stations = self.field.lasting, self.field.stations
-        if lasting is None:
-            return stations.values[:, None]
-        columns = [stations.values - lasting.effects[stations.gauge]]
-        return np.column_stack(columns + ([] if lasting.spread is None else [lasting.spread[stations.gauge]]))
+        values = stations.values - self.field.common_at_readings
+        if lasting is None or lasting.spread is None:
+            return values[:, None]
+        return np.column_stack([values, lasting.spread[stations.gauge]])
 
     def _check_size(self) -> None:
         model, instead = self.model, "Krig-and-regress with field errors has no such limit."

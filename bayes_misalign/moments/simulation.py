@@ -29,8 +29,7 @@ def simulate_moments(
     weighted += np.sqrt(inflation) * law.draw(count, rng)
     y = model.projection(weighted)
     draws = [moments.statistics(y, readings)]
-    if field.lasting is not None:
-        readings += field.lasting.effects[field.stations.gauge, None]
+    readings += field.common_at_readings[:, None]
     controls_part = (
         model.y - regression.regressors @ regression.beta - regression.residuals / model.root_weights
     )

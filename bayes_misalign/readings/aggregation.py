@@ -10,6 +10,7 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.data.codes import Missing
 from bayes_misalign.data.tables import Columns, TableLike, column_names
 from bayes_misalign.readings.gathering import Layout, gather
+from bayes_misalign.readings.gridded import aggregate_grid, holds_grids
 from bayes_misalign.readings.screening import COLUMNS, screen_record
 from bayes_misalign.readings.seasons import Seasons
 from bayes_misalign.readings.sums import Summing
@@ -37,13 +38,14 @@ def aggregate(
     cores: int = 1,
     scheduler: Any = None,
     progressbar: bool = True,
-) -> pd.DataFrame:
+) -> Any:
     """Transform each day at its gauge, fill the gaps from that day's neighbours, and sum by period.
 
     Parameters
     ----------
     readings : DataFrame, Dataset, path, folder, pattern or list of paths
-        A row for each gauge and day, or month. An absent row is a gap, never a zero.
+        A row for each gauge and day, or month. An absent row is a gap, never a zero. Or a grid: a
+        DataArray, a Dataset, its files, or a dict of them by variable.
     terms : dict
         Each new column's expression, which is summed: ``"rain_mm"``, ``"rain_mm < 1"``, ``"rain_mm**2"``,
         ``"degree_days(tmin_c, tmax_c, 10, 29)"`` or ``"mean(tmax_c)"``. ``"bins(tmax_c, [25, 30])"`` gives a
@@ -77,10 +79,10 @@ def aggregate(
 
     Returns
     -------
-    DataFrame
+    DataFrame or xarray.Dataset
         The gauge, its coordinates, ``year`` and any ``month`` or ``week``, the terms, and ``share``: the
         least share of days that was read for any term that the row has. `screening` lists what was found
-        wrong.
+        wrong. A grid gives a Dataset with a variable for each term; its gaps are not filled or screened.
     """
     check_choice("screen", screen, ["warn", "drop", "off"])
     check_choice("frequency", frequency, [None, "day", "month"])
@@ -91,6 +93,13 @@ def aggregate(
     # A mistake in these options should not wait for a long read.
     Seasons.of(pd.period_range("2000-01-01", "2002-12-31"), by, season)
     log, parsed = Log(), [DailyTerm.parse(name, text) for name, text in terms.items()]
+    if holds_grids(readings):
+        if places is not None:
+            raise InputError(
+                "A grid is aggregated cell by cell, without places. For those, use sample_grid on the result."
+            )
+        options = {"cores": cores, "scheduler": scheduler}
+        return aggregate_grid(readings, parsed, by, season, frequency, min_share, progressbar, **options)
     variables = list(dict.fromkeys(name for term in parsed for name in term.variables))
     layout = Layout(station, column_names("date", date), variables, lonlat, xy, missing, frequency)
     record = gather(readings, layout, places, on or station, log, progressbar)

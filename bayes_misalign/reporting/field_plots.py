@@ -138,7 +138,7 @@ def plot_distribution(field: Field) -> Figure:
     values = np.sort(np.concatenate([field.kriger(t).residuals for t in range(len(field.blocks))]))
     figure, (histogram, quantiles) = new_figure(8, 3.4, 1, 2)
     name = (
-        f"{field.term} less its {'trend' if len(field.stations.trend_names) > 1 else 'mean'}"
+        f"{field.term} less its {'trend' if len(field.stations.design.names) > 1 else 'mean'}"
         + " and lasting part" * bool(field.lasting)
     )
     histogram.hist(
@@ -356,13 +356,15 @@ def plot_surface(
             for column in stations.T
         ]
         raw = np.stack(np.meshgrid(*sides), axis=2).reshape(-1, 2)
-        trend = np.tile(block.trend.mean(axis=0), (len(raw), 1))
+        usual = field.stations.columns.joined(block.trend, field.stations.shared[block.rows]).mean(axis=0)
+        trend = np.tile(usual, (len(raw), 1))
         name += " at the average trend" * (trend.shape[1] > 1)
     else:
         where = field.locate(sites)[0]
         if not (own := where.block == position).any():
             raise InputError(f"None of the sites is in period {block.label}. Give period=.")
-        raw, trend = field.stations.frame.unwrapped(where.raw[own]), where.trend[own]
+        raw = field.stations.frame.unwrapped(where.raw[own])
+        trend = field.stations.columns.joined(where.trend[own], where.shared[own])
     grid = field.stations.sites(np.full(len(raw), position), raw, trend)
     mean, variance = field.krige(grid)[grid.of_row], field.variance(grid)[grid.of_row]
     panels = (("Kriged", mean, "viridis"), ("Standard deviation of", np.sqrt(variance), "cividis"))

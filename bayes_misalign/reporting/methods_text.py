@@ -1,5 +1,6 @@
 """A paper's methods paragraph, written from what the results record."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ _FITS = {
     "variogram": "weighted least squares on the variogram",
     "covariogram": "a fit to the binned covariogram",
 }
+_SCALE = re.compile(r"(lasting_)?(sill|range|nugget)|nu|angle|ratio|mean")
 _LINKS = {"poisson": "Poisson", "bernoulli": "logit"}
-_BASELINES = {"nearest", "idw", "iv"}
+_BASELINES = {"nearest", "idw", "iv", "product"}
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -38,6 +40,11 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
     text += f" ({_parameters(params, '', unit)}), fitted by {_FITS[settings['method']]}{held}."
     if "lasting_sill" in params:
         text += f" It includes a pattern that all periods share ({_parameters(params, 'lasting_', unit)})."
+    if grids := settings.get("grids"):
+        text += f" We read {_listed(list(grids))} from gridded data, at the gauges and at the outcomes."
+    if settings.get("shared_trend"):
+        shared = [f"{name} ({value:.3g})" for name, value in params.items() if not _SCALE.fullmatch(name)]
+        text += f" All periods share the trend's coefficient of {_listed(shared)}."
     if settings.get("approximation") == "vecchia":
         text += " We used Vecchia's approximation."
     return text

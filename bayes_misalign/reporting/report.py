@@ -24,6 +24,7 @@ from bayes_misalign.field.model import Field
 from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest, plot_response
 from bayes_misalign.reporting.methods_text import methods_paragraph
+from bayes_misalign.reporting.product_plots import plot_product
 from bayes_misalign.reporting.regression_plots import plot_partial
 from bayes_misalign.reporting.tables import (
     compare,
@@ -34,6 +35,7 @@ from bayes_misalign.reporting.tables import (
     text_cells,
 )
 from bayes_misalign.study.covariates import Covariate
+from bayes_misalign.study.stand_in import product_names
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING
 from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
@@ -41,7 +43,7 @@ from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past these sizes a check would take longer than the analysis, so the report names the call instead.
 _MOST_REFIT_WORK, _MOST_PAIRS = 6e7, 3e8
-_WHY_APART = dict.fromkeys(["nearest", "idw", "iv"], "takes a noisy stand-in for the true value")
+_WHY_APART = dict.fromkeys(["nearest", "idw", "iv", "product"], "takes a noisy stand-in for the true value")
 _WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
 _WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")
 _WHY_SHORTER |= {"bootstrap": "holds the realised weather and shocks fixed", "own-model": "adds your priors"}
@@ -195,6 +197,12 @@ def _field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
         with contextlib.suppress(MisalignError):
             others |= alternatives(field, [family])
     parts: list[Part] = []
+    for name in product_names(field):
+        caption = (
+            f"The gauges against {name}. Within places and periods, a slope under one is what {name} alone "
+            "would lose."
+        )
+        parts.append((caption, partial(plot_product, field, name)))
     if field.lasting is not None:
         caption = "What lasts at each gauge in every period, and the variogram of that pattern."
         parts.append((caption, partial(panel_plots.plot_lasting, field)))

@@ -48,7 +48,7 @@ class Cells:
         versions: Sequence[np.ndarray],
         own: bool = False,
     ) -> "Cells":
-        """Find the sites. The trends' `versions` serve where no other is known, or as a row's `own`."""
+        """Find the sites. The trends' `versions` serve where they never change, or as a row's `own`."""
         spread, timeline = rows.support.weights[place], rows.timeline
         cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
         within = np.arange(spread.nnz) - spread.indptr[cell]
@@ -60,10 +60,12 @@ class Cells:
             for atom in atoms:
                 block = timeline.blocks[atom][period]
                 version = given if own and not atom.lag else trend.at(place, block, given)
-                points.append(trend.start[np.where(version < 0, given, version)][cell] + within)
+                points.append(trend.start[version][cell] + within)
                 blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
             sites.append(
-                field.stations.sites(np.concatenate(blocks), trend.raw, trend.design, np.concatenate(points))
+                field.stations.sites(
+                    np.concatenate(blocks), trend.raw[trend.point], trend.design, np.concatenate(points)
+                )
             )
             site_of |= dict(zip(atoms, np.split(sites[-1].of_row, len(atoms)), strict=True))
         levels = {
@@ -96,12 +98,3 @@ class Cells:
     def at_entries(self, beliefs: Sequence[Belief]) -> dict[Atom, Belief]:
         """The same for every atom, from each field's law."""
         return {atom: self.read(atom, beliefs[atom.field]) for atom in self.site_of}
-
-
-def whole_periods(rows: Rows) -> np.ndarray:
-    """The periods that have all the readings, and trend variables, that the formula reads."""
-    whole = rows.timeline.complete.copy()
-    for atom, blocks in rows.timeline.blocks.items():
-        if (versions := rows.trends[atom.field].by_block) is not None:
-            whole &= (blocks < 0) | np.asarray((versions >= 0).any(axis=0))[blocks]
-    return np.flatnonzero(whole)

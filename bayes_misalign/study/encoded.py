@@ -11,7 +11,7 @@ from bayes_misalign.data.projection import Effect
 from bayes_misalign.data.tables import Table, TableLike
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.linear import offset_of
-from bayes_misalign.study.rows import add_known_columns, locate_rows
+from bayes_misalign.study.rows import add_known_columns, gridded_controls, locate_rows
 from bayes_misalign.study.study import Study
 from bayes_misalign.study.support import Locator
 
@@ -107,7 +107,7 @@ def new_rows(
     if places is None and study.table.places is not None:
         places = study.table.places.source
     locator = Locator.take(table, places, recipe.placing, study.field.stations.coordinates)
-    study.encoding.design.add_columns(table)
+    study.encoding.design.add_columns(table, skip=gridded_controls(recipe, table))
     add_known_columns(recipe, table)
     if recipe.weights is not None and table.has(recipe.weights):
         table.add_numbers(recipe.weights)

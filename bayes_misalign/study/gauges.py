@@ -128,7 +128,7 @@ class Gauges:
         # Another field's gauge is, to this one, a place like any other.
         foreign = ~np.isin(self.gauge, self.of_reading[atom.field])
         foreign &= self.timeline.blocks[atom][self.period] >= 0
-        if foreign.any() and len(field.stations.trend_names) == 1:
+        if foreign.any() and len(field.stations.design.names) == 1:
             blocks = self.timeline.blocks[atom][self.period[foreign]]
             sites = field.stations.sites(blocks, self.raw, np.ones((len(self.raw), 1)), self.gauge[foreign])
             for part, values in zip(belief, field.belief(sites).take(sites.of_row), strict=True):

@@ -1,7 +1,7 @@
 """From fields to regressors: each feature's expectation at the rows, and under other periods' readings."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,9 @@ from scipy import sparse
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.predictor import Belief
 from bayes_misalign.field.sites import Sites, sum_by
-from bayes_misalign.study.cells import Cells, whole_periods
+from bayes_misalign.study.cells import Cells
 from bayes_misalign.study.expectation import expect
+from bayes_misalign.study.features import Atom
 from bayes_misalign.study.rows import Rows
 from bayes_misalign.study.terms import Terms
 from bayes_misalign.study.timeline import Clock
@@ -39,7 +40,7 @@ class Imputation:
         self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
         self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
         self.cells, self.of_row = Cells.of_rows(fields, rows)
-        self.periods = whole_periods(rows)
+        self.periods = np.flatnonzero(rows.timeline.complete)
         self.curved_fields = {atom.field for own in self.features if not own.affine for atom in own.atoms}
         self.linear = not self.curved_fields
         self.mixing = np.eye(len(self.features))
@@ -70,9 +71,13 @@ class Imputation:
         ]
 
     def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
-        at_entries = cells.at_entries(beliefs)
-        columns = [expect(feature.tree, at_entries.__getitem__, self.evaluator) for feature in self.features]
-        return cells.average @ np.column_stack(columns)
+        return cells.average @ self.features_at(cells.at_entries(beliefs))
+
+    def features_at(self, laws: Mapping[Atom, Belief]) -> np.ndarray:
+        """The features' expectations in columns, under each atom's law at some points."""
+        return np.column_stack(
+            [expect(feature.tree, laws.__getitem__, self.evaluator) for feature in self.features]
+        )
 
     @cached_property
     def plain_values(self) -> np.ndarray:

@@ -4,9 +4,11 @@ import ast
 from dataclasses import dataclass
 
 from bayes_misalign.data.formula import Factor, ParsedFormula
+from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.tables import Columns
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.features import Atom, atoms_in
+from bayes_misalign.study.sources import Source
 from bayes_misalign.study.support import Placing
 
 
@@ -18,6 +20,10 @@ class Recipe:
     ----------
     trees : dict
         The factors that read a field, in atoms.
+    grids : dict
+        All that the study and its fields were given.
+    sources : list of dict
+        By field, the variables that are looked up by place and period.
     """
 
     formula: str
@@ -28,6 +34,8 @@ class Recipe:
     period: Columns | None
     frequency: str | None
     weights: str | None
+    grids: dict[str, Grid]
+    sources: list[dict[str, Source]]
 
     @property
     def atoms(self) -> list[Atom]:

@@ -7,11 +7,14 @@ import numpy as np
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
 from bayes_misalign.data.codes import Missing
 from bayes_misalign.data.coordinates import Coordinates
-from bayes_misalign.data.design import add_variables
+from bayes_misalign.data.design import add_variables, check_not_labels
 from bayes_misalign.data.formula import factors_of
 from bayes_misalign.data.tables import Table, TableLike, column_names
+from bayes_misalign.field.products import Product
 from bayes_misalign.study.effects import build_effect, informative_rows
+from bayes_misalign.study.features import Atom
 from bayes_misalign.study.recipe import Recipe
+from bayes_misalign.study.sources import FromGrid, in_periods
 from bayes_misalign.study.support import Locator, Support, average_over_places
 from bayes_misalign.study.timeline import Timeline, build_timeline, period_option
 from bayes_misalign.study.trends import Trend
@@ -47,9 +50,8 @@ class Rows:
         """Which rows find their place's trend variables in all the periods that they lag into."""
         known = np.ones(len(self), dtype=bool)
         for atom, blocks in self.timeline.blocks.items():
-            trend = self.trends[atom.field]
             if atom.lag:
-                known &= trend.at(self.support.of_row, blocks[self.period], trend.of_row) >= 0
+                known &= self.trends[atom.field].knows(self.support.of_row, blocks[self.period])
         return known
 
     def with_log(self, log: Log) -> "Rows":
@@ -81,8 +83,8 @@ def add_known_columns(recipe: Recipe, table: Table) -> None:
     parsed = recipe.parsed
     for name in (name for factor in parsed.offsets for name in factor.variables):
         table.add_numbers(name)
-    for item in recipe.fields:
-        item.stations.add_site_columns(table, period_option(recipe.fields, item, recipe.period))
+    for item, sources in zip(recipe.fields, recipe.sources, strict=True):
+        item.stations.add_site_columns(table, period_option(recipe.fields, item, recipe.period), sources)
     for effect in parsed.effects:
         for name in effect.slopes:
             table.add_numbers(name)
@@ -90,17 +92,47 @@ def add_known_columns(recipe: Recipe, table: Table) -> None:
             table.add_labels(name)
 
 
+def gridded_controls(recipe: Recipe, table: Table) -> list[str]:
+    """The controls that only a grid holds."""
+    factors = [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees]
+    read = {name for factor in factors for name in factor.variables}
+    holders = [table] if table.places is None else [table, table.places]
+    names = [name for name in recipe.grids if name in read and not any(own.has(name) for own in holders)]
+    check_not_labels(factors, names)
+    return names
+
+
+def _control_from_grid(
+    recipe: Recipe, name: str, table: Table, support: Support, positions: list[np.ndarray]
+) -> np.ndarray:
+    """A grid's mean over each row's place, by the periods of a field that reads it, or has any."""
+    fields = recipe.fields
+    index = max(
+        range(len(fields)), key=lambda k: (name in recipe.sources[k], bool(fields[k].stations.period))
+    )
+    source = recipe.sources[index].get(name) or FromGrid.of(
+        Product(recipe.grids[name]), fields[index].stations, recipe.placing.density
+    )
+    values = in_periods(support.weights @ source.at(support, table), support.of_row, positions[index])
+    if np.isnan(values).any():
+        raise source.lacking(table, np.isnan(values), positions[index])
+    return values
+
+
 def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
     """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
     timeline, period = build_timeline(table, recipe.fields, recipe.atoms, recipe.period, recipe.frequency)
     support = locator.support(table, recipe.fields, required)
+    positions = [timeline.positions[Atom(index, 0)][period] for index in range(len(recipe.fields))]
     trends = [
-        Trend.read(table, item.stations, support, timeline.own_blocks[index][period])
-        for index, item in enumerate(recipe.fields)
+        Trend.read(table, item.stations, support, position, sources)
+        for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)
     ]
     controls = {name for factor in factors_of(recipe.parsed.terms) for name in factor.variables}
     by_point = {name for item in recipe.fields for name in item.stations.trend_variables}
     average_over_places(table, support, controls, by_point)
+    for name in gridded_controls(recipe, table):
+        table.frame[name] = _control_from_grid(recipe, name, table, support, positions)
     return Rows(table, locator.coordinates, support, trends, timeline, period)
 
 
@@ -110,7 +142,8 @@ def read_rows(recipe: Recipe, data: TableLike, places: TableLike, missing: Missi
     locator = Locator.take(table, places, recipe.placing, recipe.fields[0].stations.coordinates)
     for name in recipe.parsed.left[0].variables + column_names("weights", recipe.weights):
         table.add_numbers(name)
-    add_variables(table, [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees])
+    controls = [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees]
+    add_variables(table, controls, skip=gridded_controls(recipe, table))
     add_known_columns(recipe, table)
     for item in recipe.fields:
         if any(map(table.has, item.stations.variables)):
@@ -140,7 +173,7 @@ def usable_rows_of(recipe: Recipe, rows: Rows) -> Rows:
     gone = ~rows.timeline.complete[rows.period]
     lacking = first_few(rows.timeline.labels[t] for t in np.unique(rows.period[gone]))
     rows = rows.without(gone, "lag", f"lag into a period without readings, from {lacking}", warn=True)
-    reason = "lag into a period in which no row gives their place's trend variables"
+    reason = "lag into a period in which no row or grid gives their place's trend variables"
     rows = rows.without(~rows.know_their_trends, "lag", reason, warn=True)
     effects = [build_effect(rows.table, effect) for effect in recipe.parsed.effects]
     reason = f"are alone in a fixed effect ({first_few(effect.name for effect in effects)})"

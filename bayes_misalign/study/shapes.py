@@ -6,43 +6,22 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from bayes_misalign.data.coordinates import EARTH_RADIUS_KM
+from bayes_misalign.data.polygons import in_one_piece
 
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
 _FEWEST_CUTS, _MOST_CUTS, _ANGLES = 3, 16, 8
 
 
-def _in_one_piece(shapes: Any) -> Any:
-    """Join up the rings whose longitudes jump where they wrap, at 180 or at 0."""
-    import shapely
-
-    parts, owner = shapely.get_parts(shapes, return_index=True)
-    bounds = shapely.bounds(parts)
-    if not (wide := np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 180)).size:
-        return shapes
-
-    def unwrapped(corners: np.ndarray) -> np.ndarray:
-        jumps = np.abs(np.diff(corners[:, 0]))
-        # An edge of a whole turn runs along a pole.
-        wraps = (jumps > 180).any() and jumps.max() < 360 - 1e-9
-        return np.column_stack([np.unwrap(corners[:, 0], period=360), corners[:, 1]]) if wraps else corners
-
-    parts[wide] = [shapely.transform(part, unwrapped) for part in parts[wide]]
-    joined = np.array(shapes, dtype=object)
-    for index in np.unique(owner[wide]):
-        joined[index] = shapely.multipolygons(parts[owner == index])
-    return joined
-
-
 def polygon_points(
     shapes: Any, spacing: float, geographic: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Cut each part along a grid a third of the stations' spacing wide, or finer.
 
-    Returns each piece's centroid, its area, and the position of its shape.
+    Returns each piece's centroid, its area, the position of its shape, and the piece itself.
     """
     import shapely
 
-    shapes = _in_one_piece(shapes) if geographic else shapes
+    shapes = in_one_piece(shapes) if geographic else shapes
     parts, owner = shapely.get_parts(shapely.make_valid(shapes, method="structure"), return_index=True)
     real = shapely.area(parts) > 0
     parts, owner = parts[real], owner[real]
@@ -58,7 +37,7 @@ def polygon_points(
     pieces = shapely.intersection(parts[part], shapely.box(*corner.T, *(corner + size).T))
     real = shapely.area(pieces) > 0
     raw, area = shapely.get_coordinates(shapely.centroid(pieces[real])), shapely.area(pieces[real])
-    return raw, area * (np.cos(np.radians(raw[:, 1])) if geographic else 1), owner[part[real]]
+    return raw, area * (np.cos(np.radians(raw[:, 1])) if geographic else 1), owner[part[real]], pieces[real]
 
 
 def displaced_points(

@@ -1,7 +1,8 @@
 """The joined problem: outcomes, their formula, and the fields that they are regressed on."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
@@ -16,6 +17,9 @@ from bayes_misalign.data.codes import Missing
 from bayes_misalign.data.design import response
 from bayes_misalign.data.formula import parse_formula
 from bayes_misalign.data.frequencies import Frequency
+from bayes_misalign.data.grids.density import open_density
+from bayes_misalign.data.grids.files import GridLike, is_grid
+from bayes_misalign.data.grids.grid import open_grids
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.data.tables import Columns, Keys, TableLike, column_names
 from bayes_misalign.field.model import Field
@@ -26,6 +30,7 @@ from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.linear import LinearModel, linear_model
 from bayes_misalign.study.recipe import Recipe
 from bayes_misalign.study.rows import Rows, read_rows, usable_rows_of
+from bayes_misalign.study.sources import FromGrid, Source
 from bayes_misalign.study.support import Placing
 from bayes_misalign.study.terms import Terms, field_factors
 
@@ -50,8 +55,11 @@ class Study(LinearModel):
         Points or polygons for the rows. Several may share a key, and are then averaged.
     on : str, list or dict, optional
         The key that both tables share; a dict gives its name in each.
-    place_weights : str, optional
-        A column of `places`, such as population. By default points count alike and polygons by area.
+    place_weights : str, DataArray or path, optional
+        A column of `places`, such as population, or a raster of it. By default points count alike and
+        polygons by area.
+    grids : dict, optional
+        As in `fit_field`: for a field that was loaded, for controls, or for `product_as_truth`.
     displacement : float or str, optional
         A radius in the field's unit, or a column of radii, within which the sites were moved in a
         uniform direction by a uniform distance.
@@ -75,6 +83,8 @@ class Study(LinearModel):
 
     recipe: Recipe
     rows: Rows
+    # With those that were left out for their lags or effects.
+    all_rows: Rows
     gauges: Gauges
     encoding: Terms
     imputation: Imputation
@@ -97,7 +107,8 @@ class Study(LinearModel):
         frequency: Frequency | None = None,
         places: TableLike = None,
         on: Keys | None = None,
-        place_weights: str | None = None,
+        place_weights: str | GridLike | None = None,
+        grids: Mapping[str, GridLike] | None = None,
         displacement: float | str | None = None,
         weights: str | None = None,
         missing: Missing = None,
@@ -110,15 +121,25 @@ class Study(LinearModel):
             raise InputError(
                 "A study has one outcome. For several, use Study.for_outcomes; for a sum, I(a + b)."
             )
+        density = open_density(place_weights) if is_grid(place_weights) else None
+        place_weights = None if density else place_weights
         for option, value in (("weights", weights), ("place_weights", place_weights)):
             if not isinstance(value, str | None):
                 raise InputError(f"{option} takes the name of a column, not a {type(value).__name__}.")
-        placing = copy.deepcopy(Placing(lonlat, xy, on, place_weights, displacement))
-        periods = column_names("period", period) or None
-        recipe = Recipe(
-            formula, parsed, fields, field_factors(parsed, fields), placing, periods, frequency, weights
+        placing = replace(
+            copy.deepcopy(Placing(lonlat, xy, on, place_weights, displacement)), density=density
         )
-        log = Log().inherit(*(item.log for item in fields))
+        periods, trees = column_names("period", period) or None, field_factors(parsed, fields)
+        log, given = Log().inherit(*(item.log for item in fields)), open_grids(grids)
+        sources: list[dict[str, Source]] = [
+            {
+                name: FromGrid.of(own, item.stations, density)
+                for name, own in item.products(given, log).items()
+            }
+            for item in fields
+        ]
+        known = {name: grid for item in reversed(fields) for name, grid in item.grids.items()} | given
+        recipe = Recipe(formula, parsed, fields, trees, placing, periods, frequency, weights, known, sources)
         self._hold(recipe, read_rows(recipe, data, places, missing, log))
 
     @classmethod
@@ -129,7 +150,7 @@ class Study(LinearModel):
         return study
 
     def _hold(self, recipe: Recipe, rows: Rows, terms: Terms | None = None) -> None:
-        rows = usable_rows_of(recipe, rows)
+        vars(self)["all_rows"], rows = rows, usable_rows_of(recipe, rows)
         y = response(rows.table, recipe.parsed.left[0])
         gauges = Gauges.of(recipe.fields, rows.timeline)
         terms = terms or Terms.fit(recipe.parsed, recipe.trees, rows.table, gauges)
@@ -158,9 +179,11 @@ class Study(LinearModel):
 
     def restricted(self, kept: np.ndarray, key: str, reason: str) -> "Study":
         """A study of some of the rows; `reason` says what the others do."""
-        return Study.of_rows(
+        study = Study.of_rows(
             self.recipe, self.rows.with_log(Log().inherit(self.log)).without(~kept, key, reason)
         )
+        vars(study)["all_rows"] = self.all_rows
+        return study
 
     formula = property(attrgetter("recipe.formula"))
     parsed = property(attrgetter("recipe.parsed"))

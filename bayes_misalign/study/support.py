@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import DataWarning, InputError
 from bayes_misalign.core.options import check_positive
 from bayes_misalign.data.coordinates import (
     GEOMETRY,
@@ -18,6 +18,9 @@ from bayes_misalign.data.coordinates import (
     geometry_of,
     warn_of_strays,
 )
+from bayes_misalign.data.grids.density import weigh_points, weigh_shapes
+from bayes_misalign.data.grids.grid import Found, Grid
+from bayes_misalign.data.grids.rows import check_inside
 from bayes_misalign.data.joining import join_places
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.tables import Keys, Table, TableLike
@@ -40,6 +43,8 @@ class Support:
     centre : (places, 2)
     of_row : ndarray
         Each row's place.
+    shapes : ndarray or None
+        The piece of a polygon that each point stands for.
     """
 
     weights: sparse.csr_array
@@ -47,6 +52,7 @@ class Support:
     source: np.ndarray
     centre: np.ndarray
     of_row: np.ndarray
+    shapes: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -62,7 +68,10 @@ class Support:
         spread = self.weights[places]
         weights = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
         points = spread.indices
-        return Support(weights, self.raw[points], self.source[points], self.centre[places], of_row), places
+        shapes = None if self.shapes is None else self.shapes[points]
+        return Support(
+            weights, self.raw[points], self.source[points], self.centre[places], of_row, shapes
+        ), places
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,7 @@ class Placing:
     on: Keys | None
     place_weights: str | None
     displacement: float | str | None
+    density: Grid | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +95,7 @@ class Locator:
     keys: tuple[np.ndarray, np.ndarray] | None
     place_weights: str | None
     displacement: float | str | None
+    density: Grid | None
 
     @classmethod
     def take(cls, table: Table, places: TableLike, placing: Placing, like: Coordinates) -> "Locator":
@@ -108,18 +119,51 @@ class Locator:
             if keys is None:
                 raise InputError("place_weights is a column of places=. For the rows' weights, use weights=.")
             source.add_numbers(placing.place_weights)
+        if placing.density is not None and keys is None and not polygons:
+            raise InputError(
+                "A grid in place_weights weighs polygons, or several points of one place. Give places=."
+            )
         if keys is not None:
             source.refuse_missing()
         if isinstance(placing.displacement, str):
             table.add_numbers(placing.displacement)
         elif placing.displacement is not None and placing.displacement != 0:
             check_positive("displacement", placing.displacement)
-        return cls(coordinates, polygons, keys, placing.place_weights, placing.displacement)
+        return cls(coordinates, polygons, keys, placing.place_weights, placing.displacement, placing.density)
+
+    def _by_density(
+        self,
+        source: Table,
+        raw: np.ndarray,
+        shapes: np.ndarray | None,
+        area: np.ndarray,
+        owner: np.ndarray,
+        key: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their weights under a raster. `owner` gives their rows, and `key` the places."""
+        assert self.density is not None
+        if shapes is None:
+            mass, outside = weigh_points(self.density, raw, self.coordinates)
+        else:
+            mass, outside, raw = weigh_shapes(self.density, shapes, raw, self.coordinates)
+        place = key[owner]
+        beyond = np.bincount(place, area * outside) / np.bincount(place, area)
+        first = np.unique(place, return_index=True)[1]
+        check_inside(self.density, Found(beyond, beyond, 0 * beyond), source, raw[first], key)
+        if (empty := np.bincount(place, mass) <= 0).all():
+            raise InputError(f"The grid in place_weights is zero or empty in all of {source.name}.")
+        if empty.any():
+            source.log.warn(
+                f"The grid in place_weights is zero or empty in rows {source.rows(empty[key])} of "
+                f"{source.name}. Those places are weighted by area.",
+                DataWarning,
+            )
+        return raw, np.where(empty[place], area, mass)
 
     def _places(
         self, table: Table, spacing: float
-    ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray]:
-        """Each row's place; the places' weights on points; those points; and the row that each came from."""
+    ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray, np.ndarray | None]:
+        """Each row's place; the places' weights on points; those points; each one's row; and its piece."""
         source = table.places if table.places is not None else table
         if self.polygons:
             geometry = geometry_of(source)
@@ -131,7 +175,7 @@ class Locator:
         if self.keys is not None:
             first, key, place = np.arange(len(source)), self.keys[1], self.keys[0][table.frame.index]
         if self.polygons:
-            raw, weight, owner = polygon_points(
+            raw, weight, owner, shapes = polygon_points(
                 geometry.to_numpy()[first], spacing, self.coordinates.geographic
             )
             if (flat := np.bincount(owner, minlength=len(first)) == 0).any():
@@ -139,7 +183,9 @@ class Locator:
                 raise InputError(f"Rows {rows} of {source.name} have no area, though others are polygons.")
             owner = first[owner]
         else:
-            raw, weight, owner = raw[first], np.ones(len(first)), first
+            raw, weight, owner, shapes = raw[first], np.ones(len(first)), first, None
+        if self.density is not None:
+            raw, weight = self._by_density(source, raw, shapes, weight, owner, key)
         if self.place_weights is not None:
             sizes = source.frame[self.place_weights].to_numpy()
             if (bad := (sizes < 0) | (np.bincount(key, sizes)[key] <= 0)).any():
@@ -152,7 +198,7 @@ class Locator:
             (weight / np.bincount(key[owner], weight)[key[owner]], (key[owner], np.arange(len(raw))))
         )
         matrix.eliminate_zeros()
-        return place, matrix, raw, owner
+        return place, matrix, raw, owner, shapes
 
     def _radii(self, table: Table, stations: Stations) -> np.ndarray:
         given = table.frame[self.displacement] if isinstance(self.displacement, str) else self.displacement
@@ -171,7 +217,7 @@ class Locator:
     def support(self, table: Table, fields: Sequence[Field], required: bool = True) -> Support:
         """Find the kept rows' points; unless `required`, far ones are only warned of."""
         stations = fields[0].stations
-        location, of_location, raw, source = self._places(table, fields[0].spacing)
+        location, of_location, raw, source, shapes = self._places(table, fields[0].spacing)
         radius = self._radii(table, stations)
         rows, of_row = distinct_rows(np.column_stack([location, radius]))
         spread = of_location[location[rows]]
@@ -183,11 +229,12 @@ class Locator:
                 raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
             check_overlap(table, centre, field.stations.gauge_raw, field.stations.frame, required)
         warn_of_strays(table, centre, of_row, stations.gauge_raw, stations.frame)
+        shapes = None if shapes is None or radius.any() else shapes[spread.indices]
         if radius.any():
             raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)
             place, source, weight = place[site], source[site], weight[site] * shares
         return Support(
-            sparse.csr_array((weight, (place, np.arange(len(place))))), raw, source, centre, of_row
+            sparse.csr_array((weight, (place, np.arange(len(place))))), raw, source, centre, of_row, shapes
         )
 
 

@@ -61,15 +61,16 @@ class Timeline:
     blocks, levels : dict
         For each atom and period, the field's block that it reads, or -1; and where every gauge read the
         same, that value, or else NaN.
-    own_blocks : list of ndarray
-        By field, each period's block at a lag of zero, whether or not the formula reads it.
+    positions : dict
+        For each atom and period, the position that it reads on the field's calendar, or -1. Every field has
+        its atom of lag zero here, whether or not the formula reads it.
     """
 
     labels: list[str]
     clocks: list[Clock]
     blocks: dict[Atom, np.ndarray]
     levels: dict[Atom, np.ndarray]
-    own_blocks: list[np.ndarray]
+    positions: dict[Atom, np.ndarray]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -175,13 +176,15 @@ def build_timeline(
 
     blocks = {atom: np.zeros(len(labels), dtype=int) for atom in atoms}
     levels = {atom: np.full(len(labels), np.nan) for atom in atoms}
-    own_blocks, steps = [np.zeros(len(labels), dtype=int)] * len(fields), {}
+    positions = {Atom(index, 0): np.zeros(len(labels), dtype=int) for index in range(len(fields))}
+    steps = {}
     for (index, stations), own in zip(timed.items(), times.T, strict=True):
         step = stations.calendar.step(own)
         _say_how_time_is_read(stations.calendar, step, any(lags[index]), table.log)
         steps[index] = (own - own.min()) // step
-        own_blocks[index] = stations.read_at(own)[0]
+        positions[Atom(index, 0)] = stations.calendar.position(own)
         for lag in lags[index]:
+            positions[Atom(index, lag)] = stations.calendar.position(own - lag * step)
             blocks[Atom(index, lag)], levels[Atom(index, lag)] = stations.read_at(own - lag * step)
     ordered = {index: stations.calendar.reading is not None for index, stations in timed.items()}
-    return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, own_blocks), of_row
+    return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, positions), of_row

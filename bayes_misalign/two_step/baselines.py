@@ -1,6 +1,6 @@
 """The imputations in common use, which the paper argues against."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.stand_in import chosen_products, features_from_products
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING, Family, usable_rows
 from bayes_misalign.two_step.ordinary import ORDINARY_ERRORS, Ordinary, check_error_options, ordinary_table
@@ -216,3 +217,37 @@ def station_iv(
         cutoff=cutoff,
         diagnostics=diagnostics,
     )
+
+
+@checked_keywords
+def product_as_truth(
+    study: Study,
+    product: str | Mapping[str, str] | None = None,
+    *,
+    se: Ordinary = "naive",
+    cluster: Columns | None = None,
+    cutoff: float | None = None,
+    family: Family = "gaussian",
+) -> Estimate:
+    """Regress on a gridded product as if it were the truth, as most applied work does.
+
+    Parameters
+    ----------
+    study : Study
+    product : str or dict, optional
+        A grid of the study or of its field, or a column of the outcomes, in the readings' own unit. With
+        several fields, a dict by field. By default the one trend variable that changes over time.
+    se, cluster, cutoff, family : optional
+        As in `nearest_neighbor`.
+
+    Returns
+    -------
+    Estimate
+    """
+    names, log = chosen_products(study, product), Log()
+    study = usable_rows(study, family)
+    regressors = study.modifiers * features_from_products(study, names, log)[:, study.feature_of]
+    study.check_identified(regressors)
+    regression, label = Regression(study.linear, regressors, None, family), f"{', '.join(names)} as the truth"
+    options = {"product": names, "se": se, "cluster": cluster, "cutoff": cutoff}
+    return _estimate(study, regression, "product", label, log, **options)

@@ -7,8 +7,12 @@ import pandas as pd
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.intervals import coefficient_table
+from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.weather import periods_on
 
 ASSUMPTIONS = {
     "model": "Assumes errors independent of the field, with any correlation, and the field's fitted model.",
@@ -49,19 +53,57 @@ def _share(stage: Stage, field: int, by_site: np.ndarray) -> float:
     return max(shares)
 
 
-def warn_of_fixed_patterns(stage: Stage, log: Log) -> None:
+def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """By site, what the trend's steady columns add to the field, and the place's mean of what others add."""
+    columns = field.stations.columns
+    values = columns.joined(sites.trend, sites.shared)
+    parts = (values - values.mean(axis=0)) * field.trend.mean().to_numpy()
+    moving, place = parts[:, columns.changing].sum(axis=1), sites.places[1]
+    if periods >= FEWEST_PERIODS:
+        # A place that is seen once cannot tell what lasts from what passes.
+        counts = np.bincount(place)
+        moving = (np.bincount(place, moving) / counts * (counts >= FEWEST_PERIODS))[place]
+    return parts[:, ~columns.changing].sum(axis=1), moving
+
+
+def _warn_of_trend(stage: Stage, index: int, periods: int, log: Log) -> None:
+    field, sites = stage.covariates[index].field, stage.covariates[index].sites
+    names, changing = np.array(field.stations.design.names), field.stations.columns.changing
+    steady, moving = _fixed_part(field, sites, periods)
+    if (~changing).sum() > 1 and (share := _share(stage, index, steady)) > 0.02:
+        log.warn(
+            f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
+            f"({', '.join(names[~changing][1:])}), which is not random, so field errors do not "
+            "cover it. Add those terms to the study's controls, with the slope's interactions."
+        )
+    if not changing.any():
+        return
+    share, words = _share(stage, index, moving), ", ".join(names[changing])
+    head = f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from"
+    if periods < FEWEST_PERIODS and share > 0.1:
+        log.warn(
+            f"{head} {words}. Field errors cover that only by comparing {FEWEST_PERIODS} periods or more, "
+            "and "
+            'not under form="model", so the interval may be too short.'
+        )
+    elif periods >= FEWEST_PERIODS and share > min(0.1 + 2.5 / periods, 0.8):
+        log.warn(
+            f"{head} the level that {words} always has at a place, which is not random, so field errors do "
+            "not cover it. Add a fixed effect for each place."
+        )
+
+
+def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
+    imputation = stage.imputation
+    periods = {k: periods_on(imputation, clock) for clock in imputation.timeline.clocks for k in clock.fields}
     for index, covariate in enumerate(stage.covariates):
         field, sites, count = covariate.field, covariate.sites, len(covariate.field.blocks)
-        usual = (sites.trend - sites.trend.mean(axis=0)) @ field.trend.mean().to_numpy()
-        if sites.trend.shape[1] > 1 and (share := _share(stage, index, usual)) > 0.02:
-            log.warn(
-                f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
-                f"({', '.join(field.stations.trend_names[1:])}), which is not random, so field errors do not "
-                "cover it. Add those terms to the study's controls, with the slope's interactions."
-            )
+        if len(field.stations.design.names) > 1:
+            _warn_of_trend(stage, index, 1 if form == "model" else periods.get(index, 1), log)
         if field.lasting is None and count >= 3:
             # Independent periods would give a share of about 1 / count.
+            usual = (sites.trend - sites.trend.mean(axis=0)) @ np.mean([k.trend for k in field.krigers()], 0)
             pattern = field.mean_over_periods(sites) - usual
             if (share := _share(stage, index, pattern)) > min(0.1 + 2.5 / count, 0.8):
                 log.warn(

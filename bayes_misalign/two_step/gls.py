@@ -91,7 +91,7 @@ def krige_and_gls(
                 variance.covariance,
             )
             assumption = field_errors.ASSUMPTIONS[chosen]
-            field_errors.warn_of_fixed_patterns(plain, log)
+            field_errors.warn_of_fixed_patterns(plain, log, form)
         else:
             covariance = scores.bread + np.diag(variance.parts["parameters"].diagonal())
             table = coefficient_table(

@@ -114,7 +114,9 @@ class RowBootstrap:
         rng = np.random.default_rng(first_seed)
         stages, points, parameters = [], [], []
         for covariate in stage.covariates:
-            vary = covariate.sites.trend.shape[1] > 1 if self.trend == "auto" else bool(self.trend)
+            vary = (
+                len(covariate.field.stations.design.names) > 1 if self.trend == "auto" else bool(self.trend)
+            )
             redraws, drawn, named = Redraws.prepare(
                 covariate.field, covariate.sites, self.draws, vary, rng, log
             )

@@ -57,6 +57,7 @@ class GaussianField:
     mean : tensor of shape (periods,)
         Each period's mean at the stations' average trend variables.
     trend : tensor of shape (periods, trend terms), or None
+    shared_trend : tensor of shape (shared terms,), or None
     stations : tensor
         The readings' variable, on which all else conditions.
     """
@@ -68,6 +69,10 @@ class GaussianField:
             scope.full(type(self).__name__),
             field_priors(field),
         )
+        all_shared = "shared_trend" in defaults and "trend" not in defaults
+        if all_shared:
+            # Programs written for a coefficient in each period know it as the trend.
+            priors = {"shared_trend" if name == "trend" else name: own for name, own in priors.items()}
         check_priors(priors, {*defaults, *SCALES, *(f"lasting_{name}" for name in SCALES if field.lasting)})
 
         def add(name: str, *dims: str, fixed: float = 0.0) -> Any:
@@ -80,6 +85,14 @@ class GaussianField:
         self.mean, self.trend = add("mean", period := scope.dim("period", stations.periods)), None
         if "trend" in defaults:
             self.trend = add("trend", period, scope.dim("trend_term", stations.trend_names[1:]))
+        self.shared_trend: Any = None
+        if "shared_trend" in defaults:
+            self.shared_trend = add("shared_trend", scope.dim("shared_term", stations.shared_names))
+        if all_shared:
+            repeated = pt.broadcast_to(self.shared_trend, (len(field.blocks), len(stations.shared_names)))
+            self.trend = scope.derived(
+                "trend", repeated, (period, scope.dim("trend_term", stations.shared_names))
+            )
         self.sill, self.range, self.nugget = (
             add(name, fixed=getattr(field.covariance, name)) for name in SCALES
         )
@@ -91,7 +104,7 @@ class GaussianField:
 
         block = np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks)))
         padding, points = Padding.of(block), np.vstack([item.points for item in field.blocks])
-        mean = self.trend_at(block, np.vstack([item.trend for item in field.blocks]))
+        mean = self.trend_at(block, np.vstack([item.trend for item in field.blocks]), stations.shared[rows])
         self.lasting: Process | None = None
         if field.lasting is not None:
             scales = [
@@ -136,10 +149,14 @@ class GaussianField:
         )
         return effects
 
-    def trend_at(self, block: np.ndarray, trend: np.ndarray) -> Any:
-        """The field's mean in these periods, at rows of the trend's design."""
-        centred = (trend - trend_centre(self.field))[:, 1:]
-        return self.mean[block] + (0.0 if self.trend is None else (centred * self.trend[block]).sum(axis=1))
+    def trend_at(self, block: np.ndarray, trend: np.ndarray, shared: np.ndarray | None = None) -> Any:
+        """The field's mean in these periods, at rows of the trend's own columns and of its `shared` ones."""
+        mean, centred = self.mean[block], (trend - trend_centre(self.field))[:, 1:]
+        if self.trend is not None and centred.shape[1]:
+            mean = mean + (centred * self.trend[block]).sum(axis=1)
+        return (
+            mean if self.shared_trend is None or shared is None else mean + pt.dot(shared, self.shared_trend)
+        )
 
     def lasting_at(
         self, sites: Sites, shocks: Any = None, depth: int | None = None, rough: bool = False
@@ -168,7 +185,7 @@ class GaussianField:
         values = self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
         if self.lasting is not None:
             values = values + self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth, rough)
-        return self.trend_at(sites.block, sites.trend) + values
+        return self.trend_at(sites.block, sites.trend, sites.shared) + values
 
     def check_separable(self) -> None:
         """Refuse to go on from a regression that tied this field to another."""
@@ -192,8 +209,8 @@ def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | No
     name : str, optional
         Prefixes its variables and dims, as in ``rain_sill``, so that several fields can share a model.
     priors : dict, optional
-        For mean, trend, sill, range, nugget or lasting_sill and so on: an unnamed distribution such as
-        ``pm.HalfNormal.dist(2)``, a variable of the model, or a number.
+        For mean, trend, shared_trend, sill, range, nugget or lasting_sill and so on: an unnamed
+        distribution such as ``pm.HalfNormal.dist(2)``, a variable of the model, or a number.
 
     Returns
     -------
@@ -235,7 +252,9 @@ class Kriged:
     def mean(self) -> Any:
         """The Kriging mean of each row."""
         (padding, mean, _), sites = self._law, self.sites
-        known = self.gp.trend_at(sites.block, sites.trend) + self.gp.lasting_at(sites, depth=self.depths[1])
+        known = self.gp.trend_at(sites.block, sites.trend, sites.shared) + self.gp.lasting_at(
+            sites, depth=self.depths[1]
+        )
         return (known + padding.gather(mean))[sites.of_row]
 
     def _between(self, first: np.ndarray, second: np.ndarray) -> Any:

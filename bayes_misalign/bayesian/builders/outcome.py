@@ -18,7 +18,7 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import Errors, error_groups, warn_of_weights
 
-FIELD_PARAMETERS = ("mean", "trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
+FIELD_PARAMETERS = ("mean", "trend", "shared_trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
 
 
 def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:

@@ -49,6 +49,10 @@ def field_priors(field: Field) -> dict[str, Prior]:
     if len(field.stations.trend_names) > 1:
         centred = np.vstack([block.trend for block in field.blocks])[:, 1:] - trend_centre(field)[1:]
         priors["trend"] = Prior(0.0, 5 * values.std() / partial_scale(centred))
+    if field.shared is not None:
+        priors["shared_trend"] = Prior(
+            0.0, 5 * field.stations.values.std() / partial_scale(field.stations.shared)
+        )
     if field.lasting is not None:
         spread = max(float(field.lasting.effects.var()), 1e-3 * variance)
         own = {"sill": Prior(math.log(spread), 1.5, True), "nugget": Prior(math.log(0.2 * spread), 1.5, True)}

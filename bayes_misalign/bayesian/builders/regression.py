@@ -232,7 +232,9 @@ class OutcomeRegression:
                 if drawn
                 else None
             )
-            known = (gp.trend_at(sites.block, sites.trend) + gp.lasting_at(sites, own))[sites.of_row]
+            known = (gp.trend_at(sites.block, sites.trend, sites.shared) + gp.lasting_at(sites, own))[
+                sites.of_row
+            ]
             total = total + slope * given.get(index, known)
             slopes.append(slope * float(index not in given))
             where.append(sites)

@@ -49,7 +49,7 @@ class Scope:
             )
         return make(self.prefix + name)
 
-    def derived(self, name: str, expression: Any, dims: str | None = None) -> Any:
+    def derived(self, name: str, expression: Any, dims: str | tuple[str, ...] | None = None) -> Any:
         """A deterministic. When replaying it is looked up, so that an intervention on it holds."""
         return self.add(name, lambda own: pm.Deterministic(own, expression, dims=dims))
 

@@ -66,9 +66,9 @@ class CollapsedPosterior:
             np.sqrt(regression.bread.diagonal()) * regression.residuals.std(),
         )
 
-        # The lasting part is held at the first stage's. Its effects have used up some of the readings, and
-        # unless the fixed effects absorb its Kriging error, that error is one more random effect.
-        level, self._kept, self._error_root = self.level + field.lasting_at(sites), 1.0, np.zeros((0, 0))
+        # The lasting part and any shared trend are held at the first stage's. The lasting effects have used
+        # up some readings, and unless the fixed effects absorb their Kriging error, it is a random effect.
+        level, self._kept, self._error_root = self.level + field.common_at(sites), 1.0, np.zeros((0, 0))
         if field.lasting is not None:
             self._kept = 1 - field.lasting.parameters_used / sum(map(len, field.blocks))
             if not lasting_is_absorbed(study):

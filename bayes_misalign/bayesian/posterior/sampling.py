@@ -152,6 +152,7 @@ def sample_posterior(
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
         posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
+        posterior = _with_shared_trend(posterior, study.field, seed, log)
         judge = partial(
             shortfall_of_fast_model,
             study,
@@ -236,6 +237,23 @@ def _observed_data(study: Study) -> xr.Dataset:
             plain_labels(stations.index[rows]),
         )
     return xr.Dataset(variables, coords)
+
+
+def _with_shared_trend(posterior: xr.Dataset, field: Field, seed: int, log: Log) -> xr.Dataset:
+    """Add the shared coefficients, from the first stage's normal law."""
+    if (shared := field.shared) is None:
+        return posterior
+    log.note("The shared trend is taken from the stations alone; the outcomes do not update it.")
+    names, shape = field.stations.shared_names, posterior["beta"].shape[:2]
+    shocks = np.random.default_rng([seed, 2]).standard_normal((*shape, len(names)))
+    draws = xr.DataArray(
+        shared.coefficients + shocks @ shared.spread.T, dims=("chain", "draw", "shared_term")
+    )
+    draws = draws.assign_coords(shared_term=names)
+    if "trend" not in posterior:
+        repeated = draws.rename(shared_term="trend_term").expand_dims(period=posterior["period"], axis=2)
+        posterior = posterior.assign(trend=repeated)
+    return posterior.assign(shared_trend=draws)
 
 
 def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) -> dict[str, Any]:

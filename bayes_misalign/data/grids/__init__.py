@@ -1,0 +1,1 @@
+"""Gridded products: opening them, finding their cells, and reading values lazily."""

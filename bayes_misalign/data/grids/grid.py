@@ -1,0 +1,214 @@
+"""A grid's values at points and over polygons, by period."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.parallel import run_tasks
+from bayes_misalign.core.progress import track
+from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.grids.axes import Axes, map_dimensions
+from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
+from bayes_misalign.data.grids.overlap import Overlap, in_cells, overlaps
+from bayes_misalign.data.grids.slabs import Means
+from bayes_misalign.data.grids.steps import Steps, grid_calendar
+from bayes_misalign.data.periods import Calendar
+
+# How many cells away an empty cell may borrow a value.
+REACH = 2
+# A period needs this share of its steps.
+WHOLE = 0.9
+# Leaves a shape with no people in it weighted by area.
+_TRACE = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Where values are wanted: at points, or over their `shapes`, weighted by any `density`."""
+
+    raw: np.ndarray
+    coordinates: Coordinates
+    shapes: np.ndarray | None = None
+    density: "Grid | None" = None
+
+
+class Found(NamedTuple):
+    """Values by target and period, or NaN; each target's share outside the grid; and who borrowed a cell."""
+
+    values: np.ndarray
+    outside: np.ndarray
+    borrowed: np.ndarray
+
+
+def on_map(array: Any, name: str) -> Any:
+    """An array with time, if it has several steps, then north, then east."""
+    if (dims := map_dimensions(array)) is None:
+        raise InputError(
+            f"The grid {name} has the dimensions {first_few(array.dims)}. Name two of them lon and lat, or "
+            "x and y."
+        )
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"The grid {name} does not hold numbers.")
+    array = array.isel({dim: 0 for dim in array.dims if dim not in dims and array.sizes[dim] == 1})
+    if array.ndim > 3:
+        others = [dim for dim in array.dims if dim not in dims]
+        raise InputError(
+            f"The grid {name} runs over {first_few(others)}. Keep only time, as with .isel() or .mean()."
+        )
+    return unpacked(array).transpose(..., dims[1], dims[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A gridded variable. `calendar` is None if it does not change."""
+
+    name: str
+    array: Any
+    axes: Axes
+    calendar: Calendar | None
+    cores: int = 1
+    scheduler: Any = None
+    progressbar: bool = True
+
+    @classmethod
+    def of(cls, source: GridLike, name: str) -> "Grid":
+        """Open and check a grid, without reading its values."""
+        array = on_map(chosen(open_variables(source), None, name), name)
+        return cls(name, array, Axes.of(array, name), grid_calendar(array, name) if array.ndim == 3 else None)
+
+    def steps(self, periods: Calendar | None) -> Steps:
+        """Which steps each period reads."""
+        if self.calendar is None:
+            return Steps.constant()
+        labels = self.calendar.labels
+        if periods is None:
+            raise InputError(
+                f"The grid {self.name} has {len(labels):,} periods. Give period= (--period), or one period "
+                "of it."
+            )
+        steps = Steps.matching(self.calendar, periods)
+        if not steps.counts.any():
+            raise InputError(
+                f"The grid {self.name} runs from {labels[0]} to {labels[-1]}, and has none of the periods "
+                f"{first_few(periods.labels, 3)}."
+            )
+        return steps
+
+    def _means(self, weights: sparse.csr_array, steps: Steps) -> np.ndarray:
+        """Weighted means of cells, averaged over each period's steps; NaN where too few are known."""
+        wanted = np.flatnonzero(steps.members.sum(axis=1))
+        means = Means.of(self.array, weights, len(wanted))
+        tasks = np.split(wanted, np.flatnonzero(np.diff(wanted // means.length)) + 1) if len(wanted) else []
+        results = run_tasks(means, tasks, cores=self.cores, scheduler=self.scheduler)
+        shown = self.progressbar and len(tasks) > 1
+        total = np.zeros((len(steps.expected), weights.shape[0]))
+        count = np.zeros(total.shape, dtype=np.float32)
+        for own, values in zip(tasks, track(results, f"Reading {self.name}", len(tasks), shown), strict=True):
+            periods = np.unique(steps.members[own].indices)
+            members, known = steps.members[own][:, periods].T, np.isfinite(values.T)
+            total[periods] += members @ np.where(known, values.T, 0.0)
+            count[periods] += members @ known
+        total /= np.where(count >= WHOLE * steps.expected[:, None], count, np.nan)
+        return total.T
+
+    def _matrix(
+        self, target: np.ndarray, ids: np.ndarray, weight: np.ndarray, count: int
+    ) -> sparse.csr_array:
+        inside = ids >= 0
+        shape = (count, self.axes.shape[0] * self.axes.shape[1])
+        return sparse.csr_array((weight[inside], (target[inside], ids[inside])), shape)
+
+    def in_cells(self, cells: np.ndarray, steps: Steps) -> np.ndarray:
+        """The values of single cells, (cells, periods)."""
+        count = len(cells)
+        return self._means(self._matrix(np.arange(count), self.axes.ids(cells), np.ones(count), count), steps)
+
+    def _cells_under(self, cells: np.ndarray, other: "Grid", coordinates: Coordinates) -> np.ndarray:
+        """Our cell at the centre of each of another grid's."""
+        return self.axes.cells(self.axes.positions(other.axes.theirs(cells + 0.5, coordinates), coordinates))
+
+    def masses(self, cells: np.ndarray) -> np.ndarray:
+        """The cells' values as weights: an empty cell has none."""
+        values = np.nan_to_num(self.in_cells(cells, Steps.constant())[:, 0])
+        if (values < 0).any():
+            raise InputError(
+                f"The weights in the grid {self.name} go down to {values.min():g}. Mask those cells."
+            )
+        return values
+
+    def _overlaps(self, targets: Targets) -> Iterator[Overlap]:
+        """The shapes' cells, with weights in place of the covered shares."""
+        shapes, coordinates, density = targets.shapes, targets.coordinates, targets.density
+        assert shapes is not None
+        if density is None:
+            for part in overlaps(shapes, coordinates, self.axes):
+                yield part._replace(covered=part.covered * self.axes.areas(part.cells))
+            return
+        # The finer grid is cut exactly, and each of its cells reads the coarser one.
+        area = needs("shapely").area
+        ours, theirs = (
+            area(in_cells(shapes[:100], coordinates, grid.axes)[0]).sum() for grid in (self, density)
+        )
+        for part in overlaps(shapes, coordinates, self.axes if ours > theirs else density.axes):
+            cells = part.cells if ours > theirs else self._cells_under(part.cells, density, coordinates)
+            under = density._cells_under(part.cells, self, coordinates) if ours > theirs else part.cells
+            yield Overlap(part.shape, cells, part.covered * (density.masses(under) + _TRACE))
+
+    def _over_shapes(self, targets: Targets, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        count = len(targets.raw)
+        none, whole = np.zeros(0, dtype=int), np.zeros(count)
+        weights = self._matrix(none, none, np.zeros(0), count)
+        for shape, cells, weight in self._overlaps(targets):
+            weights += self._matrix(shape, self.axes.ids(cells), weight, count)
+            whole += np.bincount(shape, weight, count)
+        outside = 1 - weights.sum(axis=1) / np.where(whole > 0, whole, 1.0)
+        return self._means(weights, steps), outside.round(6)
+
+    def _borrow(
+        self, values: np.ndarray, positions: np.ndarray, wanted: np.ndarray, steps: Steps
+    ) -> np.ndarray:
+        """Fill gaps of the `wanted` targets from the nearest cell that has a value; say who took one."""
+        gaps = np.isnan(values) & wanted[:, None] & (steps.counts >= WHOLE * steps.expected)
+        # Where a great many targets all lack a period, the whole map does.
+        gaps &= ~gaps.all(axis=0) | (len(values) < 100)
+        some, periods = np.flatnonzero(gaps.any(axis=1)), np.flatnonzero(gaps.any(axis=0))
+        borrowed = np.zeros(len(values), dtype=bool)
+        if not len(some):
+            return borrowed
+        moves = np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1].reshape(2, -1).T
+        cells = self.axes.cells(positions[some])[:, None] + moves
+        distances = np.linalg.norm(cells + 0.5 - positions[some, None], axis=2)
+        cells = np.take_along_axis(cells, distances.argsort(axis=1, kind="stable")[..., None], axis=1)
+        around = self.in_cells(cells.reshape(-1, 2), steps.only(periods)).reshape(len(some), len(moves), -1)
+        nearest = np.take_along_axis(around, np.isfinite(around).argmax(axis=1)[:, None], axis=1)[:, 0]
+        where = np.ix_(some, periods)
+        borrowed[some] = (gaps[where] & np.isfinite(nearest)).any(axis=1)
+        values[where] = np.where(gaps[where], nearest, values[where])
+        return borrowed
+
+    def look_up(self, targets: Targets, steps: Steps, summed: bool = False) -> Found:
+        """Each period's mean over its steps or, if `summed`, its total."""
+        positions = self.axes.positions(targets.raw, targets.coordinates)
+        if targets.shapes is None:
+            cells = self.axes.cells(positions)
+            values, outside = self.in_cells(cells, steps), 1.0 * (self.axes.ids(cells) < 0)
+        else:
+            values, outside = self._over_shapes(targets, steps)
+        borrowed = self._borrow(values, positions, outside < 1, steps)
+        if summed:
+            values *= np.maximum(steps.counts, steps.expected)
+        return Found(values, outside, borrowed)
+
+
+def open_grids(grids: Mapping[str, GridLike] | None, progressbar: bool = True) -> dict[str, Grid]:
+    """Open the option `grids`."""
+    if grids is None:
+        return {}
+    if not isinstance(grids, Mapping) or not all(isinstance(name, str) for name in grids):
+        raise InputError('grids gives each grid a name, such as {"chirps": "chirps.nc"}.')
+    sources = open_variables(grids) if hasattr(grids, "data_vars") else grids
+    return {name: replace(Grid.of(source, name), progressbar=progressbar) for name, source in sources.items()}
