@@ -13,6 +13,7 @@ from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.stations import sampled_periods
 
 
 def leave_one_out_checks(field: Field) -> dict[str, float]:
@@ -53,15 +54,19 @@ def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
 
 def check_reach(field: Field, sites: Sites, log: Log) -> None:
     """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
-    gaps, correlations = np.empty(len(sites)), np.empty(len(sites))
-    for period, at in sites.by_period():
+    gaps, correlations = np.full((2, len(sites)), np.nan)
+    for period, at in sampled_periods(sites):
         block, covariance = field.blocks[period], field.covariance_of(period)
         gaps[at], nearest = block.tree.query(sites.points[at])
         lags = covariance.stretch(block.points[nearest] - sites.points[at])
         correlations[at] = covariance.correlation(np.linalg.norm(lags, axis=1) / covariance.range)
+    gaps, of_rows = gaps[np.isfinite(gaps)], correlations[sites.of_row]
     if (gaps <= 1e-9 * field.stations.diameter).mean() > 0.5:
         return
-    ratio, shared = field.likelihood_ratio, float(np.mean(correlations[sites.of_row] ** 2))
+    ratio, shared = (
+        field.likelihood_ratio,
+        float(np.nanmean(of_rows**2 if np.isfinite(of_rows).any() else correlations**2)),
+    )
     if ratio is not None and ratio < 3.84:
         raise IdentificationError(
             f"The stations show no spatial correlation in {field.term} (likelihood ratio "

@@ -35,7 +35,7 @@ from bayes_misalign.field.likelihood import (
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.reading_checks import check_readings
 from bayes_misalign.field.shared_trend import first_guess, without_shared
-from bayes_misalign.field.stations import Block, Stations
+from bayes_misalign.field.stations import MANY_PERIODS, Block, Stations, spread_sample
 from bayes_misalign.field.trend_columns import Sharing
 from bayes_misalign.field.variogram import Bins, fit_to_bins
 from bayes_misalign.field.vecchia import (
@@ -47,6 +47,7 @@ from bayes_misalign.field.vecchia import (
 
 METHODS = ("reml", "ml", "variogram", "covariogram")
 _MOST_PASSES = 4
+_FEWEST_SAMPLED, _SAMPLED_READINGS = 120, 15_000
 
 
 @checked_keywords
@@ -167,6 +168,7 @@ def fit_field(
     settings |= {"shared_trend": shared_trend if data.shared_names else False, "grids": data.gridded}
 
     def fit(blocks: Sequence[Block], log: Log) -> Field:
+        blocks = blocks if per_period or method.endswith("variogram") else _enough_periods(blocks, log)
         likelihood = Likelihood(blocks, method != "ml", solver, data.diameter, tick)
         start = _first_covariance(likelihood, covariance, free, held, anisotropy)
         # Both the test of a lasting part and the fit without one start from this.
@@ -191,6 +193,18 @@ def fit_field(
         field = _with_shared_trend(data, fit, log) if data.shared_names else fit(data.blocks, log)
     _report_jitter(field)
     return field
+
+
+def _enough_periods(blocks: Sequence[Block], log: Log) -> Sequence[Block]:
+    """A few parameters need no thousands of periods. Kriging still uses them all."""
+    wanted = max(_FEWEST_SAMPLED, int(_SAMPLED_READINGS / np.mean(list(map(len, blocks)))))
+    if len(blocks) <= max(MANY_PERIODS, wanted):
+        return blocks
+    sample = [blocks[t] for t in spread_sample(len(blocks), wanted)]
+    log.note(
+        f"The covariance was fitted to {len(sample):,} of the {len(blocks):,} periods, spread over them all."
+    )
+    return sample
 
 
 def _first_covariance(

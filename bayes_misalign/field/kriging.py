@@ -51,6 +51,14 @@ def inverse_from(root: np.ndarray) -> np.ndarray:
     return full
 
 
+def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """QR. A constant mean is spared its overhead, and keeps LAPACK's sign."""
+    if columns.shape[1] != 1:
+        return np.linalg.qr(columns)
+    root = -np.copysign(np.sqrt(columns.T @ columns), columns[0, 0])
+    return columns / root, root
+
+
 def chunks(count: int, width: int) -> Iterator[slice]:
     """Cut `count` rows into pieces whose matrices of this width stay small."""
     # Pieces that fit the processor's cache are twice as fast, while BLAS wants a few hundred rows.
@@ -67,12 +75,12 @@ class Kriger(ABC):
     def __init__(self, block: Block, covariance: Covariance) -> None:
         self.block, self.covariance = block, covariance
         self._factorise()
-        self.trend_basis, self.trend_root = np.linalg.qr(self.whiten(block.trend))
+        self.trend_basis, self.trend_root = _orthonormal(self.whiten(block.trend))
         self._read()
 
     def _read(self) -> None:
         white = self.whiten(self.block.values)
-        self.trend = np.linalg.solve(self.trend_root, self.trend_basis.T @ white)
+        self.trend = solve_lower(self.trend_root.T, self.trend_basis.T @ white, transpose=True)
         self.white_residuals = self.contrast(white)
 
     def with_block(self, block: Block) -> Self:
@@ -156,7 +164,7 @@ class ExactKriger(Kriger):
     """Kriging by a dense Cholesky factor."""
 
     def _factorise(self) -> None:
-        self.root = cholesky(self.covariance.of_readings(self.block.points, self.block.distances))
+        self.root = cholesky(self.block.of_readings(self.covariance))
         self.log_determinant = 2 * float(np.log(self.root.diagonal()).sum())
         self.smallest_pivot = float(self.root.diagonal().min() ** 2)
 
@@ -180,7 +188,7 @@ class ExactKriger(Kriger):
 
     def _cross(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for rows in chunks(len(points), len(self.block)):
-            yield rows, self.covariance.between(points[rows], self.block.points)
+            yield rows, self.block.towards(self.covariance, points[rows])
 
     def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         solved = self.whiten_transposed(self.whiten(values))

@@ -84,7 +84,7 @@ def fit_lasting(
     """Fit both parts together; None if `choice` is "auto" and the test finds no lasting part."""
     tiles = tiles_of(stations.gauge_points, plain.blocks, plain.solver is not ExactKriger)
     blocks = [block for tile in tiles for block in tile.blocks]
-    if partial := len(tiles) > 1 or len(blocks) < len(stations.blocks) or plain.solver is not ExactKriger:
+    if partial := len(tiles) > 1 or len(blocks) < len(plain.blocks) or plain.solver is not ExactKriger:
         plain = replace(plain, blocks=blocks, solver=ExactKriger)
         maximise_plain = plain.maximise
     likelihood, limits = PanelLikelihood(tiles, plain.restricted, plain.tick), plain.bounds()

@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, cholesky, solve_lower
+from bayes_misalign.field.network import Network
 from bayes_misalign.field.stations import Block, flaw_of
 
 PREFIX = "lasting_"
@@ -23,9 +24,11 @@ _LONGEST_STEP, _SMALL_GAIN = 1.5, 2e-3
 
 
 def add_by_gauge(total: np.ndarray, gauge: np.ndarray, matrix: np.ndarray) -> None:
-    """Add Z' matrix Z."""
-    if (np.diff(gauge) > 0).all():
-        total[np.ix_(gauge, gauge)] += matrix
+    """Add Z' matrix Z, for a symmetric matrix."""
+    if (gauge[1:] > gauge[:-1]).all():
+        rows = np.zeros((len(total), len(gauge)))
+        rows[gauge] = matrix
+        total[gauge] += rows.T
     else:
         np.add.at(total, (gauge[:, None], gauge), matrix)
 
@@ -54,11 +57,14 @@ def tiles_of(points: np.ndarray, blocks: Sequence[Block], approximate: bool) -> 
         parts = [np.sort(half) for part in ordered for half in np.array_split(part, 2)]
     tiles = []
     for part in parts[:: -(-len(parts) // _MOST_TILES)]:
-        own = []
+        own, member = [], np.isin(np.arange(len(points)), part)
+        network = Network.if_shared(points[part], [member[block.gauge].sum() for block in blocks])
         for block in blocks:
-            inside = np.isin(block.gauge, part)
+            inside = member[block.gauge]
             columns = (block.points[inside], block.values[inside], block.trend[inside])
-            own.append(Block(block.label, *columns, block.rows, np.searchsorted(part, block.gauge[inside])))
+            own.append(
+                Block(block.label, *columns, block.rows, np.searchsorted(part, block.gauge[inside]), network)
+            )
         own = [block for block in own if flaw_of(block) is None]
         step = math.ceil(sum(len(block) ** 2 for block in own) / _MOST_ENTRIES)
         tiles += [Tile(points[part], own[::step])] if own else []
@@ -109,10 +115,10 @@ def _tile_terms(
     gathered = np.zeros_like(at_gauges)
     for block, (precision, tracing) in zip(tile.blocks, kept, strict=True):
         own, moved = precision @ block.detrend(block.values - effects[block.gauge]), at_gauges[block.gauge]
-        remaining = tracing - tracing @ traced_variance[np.ix_(block.gauge, block.gauge)] @ tracing
+        remaining = tracing - tracing @ traced_variance.take(block.gauge, 0).take(block.gauge, 1) @ tracing
         for index, name in enumerate(names):
             if not name.startswith(PREFIX):
-                change = anomaly.derivative(name, block.points, block.distances)
+                change = block.derivative(anomaly, name)
                 moved[:, index] = change @ own
                 gradient[index] -= np.vdot(remaining, change) / 2
         gradient += own @ moved / 2

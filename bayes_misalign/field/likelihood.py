@@ -97,7 +97,7 @@ class Likelihood:
                     if name == "nugget":
                         terms[row] += covariance.nugget * np.array([precision.trace(), -solved @ solved])
                     else:
-                        change = covariance.derivative(name, block.points, block.distances)
+                        change = block.derivative(covariance, name)
                         terms[row] += np.einsum("ij,ij", precision, change), -solved @ change @ solved
         if self.solver is not ExactKriger:
             for row, name in enumerate(names, 1):
@@ -186,7 +186,7 @@ class Likelihood:
             products = [
                 covariance.nugget * precision
                 if name == "nugget"
-                else precision @ covariance.derivative(name, block.points, block.distances)
+                else precision @ block.derivative(covariance, name)
                 for name in free
             ]
             total += 0.5 * trace_products(products)

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.projection import independent_columns
 from bayes_misalign.data.tables import Columns, Table, column_names
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.network import Network
 from bayes_misalign.field.products import Points, Product, add_at_gauges
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.transform import Transform
@@ -38,6 +40,8 @@ SINGLE_PERIOD, SHARE = "all", "share"
 # A reading with more of its days filled leans on its neighbours, and cannot check them.
 _WELL_READ = 0.95
 _FEWEST_STATIONS = 6
+# Beyond this, what a few numbers sum up is taken from a sample of the periods.
+MANY_PERIODS = 400
 # Where this many gauges or more all read the same, as on a dry day, the field is that value.
 _FEWEST_ALIKE = 3
 
@@ -52,6 +56,7 @@ class Block:
     trend: np.ndarray
     rows: slice
     gauge: np.ndarray
+    network: Network | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -60,6 +65,28 @@ class Block:
     def distances(self) -> np.ndarray | None:
         """Pairwise distances, kept only where they are small enough to be worth keeping."""
         return cdist(self.points, self.points) if len(self) <= 2_500 else None
+
+    def of_readings(self, covariance: Covariance) -> np.ndarray:
+        """K, the readings' covariance."""
+        if self.network is None:
+            return covariance.of_readings(self.points, self.distances)
+        matrix = self.network.among(covariance, self.gauge)
+        matrix.flat[:: len(self) + 1] += covariance.noise
+        return matrix
+
+    def derivative(self, covariance: Covariance, name: str) -> np.ndarray:
+        """The derivative of K in one working parameter."""
+        if name == "sill":
+            return self.of_readings(replace(covariance, nugget=0.0))
+        if self.network is None or name == "nugget":
+            return covariance.derivative(name, self.points, None if self.network else self.distances)
+        return self.network.among(covariance, self.gauge, name)
+
+    def towards(self, covariance: Covariance, points: np.ndarray) -> np.ndarray:
+        """The field's covariance between other points and the stations, (points, stations)."""
+        if self.network is None:
+            return covariance.between(points, self.points)
+        return self.network.towards(covariance, self.gauge, points).T
 
     @cached_property
     def trend_basis(self) -> np.ndarray:
@@ -158,9 +185,12 @@ class Stations:
         # By period of the calendar, with a last entry for the times that it lacks.
         self._block_of, self._levels = np.full(len(labels) + 1, -1), np.full(len(labels) + 1, np.nan)
         edges = np.searchsorted(codes, np.arange(len(labels) + 1))
+        network = Network.if_shared(self.gauge_points, np.diff(edges))
         for position, label in enumerate(labels):
             rows = slice(int(edges[position]), int(edges[position + 1]))
-            block = Block(label, points[rows], self.values[rows], trend[rows], rows, self.gauge[rows])
+            block = Block(
+                label, points[rows], self.values[rows], trend[rows], rows, self.gauge[rows], network
+            )
             check_size("Fitting a field", "stations in a period", len(block), "Thin the stations.")
             if flaw := flaw_of(block):
                 self.unusable[label] = flaw
@@ -368,7 +398,7 @@ def _add_share(table: Table) -> None:
 def flaw_of(block: Block) -> str | None:
     """Why a period cannot be used, if it cannot."""
     width = block.trend.shape[1]
-    if len(np.unique(block.points, axis=0)) < width + 2:
+    if len(np.unique(block.gauge)) < width + 2:
         return "too few stations"
     centred = np.column_stack([block.trend[:, :1], block.trend[:, 1:] - block.trend[:, 1:].mean(axis=0)])
     if len(independent_columns(centred, 1e-4 * np.linalg.norm(block.trend, axis=0))[0]) < width:
@@ -391,10 +421,23 @@ def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:
     return pd.concat([table.frame, pd.DataFrame(labels, table.frame.index)], axis=1).reset_index(drop=True)
 
 
+def spread_sample(count: int, most: int) -> np.ndarray:
+    """At most so many of `count` positions. Golden-ratio steps fall in with no week or season."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
+
+
+def sampled_periods(sites: Sites) -> list[tuple[int, slice]]:
+    """`sites.by_period()` or, of very many, a spread sample."""
+    periods = list(sites.by_period())
+    return [periods[at] for at in spread_sample(len(periods), MANY_PERIODS)]
+
+
 def typical_spacing(blocks: Sequence[Block]) -> float:
     """The median distance from a station to the nearest other place."""
     gaps = []
-    for block in blocks:
-        places = np.unique(block.points, axis=0)
+    for block in (blocks[t] for t in spread_sample(len(blocks), MANY_PERIODS)):
+        places = block.points[np.unique(block.gauge, return_index=True)[1]]
         gaps.append(KDTree(places).query(places, k=2)[0][:, 1])
     return float(np.median(np.concatenate(gaps)))

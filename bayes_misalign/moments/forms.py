@@ -302,4 +302,4 @@ class MomentSet:
 
 def _score_form(kriger: ExactKriger, precision: Any, name: str) -> np.ndarray:
     block = kriger.block
-    return precision @ kriger.covariance.derivative(name, block.points, block.distances) @ precision
+    return precision @ block.derivative(kriger.covariance, name) @ precision

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import brentq
-from scipy.special import ndtri, roots_hermitenorm, roots_legendre
+from scipy.special import ndtr, ndtri, roots_hermitenorm, roots_legendre
 
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.expressions import Evaluator, function_of, names_in, operands, walk
@@ -134,6 +134,27 @@ def _quadrature(function: Function, breaks: np.ndarray, mean: np.ndarray, sd: np
     return values
 
 
+def _if_straight(
+    function: Function, breaks: np.ndarray, low: float, high: float, mean: np.ndarray, sd: np.ndarray
+) -> np.ndarray | None:
+    """The closed form, for a function that is straight between its breaks, as thresholds and hinges are."""
+    edges = np.r_[low, breaks, high]
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-9 * (high - low)]
+    x = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0.01, 0.99, 33)
+    y = function(x) + 0 * x
+    slopes = (y[:, -1] - y[:, 0]) / (x[:, -1] - x[:, 0])
+    intercepts = y[:, 0] - slopes * x[:, 0]
+    if not (np.abs(intercepts[:, None] + slopes[:, None] * x - y) <= 1e-11 * np.abs(y).max()).all():
+        return None
+    values = intercepts[0] + slopes[0] * mean
+    for edge, step, bend in zip(edges[1:-1], np.diff(intercepts), np.diff(slopes), strict=True):
+        z = (mean - edge) / sd
+        values += (step + bend * mean) * ndtr(z)
+        if bend:
+            values += bend / np.sqrt(2 * np.pi) * sd * np.exp(-0.5 * np.minimum(z**2, 1_000))
+    return values
+
+
 def _univariate(tree: ast.expr, mean: np.ndarray, sd: np.ndarray, evaluator: Evaluator) -> np.ndarray:
     def function(x: np.ndarray) -> np.ndarray:
         return evaluator.numbers(tree, lambda _: x)
@@ -144,7 +165,11 @@ def _univariate(tree: ast.expr, mean: np.ndarray, sd: np.ndarray, evaluator: Eva
     if not vague.any():
         return values
     mean, sd = mean[vague], sd[vague]
-    breaks = _breaks(tree, (mean - _REACH * sd).min(), (mean + _REACH * sd).max(), evaluator)
+    low, high = (mean - _REACH * sd).min(), (mean + _REACH * sd).max()
+    breaks = _breaks(tree, low, high, evaluator)
+    if len(breaks) and (exact := _if_straight(function, breaks, low, high, mean, sd)) is not None:
+        values[vague] = exact
+        return values
     # The expectation is smooth on the scale of sd, so many points can share a table.
     sizes = 8 + int(6 * np.ptp(mean) / sd.min()), 8 + int(12 * np.log(sd.max() / sd.min()))
     if 4 * sizes[0] * sizes[1] > len(mean):

@@ -1,6 +1,7 @@
 """The gauges as a validation sample: each feature's true value, and its expectation from the other gauges."""
 
 import ast
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from bayes_misalign.field.predictor import Belief
 from bayes_misalign.study.expectation import at_values, expect
 from bayes_misalign.study.features import Atom, Feature
 from bayes_misalign.study.timeline import Timeline
+from bayes_misalign.study.windows import Window
 
 _MOST_FOLDS = 8
 
@@ -36,10 +38,8 @@ class Gauges:
     raw : (gauges, 2)
     gauge, period : ndarray
         By cell; the period is the timeline's.
-    rows : dict
-        For each atom and cell, the position of the reading among the field's usable ones, or -1.
     positions : list of (blocks + 1, gauges)
-        The same by field, block and gauge. The last row stands for no block.
+        By field, the position of a reading among the usable ones, or -1. The last row stands for no block.
     of_reading : list of ndarray
         By field, the gauge of each row of its stations.
     """
@@ -49,7 +49,6 @@ class Gauges:
     raw: np.ndarray
     gauge: np.ndarray
     period: np.ndarray
-    rows: dict[Atom, np.ndarray]
     positions: list[np.ndarray]
     of_reading: list[np.ndarray]
 
@@ -63,12 +62,13 @@ class Gauges:
         positions = [
             _positions(field, own, len(first)) for field, own in zip(fields, of_reading, strict=True)
         ]
-        rows = {atom: positions[atom.field][blocks] for atom, blocks in timeline.blocks.items()}
-        read = np.any([own >= 0 for own in rows.values()], axis=0)
+        present = [own >= 0 for own in positions]
+        read = functools.reduce(
+            np.logical_or, (present[atom.field][own] for atom, own in timeline.blocks.items())
+        )
         dry = np.any([np.isfinite(levels) for levels in timeline.levels.values()], axis=0)
         period, gauge = np.nonzero((read | dry[:, None]) & timeline.complete[:, None])
-        rows = {atom: own[period, gauge] for atom, own in rows.items()}
-        return cls(fields, timeline, raw[first], gauge, period, rows, positions, of_reading)
+        return cls(fields, timeline, raw[first], gauge, period, positions, of_reading)
 
     @cached_property
     def _readings(self) -> list[np.ndarray]:
@@ -76,23 +76,44 @@ class Gauges:
             np.concatenate([*(b.values for b in field.stations.blocks), [np.nan]]) for field in self.fields
         ]
 
+    def rows_of(self, atom: Atom) -> np.ndarray:
+        """In each cell, the position of the reading among the field's usable ones, or -1."""
+        return self.positions[atom.field][self.timeline.blocks[atom][self.period], self.gauge]
+
     def reading(self, atom: Atom) -> np.ndarray:
         """An atom's true value in each cell, or NaN."""
         level = self.timeline.levels[atom][self.period]
-        return np.where(np.isnan(level), self._readings[atom.field][self.rows[atom]], level)
+        return np.where(np.isnan(level), self._readings[atom.field][self.rows_of(atom)], level)
+
+    def _everywhere(self, atoms: Sequence[Atom], passes: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether in each cell all atoms' readings pass; `passes` is by field and position, and -1 last."""
+        tables = [own[positions] for own, positions in zip(passes, self.positions, strict=True)]
+        for table in tables:
+            # A cell without a block lies in a period whose gauges all read the same.
+            table[-1] = True
+        each = (tables[atom.field][self.timeline.blocks[atom]] for atom in atoms)
+        return functools.reduce(np.logical_and, each)[self.period, self.gauge]
+
+    def all_read(self, atoms: Sequence[Atom]) -> np.ndarray:
+        """Whether each cell has all these readings."""
+        return self._everywhere(atoms, [np.isfinite(own) for own in self._readings])
 
     def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
         """A feature in each cell whose readings were read well enough to check others by, or NaN."""
-        values = self.true(feature.tree, evaluator)
-        for atom in feature.atoms:
-            stations = self.fields[atom.field].stations
-            good = np.append(stations.well_read[np.r_[tuple(block.rows for block in stations.blocks)]], True)
-            values = np.where(good[self.rows[atom]], values, np.nan)
-        return values
+        good = [
+            np.concatenate([*(own[block.rows] for block in field.blocks), [True]])
+            for field in self.fields
+            for own in [field.stations.well_read]
+        ]
+        return np.where(self._everywhere(feature.atoms, good), self.true(feature.tree, evaluator), np.nan)
 
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
         """A function of the readings in each cell, or NaN."""
-        return at_values(tree, self.reading, evaluator)
+        if (window := Window.of(tree)) is None:
+            return at_values(tree, self.reading, evaluator)
+        values = at_values(window.inner, lambda atom: self._readings[atom.field], evaluator)
+        table = values[self.positions[window.field][:-1]]
+        return window.mean(table, self.timeline, evaluator)[self.period, self.gauge]
 
     @cached_property
     def partitions(self) -> list[np.ndarray | None]:
@@ -122,18 +143,19 @@ class Gauges:
         own[stations.gauge] = fold[self.of_reading[field]]
         return own
 
-    def _hidden(self, atom: Atom, at_readings: Belief) -> Belief:
-        field, rows = self.fields[atom.field], self.rows[atom]
+    def _hidden(self, index: int, block: np.ndarray, gauge: np.ndarray, at_readings: Belief) -> Belief:
+        """A field's law at pairs of a block and a gauge."""
+        field, rows = self.fields[index], self.positions[index][block, gauge]
         belief = Belief(*(np.append(part, np.nan)[rows] for part in at_readings))
         # Another field's gauge is, to this one, a place like any other.
-        foreign = ~np.isin(self.gauge, self.of_reading[atom.field])
-        foreign &= self.timeline.blocks[atom][self.period] >= 0
+        foreign = (np.bincount(self.of_reading[index], minlength=len(self.raw)) == 0)[gauge] & (block >= 0)
         if foreign.any() and len(field.stations.design.names) == 1:
-            blocks = self.timeline.blocks[atom][self.period[foreign]]
-            sites = field.stations.sites(blocks, self.raw, np.ones((len(self.raw), 1)), self.gauge[foreign])
+            sites = field.stations.sites(
+                block[foreign], self.raw, np.ones((len(self.raw), 1)), gauge[foreign]
+            )
             for part, values in zip(belief, field.belief(sites).take(sites.of_row), strict=True):
                 part[foreign] = values
-        return belief.known_at(self.timeline.levels[atom][self.period])
+        return belief
 
     def expected(
         self, features: Sequence[Feature], evaluator: Evaluator, fold: np.ndarray | None
@@ -143,5 +165,18 @@ class Gauges:
             field.left_out if fold is None else held_out(field, self.folds_of(index, fold))
             for index, field in enumerate(self.fields)
         ]
-        beliefs = {atom: self._hidden(atom, at_readings[atom.field]) for atom in self.rows}
-        return np.column_stack([expect(feature.tree, beliefs.__getitem__, evaluator) for feature in features])
+
+        @functools.cache
+        def law(atom: Atom) -> Belief:
+            block, level = self.timeline.blocks[atom][self.period], self.timeline.levels[atom][self.period]
+            return self._hidden(atom.field, block, self.gauge, at_readings[atom.field]).known_at(level)
+
+        def expectation(tree: ast.expr) -> np.ndarray:
+            if (window := Window.of(tree)) is None:
+                return expect(tree, law, evaluator)
+            block, gauge = np.indices(shape := self.positions[window.field][:-1].shape).reshape(2, -1)
+            everywhere = self._hidden(window.field, block, gauge, at_readings[window.field])
+            table = expect(window.inner, lambda _: everywhere, evaluator).reshape(shape)
+            return window.mean(table, self.timeline, evaluator)[self.period, self.gauge]
+
+        return np.column_stack([expectation(feature.tree) for feature in features])

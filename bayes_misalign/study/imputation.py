@@ -1,26 +1,57 @@
 """From fields to regressors: each feature's expectation at the rows, and under other periods' readings."""
 
+import ast
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.predictor import Belief
 from bayes_misalign.field.sites import Sites, sum_by
 from bayes_misalign.study.cells import Cells
-from bayes_misalign.study.expectation import expect
+from bayes_misalign.study.expectation import Beliefs, expect
 from bayes_misalign.study.features import Atom
 from bayes_misalign.study.rows import Rows
 from bayes_misalign.study.terms import Terms
 from bayes_misalign.study.timeline import Clock
+from bayes_misalign.study.windows import Window
 
 # A secant this many standard deviations each way gives a threshold about its true variance.
 _SECANT = 0.75
+
+
+class _WindowJacobian(LinearOperator):
+    """How one feature, a window with `slopes` by site, moves: (cells x features, sites)."""
+
+    def __init__(self, cells: Cells, window: Window, slopes: np.ndarray, feature: int, features: int) -> None:
+        super().__init__(float, (len(cells) * features, len(slopes)))
+        self.cells, self.slopes, self.own = cells, slopes, np.s_[feature::features]
+        self.table = cells.tables[window.field]
+        self.weights = window.weights(cells.timeline, len(self.table.site))
+        self.position = cells.period_of_entry * self.table.site.shape[1] + self.table.column
+
+    def _matvec(self, moves: np.ndarray) -> np.ndarray:
+        by_period, values = (
+            self.weights @ self.table.spread(self.slopes * moves.ravel()),
+            np.zeros(self.shape[0]),
+        )
+        values[self.own] = self.cells.average @ by_period.ravel()[self.position]
+        return values
+
+    def _rmatvec(self, loads: np.ndarray) -> np.ndarray:
+        shape, at_entries = (
+            (self.weights.shape[0], self.table.site.shape[1]),
+            self.cells.average.T @ loads.ravel()[self.own],
+        )
+        by_block = self.weights.T @ np.bincount(self.position, at_entries, shape[0] * shape[1]).reshape(shape)
+        return self.slopes * np.bincount(self.table.site.ravel() + 1, by_block.ravel(), self.shape[1] + 1)[1:]
 
 
 class Imputation:
@@ -39,7 +70,8 @@ class Imputation:
     def __init__(self, fields: Sequence[Field], terms: Terms, rows: Rows) -> None:
         self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
         self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
-        self.cells, self.of_row = Cells.of_rows(fields, rows)
+        self._terms = terms
+        self.cells, self.of_row = Cells.of_rows(fields, terms, rows)
         self.periods = np.flatnonzero(rows.timeline.complete)
         self.curved_fields = {atom.field for own in self.features if not own.affine for atom in own.atoms}
         self.linear = not self.curved_fields
@@ -54,7 +86,7 @@ class Imputation:
             if not feature.plain:
                 term = self.fields[feature.atoms[0].field].term
                 return f"takes {term} only as it is, alone or times columns, not {feature.name}"
-        if self.cells.levels:
+        if self.cells.meeting_levels:
             return "takes no periods in which every gauge reads the same"
         return None if self.support.pointlike else "takes outcomes at points, not areas or displaced sites"
 
@@ -71,13 +103,23 @@ class Imputation:
         ]
 
     def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
-        return cells.average @ self.features_at(cells.at_entries(beliefs))
+        laws, columns = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field])), []
+        for feature, window in zip(self.features, self._terms.windows, strict=True):
+            if window is None:
+                columns.append(expect(feature.tree, laws, self.evaluator))
+                continue
+            table, at_sites = cells.tables[window.field], self._under(window, beliefs[window.field])
+            by_period = window.mean(table.spread(at_sites), self.timeline, self.evaluator)
+            columns.append(by_period[cells.period_of_entry, table.column])
+        return cells.average @ np.column_stack(columns)
 
-    def features_at(self, laws: Mapping[Atom, Belief]) -> np.ndarray:
+    def _under(self, window: Window, belief: Belief) -> np.ndarray:
+        """The expectation of what a window averages."""
+        return expect(window.inner, lambda _: belief, self.evaluator)
+
+    def features_at(self, laws: Beliefs) -> np.ndarray:
         """The features' expectations in columns, under each atom's law at some points."""
-        return np.column_stack(
-            [expect(feature.tree, laws.__getitem__, self.evaluator) for feature in self.features]
-        )
+        return np.column_stack([expect(feature.tree, laws, self.evaluator) for feature in self.features])
 
     @cached_property
     def plain_values(self) -> np.ndarray:
@@ -103,7 +145,7 @@ class Imputation:
             whole = np.array_equal(self.cells.place, place) and np.array_equal(self.cells.period, period)
             usual = [trend.usual[place] for trend in self._rows.trends]
             self._kept["cells"] = (
-                self.cells if whole else Cells.of(self.fields, self._rows, place, period, usual)
+                self.cells if whole else Cells.of(self.fields, self._terms, self._rows, place, period, usual)
             )
         return self._kept["cells"]
 
@@ -127,30 +169,39 @@ class Imputation:
             self._kept["panels"] = self._panels()
         return self._kept["panels"][self.timeline.clocks.index(clock)] @ self.mixing.T
 
+    def _secant(self, tree: ast.expr, atom: Atom, laws: Beliefs, step: float) -> np.ndarray:
+        own = laws(atom)
+
+        def moved(by: float) -> np.ndarray:
+            shifted = own._replace(mean=own.mean + by)
+            return expect(tree, lambda other: shifted if other == atom else laws(other), self.evaluator)
+
+        return (moved(step) - moved(-step)) / (2 * step)
+
     @cached_property
-    def jacobians(self) -> list[sparse.csr_array]:
+    def jacobians(self) -> list[sparse.csr_array | LinearOperator]:
         """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
         cells, count = self.cells, len(self.features)
         beliefs, cell = self._beliefs(cells), np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
-        at_entries = cells.at_entries(beliefs)
+        laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
+        steps = [
+            _SECANT * np.concatenate([b.detrend(b.values) for b in own.blocks]).std() for own in self.fields
+        ]
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
-        for index, feature in enumerate(self.features):
-            for atom in feature.atoms:
-                blocks, own = self.fields[atom.field].blocks, at_entries[atom]
-                step = _SECANT * np.concatenate([block.detrend(block.values) for block in blocks]).std()
-                up, down = (
-                    expect(
-                        feature.tree,
-                        (at_entries | {atom: own._replace(mean=own.mean + move)}).__getitem__,
-                        self.evaluator,
-                    )
-                    for move in (step, -step)
-                )
-                entries = (
-                    (up - down) / (2 * step) * cells.average.data * np.isnan(cells.levels.get(atom, np.nan)),
-                    (cell * count + index, cells.site_of[atom]),
-                )
+        for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
+            for atom in () if window else feature.atoms:
+                slopes = self._secant(feature.tree, atom, laws, steps[atom.field]) * cells.average.data
+                entries = slopes * np.isnan(cells.level_of(atom)), (cell * count + index, cells.site_of(atom))
                 found[atom.field] += sparse.csr_array(entries, shape=found[atom.field].shape)
+        for index, window in enumerate(self._terms.windows):
+            if window:
+                field = window.field
+                slopes = self._secant(
+                    window.inner, window.atoms[0], lambda atom: beliefs[atom.field], steps[field]
+                )
+                found[field] = aslinearoperator(found[field]) + _WindowJacobian(
+                    cells, window, slopes, index, count
+                )
         return found
 
     def site_loads(self, loads: np.ndarray) -> list[np.ndarray]:
@@ -161,7 +212,7 @@ class Imputation:
     def row_sites(self, field: int) -> Sites:
         """A field's sites, with each row pointing at the first that it reads."""
         atom = min(
-            (atom for atom in self.cells.site_of if atom.field == field), key=lambda atom: abs(atom.lag)
+            (atom for atom in self.timeline.blocks if atom.field == field), key=lambda atom: abs(atom.lag)
         )
         entries = self.cells.average.indptr[:-1][self.of_row]
-        return replace(self.cells.sites[field], of_row=self.cells.site_of[atom][entries])
+        return replace(self.cells.sites[field], of_row=self.cells.site_of(atom)[entries])

@@ -159,7 +159,7 @@ def features_from_products(study: Study, names: list[str], log: Log) -> np.ndarr
                 )
             beliefs[atom] = Belief.certain(own)
     spread = support.weights[support.of_row[first]]
-    at_points = imputation.features_at(beliefs) * spread.data[:, None]
+    at_points = imputation.features_at(beliefs.__getitem__) * spread.data[:, None]
     return np.add.reduceat(at_points, spread.indptr[:-1])[of_row]
 
 

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bayes_misalign.field.model import Field
 from bayes_misalign.study.features import Atom, Feature, atoms_in, rewrite, within_domain
 from bayes_misalign.study.gauges import Gauges
 from bayes_misalign.study.thresholds import as_meant
+from bayes_misalign.study.windows import Window
 
 _FEWEST_CROSSINGS = 20
 
@@ -57,6 +59,11 @@ class Terms:
     features: list[Feature]
     feature_of: np.ndarray
 
+    @cached_property
+    def windows(self) -> list[Window | None]:
+        """By feature, its window if it is one."""
+        return [Window.of(feature.tree) for feature in self.features]
+
     @classmethod
     def fit(
         cls, parsed: ParsedFormula, trees: dict[Factor, ast.expr], table: Table, gauges: Gauges
@@ -93,6 +100,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
     def read(name: str) -> np.ndarray:
         return gauges.reading(Atom.named(name))
 
+    tree = window.inner if (window := Window.of(tree)) else tree
     try:
         value = evaluator(tree, read)
         return Parts.of(value if isinstance(value, dict) else evaluator.numbers(tree, read))
@@ -103,8 +111,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
 
 def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log: Log) -> None:
     """Refuse a function that the readings give no value or no variation, and warn of a rare threshold."""
-    present = np.isfinite(sum(map(gauges.reading, feature.atoms)))
-    if feature.affine or not np.any(present):
+    if feature.affine or not (present := gauges.all_read(feature.atoms)).any():
         return
     values = gauges.true(feature.tree, evaluator)[present]
     if (bad := ~np.isfinite(values)).any():

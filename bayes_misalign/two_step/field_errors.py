@@ -45,7 +45,7 @@ def _share(stage: Stage, field: int, by_site: np.ndarray) -> float:
         atom = next(a for a in imputation.features[model.feature_of[slope]].atoms if a.field == field)
         part, whole = (
             model.residualize(
-                model.modifiers[:, slope] * (cells.average @ values[cells.site_of[atom]])[model.cell_of]
+                model.modifiers[:, slope] * (cells.average @ values[cells.site_of(atom)])[model.cell_of]
             )
             for values in (by_site, imputation.fields[field].krige(cells.sites[field]))
         )

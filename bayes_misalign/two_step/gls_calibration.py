@@ -17,11 +17,11 @@ from bayes_misalign.two_step.stage import Stage
 
 def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x under the weights that GLS would use, were each half of the gauges its outcomes."""
-    (field,), (atom,), params = gauges.fields, gauges.rows, fit.params
+    (field,), (atom,), params = gauges.fields, gauges.timeline.blocks, fit.params
     slope = np.mean(np.concatenate([cells.modifiers @ fit.beta for cells in fit.model.cells]) ** 2)
     noise = params["sigma"] ** 2 / np.median(np.concatenate([cells.weight for cells in fit.model.cells]))
     starts, fold = np.cumsum([0, *map(len, field.blocks)]), gauges.folds_of(0, half)
-    reading, weighted = gauges.rows[atom][rows], np.zeros(len(rows))
+    reading, weighted = gauges.rows_of(atom)[rows], np.zeros(len(rows))
     block = np.searchsorted(starts, reading, side="right") - 1
     for period in np.unique(block):
         kriger, cells = field.kriger(period), np.flatnonzero(block == period)
@@ -51,7 +51,7 @@ def calibrated_gls(
     products = np.zeros((2, len(true)))
     for half in halves:
         expected = gauges.expected([feature], evaluator, half)[:, 0]
-        rows = np.flatnonzero(np.isfinite(true + expected) & (gauges.rows[feature.atoms[0]] >= 0))
+        rows = np.flatnonzero(np.isfinite(true + expected) & (gauges.rows_of(feature.atoms[0]) >= 0))
         projection = effects_within_folds(gauges, rows, half, absorbs._replace(periods=True))
         x = projection(expected[rows])
         weights = projection(_weighted(gauges, fit, rows, half, x))

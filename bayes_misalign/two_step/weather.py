@@ -1,9 +1,12 @@
 """The weather's part in a score's variance: from the fields' models, and from other periods' readings."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
@@ -11,6 +14,7 @@ from bayes_misalign.study.timeline import Clock
 
 # From this many periods on, their spread can replace the model's.
 ENOUGH_PERIODS = 20
+_CHUNK_ENTRIES = 4_000_000
 
 
 def periods_on(imputation: Imputation, clock: Clock) -> int:
@@ -37,19 +41,27 @@ def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, 
     return np.array(anomalies), lasting
 
 
+def _closed_up(times: np.ndarray, width: int) -> np.ndarray:
+    """Positions for times, with gaps cut to the `width` beyond which nothing is correlated."""
+    return np.r_[0, np.cumsum(np.minimum(np.diff(times), width))].astype(int)
+
+
 @dataclass(frozen=True, eq=False)
 class Swaps:
-    """G[t, s]: the sums that period t's loads would give under period s's weather.
+    """G[t, s]: the sums that period t's loads would give under period s's weather. G is never held whole.
 
     Attributes
     ----------
-    sums : (outcomes' periods, weather's periods, columns)
+    loads : list of sparse (outcomes' periods, places x features)
+        By column.
+    weather : (places x features, weather's periods)
     outcome_times, weather_times : ndarray
         Those periods on the clock.
     """
 
     clock: Clock
-    sums: np.ndarray
+    loads: list[sparse.csr_array]
+    weather: np.ndarray
     outcome_times: np.ndarray
     weather_times: np.ndarray
 
@@ -57,44 +69,83 @@ class Swaps:
     def of(cls, imputation: Imputation, clock: Clock, loads: np.ndarray) -> "Swaps":
         """Apply `loads`, (cells, features, columns), to the weather that moves with one clock."""
         cells, panel = imputation.cells, imputation.panel(clock)
-        by_period = [
-            np.tensordot(panel[cells.place[at]], loads[at], ((0, 2), (0, 1))) for at in cells.by_period()
-        ]
-        times, tick = clock.ticks(np.unique(cells.period))
-        return cls(
-            clock, sum_by(tick, np.array(by_period), len(times)), times, clock.ticks(imputation.periods)[0]
+        (times, tick), (places, periods, features), columns = (
+            clock.ticks(cells.period),
+            panel.shape,
+            loads.shape[2],
         )
+        order = np.argsort(tick, kind="stable")
+        indices = (cells.place[order, None] * features + np.arange(features)).ravel().astype(np.int32)
+        starts = features * np.r_[0, np.cumsum(np.bincount(tick))]
+        by_column = [
+            sparse.csr_array((loads[order, :, k].ravel(), indices, starts), (len(times), places * features))
+            for k in range(columns)
+        ]
+        weather = np.ascontiguousarray(np.swapaxes(panel, 1, 2)).reshape(-1, periods)
+        return cls(clock, by_column, weather, times, clock.ticks(imputation.periods)[0])
 
     @property
     def count(self) -> int:
         """The weather's periods."""
         return len(self.weather_times)
 
-    @cached_property
-    def spread(self) -> np.ndarray:
-        """The variance if periods are independent: the sum of G G' over T - 1."""
-        flat = self.sums.reshape(-1, self.sums.shape[2])
-        return flat.T @ flat / (self.count - 1)
+    @property
+    def width(self) -> int:
+        """One more than the longest lag of the serial sums."""
+        return len(self.clock.earlier(self.weather_times[:1], self.count)) + 1
+
+    def rows(self) -> Iterator[np.ndarray]:
+        """G for each of the outcomes' periods in turn, (columns, weather's periods)."""
+        step = max(_CHUNK_ENTRIES // (len(self.loads) * max(self.weather.shape)), 1)
+        for start in range(0, len(self.outcome_times), step):
+            loads = sparse.vstack([own[start : start + step] for own in self.loads], "csr")
+            dense = loads.nnz > 0.05 * loads.shape[0] * loads.shape[1]
+            sums = (loads.toarray() if dense else loads) @ self.weather
+            yield from np.swapaxes(sums.reshape(len(self.loads), -1, self.count), 0, 1)
 
     @cached_property
+    def _totals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sum of G G'; the same with Bartlett's weights on G[t - k, s - k]; and G^2 by weather.
+
+        Those weights are a box convolved with itself, so running sums along G's diagonals give them.
+        """
+        width, columns = self.width, len(self.loads)
+        down, across = (_closed_up(times, width) for times in (self.outcome_times, self.weather_times))
+        height, length = down[-1] + width, across[-1] + width
+        plain, boxed = np.zeros((2, columns, columns))
+        squares, diagonals = np.zeros((columns, self.count)), np.zeros((columns, height + length))
+        rows, present, recent = self.rows(), set(down.tolist()), deque[np.ndarray]()
+        for t in range(height):
+            row = np.zeros((columns, length))
+            if t in present:
+                row[:, across] = sums = next(rows)
+                plain += sums @ sums.T
+                squares += sums**2
+            box = diagonals[:, height - t : height - t + length]
+            box += row
+            recent.append(row)
+            if len(recent) > width:
+                diagonals[:, height - t + width : height - t + length] -= recent.popleft()[
+                    :, : length - width
+                ]
+            boxed += box @ box.T
+        return plain, boxed / width, squares
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The variance if periods are independent: the sum of G G' over T - 1."""
+        return self._totals[0] / (self.count - 1)
+
+    @property
     def serial(self) -> np.ndarray:
         """What is added where residuals and weather both persist."""
-        flat, total = self.sums.reshape(-1, self.sums.shape[2]), np.zeros_like(self.spread)
-        # The last row and column are zero, and stand for periods that are absent.
-        padded = np.pad(self.sums, ((0, 1), (0, 1), (0, 0)))
-        earlier = (
-            self.clock.earlier(times, self.count) for times in (self.outcome_times, self.weather_times)
-        )
-        for (weight, rows), (_, columns) in zip(*earlier, strict=True):
-            product = weight * flat.T @ padded[np.ix_(rows, columns)].reshape(flat.shape)
-            total += product + product.T
-        return total / (self.count - 1)
+        return (self._totals[1] - self._totals[0]) * (self.width > 1) / (self.count - 1)
 
     @property
     def df(self) -> np.ndarray:
         """Satterthwaite's degrees of freedom of each column's `spread`."""
-        by_weather = (self.sums**2).sum(axis=0)
+        by_weather = self._totals[2]
         df = (
-            2 * self.count * by_weather.mean(axis=0) ** 2 / np.maximum(by_weather.var(axis=0, ddof=1), 1e-300)
+            2 * self.count * by_weather.mean(axis=1) ** 2 / np.maximum(by_weather.var(axis=1, ddof=1), 1e-300)
         )
         return np.maximum(df, self.count - 1)

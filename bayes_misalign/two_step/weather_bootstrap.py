@@ -26,15 +26,16 @@ def normal_draws(
 
 def _in_blocks(swaps: Swaps, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Give each run of the outcomes' periods a run of other periods' weather, from a circle of them."""
-    length = len(swaps.clock.earlier(swaps.weather_times, swaps.count)) + 1
-    periods, times = np.arange(len(swaps.outcome_times)), swaps.outcome_times - swaps.outcome_times[0]
-    sums = np.empty((draws, swaps.sums.shape[2]))
-    for rows in chunks(draws, times[-1] + swaps.sums[:, 0].size):
-        count = len(sums[rows])
+    length, columns, times = swaps.width, len(swaps.loads), swaps.outcome_times - swaps.outcome_times[0]
+    weather = np.empty((draws, len(times)), dtype=np.int32)
+    for rows in chunks(draws, times[-1] + len(times) * columns):
+        count = len(weather[rows])
         block = (times + rng.integers(length, size=(count, 1))) // length
         starts = rng.integers(swaps.count, size=(count, times[-1] // length + 2))
-        weather = (np.take_along_axis(starts, block, axis=1) + times) % swaps.count
-        sums[rows] = swaps.sums[periods, weather].sum(axis=1)
+        weather[rows] = (np.take_along_axis(starts, block, axis=1) + times) % swaps.count
+    sums = np.zeros((draws, columns))
+    for row, given in zip(swaps.rows(), weather.T, strict=True):
+        sums += row[:, given].T
     return sums * np.sqrt(swaps.count / (swaps.count - 1))
 
 

@@ -164,9 +164,13 @@ class OutcomeRegression:
             # Under a linear term the nugget is one more part of the outcome's noise, and needs no place here.
             rough = bool(self.basis) or index in imputation.curved_fields
             values.append(gp.values_at(sites, partial(_prefixed, shocks, name), rough=rough))
-            by_site = Atom(index, 0) in cells.site_of and imputation.support.pointlike and not cells.levels
+            by_site = (
+                Atom(index, 0) in cells.timeline.blocks
+                and imputation.support.pointlike
+                and not cells.meeting_levels
+            )
             if rows is self.rows and by_site:
-                site = cells.site_of[Atom(index, 0)]
+                site = cells.site_of(Atom(index, 0))
                 by_row = self.scope.derived(name, values[-1][site[imputation.of_row]], self.dims)
                 # Reading them back from the rows lets an intervention on that variable act.
                 values[-1] = pt.set_subtensor(
@@ -183,10 +187,10 @@ class OutcomeRegression:
         def read(atom: Atom) -> Any:
             if atom.field in given and atom.lag == 0:
                 return pt.as_tensor(given[atom.field][row])
-            drawn = values[atom.field][cells.site_of[atom][spread.indices]]
-            if atom not in cells.levels:
+            drawn = values[atom.field][cells.site_of(atom)[spread.indices]]
+            if atom not in cells.meeting_levels:
                 return drawn
-            level = cells.levels[atom][spread.indices]
+            level = cells.level_of(atom)[spread.indices]
             return drawn * np.isnan(level) + np.nan_to_num(level)
 
         features = [on_tensors(feature.tree, read, imputation.evaluator) for feature in imputation.features]
@@ -293,7 +297,7 @@ class OutcomeRegression:
                 self.family, self._predictor(rows, shocks, given), self.scales, rows.root_weights, rows.trials
             )
             return family.dist(**parameters)
-        if rows.imputation.cells.levels:
+        if rows.imputation.cells.meeting_levels:
             raise InputError(
                 "In some rows' periods every gauge read the same. Predict those with latent=True."
             )

@@ -1,0 +1,44 @@
+"""Daily counts in the corn belt's counties, on real daily temperature, beside pyfixest's regression alone."""
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from timing import QUIET, peak_gigabytes, seconds
+
+import bayes_misalign as bm
+
+HEAT = "maximum(tmax_c - 29, 0)"
+
+
+def tables(folder, years):
+    days = pd.read_csv(folder / "corn_belt/daily.csv.gz", usecols=["station", "date", "tmax_c"]).dropna()
+    dates = np.unique(days["date"].to_numpy(str))[-int(365.25 * years) :]
+    gauges = days[days["date"] >= dates[0]].merge(pd.read_csv(folder / "corn_belt/places.csv"))
+    counties = pd.read_csv(folder / "corn_belt/counties.csv").groupby("fips")[["lon", "lat"]].first()
+    rows = counties.reset_index().merge(pd.DataFrame({"date": pd.to_datetime(dates)}), how="cross")
+    rows["month"] = 12 * rows["date"].dt.year + rows["date"].dt.month
+    return gauges, rows.assign(deaths=np.random.default_rng(1).poisson(3, len(rows)))
+
+
+def analyse(gauges, rows, lags):
+    times = {}
+    times["fit (s)"], field = seconds(
+        lambda: bm.fit_field("tmax_c ~ 1", gauges, lonlat=("lon", "lat"), period="date", **QUIET)
+    )
+    formula = f"deaths ~ {HEAT} + window({HEAT}, 1, {lags}) | fips + month"
+    times["study (s)"], study = seconds(lambda: bm.Study(formula, rows, field))
+    times["regression (s)"] = seconds(lambda: bm.krige_and_regress(study, family="poisson"))[0]
+    return times | {"ours (s)": sum(times.values()), "peak memory (GB)": peak_gigabytes()}, study
+
+
+def daily_deaths(folder, years=10, lags=7):
+    with threadpool_limits(1):
+        gauges, rows = tables(folder, years)
+        row, study = analyse(gauges, rows, lags)
+
+        import pyfixest
+
+        rows = rows.loc[study.index].assign(heat=study.regressors[:, 0], before=study.regressors[:, 1])
+        formula = "deaths ~ heat + before | fips + month"
+        pyfixest.fepois(formula, rows[:20_000])
+        return row | {"pyfixest (s)": seconds(lambda: pyfixest.fepois(formula, rows))[0]}
