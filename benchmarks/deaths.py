@@ -14,7 +14,8 @@ def tables(folder, years):
     days = pd.read_csv(folder / "corn_belt/daily.csv.gz", usecols=["station", "date", "tmax_c"]).dropna()
     dates = np.unique(days["date"].to_numpy(str))[-int(365.25 * years) :]
     gauges = days[days["date"] >= dates[0]].merge(pd.read_csv(folder / "corn_belt/places.csv"))
-    counties = pd.read_csv(folder / "corn_belt/counties.csv").groupby("fips")[["lon", "lat"]].first()
+    counties = pd.read_csv(folder / "corn_belt/counties.csv").query("state != 'NE'")
+    counties = counties.groupby("fips")[["lon", "lat"]].first()
     rows = counties.reset_index().merge(pd.DataFrame({"date": pd.to_datetime(dates)}), how="cross")
     rows["month"] = 12 * rows["date"].dt.year + rows["date"].dt.month
     return gauges, rows.assign(deaths=np.random.default_rng(1).poisson(3, len(rows)))

@@ -17,6 +17,8 @@ from pathlib import Path
 
 import corn
 import daily
+import deaths
+import grids
 import numpy as np
 import peers
 from scipy.linalg import cho_factor, cho_solve
@@ -139,6 +141,11 @@ CASES = {
     "corn-daily": daily.corn_belt,
     "national-daily": daily.national,
     "corn-samplers": corn.samplers,
+    "corn-deaths": deaths.daily_deaths,
+    "corn-deaths-270": lambda folder: deaths.daily_deaths(folder, lags=270),
+    "corn-deaths-30-years": lambda folder: deaths.daily_deaths(folder, years=30),
+    "grid-4gb": grids.four_gigabytes,
+    "grid-peer": grids.against_xagg,
     "million-rows": peers.against_pyfixest,
 }
 NEED_DATA = ("rivers", "posterior", *(name for name in CASES if name.startswith("corn")))

@@ -14,6 +14,7 @@ from bayes_misalign.data.period_labels import DAY_OR_MONTH, Reading, hint_in, re
 
 # The time of a period that has no place on a calendar.
 NOWHERE = np.iinfo(np.int64).min // 2
+_FINER_THAN_MONTHS = ("day", "week", "dekad", "half-month")
 HOW_TO_ORDER = "Give frequency= (--frequency), or write them as whole numbers or as year-month-day."
 
 
@@ -80,6 +81,13 @@ class Calendar:
             return cls(list(labels), None, stated="unordered")
         hint = frequency or (like and like.frequency) or hint_in(columns)
         readings = readings_of(labels, hint, len(columns) > 1)
+        if frequency is None and like and like.frequency in _FINER_THAN_MONTHS:
+            # Beside daily readings, 2000-03 is still March, unless they too count days of the year so.
+            alone = readings_of(labels, hint_in(columns), len(columns) > 1)
+            says = hint_in(columns) not in (None, like.frequency)
+            dated = like.reading is not None and like.reading.exact_days
+            if (says and alone) or (dated and any(reading.frequency == "month" for reading in alone)):
+                readings = alone
         stated = frequency or (like and like.stated)
         readings = [reading for reading in readings if reading.frequency == stated] or readings
         if frequency is not None:

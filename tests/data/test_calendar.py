@@ -129,3 +129,10 @@ def test_coarser_outcomes_are_refused_and_finer_ones_read_the_period_that_holds_
         bm.Study("outcome ~ rain", rows.assign(year=rows["year"] - 7), field)
     daily = bm.Study("outcome ~ rain", spelt(PEOPLE, list(MONTHS + pd.Timedelta(days=19))), field)
     np.testing.assert_allclose(daily.kriged["rain"], panel_field(GAUGES).predict(PEOPLE)["mean"])
+
+
+@pytest.mark.parametrize("columns", [["when"], ["year", "month"]])
+@pytest.mark.parametrize("frequency", ["D", "W"])
+def test_months_beside_finer_dates_are_still_months(columns, frequency):
+    dates = Calendar.of(list(pd.date_range("2000", "2000-06", freq=frequency).strftime("%Y-%m-%d")))
+    assert Calendar.of(["2000-01", "2000-02", "2000-03"], columns, like=dates).frequency == "month"
