@@ -79,6 +79,7 @@ _MODULES = {
     "reporting.report": ["write_report"],
     "reporting.tables": ["compare", "mcmc_summary", "to_csv", "to_latex", "to_markdown"],
     "experiments.demo": ["demo_data"],
+    "experiments.tutorial": ["demo_files"],
     "estimate.storage": ["load"],
     "experiments.validation": ["validate"],
     "reporting.paper_table": ["paper_table"],
@@ -130,6 +131,7 @@ if TYPE_CHECKING:
     from bayes_misalign.estimate.result import Estimate as Estimate
     from bayes_misalign.estimate.storage import load as load
     from bayes_misalign.experiments.demo import demo_data as demo_data
+    from bayes_misalign.experiments.tutorial import demo_files as demo_files
     from bayes_misalign.experiments.validation import validate as validate
     from bayes_misalign.field.checks import rank_covariances as rank_covariances
     from bayes_misalign.field.covariance import Covariance as Covariance

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import bayes_misalign as bm
+from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
 from bayes_misalign.experiments.methods import METHODS
 
@@ -106,7 +107,12 @@ class Analysis:
                 lambda path: bm.paper_table(*self.results.values(), level=self.level, path=path),
             )
         failures = {name: str(error) for name, error in self.failures.items()}
-        options = {"study": self.study, "level": self.level, "failures": failures} | report_options
+        options = {
+            "study": self.study,
+            "level": self.level,
+            "failures": failures,
+            "rephrase": in_flags,
+        } | report_options
         self._write("report.html", lambda path: bm.write_report(path, *self.results.values(), **options))
         if stale := [
             f"{name}.nc"

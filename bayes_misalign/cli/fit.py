@@ -11,6 +11,7 @@ from bayes_misalign.cli.flags import with_shared_flags
 from bayes_misalign.cli.inputs import gather_studies
 from bayes_misalign.cli.plan import make_plan
 from bayes_misalign.cli.validate import run_validation
+from bayes_misalign.cli.wording import in_flags
 
 
 @with_shared_flags
@@ -71,7 +72,7 @@ def fit(
     for fitted in fields:
         say("\n".join(repr(fitted).splitlines()[:2]))
     for note in dict.fromkeys(text for study in studies.values() for text in study.notes):
-        say(f"note: {note}")
+        say(f"note: {in_flags(note)}")
     if seed is None and any("random_seed" in options for _, options in plan.values()):
         say(f"note: To repeat this run, give --seed {flags.seed}.")
 

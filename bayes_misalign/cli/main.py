@@ -13,6 +13,7 @@ from bayes_misalign.cli.demo import demo
 from bayes_misalign.cli.fit import fit
 from bayes_misalign.cli.replicate import replicate
 from bayes_misalign.cli.validate import validate
+from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning
 
 app = typer.Typer(
@@ -50,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             show_others(message, category, *where, **options)
         elif str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {in_flags(str(message))}", file=sys.stderr)
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -30,13 +30,25 @@ def sorted_labels(labels: Iterable[str]) -> list[str]:
     return sorted(set(labels), key=lambda text: (0, int(text), text) if text.isdecimal() else (1, 0, text))
 
 
+def _ranks(column: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, int]:
+    """Each value's position among the sorted distinct ones, and their number."""
+    if column.dtype.kind != "i" or int(high) - int(low) > 4 * len(column):
+        codes, values = pd.factorize(column, sort=True)
+        return codes, len(values)
+    # Whole numbers in a short range need no hashing.
+    shifted, present = column.astype(np.int64) - low, np.zeros(int(high) - int(low) + 1, dtype=bool)
+    present[shifted] = True
+    rank = np.cumsum(present) - 1
+    return rank[shifted], int(rank[-1]) + 1
+
+
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row number for each distinct row, in sorted order, and each row's position among them."""
-    index = np.zeros(len(keys), dtype=np.int64)
-    for column in keys.T:
-        if len(column) and column.min() != column.max():
-            codes, values = pd.factorize(column, sort=True)
-            index = pd.factorize(index * len(values) + codes, sort=True)[0] if index.any() else codes
+    index, count = np.zeros(len(keys), dtype=np.int64), 1
+    for column in map(np.ascontiguousarray, keys.T if len(keys) else ()):
+        if (low := column.min()) != (high := column.max()):
+            codes, size = _ranks(column, low, high)
+            index, count = (codes, size) if count == 1 else _ranks(index * size + codes, 0, count * size - 1)
     first = np.empty(index.max(initial=-1) + 1, dtype=np.int64)
     first[index[::-1]] = np.arange(len(keys))[::-1]
     return first, index

@@ -16,7 +16,7 @@ from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.daily import NETWORKS, DailyGauges
 from bayes_misalign.experiments.demo import colorado_sample
 from bayes_misalign.experiments.methods import Method, method
-from bayes_misalign.experiments.panels import WITH_PRODUCT, HiddenGauges, Placebo
+from bayes_misalign.experiments.panels import HEAT, HEAT_BEFORE, WITH_PRODUCT, HiddenGauges, Placebo
 from bayes_misalign.experiments.pooling import partly_pooled
 from bayes_misalign.experiments.real_data import Rivers, read_wheat_placebo
 from bayes_misalign.experiments.runner import Design
@@ -121,6 +121,12 @@ def _panels(folder: Path) -> list[Design]:
         (rain, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
         (rain, "areas", any_study, {"areas": True}),
         (rain, "counts", counts, {"family": "poisson"}),
+        (
+            "Corn belt, daily heat",
+            "",
+            [krige],
+            {"terms": (HEAT, HEAT_BEFORE), "effects": "gauge_month + month"},
+        ),
         (january, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
     ]
     pooled = Method("Partly pooled", partly_pooled, short_chains=True)

@@ -21,6 +21,8 @@ from bayes_misalign.field.model import Field
 
 ERRORS = ErrorLaw(share=0.75, length=150.0, persistence=0.6)
 NOISE_TO_SIGNAL = 1.5
+HEAT = "maximum(x - 29, 0)"
+HEAT_BEFORE = f"window({HEAT}, 1, 7)"
 OPTIONS = {"lonlat": ("lon", "lat"), "period": "period"}
 
 
@@ -58,6 +60,9 @@ PANELS = {
         {"obs_no2": "x"},
         last="2011-03-31",
         places="england_air/places.csv",
+    ),
+    "Corn belt, daily heat": Panel(
+        "corn_belt/daily.csv.gz", "date", {"tmax_c": "x"}, "2011-01-01", "2012-12-31", "corn_belt/places.csv"
     ),
     "Ceara, seasons": Panel("ceara/seasons.csv.gz", "year", {"rain_jan_jun_mm": "x"}),
 }
@@ -157,18 +162,27 @@ class HiddenGauges:
         # Periods that so few gauges leave unread are left out, as a user would.
         readings = stations["time"].value_counts()
         rows = rows[rows["time"].isin(readings.index[readings >= 3])]
-        earlier = rows.set_index(["gauge", "time"])["x"].reindex(
-            pd.MultiIndex.from_arrays([rows["gauge"], rows["time"] - 1])
-        )
+        series = rows.set_index(["gauge", "time"])["x"]
+
+        def earlier(lag: int) -> np.ndarray:
+            return series.reindex(pd.MultiIndex.from_arrays([rows["gauge"], rows["time"] - lag])).to_numpy()
+
         known = {
             "x": rows["x"],
             "z": rows.get("z"),
             "I(x ** 2)": rows["x"] ** 2,
             "I(x < Q)": 1.0 * (rows["x"] < quartile),
         }
-        known["lag(x, 1)"] = earlier.to_numpy()
+        known["lag(x, 1)"] = earlier(1)
+        if HEAT in self.terms:
+            known[HEAT] = (rows["x"] - 29).clip(lower=0)
+            known[HEAT_BEFORE] = np.mean([(earlier(lag) - 29).clip(0) for lag in range(1, 8)], axis=0)
+            dates = pd.to_datetime(rows["period"])
+            rows = rows.assign(
+                month=12 * dates.dt.year + dates.dt.month, gauge_month=12 * rows["gauge"] + dates.dt.month
+            )
         rows = (
-            rows.filter(["lon", "lat", "period", "gauge", "time", "product"])
+            rows.filter(["lon", "lat", "period", "gauge", "time", "product", "month", "gauge_month"])
             .assign(**{t: known[t] for t in self.terms})
             .dropna()
         )

@@ -47,6 +47,7 @@ from bayes_misalign.field.vecchia import (
 
 METHODS = ("reml", "ml", "variogram", "covariogram")
 _MOST_PASSES = 4
+_QUICK_FIT_FROM = 1_200
 _FEWEST_SAMPLED, _SAMPLED_READINGS = 120, 15_000
 
 
@@ -126,7 +127,8 @@ def fit_field(
     bins, cutoff : optional
         The lags of the variogram and covariogram fits; by default up to a third of the diameter.
     approximation : {"auto", "exact", "vecchia"}
-        "auto" takes Vecchia's approximation past 4,000 stations in a period.
+        "auto" takes Vecchia's approximation for the fit past 1,200 stations in a period, and for Kriging
+        too past 4,000.
     progressbar : bool
 
     Returns
@@ -158,7 +160,11 @@ def fit_field(
     if method == "covariogram" and {"angle", "ratio"} & set(free):
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
 
-    solver = VecchiaKriger if algebra == "vecchia" else ExactKriger
+    # A smooth or compact family is approximated less well, and has its exact likelihood for longer.
+    quicker = approximation == "auto" and algebra == "exact" and largest > _QUICK_FIT_FROM and bool(free)
+    if quicker := quicker and method in ("reml", "ml") and covariance in ("exponential", "matern"):
+        log.note("The covariance was fitted by Vecchia's approximation. Kriging is exact.")
+    solver = VecchiaKriger if algebra == "vecchia" or quicker else ExactKriger
     reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
     lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
     lags = lags if method == "variogram" else Bins(lags.edges)

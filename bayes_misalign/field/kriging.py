@@ -22,6 +22,9 @@ def solve_lower(root: np.ndarray, values: np.ndarray, transpose: bool = False) -
         return values
     if values.ndim < 2 or values.shape[1] < _PANEL or not 2 * _PANEL < len(root) < 1000:
         return lapack.dtrtrs(root, values, lower=True, trans=int(transpose))[0]
+    if values.shape[1] >= 2 * len(root):
+        inverse = lapack.dtrtri(root, lower=True)[0]
+        return (inverse.T if transpose else inverse) @ values
     if transpose:
         return solve_lower(np.ascontiguousarray(root.T[::-1, ::-1]), values[::-1])[::-1].copy()
     # At these sizes OpenBLAS multiplies far faster than it solves, so substitute a panel at a time.
@@ -199,6 +202,13 @@ class ExactKriger(Kriger):
 
     def explained_variance(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([(self.whiten(cross.T) ** 2).sum(axis=0) for _, cross in self._cross(points)])
+
+    def weights(self, points: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Kriging weights, (stations, points), and the Kriging variance, from one pass."""
+        white = self.whiten(self.block.towards(self.covariance, points).T)
+        leftover = (trend @ self.trend_spread).T - self.trend_basis.T @ white
+        variance = self.covariance.sill - np.einsum("ij,ij->j", white, white) + (leftover**2).sum(axis=0)
+        return self.whiten_transposed(white + self.trend_basis @ leftover), np.maximum(variance, 0.0)
 
     def error_covariance(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
         """The covariance of the Kriging errors at these points."""

@@ -17,7 +17,7 @@ from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
-from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.stations import MANY_PERIODS, Stations
 from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")
@@ -169,6 +169,17 @@ class Predictor:
             krigers, sites, {t: kriger.residuals for t, kriger in krigers.items()}
         )
 
+    def _krige_under(self, covariance: Covariance, sites: Sites) -> np.ndarray:
+        """Under other parameters, a few hundred periods at a time, so that their factors never pile up."""
+        periods, parts = list(sites.by_period()), []
+        for first in range(0, len(periods), MANY_PERIODS):
+            some = periods[first : first + MANY_PERIODS]
+            own = (
+                sites if len(some) == len(periods) else sites.part(slice(some[0][1].start, some[-1][1].stop))
+            )
+            parts.append(self._krige_with({t: self.kriger(t, covariance) for t, _ in some}, own))
+        return np.concatenate(parts)
+
     def lasting_at(self, sites: Sites) -> np.ndarray:
         """The Kriged lasting pattern at each site."""
         points, place = sites.places
@@ -231,18 +242,33 @@ class Predictor:
         )
         return exposure[sites.places[1][at]] - moved
 
+    def _with_effect_errors(self, sites: Sites) -> np.ndarray:
+        """The anomalies' Kriging variance, plus what the errors of the gauges' effects add."""
+        assert self.lasting is not None and self.lasting.spread is not None
+        (points, place), own = sites.places, np.empty(len(sites))
+        exposure = self.lasting.exposure(points)
+        for period, whole in sites.by_period():
+            kriger = self.exact_kriger(period)
+            spread = self.lasting.spread[kriger.block.gauge]
+            for rows in chunks(whole.stop - whole.start, len(spread)):
+                at = slice(whole.start + rows.start, min(whole.start + rows.stop, whole.stop))
+                weights, own[at] = kriger.weights(sites.points[at], sites.trend[at])
+                errors = weights.T @ spread
+                errors -= exposure[place[at]]
+                own[at] += np.einsum("ij,ij->i", errors, errors)
+        return own
+
     def _variances(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        own = np.concatenate(
-            [self.kriger(t).variance(sites.points[at], sites.trend[at]) for t, at in sites.by_period()]
-        )
+        if self.lasting is not None and self.lasting.spread is not None:
+            own = self._with_effect_errors(sites)
+        else:
+            own = np.concatenate(
+                [self.kriger(t).variance(sites.points[at], sites.trend[at]) for t, at in sites.by_period()]
+            )
         own += (self.shared_errors(sites) ** 2).sum(axis=1)
         if self.lasting is None:
             return own, np.zeros(len(sites))
         points, place = sites.places
-        if self.lasting.spread is not None:
-            exposure = self.lasting.exposure(points)
-            for period, at in sites.by_period():
-                own[at] += (self._effect_errors(period, sites, at, exposure) ** 2).sum(axis=1)
         return own, self.lasting.kriger.variance(points, no_trend(points))[place]
 
     def variance(self, sites: Sites) -> np.ndarray:
@@ -353,7 +379,7 @@ class Predictor:
         for fit, at, own in groups:
 
             def kriged(covariance: Covariance, own: Sites = own) -> np.ndarray:
-                return self._krige_with({t: self.kriger(t, covariance) for t, _ in own.by_period()}, own)
+                return self._krige_under(covariance, own)
 
             found.append((fit, at, _differentiate(fit, kriged, len(own))))
         if (lasting := self.lasting) is not None:

@@ -53,9 +53,20 @@ def _chosen_period(field: Field, period: object) -> tuple[int, str]:
     )
 
 
+def _draw_polygons(axis: Any, study: Study) -> None:
+    import shapely
+    from matplotlib.collections import LineCollection
+
+    source = study.table.places or study.table
+    shapes = source.source.geometry.to_numpy()[source.frame.index]
+    rings = shapely.get_rings(shapely.get_parts(shapely.from_wkb(pd.unique(shapely.to_wkb(shapes)))))
+    lines = [study.field.stations.frame.unwrapped(shapely.get_coordinates(ring)) for ring in rings]
+    axis.add_collection(LineCollection(lines, colors="#aaaaaa", linewidths=0.4, zorder=0))
+
+
 @styled
 def plot_sites(study: Study) -> Figure:
-    """Map the stations and the outcome sites.
+    """Map the stations and the outcome sites, with their polygons if they have any.
 
     Parameters
     ----------
@@ -69,6 +80,8 @@ def plot_sites(study: Study) -> Figure:
     layers = [(f"{field.term} stations", field.stations.raw) for field in study.fields] + [
         ("outcome sites", study.raw)
     ]
+    if study.imputation.support.shapes is not None:
+        _draw_polygons(axis, study)
     for index, (name, raw) in enumerate(layers):
         places = np.unique(raw, axis=0)
         size, colour = min(16.0, 12_000 / len(places) + 1), line_style(index)["color"]

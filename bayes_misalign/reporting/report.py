@@ -1,7 +1,6 @@
 """The self-contained HTML report."""
 
 import base64
-import contextlib
 import io
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -18,31 +17,22 @@ from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.checks import alternatives, ranking
-from bayes_misalign.field.covariance import FAMILIES
-from bayes_misalign.field.model import Field
-from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
-from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest, plot_response
+from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.methods_text import methods_paragraph
-from bayes_misalign.reporting.product_plots import plot_product
 from bayes_misalign.reporting.regression_plots import plot_partial
+from bayes_misalign.reporting.report_parts import Part, chain_parts, field_parts, result_parts, study_parts
 from bayes_misalign.reporting.tables import (
     compare,
     distinct_names,
     flat_table,
     gather,
-    mcmc_summary,
     text_cells,
 )
-from bayes_misalign.study.covariates import Covariate
-from bayes_misalign.study.stand_in import product_names
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING
-from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 
-Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
-# Past these sizes a check would take longer than the analysis, so the report names the call instead.
-_MOST_REFIT_WORK, _MOST_PAIRS = 6e7, 3e8
+# Past this size a check would take longer than the analysis, so the report names the call instead.
+_MOST_REFIT_WORK = 6e7
 _WHY_APART = dict.fromkeys(["nearest", "idw", "iv", "product"], "takes a noisy stand-in for the true value")
 _WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
 _WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")
@@ -152,128 +142,6 @@ def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None
     return f"Not all methods agree with it: {'; '.join(reasons)}."
 
 
-def _result_parts(lead: Estimate, level: float) -> list[Part]:
-    """Response curves where a slope alone does not tell the story, and the variance's parts."""
-    parts: list[Part] = []
-    with contextlib.suppress(MisalignError):
-        for name in lead.spans:
-            curve = lead.response(name)["estimate"].to_numpy()
-            if np.abs(np.diff(curve, 2)).max() > 1e-9 * np.ptp(curve):
-                parts.append(
-                    (
-                        f"The response to {name}, with all else held.",
-                        partial(plot_response, lead, name, level=level),
-                    )
-                )
-    if shares := lead.diagnostics.get("variance_shares"):
-        table = (100 * pd.DataFrame(shares)).round(1).rename_axis("part")
-        parts.append(("Where each slope's variance comes from, in per cent.", lambda: table + 0.0))
-    if gauges := lead.diagnostics.get("calibration"):
-        columns = {
-            "term": gauges["terms"],
-            "slope at the gauges": np.diagonal(gauges["matrix"]),
-            "se": gauges["se"],
-        }
-        applied = (
-            "The slopes were corrected by it." if lead.settings.get("calibrate") else "It should be near one."
-        )
-        caption = f"Each term's true value regressed on its prediction from the other gauges. {applied}"
-        parts.append((caption, lambda: pd.DataFrame(columns)))
-    return parts
-
-
-def _period_to_map(covariate: Covariate) -> object:
-    """Of the periods that the study reads, the one with most stations."""
-    blocks = [covariate.field.blocks[position] for position, _ in covariate.sites.by_period()]
-    return max(blocks, key=len).label if blocks and covariate.field.stations.period else None
-
-
-def _field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
-    """With several fields, each gets only the main checks."""
-    field, period = covariate.field, _period_to_map(covariate)
-    others: dict[str, Field] = {}
-    for family in FAMILIES if refit else ():
-        # A family that cannot be fitted is no rival, and must not cost the report.
-        with contextlib.suppress(MisalignError):
-            others |= alternatives(field, [family])
-    parts: list[Part] = []
-    for name in product_names(field):
-        caption = (
-            f"The gauges against {name}. Within places and periods, a slope under one is what {name} alone "
-            "would lose."
-        )
-        parts.append((caption, partial(plot_product, field, name)))
-    if field.lasting is not None:
-        caption = "What lasts at each gauge in every period, and the variogram of that pattern."
-        parts.append((caption, partial(panel_plots.plot_lasting, field)))
-    if sum(len(block) ** 2 for block in field.blocks) < _MOST_PAIRS:
-        whose = "The anomalies' fitted" if field.lasting else "The fitted"
-        parts.append(
-            (
-                f"{whose} variogram should follow the points.",
-                partial(field_plots.plot_variogram, field, families=others),
-            )
-        )
-        parts += [
-            (
-                "The fit should hold in every direction.",
-                partial(field_plots.plot_directional_variogram, field),
-            )
-        ] * whole
-    parts.append(
-        ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field))
-    )
-    if whole:
-        parts += [
-            (
-                "Leave-one-out errors should show no regional pattern.",
-                partial(field_plots.plot_cross_validation, field, period=period),
-            ),
-            (
-                "The Kriged field and its uncertainty.",
-                partial(field_plots.plot_surface, field, period=period, resolution=60),
-            ),
-        ]
-    if others:
-        parts.append(
-            ("Covariance families, best first. loo_slope should be near one.", partial(ranking, others))
-        )
-    return parts
-
-
-def _study_parts(study: Study, refit: bool) -> list[Part]:
-    parts: list[Part] = [
-        ("Where the covariate and the outcome were measured.", partial(field_plots.plot_sites, study)),
-        (
-            "Stations far beyond the range say little about an outcome site.",
-            partial(field_plots.plot_station_distances, study),
-        ),
-    ]
-    if not study.obstacle and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
-        caption = "If one slope fits at all distances, the points follow the line."
-        parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
-    if not study.obstacle and refit:
-        caption = "Other first stages. Slopes over a standard error apart point to a wrong family."
-        parts.append((caption, partial(first_stage_sensitivity, study)))
-    return parts
-
-
-def _chain_parts(estimate: Estimate, level: float) -> list[Part]:
-    caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
-    parts: list[Part] = [
-        (caption, lambda: mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])),
-        ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
-    ]
-    if chain_plots.acceptance_name(estimate):
-        parts.append(
-            (
-                "Acceptance should be steady and alike across chains.",
-                partial(chain_plots.plot_acceptance, estimate),
-            )
-        )
-    return parts
-
-
 @checked_keywords
 def write_report(
     path: PathLike,
@@ -286,6 +154,7 @@ def write_report(
     failures: Mapping[str, str] | None = None,
     validation: pd.DataFrame | None = None,
     refit: bool | None = None,
+    rephrase: Callable[[str], str] = str,
     progressbar: bool = True,
 ) -> Path:
     """Write one HTML page that needs no network: the comparison, warnings, checks, then settings.
@@ -307,6 +176,8 @@ def write_report(
         What `validate` returned.
     refit : bool, optional
         Include the checks that fit the field again; by default only for a few hundred stations.
+    rephrase : callable, optional
+        Rewords each warning and note. The command passes one that names its flags.
     progressbar : bool
 
     Returns
@@ -327,10 +198,10 @@ def write_report(
             (f"Estimates, standard errors and {100 * level:g}% intervals.", lambda: table),
         ],
         "Checks of the samplers": [
-            part for item in items if item.kind != "frequentist" for part in _chain_parts(item, level)
+            part for item in items if item.kind != "frequentist" for part in chain_parts(item, level)
         ],
     }
-    sections["details"] = _result_parts(lead, level)
+    sections["details"] = result_parts(lead, level)
     if by_scale := next((own for item in items if (own := item.diagnostics.get("slope_by_scale"))), None):
         caption = (
             f"Each slope from contrasts at three distances, in {lead.settings['distance_unit']}. Large "
@@ -362,9 +233,9 @@ def write_report(
                 "They should follow the line, whose slope is not calibrated."
             )
             sections["details"].append((caption, partial(plot_partial, study, family=family)))
-        sections["Checks of the sites"] = _study_parts(study, refit)
+        sections["Checks of the sites"] = study_parts(study, refit)
         sections |= {
-            f"Checks of the field {own.field.term}": _field_parts(own, refit, len(study.fields) == 1)
+            f"Checks of the field {own.field.term}": field_parts(own, refit, len(study.fields) == 1)
             for own in study.covariates
         }
 
@@ -402,13 +273,13 @@ def write_report(
         headline=_headline(lead, level),
         agreement=agreement(lead, items, level),
         details=rendered.pop("details"),
-        warnings=list(dict.fromkeys(text for item in items for text in item.warnings)),
+        warnings=list(dict.fromkeys(rephrase(text) for item in items for text in item.warnings)),
         failures=failures or {},
         result=rendered.pop("result"),
         estimates=items,
         methods=methods_paragraph(lead, items, level),
         checks=rendered,
-        notes=notes + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),
+        notes=[*map(rephrase, notes)] + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),
         settings=settings,
         versions=", ".join(f"{name} {version}" for name, version in lead.versions.items()),
     )

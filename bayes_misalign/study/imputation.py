@@ -206,8 +206,12 @@ class Imputation:
 
     def site_loads(self, loads: np.ndarray) -> list[np.ndarray]:
         """Turn weights on the values, (cells, features, columns), into weights on each field's means."""
-        plain = (self.mixing.T @ loads).reshape(-1, loads.shape[2])
-        return [jacobian.T @ plain for jacobian in self.jacobians]
+        found = [np.empty((len(sites), loads.shape[2])) for sites in self.cells.sites]
+        for column in range(loads.shape[2]):
+            plain = (loads[..., column] @ self.mixing).ravel()
+            for own, jacobian in zip(found, self.jacobians, strict=True):
+                own[:, column] = jacobian.T @ plain
+        return found
 
     def row_sites(self, field: int) -> Sites:
         """A field's sites, with each row pointing at the first that it reads."""

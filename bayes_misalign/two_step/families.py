@@ -31,6 +31,7 @@ class Working:
     root_weights: np.ndarray
     projection: Projection
     mean: np.ndarray | None = None
+    link: np.ndarray | None = None
 
     def residualize(self, values: np.ndarray) -> np.ndarray:
         """Scale rows by their root weights, then remove fixed effects and controls."""
@@ -58,12 +59,15 @@ def usable_rows(study: Study, family: str) -> Study:
     return study if kept.all() else study.restricted(kept, "constant_group", reason)
 
 
-def linearise(model: LinearModel, regressors: np.ndarray, family: str) -> Working:
-    """Iteratively reweighted least squares, up to its last step."""
+def linearise(
+    model: LinearModel, regressors: np.ndarray, family: str, start: Working | None = None
+) -> Working:
+    """Iteratively reweighted least squares, up to its last step, from the `start` of a like fit."""
     if family == "gaussian":
         return Working(model.net, model.root_weights, model.projection)
     y, poisson = model.y, family == "poisson"
     link = np.log((y + y.mean()) / 2) if poisson else logit((y + 0.5) / 2)
+    link = link if start is None or start.link is None else start.link
     for _ in range(_MOST_STEPS):
         mean = np.exp(link) if poisson else expit(link)
         variance = np.maximum(mean if poisson else mean * expit(-link), 1e-300)
@@ -73,6 +77,7 @@ def linearise(model: LinearModel, regressors: np.ndarray, family: str) -> Workin
             root,
             Projection(model.effects, model.controls, root),
             mean,
+            link,
         )
         columns = working.residualize(np.column_stack([regressors, working.y]))
         basis = np.linalg.qr(columns[:, :-1])[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.study.linear import LinearModel
-from bayes_misalign.two_step.families import incidental_shift, linearise
+from bayes_misalign.two_step.families import Working, incidental_shift, linearise
 
 # A correction under both of these is not made, and the fit is then the usual one.
 _NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 1 / 3, 0.05
@@ -38,9 +38,10 @@ class Regression:
         regressors: np.ndarray,
         instruments: np.ndarray | None = None,
         family: str = "gaussian",
+        start: Working | None = None,
     ) -> None:
         self.model, self.regressors, self.family = model, regressors, family
-        self.working = linearise(model, regressors, family)
+        self.working = linearise(model, regressors, family, start)
         self.x, self.y = self.working.residualize(regressors), self.working.residualize(self.working.y)
         self.fitted = self.x
         if instruments is not None:

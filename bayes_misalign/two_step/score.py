@@ -57,12 +57,12 @@ class Scores:
     @property
     def per_step(self) -> np.ndarray:
         """How the weights of a slope's error change for each unit that its trial value moves."""
-        return -self.sums[..., 1:] @ (self.bread / self.bread.diagonal()) * self.bread
+        return -np.tensordot(self.sums[..., 1:], self.bread / self.bread.diagonal(), 1) * self.bread
 
     @property
     def exposure(self) -> np.ndarray:
         """How far each slope falls, (cells, slopes, slopes), if a feature is put too high in a cell."""
-        return self.beta[:, None] * (self.sums[..., 1:] @ self.bread)
+        return self.beta[:, None] * np.tensordot(self.sums[..., 1:], self.bread, 1)
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,10 @@ def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndar
 
 def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
     """Add up, along the second axis, the slopes that share a feature."""
-    return np.eye(len(stage.imputation.features))[:, stage.regression.model.feature_of] @ by_slope
+    feature_of, count = stage.regression.model.feature_of, len(stage.imputation.features)
+    return (
+        by_slope if np.array_equal(feature_of, np.arange(count)) else np.eye(count)[:, feature_of] @ by_slope
+    )
 
 
 def stacked_loads(stage: Stage, scores: Scores) -> np.ndarray:

@@ -99,7 +99,7 @@ def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
             f"calibration, which moves a regressor by {correction.max():.0%}, may not suit them. Compare "
             "with calibrate=False."
         )
-    regression = Regression(model, regressors, family=stage.regression.family)
+    regression = Regression(model, regressors, family=stage.regression.family, start=stage.regression.working)
     return replace(stage, imputation=imputation, regression=regression, calibrated=True)
 
 

@@ -32,7 +32,9 @@ def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, 
     place, count = imputation.cells.place, loads.shape[2]
     # The lasting part meets only what a place's loads add up to over the periods.
     steady = sum_by(place, loads, len(imputation.support)) / np.bincount(place)[:, None, None]
-    at_sites = imputation.site_loads(np.concatenate([loads, steady[place]], axis=2))
+    at_sites = imputation.site_loads(loads)
+    if any(field.lasting for field in imputation.fields):
+        at_sites = list(map(np.hstack, zip(at_sites, imputation.site_loads(steady[place]), strict=True)))
     anomalies, lasting = [], np.zeros((count, count))
     for field, sites, own in zip(imputation.fields, imputation.cells.sites, at_sites, strict=True):
         of_anomalies, of_pattern = field.sum_covariance(sites, own if field.lasting else own[:, :count])

@@ -8,6 +8,7 @@ import pytest
 from helpers import panel_field, panel_tables, quietly, slopes
 
 import bayes_misalign as bm
+from bayes_misalign.cli.wording import in_flags
 
 
 @pytest.fixture
@@ -269,3 +270,20 @@ def test_validate_prints_the_librarys_table(published, command, tmp_path):
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "out" / "validation.csv")["mean"], expected["mean"], rtol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("library", "command_line"),
+    [
+        ('Use krige_and_regress with se="field".', "Use --method krige with --se field."),
+        ("Fit the field with lasting=True.", "Fit the field with --lasting yes."),
+        (
+            "Give each gauge one place, with places= and on=.",
+            "Give each gauge one place, with --places and --on.",
+        ),
+        ("If they are degrees, use lonlat= (--lonlat).", "If they are degrees, use --lonlat."),
+        ("The slope of I(rain_se==1) is weak.", "The slope of I(rain_se==1) is weak."),
+    ],
+)
+def test_advice_is_given_in_flags(library, command_line):
+    assert in_flags(library) == command_line

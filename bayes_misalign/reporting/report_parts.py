@@ -1,0 +1,151 @@
+"""The report's plots and tables, each with its caption, drawn only when it is shown."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_misalign.core.errors import MisalignError
+from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.field.checks import alternatives, ranking
+from bayes_misalign.field.covariance import FAMILIES
+from bayes_misalign.field.model import Field
+from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
+from bayes_misalign.reporting.interval_plots import plot_response
+from bayes_misalign.reporting.product_plots import plot_product
+from bayes_misalign.reporting.tables import (
+    mcmc_summary,
+)
+from bayes_misalign.study.covariates import Covariate
+from bayes_misalign.study.stand_in import product_names
+from bayes_misalign.study.study import Study
+from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
+
+Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
+# Past this size a check would take longer than the analysis.
+_MOST_PAIRS = 3e8
+
+
+def result_parts(lead: Estimate, level: float) -> list[Part]:
+    """Response curves where a slope alone does not tell the story, and the variance's parts."""
+    parts: list[Part] = []
+    with contextlib.suppress(MisalignError):
+        for name in lead.spans:
+            curve = lead.response(name)["estimate"].to_numpy()
+            if np.abs(np.diff(curve, 2)).max() > 1e-9 * np.ptp(curve):
+                parts.append(
+                    (
+                        f"The response to {name}, with all else held.",
+                        partial(plot_response, lead, name, level=level),
+                    )
+                )
+    if shares := lead.diagnostics.get("variance_shares"):
+        table = (100 * pd.DataFrame(shares)).round(1).rename_axis("part")
+        parts.append(("Where each slope's variance comes from, in per cent.", lambda: table + 0.0))
+    if gauges := lead.diagnostics.get("calibration"):
+        columns = {
+            "term": gauges["terms"],
+            "slope at the gauges": np.diagonal(gauges["matrix"]),
+            "se": gauges["se"],
+        }
+        applied = (
+            "The slopes were corrected by it." if lead.settings.get("calibrate") else "It should be near one."
+        )
+        caption = f"Each term's true value regressed on its prediction from the other gauges. {applied}"
+        parts.append((caption, lambda: pd.DataFrame(columns)))
+    return parts
+
+
+def _period_to_map(covariate: Covariate) -> object:
+    """Of the periods that the study reads, the one with most stations."""
+    blocks = [covariate.field.blocks[position] for position, _ in covariate.sites.by_period()]
+    return max(blocks, key=len).label if blocks and covariate.field.stations.period else None
+
+
+def field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
+    """With several fields, each gets only the main checks."""
+    field, period = covariate.field, _period_to_map(covariate)
+    others: dict[str, Field] = {}
+    for family in FAMILIES if refit else ():
+        # A family that cannot be fitted is no rival, and must not cost the report.
+        with contextlib.suppress(MisalignError):
+            others |= alternatives(field, [family])
+    parts: list[Part] = []
+    for name in product_names(field):
+        caption = (
+            f"The gauges against {name}. Within places and periods, a slope under one is what {name} alone "
+            "would lose."
+        )
+        parts.append((caption, partial(plot_product, field, name)))
+    if field.lasting is not None:
+        caption = "What lasts at each gauge in every period, and the variogram of that pattern."
+        parts.append((caption, partial(panel_plots.plot_lasting, field)))
+    if sum(len(block) ** 2 for block in field.blocks) < _MOST_PAIRS:
+        whose = "The anomalies' fitted" if field.lasting else "The fitted"
+        parts.append(
+            (
+                f"{whose} variogram should follow the points.",
+                partial(field_plots.plot_variogram, field, families=others),
+            )
+        )
+        parts += [
+            (
+                "The fit should hold in every direction.",
+                partial(field_plots.plot_directional_variogram, field),
+            )
+        ] * whole
+    parts.append(
+        ("The readings should look roughly Gaussian.", partial(field_plots.plot_distribution, field))
+    )
+    if whole:
+        parts += [
+            (
+                "Leave-one-out errors should show no regional pattern.",
+                partial(field_plots.plot_cross_validation, field, period=period),
+            ),
+            (
+                "The Kriged field and its uncertainty.",
+                partial(field_plots.plot_surface, field, period=period, resolution=60),
+            ),
+        ]
+    if others:
+        parts.append(
+            ("Covariance families, best first. loo_slope should be near one.", partial(ranking, others))
+        )
+    return parts
+
+
+def study_parts(study: Study, refit: bool) -> list[Part]:
+    parts: list[Part] = [
+        ("Where the covariate and the outcome were measured.", partial(field_plots.plot_sites, study)),
+        (
+            "Stations far beyond the range say little about an outcome site.",
+            partial(field_plots.plot_station_distances, study),
+        ),
+    ]
+    if not study.obstacle and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
+        caption = "If one slope fits at all distances, the points follow the line."
+        parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
+    if not study.obstacle and refit:
+        caption = "Other first stages. Slopes over a standard error apart point to a wrong family."
+        parts.append((caption, partial(first_stage_sensitivity, study)))
+    return parts
+
+
+def chain_parts(estimate: Estimate, level: float) -> list[Part]:
+    caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
+    parts: list[Part] = [
+        (caption, lambda: mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])),
+        ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
+    ]
+    if chain_plots.acceptance_name(estimate):
+        parts.append(
+            (
+                "Acceptance should be steady and alike across chains.",
+                partial(chain_plots.plot_acceptance, estimate),
+            )
+        )
+    return parts
