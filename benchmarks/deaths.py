@@ -35,6 +35,8 @@ def analyse(gauges, rows, lags):
 def daily_deaths(folder, years=10, lags=7):
     with threadpool_limits(1):
         gauges, rows = tables(folder, years)
+        # Neither side is timed with its imports.
+        bm.fit_field, bm.krige_and_regress  # noqa: B018
         row, study = analyse(gauges, rows, lags)
 
         import pyfixest

@@ -1,5 +1,7 @@
 """Against the fastest peers, on the same data and one thread."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -22,10 +24,8 @@ def against_gpboost(stations):
 
     gauges, sites = network(stations, 5_000, np.random.default_rng(1))
 
-    def ours(approximation):
-        return bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), approximation=approximation, **QUIET).predict(
-            sites
-        )["mean"]
+    def ours(**options):
+        return bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), **options, **QUIET).predict(sites)["mean"]
 
     def theirs():
         model = gpboost.GPModel(
@@ -39,12 +39,12 @@ def against_gpboost(stations):
             gp_coords_pred=sites[["x", "y"]].to_numpy(), X_pred=np.ones((5_000, 1)), predict_var=True
         )["mu"]
 
-    runs, row = {"GPBoost": theirs, "ours, Vecchia": lambda: ours("vecchia")}, {}
+    runs, row = {"GPBoost": theirs, "ours, default": ours}, {}
+    if stations <= 4_000:
+        runs |= {f"ours, {kind}": partial(ours, approximation=kind) for kind in ("vecchia", "exact")}
     bm.fit_field("rain ~ 1", gauges[:50], xy=("x", "y"))
     with threadpool_limits(1):
-        for name, run in (
-            runs | ({"ours, exact": lambda: ours("exact")} if stations <= 4_000 else {})
-        ).items():
+        for name, run in runs.items():
             row[f"{name} (s)"], predicted = seconds(run)
             row[f"{name}, RMSE"] = float(np.sqrt(np.mean((predicted - sites["rain"]) ** 2)))
     return row | {"peak memory (GB)": peak_gigabytes()}

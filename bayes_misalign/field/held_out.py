@@ -52,7 +52,7 @@ def _with_unknown_effects(
     for kriger in periods:
         error, covariance, precision = fold_errors(kriger, fold[kriger.block.gauge])
         through = precision @ lasting.spread[kriger.block.gauge]
-        parts.append((error, covariance.diagonal(), through, covariance @ through))
+        parts.append((error, covariance.diagonal().copy(), through, covariance @ through))
     error, variance, through, solved = map(np.concatenate, zip(*parts, strict=True))
     of_reading = np.concatenate([fold[kriger.block.gauge] for kriger in periods])
     for rows in (of_reading == own for own in np.unique(of_reading)):
@@ -78,7 +78,8 @@ def _held_out(field: Predictor, fold: np.ndarray) -> Belief:
         error, variance = _with_unknown_effects(lasting, field.krigers(), fold)
     else:
         each = (fold_errors(kriger, fold[kriger.block.gauge]) for kriger in field.krigers())
-        error, variance = np.hstack([(own, covariance.diagonal()) for own, covariance, _ in each])
+        # A diagonal is a view, and would keep every period's whole matrix alive.
+        error, variance = np.hstack([(own, covariance.diagonal().copy()) for own, covariance, _ in each])
         if lasting is not None:
             # Many readings pin the effects down, and each part can then be held out by itself.
             error, variance = error + of_effects[gauge], variance + shared

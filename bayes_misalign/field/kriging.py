@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.stations import Block
@@ -23,8 +23,8 @@ def solve_lower(root: np.ndarray, values: np.ndarray, transpose: bool = False) -
     if values.ndim < 2 or values.shape[1] < _PANEL or not 2 * _PANEL < len(root) < 1000:
         return lapack.dtrtrs(root, values, lower=True, trans=int(transpose))[0]
     if values.shape[1] >= 2 * len(root):
-        inverse = lapack.dtrtri(root, lower=True)[0]
-        return (inverse.T if transpose else inverse) @ values
+        # Solved from the right, the rows stay where they lie in memory.
+        return blas.dtrsm(1.0, root, values.T, side=1, lower=True, trans_a=int(not transpose)).T
     if transpose:
         return solve_lower(np.ascontiguousarray(root.T[::-1, ::-1]), values[::-1])[::-1].copy()
     # At these sizes OpenBLAS multiplies far faster than it solves, so substitute a panel at a time.

@@ -11,13 +11,14 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.gradients import mean_gradients
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
 from bayes_misalign.field.lasting import Lasting, no_trend
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
-from bayes_misalign.field.stations import MANY_PERIODS, Stations
+from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")
@@ -163,22 +164,23 @@ class Predictor:
         )
         return panel.reshape(len(points), -1, *shape)[place, sites.block]
 
-    def _krige_with(self, krigers: Mapping[int, Kriger], sites: Sites) -> np.ndarray:
+    def krige_with(self, krigers: Mapping[int, Kriger], sites: Sites) -> np.ndarray:
+        """The anomalies' Kriging means under these factorisations."""
         trends = np.concatenate([sites.trend[at] @ krigers[t].trend for t, at in sites.by_period()])
         return trends + self.interpolate(
             krigers, sites, {t: kriger.residuals for t, kriger in krigers.items()}
         )
 
-    def _krige_under(self, covariance: Covariance, sites: Sites) -> np.ndarray:
-        """Under other parameters, a few hundred periods at a time, so that their factors never pile up."""
-        periods, parts = list(sites.by_period()), []
-        for first in range(0, len(periods), MANY_PERIODS):
-            some = periods[first : first + MANY_PERIODS]
-            own = (
-                sites if len(some) == len(periods) else sites.part(slice(some[0][1].start, some[-1][1].stop))
-            )
-            parts.append(self._krige_with({t: self.kriger(t, covariance) for t, _ in some}, own))
-        return np.concatenate(parts)
+    def krige_columns(self, sites: Sites, columns: np.ndarray) -> np.ndarray:
+        """The anomalies' Kriging means, had the readings been these columns."""
+        krigers = {t: self.kriger(t) for t, _ in sites.by_period()}
+        trends, rest = np.empty((len(sites), columns.shape[1])), {}
+        for t, at in sites.by_period():
+            kriger, block = krigers[t], self.blocks[t]
+            coefficients = kriger.trend_spread @ (kriger.trend_basis.T @ kriger.whiten(columns[block.rows]))
+            trends[at] = sites.trend[at] @ coefficients
+            rest[t] = columns[block.rows] - block.trend @ coefficients
+        return trends + self.interpolate(krigers, sites, rest)
 
     def lasting_at(self, sites: Sites) -> np.ndarray:
         """The Kriged lasting pattern at each site."""
@@ -194,14 +196,7 @@ class Predictor:
         shared, stations = self.shared, self.stations
         assert shared is not None
         # A coefficient matters only through the part of its column that Kriging does not reproduce.
-        krigers, left, rest = {t: self.kriger(t) for t, _ in sites.by_period()}, sites.shared.copy(), {}
-        for t, at in sites.by_period():
-            kriger, block = krigers[t], self.blocks[t]
-            columns = stations.shared[block.rows] - shared.effects[block.gauge]
-            coefficients = kriger.trend_spread @ (kriger.trend_basis.T @ kriger.whiten(columns))
-            left[at] -= sites.trend[at] @ coefficients
-            rest[t] = columns - block.trend @ coefficients
-        left -= self.interpolate(krigers, sites, rest)
+        left = sites.shared - self.krige_columns(sites, stations.shared - shared.effects[stations.gauge])
         if self.lasting is not None:
             left -= self.lasting.kriger.interpolate(sites.places[0], shared.effects)[sites.places[1]]
         return left @ shared.spread
@@ -220,7 +215,7 @@ class Predictor:
 
         def compute(sites: Sites) -> np.ndarray:
             krigers = {t: self.kriger(t) for t, _ in sites.by_period()}
-            return self._krige_with(krigers, sites) + self.common_at(sites)
+            return self.krige_with(krigers, sites) + self.common_at(sites)
 
         return self._remember("mean", sites, compute)
 
@@ -370,34 +365,9 @@ class Predictor:
         noise = np.mean([np.sum((typical @ kriger.trend_spread) ** 2) for kriger in self.krigers()])
         return max(float(np.var([typical @ kriger.trend for kriger in self.krigers()], ddof=1) - noise), 0.0)
 
-    def _gradients(self, sites: Sites) -> list[tuple[Fit, slice, np.ndarray]]:
-        """For each fit, its sites and their Kriging means' derivatives in its free parameters."""
-        found = []
-        groups = [(fit, slice(0, len(sites)), sites) for fit in self.fits[:1]]
-        if len(self.fits) > 1:
-            groups = [(self.fits[t], at, sites.part(at)) for t, at in sites.by_period()]
-        for fit, at, own in groups:
-
-            def kriged(covariance: Covariance, own: Sites = own) -> np.ndarray:
-                return self._krige_under(covariance, own)
-
-            found.append((fit, at, _differentiate(fit, kriged, len(own))))
-        if (lasting := self.lasting) is not None:
-            points, place = sites.places
-
-            def pattern(covariance: Covariance) -> np.ndarray:
-                return type(lasting.kriger)(lasting.kriger.block, covariance).predict(
-                    points, no_trend(points)
-                )
-
-            found.append(
-                (lasting.fit, slice(0, len(sites)), _differentiate(lasting.fit, pattern, len(points))[place])
-            )
-        return found
-
     def parameter_slopes(self, sites: Sites, loads: np.ndarray) -> list[tuple[Fit, np.ndarray]]:
         """For each fit, the derivatives of loads' R^ in its free parameters."""
-        gradients = self._remember("gradients", sites, self._gradients)
+        gradients = self._remember("gradients", sites, lambda own: mean_gradients(self, own))
         return [(fit, gradient.T @ loads[at]) for fit, at, gradient in gradients]
 
     def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
@@ -406,15 +376,3 @@ class Predictor:
         return shared.T @ shared + np.sum(
             [own.T @ fit.bounded_vcov @ own for fit, own in self.parameter_slopes(sites, loads)], axis=0
         )
-
-
-def _differentiate(fit: Fit, kriged: Callable[[Covariance], np.ndarray], count: int) -> np.ndarray:
-    columns: dict[str, np.ndarray] = {}
-    for name in reversed(fit.free):
-        if name == "sill" and ("nugget" in columns or fit.covariance.nugget == 0):
-            # Only the nugget's share of the sill matters.
-            columns[name] = -columns.get("nugget", np.zeros(count))
-        else:
-            up, down = (kriged(fit.covariance.nudged(name, step)) for step in (1e-3, -1e-3))
-            columns[name] = (up - down) / 2e-3
-    return np.array([columns[name] for name in fit.free]).reshape(-1, count).T

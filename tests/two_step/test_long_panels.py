@@ -12,6 +12,7 @@ from scipy import integrate, sparse, stats
 import bayes_misalign as bm
 from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.trees import substitute
+from bayes_misalign.field import gradients
 from bayes_misalign.field.network import Network
 from bayes_misalign.field.predictor import Belief
 from bayes_misalign.study.expectation import expect
@@ -82,6 +83,24 @@ def test_sharing_the_gauges_covariances_changes_nothing(monkeypatch):
     pd.testing.assert_frame_equal(
         field.predict(rows), bm.fit_field("rain ~ 1", gauges, **OPTIONS).predict(rows)
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"nugget": False, "lasting": False}, {"covariance": "matern"}, {"anisotropy": True}]
+)
+def test_gradients_from_the_factors_equal_refactorising(options, monkeypatch):
+    rows, gauges = panel_tables(years=10)[:2]
+    # A period with one reading is left out of the field.
+    gauges = pd.concat([gauges[:1].assign(year=1999), gauges])
+    with quietly():
+        field = bm.fit_field("rain ~ elevation", gauges, **OPTIONS, **options)
+        sites = bm.Study("outcome ~ rain | year", rows, field).covariates[0].sites
+    assert gradients._recurs(field, sites)
+    quick = gradients.mean_gradients(field, sites)[0][2]
+    monkeypatch.setattr(gradients, "_recurs", lambda *_: False)
+    slow = gradients.mean_gradients(field, sites)[0][2]
+    assert np.abs(slow).max() > 0.01
+    np.testing.assert_allclose(quick, slow, atol=1e-5)
 
 
 def test_a_sample_of_the_periods_kriges_as_all_of_them_do():
