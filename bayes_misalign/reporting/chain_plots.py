@@ -109,7 +109,7 @@ def plot_acceptance(estimate: Estimate) -> Figure:
             label=f"chain {chain}",
             **line_style(chain),
         )
-    bars.set(xticks=range(len(accepted)), xlabel="Chain", ylabel="Proposals accepted (%)", ylim=(0, 100))
+    bars.set(xticks=range(len(accepted)), xlabel="Chain", ylabel="Proposals accepted (%)", ylim=(0, 103))
     running.set(xlabel=f"Draw (mean of the last {window})")
     running.legend(ncols=4, loc="lower center")
     figure.suptitle(estimate.label)

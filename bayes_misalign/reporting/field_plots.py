@@ -16,6 +16,7 @@ from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
 from bayes_misalign.reporting.style import BLUE, GREY, MARKERS, RED, line_style, new_figure, styled
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.regression import Regression
 
@@ -53,6 +54,14 @@ def _chosen_period(field: Field, period: object) -> tuple[int, str]:
     )
 
 
+def _networks(study: Study) -> dict[str, Covariate]:
+    """One covariate for each set of gauges, named by all the fields that were read there."""
+    groups: dict[bytes, list[Covariate]] = {}
+    for own in study.covariates:
+        groups.setdefault(own.field.stations.gauge_raw.tobytes(), []).append(own)
+    return {", ".join(own.field.term for own in group): group[0] for group in groups.values()}
+
+
 def _draw_polygons(axis: Any, study: Study) -> None:
     import shapely
     from matplotlib.collections import LineCollection
@@ -77,9 +86,8 @@ def plot_sites(study: Study) -> Figure:
     matplotlib.figure.Figure
     """
     figure, (axis,) = new_figure(6.5, 5)
-    layers = [(f"{field.term} stations", field.stations.raw) for field in study.fields] + [
-        ("outcome sites", study.raw)
-    ]
+    layers = [(f"{terms} stations", own.field.stations.raw) for terms, own in _networks(study).items()]
+    layers.append(("outcome sites", study.raw))
     if study.imputation.support.shapes is not None:
         _draw_polygons(axis, study)
     for index, (name, raw) in enumerate(layers):

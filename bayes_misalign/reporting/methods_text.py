@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.study.study import Study
 
 _FITS = {
     "reml": "restricted maximum likelihood",
@@ -15,6 +16,9 @@ _FITS = {
 _SCALE = re.compile(r"(lasting_)?(sill|range|nugget)|nu|angle|ratio|mean")
 _LINKS = {"poisson": "Poisson", "bernoulli": "logit"}
 _BASELINES = {"nearest", "idw", "iv", "product"}
+# A result's assumptions leave out their subject, the method.
+_VERBS = ("Assumes ", "Holds ", "Is ")
+_OPENINGS = {r"^A [a-z ]+: assumes ": "Assumes ", r"^It is ": "Is ", r"^Calibrated ": "Is valid "}
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -66,25 +70,62 @@ def _regression(lead: Estimate) -> str:
     return text
 
 
-def _inference(item: Estimate, level: float) -> str:
-    draws = ""
-    if item.has_draws:
-        chains, length = item.group()["beta"].shape[:2]
-        draws = f", from {chains} chains of {length:,} draws" if chains > 1 else f", from {length:,} draws"
-    return f"{item.label} gives {100 * level:g}% intervals{draws}. {item.assumption}".replace(
-        " Assumes ", " It assumes "
-    ).replace(" Holds ", " It holds ")
+def _network(study: Study) -> list[str]:
+    terms: dict[tuple[int, int], list[str]] = {}
+    for field in study.fields:
+        counts = sum(map(len, field.blocks)), len(field.stations.gauge_points)
+        terms.setdefault(counts, []).append(field.term)
+    sentences = [
+        f"We had {readings:,} readings of {_listed(names)} from {gauges:,} gauges."
+        for (readings, gauges), names in terms.items()
+    ]
+    if not study.imputation.support.pointlike:
+        sentences.append("Each outcome's terms were averaged over its area.")
+    return sentences
 
 
-def methods_paragraph(lead: Estimate, items: Sequence[Estimate], level: float) -> str:
-    """What was done for `lead`, and by which other methods."""
+def _with_draws(item: Estimate) -> str:
+    if not item.has_draws:
+        return item.label
+    chains, length = item.group()["beta"].shape[:2]
+    return f"{item.label} with {f'{chains} chains of ' if chains > 1 else ''}{length:,} draws"
+
+
+def _assumptions(items: Sequence[Estimate]) -> list[str]:
+    """Each assumption once, with the methods that make it."""
+    makers: dict[str, list[str]] = {}
+    for item in items:
+        for sentence in re.split(r"(?<=\.) (?=[A-Z])", item.assumption):
+            for opening, verb in _OPENINGS.items():
+                sentence = re.sub(opening, verb, sentence)
+            makers.setdefault(sentence, []).append(item.label)
+    makers.pop("", None)
+    sentences = []
+    for sentence, labels in sorted(makers.items(), key=lambda pair: -len(pair[1])):
+        lower, everyone = sentence[0].lower() + sentence[1:], len(labels) == len(items)
+        if not sentence.startswith(_VERBS):
+            sentences.append(sentence if everyone else f"For {_listed(labels)}, {lower}")
+        elif len(labels) == 1:
+            sentences.append(f"{labels[0]} {lower}")
+        else:
+            sentences.append(f"Each {'' if everyone else f'of {_listed(labels)} '}{lower}")
+    return sentences
+
+
+def methods_paragraph(
+    lead: Estimate, items: Sequence[Estimate], level: float, study: Study | None = None
+) -> str:
+    """What was done for `lead`, and by which other methods; with the `study`, also on which gauges."""
     unit, fields = lead.settings.get("distance_unit", ""), lead.settings.get("fields", {})
     sentences = []
     if any(item.method not in _BASELINES for item in items):
         sentences += [_field(term, settings, unit) for term, settings in fields.items()]
+    sentences += _network(study) if study is not None else []
     sentences.append(_regression(lead))
     same = [item for item in items if item.settings.get("formula") == lead.settings["formula"]]
-    sentences += [_inference(item, level) for item in sorted(same, key=lambda item: item is not lead)]
+    same.sort(key=lambda item: item is not lead)
+    sentences.append(f"We report {100 * level:g}% intervals by {_listed([_with_draws(i) for i in same])}.")
+    sentences += _assumptions(same)
     if any(item.settings.get("se") == "field" for item in same):
         sentences.append(
             "Field standard errors hold the residuals fixed and treat the field as random, and include the "

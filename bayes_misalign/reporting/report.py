@@ -277,7 +277,7 @@ def write_report(
         failures=failures or {},
         result=rendered.pop("result"),
         estimates=items,
-        methods=methods_paragraph(lead, items, level),
+        methods=methods_paragraph(lead, items, level, study),
         checks=rendered,
         notes=[*map(rephrase, notes)] + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),
         settings=settings,

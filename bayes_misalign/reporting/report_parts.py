@@ -16,9 +16,7 @@ from bayes_misalign.field.model import Field
 from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.interval_plots import plot_response
 from bayes_misalign.reporting.product_plots import plot_product
-from bayes_misalign.reporting.tables import (
-    mcmc_summary,
-)
+from bayes_misalign.reporting.tables import mcmc_summary
 from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.stand_in import product_names
 from bayes_misalign.study.study import Study
@@ -135,10 +133,16 @@ def study_parts(study: Study, refit: bool) -> list[Part]:
     return parts
 
 
+def _chain_table(estimate: Estimate, level: float) -> pd.DataFrame:
+    table = mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])
+    sizes = table.filter(like="ess_")
+    return table.assign(**sizes.round().astype(int)) if np.isfinite(sizes).all(axis=None) else table
+
+
 def chain_parts(estimate: Estimate, level: float) -> list[Part]:
     caption = f"{estimate.label}: R-hat should be under 1.01, and each ESS over 400."
     parts: list[Part] = [
-        (caption, lambda: mcmc_summary(estimate, level=level).drop(columns=["mcse_mean", "mcse_sd"])),
+        (caption, partial(_chain_table, estimate, level)),
         ("The chains should overlap and never stick.", partial(chain_plots.plot_trace, estimate)),
     ]
     if chain_plots.acceptance_name(estimate):

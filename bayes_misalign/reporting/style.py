@@ -2,6 +2,7 @@
 
 import functools
 import io
+import textwrap
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
@@ -26,6 +27,7 @@ COLOURS = [BLUE, RED, GREEN, PURPLE, ORANGE, SKY]
 LINES = ["-", "--", "-.", ":"]
 MARKERS = ["o", "s", "^", "D", "v", "P"]
 KINDS = {"frequentist": (BLUE, "o"), "quasi-posterior": (RED, "s"), "posterior": (GREEN, "D")}
+_LETTERS_PER_INCH, _SHORTEST_LINE = 12, 26
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
@@ -66,12 +68,24 @@ def log_axis(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def _wrap_labels(figure: Figure) -> Figure:
+    """Break axis labels that are longer than their axes, since terms' names can be of any length."""
+    width, height = figure.get_size_inches()
+    for axis in figure.axes:
+        box = axis.get_position(original=True)
+        for label, inches in ((axis.xaxis.label, box.width * width), (axis.yaxis.label, box.height * height)):
+            room = max(int(_LETTERS_PER_INCH * inches), _SHORTEST_LINE)
+            lines = label.get_text().splitlines()
+            label.set_text("\n".join(textwrap.fill(line, room, break_long_words=False) for line in lines))
+    return figure
+
+
 def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
     """Draw under our settings without changing the user's."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with mpl.rc_context(_SETTINGS):
-            return function(*args, **kwargs)
+            return _wrap_labels(function(*args, **kwargs))
 
     return checked_keywords(wrapper)

@@ -16,8 +16,8 @@ from bayes_misalign.two_step.weather import periods_on
 
 ASSUMPTIONS = {
     "model": "Assumes errors independent of the field, with any correlation, and the field's fitted model.",
-    "periods": "Assumes errors independent of the field, with any correlation, and periods that are "
-    "draws from one law of the field.",
+    "periods": "Assumes errors independent of the field, with any correlation, and that the field's "
+    "anomalies have the same distribution in every period.",
 }
 
 

@@ -129,6 +129,52 @@ def test_the_methods_paragraph_and_the_maps_are_of_the_study():
     assert max(study.field.blocks, key=len).label == "2000" != _period_to_map(study.covariates[0])
 
 
+def test_the_methods_paragraph_gives_a_shared_assumption_once():
+    with quietly():
+        study = panel_study()
+        fits = [bm.krige_and_regress(study), bm.two_step_bootstrap(study, draws=200, random_seed=1)]
+    text = methods_paragraph(fits[0], fits, 0.95, study)
+    assert text.count("errors independent of the field") == 1
+    gauges = study.field.stations.raw
+    assert f"{len(gauges)} readings of rain from {len(np.unique(gauges, axis=0))} gauges" in text
+    for words in ("Each assumes", "Two-step bootstrap holds", "with 200 draws"):
+        assert words in text
+
+
+def test_a_map_draws_the_polygons_and_a_shared_network_once():
+    geopandas = pytest.importorskip("geopandas")
+    people, gauges = panel_tables()
+    sites = people.drop_duplicates("place")
+    discs = geopandas.points_from_xy(sites["x"], sites["y"]).buffer(0.2)
+    shapes = geopandas.GeoDataFrame(sites[["place"]], geometry=discs, crs=4326)
+    with quietly():
+        both = gauges.assign(heat=gauges["rain"] ** 2)
+        fields = [
+            panel_field(both, f"{name} ~ 1", xy=None, lonlat=("x", "y"), fixed=None)
+            for name in ("rain", "heat")
+        ]
+        study = bm.Study(
+            "outcome ~ rain + heat | year", people.drop(columns=["x", "y"]), fields, places=shapes, on="place"
+        )
+    outlines, *points = bm.plot_sites(study).axes[0].collections
+    for drawn, disc in zip(outlines.get_segments(), discs, strict=True):
+        np.testing.assert_allclose(drawn, disc.exterior.coords)
+    assert [layer.get_label() for layer in points] == ["rain, heat stations (25)", "outcome sites (12)"]
+
+
+def test_long_names_stay_inside_a_plot():
+    people, gauges = panel_tables()
+    name = "harvest_of_maize_in_tonnes_per_hectare"
+    with quietly():
+        formula = f"{name} ~ bins(rain, [9.25, 10.125, 11.0625]) | year"
+        study = bm.Study(formula, people.rename(columns={"outcome": name}), panel_field(gauges))
+        figures = bm.plot_forest(bm.krige_and_regress(study)), bm.plot_partial(study)
+    for figure in figures:
+        figure.draw_without_rendering()
+        for axis in figure.axes:
+            assert figure.bbox.padded(1).containsx(axis.xaxis.label.get_window_extent().x1)
+
+
 def test_report_leads_with_the_result_and_the_warnings(results, tmp_path):
     page = bm.write_report(
         tmp_path / "report.html", *results[:2], results[4], failures={"abc": "It broke."}
