@@ -8,6 +8,7 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import quietly, tiny_study, tiny_tables
 
 import bayes_misalign as bm
@@ -75,6 +76,18 @@ def test_files_of_every_format_open(pair, version):
     assert list(estimate.warnings) == expected["warnings"]
     assert estimate.idata["posterior"]["beta"].shape == (2, 100, 1)
     np.testing.assert_allclose(field.predict(pd.DataFrame(expected["sites"])), expected["kriged"])
+
+
+def test_a_field_with_a_grid_from_format_3_opens():
+    expected, field = (
+        json.loads((FIXTURES / "format3-grid.json").read_text()),
+        bm.load(FIXTURES / "format3-grid.nc"),
+    )
+    grids = {"satellite": xr.DataArray.from_dict(expected["grid"])}
+    assert field.params.to_dict() == pytest.approx(expected["params"])
+    np.testing.assert_allclose(
+        field.predict(pd.DataFrame(expected["sites"]), grids=grids), expected["kriged"]
+    )
 
 
 def test_a_response_from_format_2_is_the_one_that_its_release_gave():
