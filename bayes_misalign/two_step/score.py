@@ -11,9 +11,10 @@ from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
+from bayes_misalign.two_step.jackknife import jackknife_covariances
 from bayes_misalign.two_step.locality import by_nearest_gauge, with_leverage
 from bayes_misalign.two_step.regression import Regression
-from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.stage import Stage, is_thin
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, count_periods, from_models, periods_on
 
 Form = Literal["auto", "model", "periods"]
@@ -229,6 +230,20 @@ def places_part(stage: Stage, scores: Scores, weather: Part) -> Part:
     )
 
 
+def raised_to_jackknife(stage: Stage, parts: dict[str, Part], weather: Part) -> Part:
+    """The gauges' part, raised until it and the places' reach what leaving out whole gauges shows.
+
+    Those parts rest on the errors that the gauges make at each other. On a thin network that misses a
+    gauge that alone speaks for many outcomes.
+    """
+    if not any(map(is_thin, stage.imputation.fields)):
+        return parts["gauges"]
+    whole, single = jackknife_covariances(stage, parameter_loads(stage, Scores.of(stage.regression)))
+    # What single readings show is already in the weather's part.
+    lacking = whole - single - parts["gauges"].covariance - parts["places"].covariance
+    return Part(parts["gauges"].covariance + positive_part(lacking, weather.covariance))
+
+
 def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
     """The slopes' variance over new weather at the same places.
 
@@ -242,8 +257,11 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     parts["parameters"] = parameters_part(stage, scores)
     if stage.calibrated or (form == "auto" and len(imputation.timeline) > 1):
         parts["gauges"] = gauges_part(stage, scores, weather)
-    if form == "auto" and len(np.unique(imputation.cells.period)) > 1:
+    periods = len(np.unique(imputation.cells.period))
+    if form == "auto" and periods > 1:
         parts["places"] = places_part(stage, scores, weather)
+    if form == "auto" and periods >= FEWEST_PERIODS:
+        parts["gauges"] = raised_to_jackknife(stage, parts, weather)
     covariances = {name: part.covariance for name, part in parts.items()}
     total = _total(parts.values())
     return Variance(

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
+from bayes_misalign.field.model import Field
 from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.study import Study
@@ -48,11 +49,16 @@ class Stage:
         return {"family": self.regression.family, "calibrate": self.calibrated}
 
 
+def is_thin(field: Field) -> bool:
+    """Whether a typical period has so few gauges that single ones matter."""
+    return bool(np.median(list(map(len, field.blocks))) <= _THIN)
+
+
 def _needs_calibration(stage: Stage) -> bool:
     """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
     if not stage.imputation.linear or len(stage.covariates) > 1:
         return True
-    thin = np.median(list(map(len, stage.covariates[0].field.blocks))) <= _THIN
+    thin = is_thin(stage.covariates[0].field)
     if stage.gauges is None or not thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
         return False
     departure = np.abs(stage.gauges.matrix.diagonal() - 1)

@@ -1,0 +1,67 @@
+"""The jackknife over gauges, against fitting again without each."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import panel_tables, quietly, slopes
+
+import bayes_misalign as bm
+from bayes_misalign.two_step.jackknife import jackknife_covariances
+from bayes_misalign.two_step.score import Scores, parameter_loads
+from bayes_misalign.two_step.stage import Stage
+
+HELD = {"sill": 1.0, "range": 3.0, "nugget": 0.2}
+pytestmark = pytest.mark.filterwarnings("ignore:.*look like degrees")
+
+
+def study_of(people, gauges, trend="1", terms="rain"):
+    fields = [
+        bm.fit_field(f"{name} ~ {trend}", gauges, xy=("x", "y"), period="year", fixed=HELD, lasting=False)
+        for name in ("rain", "heat")
+        if name in terms
+    ]
+    return bm.Study(f"outcome ~ {terms} | place + year", people, fields)
+
+
+def covariances(study):
+    stage = Stage.of(study)
+    return jackknife_covariances(stage, parameter_loads(stage, Scores.of(stage.regression)))
+
+
+def refitted(people, gauges, *options):
+    return Stage.of(study_of(people, gauges, *options)).regression.beta
+
+
+@pytest.mark.parametrize(
+    "options",
+    [("1", "rain"), ("elevation", "rain + rain:age"), ("1", "rain + heat"), ("1", "window(rain, 0, 2)")],
+)
+def test_it_equals_fitting_again_without_each_gauge(options, monkeypatch):
+    people, gauges = panel_tables(gauges=14, years=6)
+    gauges["heat"] = np.random.default_rng(0).normal(size=len(gauges))
+    monkeypatch.setattr("bayes_misalign.two_step.jackknife._MOST_ENTRIES", 700)
+    with quietly():
+        found = covariances(study_of(people, gauges, *options))[0]
+        without = [refitted(people, gauges[gauges["place"] != own], *options) for own in range(14)]
+    np.testing.assert_allclose(found, 14 * np.cov(np.transpose(without), ddof=0), rtol=1e-6)
+
+
+def test_single_readings_are_near_fitting_again_without_each():
+    people, gauges = panel_tables(gauges=14, places=30, years=6)
+    with quietly():
+        found = covariances(study_of(people, gauges))[1]
+        without = [refitted(people, gauges.drop(row)) for row in gauges.index]
+    assert np.sqrt(found.item()) == pytest.approx(np.sqrt(len(gauges)) * np.std(without), rel=0.25)
+
+
+def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeypatch):
+    people, gauges = panel_tables(gauges=20, places=30, years=40, present=1.0)
+    far = people["place"] >= 35
+    people.loc[far, "x"] += 20
+    lonely = people[people["place"] == 35].assign(x=24.0, y=4.0, rain=lambda t: 10 + 3 * (t["true"] - 10))
+    gauges = pd.concat([gauges, lonely])
+    with quietly():
+        raised = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
+        monkeypatch.setattr("bayes_misalign.two_step.score.is_thin", lambda _: False)
+        plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
+    assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
