@@ -239,8 +239,9 @@ def raised_to_jackknife(stage: Stage, parts: dict[str, Part], weather: Part) -> 
     if not any(map(is_thin, stage.imputation.fields)):
         return parts["gauges"]
     whole, single = jackknife_covariances(stage, parameter_loads(stage, Scores.of(stage.regression)))
-    # What single readings show is already in the weather's part.
-    lacking = whole - single - parts["gauges"].covariance - parts["places"].covariance
+    # What single readings show is already in the weather's part, as far as that reaches.
+    counted = single - positive_part(single - weather.covariance, weather.covariance)
+    lacking = whole - counted - parts["gauges"].covariance - parts["places"].covariance
     return Part(parts["gauges"].covariance + positive_part(lacking, weather.covariance))
 
 
