@@ -79,6 +79,12 @@ WITH_PRODUCT = {
     for season, (first, last) in (("", (None, "2011-03-31")), (", summer", ("2011-07-01", "2011-09-30")))
     for name, column in {"NO2": "no2", "ozone": "ozone", "PM10": "pm10", "PM2.5": "pm2p5"}.items()
 }
+WITH_PRODUCT["Valparaiso, daily rain and CHIRPS"] = Panel(
+    "valparaiso/daily.csv.gz",
+    "date",
+    {"rain_mm": "x", "chirps_mm": "product"},
+    places="valparaiso/places.csv",
+)
 PANELS |= WITH_PRODUCT
 
 
