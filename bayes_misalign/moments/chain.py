@@ -23,7 +23,7 @@ from bayes_misalign.study.study import Study
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import ERROR_WORDS, error_groups
-from bayes_misalign.two_step.field_errors import ASSUMPTIONS
+from bayes_misalign.two_step.field_errors import ASSUMPTIONS, note_few_gauges
 from bayes_misalign.two_step.scales import slope_by_scale
 from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage
@@ -56,6 +56,8 @@ def _solve(
 ) -> Solution:
     regression, (covariate,), free = stage.regression, stage.covariates, options.errors is None
     field, terms, reference = covariate.field, regression.model.terms, full_variance(stage)
+    if free:
+        note_few_gauges(stage, reference, log)
     bins, cross_bins = lag_bins(field, options)
     options = replace(options, cutoff=bins.edges[-1], cross_cutoff=cross_bins.edges[-1])
     forms = MomentSet(regression, covariate, bins, options.form, cross_bins, options.moments, free)

@@ -11,7 +11,7 @@ from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.score import Variance, full_variance
-from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.two_step.stage import Stage, is_thin
 from bayes_misalign.two_step.weather import periods_on
 
 ASSUMPTIONS = {
@@ -111,6 +111,19 @@ def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
                     "period, but the field has no lasting part, so the slope may be biased and its interval "
                     "too short. Fit the field with lasting=True."
                 )
+
+
+def note_few_gauges(stage: Stage, variance: Variance, log: Log) -> None:
+    """Say where an interval rests mostly on the part that a thin network measures worst."""
+    if not any(map(is_thin, stage.imputation.fields)):
+        return
+    local = sum(variance.parts[name].diagonal() for name in ("gauges", "places") if name in variance.parts)
+    if (share := np.max(local / variance.covariance.diagonal())) > 0.5:
+        log.note(
+            f"Up to {share:.0%} of a slope's variance comes from where the few gauges stand, which more "
+            "periods do not reduce. They measure that part roughly, and cannot show how a place unlike all "
+            "of them behaves, so the interval may be too short."
+        )
 
 
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:

@@ -44,6 +44,7 @@ def _fit(study: Study, family: str, calibrate: bool | str, form: str) -> tuple[F
         scores = Scores.of(stage.regression)
         variance = score_variance(stage, scores, form, log)
         field_errors.warn_of_fixed_patterns(plain, log, form)
+    field_errors.note_few_gauges(stage, variance, log)
     assumption = field_errors.ASSUMPTIONS[variance.form] + field_errors.several_fields_caveat(stage, log)
     shares = field_errors.variance_shares(study.terms, variance)
     return FieldFit(study, stage, scores, variance, assumption + MEANING[family], shares), plain, log

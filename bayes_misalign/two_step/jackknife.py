@@ -5,16 +5,28 @@ factorised again. The covariance's parameters and the calibration are held.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.regression import pseudo_inverse
 from bayes_misalign.two_step.stage import Stage, is_thin
 
 _MOST_ENTRIES = 10_000_000
+# As with the fewest periods that are compared: the t keeps a variance, which the samplers report.
+_FEWEST_DF = FEWEST_PERIODS - 1
+
+
+class Jackknife(NamedTuple):
+    """The slopes' covariance over whole gauges and over single readings; the former's degrees of freedom."""
+
+    whole: np.ndarray
+    single: np.ndarray
+    df: np.ndarray
 
 
 def _left_out_errors(field: Field) -> np.ndarray:
@@ -65,8 +77,17 @@ def _over_readings(field: Field, sites: Sites, loads: np.ndarray, errors: np.nda
     return total
 
 
-def jackknife_covariances(stage: Stage, loads: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes' jackknife covariance over thin networks' whole gauges, and over their single readings.
+def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
+    """Of each centred column's sum of squares: few where a few rows make up most of it."""
+    count, squares = len(moves), moves**2
+    shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
+    kurtosis = count * (shares**2).sum(axis=0)
+    df = np.minimum(2 * count / np.maximum(kurtosis - 1, 1e-12), count - 1)
+    return np.maximum(df, _FEWEST_DF)
+
+
+def jackknife(stage: Stage, loads: list[np.ndarray]) -> Jackknife:
+    """Leave out each gauge of the thin networks, and each of their readings.
 
     `loads` holds, by field, how the slopes move with its Kriging means.
     """
@@ -75,4 +96,4 @@ def jackknife_covariances(stage: Stage, loads: list[np.ndarray]) -> tuple[np.nda
     moves = _slope_moves(stage, errors)
     moves -= moves.mean(axis=0)
     single = [_over_readings(fields[index], sites[index], loads[index], own) for index, own in errors.items()]
-    return moves.T @ moves, np.sum(single, axis=0)
+    return Jackknife(moves.T @ moves, np.sum(single, axis=0), degrees_of_freedom(moves))

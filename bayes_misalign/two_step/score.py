@@ -11,7 +11,7 @@ from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
-from bayes_misalign.two_step.jackknife import jackknife_covariances
+from bayes_misalign.two_step.jackknife import Jackknife, jackknife
 from bayes_misalign.two_step.locality import by_nearest_gauge, with_leverage
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.stage import Stage, is_thin
@@ -230,19 +230,24 @@ def places_part(stage: Stage, scores: Scores, weather: Part) -> Part:
     )
 
 
-def raised_to_jackknife(stage: Stage, parts: dict[str, Part], weather: Part) -> Part:
+def raised_to_jackknife(left_out: Jackknife, parts: dict[str, Part], weather: Part) -> Part:
     """The gauges' part, raised until it and the places' reach what leaving out whole gauges shows.
 
     Those parts rest on the errors that the gauges make at each other. On a thin network that misses a
     gauge that alone speaks for many outcomes.
     """
-    if not any(map(is_thin, stage.imputation.fields)):
-        return parts["gauges"]
-    whole, single = jackknife_covariances(stage, parameter_loads(stage, Scores.of(stage.regression)))
+    whole, single = left_out.whole, left_out.single
     # What single readings show is already in the weather's part, as far as that reaches.
     counted = single - positive_part(single - weather.covariance, weather.covariance)
     lacking = whole - counted - parts["gauges"].covariance - parts["places"].covariance
     return Part(parts["gauges"].covariance + positive_part(lacking, weather.covariance))
+
+
+def lowered_to_gauges(df: np.ndarray, left_out: Jackknife, parts: dict[str, Part]) -> np.ndarray:
+    """The degrees of freedom, where many periods cannot make up for a variance that few gauges measure."""
+    local = (parts["gauges"].covariance + parts["places"].covariance).diagonal()
+    rest = _total(parts.values()).covariance.diagonal() - local
+    return np.minimum(df, pooled_df([rest, local], [df, left_out.df]))
 
 
 def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
@@ -261,8 +266,10 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     periods = len(np.unique(imputation.cells.period))
     if form == "auto" and periods > 1:
         parts["places"] = places_part(stage, scores, weather)
-    if form == "auto" and periods >= FEWEST_PERIODS:
-        parts["gauges"] = raised_to_jackknife(stage, parts, weather)
+    if form == "auto" and periods >= FEWEST_PERIODS and any(map(is_thin, imputation.fields)):
+        left_out = jackknife(stage, parameter_loads(stage, scores))
+        parts["gauges"] = raised_to_jackknife(left_out, parts, weather)
+        df = lowered_to_gauges(df, left_out, parts)
     covariances = {name: part.covariance for name, part in parts.items()}
     total = _total(parts.values())
     return Variance(

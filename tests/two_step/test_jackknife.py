@@ -6,7 +6,7 @@ import pytest
 from helpers import panel_tables, quietly, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.two_step.jackknife import jackknife_covariances
+from bayes_misalign.two_step.jackknife import degrees_of_freedom, jackknife
 from bayes_misalign.two_step.score import Scores, parameter_loads
 from bayes_misalign.two_step.stage import Stage
 
@@ -25,7 +25,7 @@ def study_of(people, gauges, trend="1", terms="rain"):
 
 def covariances(study):
     stage = Stage.of(study)
-    return jackknife_covariances(stage, parameter_loads(stage, Scores.of(stage.regression)))
+    return jackknife(stage, parameter_loads(stage, Scores.of(stage.regression)))
 
 
 def refitted(people, gauges, *options):
@@ -61,7 +61,30 @@ def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeyp
     lonely = people[people["place"] == 35].assign(x=24.0, y=4.0, rain=lambda t: 10 + 3 * (t["true"] - 10))
     gauges = pd.concat([gauges, lonely])
     with quietly():
-        raised = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
+        result = bm.krige_and_regress(study_of(people, gauges), calibrate=False)
+        raised = slopes(result)[0]
         monkeypatch.setattr("bayes_misalign.two_step.score.is_thin", lambda _: False)
         plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
     assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
+    assert any("few gauges stand" in note for note in result.notes)
+    # Forty periods alone would give a multiplier of about 2.02.
+    assert (plain[3] - plain[2]) / 2 / plain[1] < 2.1 < 2.2 < (raised[3] - raised[2]) / 2 / raised[1]
+
+
+@pytest.mark.parametrize("law", ["laplace", "logistic"])
+def test_degrees_of_freedom_match_the_spread_of_a_sum_of_squares(law):
+    moves = getattr(np.random.default_rng(1), law)(size=(400, 4000))
+    moves -= moves.mean(axis=0)
+    sums = (moves**2).sum(axis=0)
+    assert np.median(degrees_of_freedom(moves)) == pytest.approx(2 * sums.mean() ** 2 / sums.var(), rel=0.2)
+
+
+def test_degrees_of_freedom_stay_between_their_bounds():
+    even, lone, still = np.tile([1.0, -1.0], 10), np.eye(20)[0] - 0.05, np.zeros(20)
+    np.testing.assert_array_equal(degrees_of_freedom(np.column_stack([even, lone, still])), [19, 4, 19])
+
+
+def test_an_even_thin_network_gets_no_note():
+    with quietly():
+        result = bm.krige_and_regress(study_of(*panel_tables(gauges=40, places=30, years=10)))
+    assert not any("few gauges stand" in note for note in result.notes)
