@@ -3,6 +3,7 @@
 import bayes_misalign
 
 project, release = "bayes-misalign", bayes_misalign.__version__
+author = "the bayes-misalign developers"
 root_doc = "docs/index"
 include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "models/README.md", "notebooks/*.ipynb"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -13,9 +14,13 @@ myst_heading_anchors = 4
 nb_execution_mode = "off"
 
 autodoc_typehints = "none"
+autodoc_preserve_defaults = True
 default_role = "code"
-napoleon_use_ivar = True
+# As parameters, so that several names can share a line.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "sphinx_book_theme"
 html_title = project
 html_show_copyright = False
+# The side bar has a search box already.
+html_theme_options = {"navbar_persistent": []}
