@@ -51,7 +51,7 @@ def four_gigabytes(_):
 
 
 def against_xagg(_):
-    """One year, since xagg holds the grid in memory."""
+    """One year, since xagg holds the grid in memory, with its fastest backend."""
     import xagg
 
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
@@ -60,7 +60,8 @@ def against_xagg(_):
 
         def theirs():
             with xagg.set_options(silent=True), xr.open_dataset(path) as grid:
-                return xagg.aggregate(grid, xagg.pixel_overlaps(grid, shapes.copy())).to_dataset()["rain"]
+                overlaps = xagg.pixel_overlaps(grid, shapes.copy())
+                return xagg.aggregate(grid, overlaps, impl="numba").to_dataset()["rain"]
 
         ours, found = seconds(lambda: bm.sample_grid(path, shapes, **QUIET))
         peer, expected = seconds(theirs)
