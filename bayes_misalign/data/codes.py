@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.data.labels import label_of
@@ -60,7 +61,7 @@ class Codes:
         sizes = np.abs(values)
         suspect = sizes >= _FILL_VALUES_FROM
         large = (sizes >= _COMMON.min()) & ~suspect
-        suspect[large] = np.isin(sizes[large].astype("float32"), _COMMON)
+        suspect[large] = pd.Index(sizes[large].astype("float32")).isin(_COMMON)
         if not suspect.any() or not (others := values[~suspect & ~np.isnan(values)]).size:
             return np.zeros(len(values), dtype=bool)
         low, high = others.min(), others.max()

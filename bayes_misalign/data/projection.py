@@ -32,8 +32,9 @@ class Effect:
         """Return the sparse dummies, holding `values` in place of the effect's own if given."""
         values = self.values if values is None else values
         rows, depth = values.shape
-        columns = self.codes[:, None] * depth + np.arange(depth)
-        starts = np.arange(0, rows * depth + 1, depth)
+        index = np.int32 if max(values.size, self.width) < 2**31 else np.int64
+        columns = (self.codes[:, None] * depth + np.arange(depth)).astype(index)
+        starts = np.arange(0, rows * depth + 1, depth, dtype=index)
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(rows, self.width))
 
     def orthonormal(self, root_weights: np.ndarray) -> tuple[sparse.csr_array, int]:
@@ -81,7 +82,7 @@ def _inner(first: sparse.csr_array, second: sparse.csr_array) -> Any:
     rows, shape = first.shape[0], (first.shape[1], second.shape[1])
     if shape[0] * shape[1] > rows or any(np.ptp(np.diff(part.indptr)) for part in (first, second)):
         return first.T @ second
-    cells = first.indices.reshape(rows, -1, 1) * shape[1] + second.indices.reshape(rows, 1, -1)
+    cells = first.indices.reshape(rows, -1, 1) * np.intp(shape[1]) + second.indices.reshape(rows, 1, -1)
     products = first.data.reshape(rows, -1, 1) * second.data.reshape(rows, 1, -1)
     return sparse.csr_array(np.bincount(cells.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape))
 

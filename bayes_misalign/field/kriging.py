@@ -167,9 +167,19 @@ class ExactKriger(Kriger):
     """Kriging by a dense Cholesky factor."""
 
     def _factorise(self) -> None:
-        self.root = cholesky(self.block.of_readings(self.covariance))
+        self._factor = cholesky(self.block.of_readings(self.covariance))
         self.log_determinant = 2 * float(np.log(self.root.diagonal()).sum())
         self.smallest_pivot = float(self.root.diagonal().min() ** 2)
+
+    @property
+    def root(self) -> np.ndarray:
+        """L, as a square matrix."""
+        packed = self._factor.ndim == 1
+        return lapack.dtpttr(len(self.block), self._factor, uplo="L")[0] if packed else self._factor
+
+    def pack(self) -> None:
+        """Keep the factor's triangle alone: half the memory, for a little time at each use."""
+        self._factor = lapack.dtrttp(self.root, uplo="L")[0]
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return solve_lower(self.root, values)
@@ -203,12 +213,15 @@ class ExactKriger(Kriger):
     def explained_variance(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([(self.whiten(cross.T) ** 2).sum(axis=0) for _, cross in self._cross(points)])
 
-    def weights(self, points: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Kriging weights, (stations, points), and the Kriging variance, from one pass."""
-        white = self.whiten(self.block.towards(self.covariance, points).T)
+    def predict_with_variance(
+        self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`predict_from` and `variance`, from one pass."""
+        white, columns = self.whiten(self.block.towards(self.covariance, points).T), self.whiten(columns)
         leftover = (trend @ self.trend_spread).T - self.trend_basis.T @ white
         variance = self.covariance.sill - np.einsum("ij,ij->j", white, white) + (leftover**2).sum(axis=0)
-        return self.whiten_transposed(white + self.trend_basis @ leftover), np.maximum(variance, 0.0)
+        means = np.vstack([white, leftover]).T @ np.vstack([columns, self.trend_basis.T @ columns])
+        return means, np.maximum(variance, 0.0)
 
     def error_covariance(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
         """The covariance of the Kriging errors at these points."""

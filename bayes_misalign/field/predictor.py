@@ -18,7 +18,7 @@ from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
-from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.stations import MANY_PERIODS, Stations
 from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")
@@ -116,7 +116,10 @@ class Predictor:
             return self.solver(self.blocks[period], covariance)
         if period not in self._krigers:
             with blas_threads(len(self.blocks[period])):
-                self._krigers[period] = self.solver(self.blocks[period], self.covariance_of(period))
+                kriger = self.solver(self.blocks[period], self.covariance_of(period))
+            if isinstance(kriger, ExactKriger) and len(self.blocks) > MANY_PERIODS:
+                kriger.pack()
+            self._krigers[period] = kriger
         return self._krigers[period]
 
     def krigers(self) -> list[Kriger]:
@@ -247,8 +250,7 @@ class Predictor:
             spread = self.lasting.spread[kriger.block.gauge]
             for rows in chunks(whole.stop - whole.start, len(spread)):
                 at = slice(whole.start + rows.start, min(whole.start + rows.stop, whole.stop))
-                weights, own[at] = kriger.weights(sites.points[at], sites.trend[at])
-                errors = weights.T @ spread
+                errors, own[at] = kriger.predict_with_variance(spread, sites.points[at], sites.trend[at])
                 errors -= exposure[place[at]]
                 own[at] += np.einsum("ij,ij->i", errors, errors)
         return own

@@ -158,7 +158,7 @@ class Stations:
         rows_at, self.calendar = self._points(table, frequency)
         raw, codes, labels = rows_at.raw, rows_at.period, self.calendar.labels
         self.transform, values = Transform.fit(self.factor, table)
-        self.frame = Frame.around(np.unique(raw, axis=0), coordinates.geographic)
+        self.frame = Frame.around(raw[distinct_rows(raw)[0]], coordinates.geographic)
         order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
         order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
         # The encoding is fitted to the very rows that are saved, so that loading them gives it again.
@@ -395,13 +395,17 @@ def _add_share(table: Table) -> None:
             table.frame[SHARE] = share.to_numpy()
 
 
+def _is_collinear(trend: np.ndarray) -> bool:
+    centred = np.column_stack([trend[:, :1], trend[:, 1:] - trend[:, 1:].mean(axis=0)])
+    return len(independent_columns(centred, 1e-4 * np.linalg.norm(trend, axis=0))[0]) < trend.shape[1]
+
+
 def flaw_of(block: Block) -> str | None:
     """Why a period cannot be used, if it cannot."""
     width = block.trend.shape[1]
     if len(np.unique(block.gauge)) < width + 2:
         return "too few stations"
-    centred = np.column_stack([block.trend[:, :1], block.trend[:, 1:] - block.trend[:, 1:].mean(axis=0)])
-    if len(independent_columns(centred, 1e-4 * np.linalg.norm(block.trend, axis=0))[0]) < width:
+    if width > 1 and _is_collinear(block.trend):
         return "collinear trend terms"
     if np.linalg.norm(block.detrend(block.values)) <= 1e-11 * np.linalg.norm(block.values):
         return "no variation"

@@ -3,7 +3,7 @@
 import ast
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -204,13 +204,16 @@ class Imputation:
                 )
         return found
 
-    def site_loads(self, loads: np.ndarray) -> list[np.ndarray]:
-        """Turn weights on the values, (cells, features, columns), into weights on each field's means."""
-        found = [np.empty((len(sites), loads.shape[2])) for sites in self.cells.sites]
-        for column in range(loads.shape[2]):
-            plain = (loads[..., column] @ self.mixing).ravel()
-            for own, jacobian in zip(found, self.jacobians, strict=True):
-                own[:, column] = jacobian.T @ plain
+    def site_loads(self, columns: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
+        """Turn `count` columns of weights on the values, each (cells, features), into weights on the means.
+
+        The result is (sites, columns) for each field. Columns may be made one at a time, to spare memory.
+        """
+        jacobians, found = self.jacobians, [np.empty((len(sites), count)) for sites in self.cells.sites]
+        for index, column in enumerate(columns):
+            plain = (column @ self.mixing).ravel()
+            for own, jacobian in zip(found, jacobians, strict=True):
+                own[:, index] = jacobian.T @ plain
         return found
 
     def row_sites(self, field: int) -> Sites:

@@ -202,7 +202,8 @@ def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) ->
 
 def parameter_loads(stage: Stage, scores: Scores) -> list[np.ndarray]:
     """By field, how the slopes move with its Kriging means, (sites, slopes)."""
-    return stage.imputation.site_loads(_by_feature(stage, scores.at_estimate - scores.exposure))
+    loads = _by_feature(stage, scores.at_estimate - scores.exposure)
+    return stage.imputation.site_loads(np.moveaxis(loads, 2, 0), loads.shape[2])
 
 
 def parameters_part(stage: Stage, scores: Scores) -> Part:

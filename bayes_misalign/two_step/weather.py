@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from bayes_misalign.study.timeline import Clock
 
 # From this many periods on, their spread can replace the model's.
 ENOUGH_PERIODS = 20
-_CHUNK_ENTRIES = 4_000_000
+_CHUNK_ENTRIES = 2_000_000
 
 
 def periods_on(imputation: Imputation, clock: Clock) -> int:
@@ -30,11 +31,12 @@ def count_periods(imputation: Imputation) -> int:
 def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a'Ka for each field's anomalies, and over all the lasting parts; functions are linearised."""
     place, count = imputation.cells.place, loads.shape[2]
-    # The lasting part meets only what a place's loads add up to over the periods.
-    steady = sum_by(place, loads, len(imputation.support)) / np.bincount(place)[:, None, None]
-    at_sites = imputation.site_loads(loads)
+    columns, width = iter(np.moveaxis(loads, 2, 0)), count
     if any(field.lasting for field in imputation.fields):
-        at_sites = list(map(np.hstack, zip(at_sites, imputation.site_loads(steady[place]), strict=True)))
+        # The lasting part meets only what a place's loads add up to over the periods.
+        steady = sum_by(place, loads, len(imputation.support)) / np.bincount(place)[:, None, None]
+        columns, width = chain(columns, (steady[place, :, k] for k in range(count))), 2 * count
+    at_sites = imputation.site_loads(columns, width)
     anomalies, lasting = [], np.zeros((count, count))
     for field, sites, own in zip(imputation.fields, imputation.cells.sites, at_sites, strict=True):
         of_anomalies, of_pattern = field.sum_covariance(sites, own if field.lasting else own[:, :count])

@@ -32,6 +32,18 @@ def test_prediction_and_its_variances_equal_the_dense_solve(columns):
     np.testing.assert_allclose(found, loads.T @ W @ K @ W.T @ loads)
 
 
+def test_a_long_record_predicts_the_same_from_its_packed_factors(monkeypatch):
+    monkeypatch.setattr("bayes_misalign.field.predictor.MANY_PERIODS", 1)
+    field = panel_field(GAUGES)
+    W, _, errors = dense_panel_kriging(GAUGES, PEOPLE)
+    np.testing.assert_allclose(
+        field.predict(PEOPLE), np.column_stack([W @ GAUGES["rain"], errors.diagonal()])
+    )
+    kriger = field.exact_kriger(0)
+    assert kriger._factor.size < kriger.root.size
+    np.testing.assert_allclose(kriger.root @ kriger.root.T, kriger.block.of_readings(kriger.covariance))
+
+
 def test_draws_have_the_dense_covariance():
     draws = panel_field(GAUGES).simulate(PEOPLE, draws=40_000, random_seed=1)
     np.testing.assert_allclose(np.cov(draws.T), dense_panel_kriging(GAUGES, PEOPLE)[2], atol=0.05)
