@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayes_misalign.data.labels import distinct_rows
@@ -19,6 +20,12 @@ def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return (adder @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
 
 
+def _distinct_entries(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix as values and positions. Symmetry halves the values, and a grid leaves very few."""
+    index, values = pd.factorize(matrix.ravel())
+    return values, index.reshape(matrix.shape)
+
+
 class SharedDistances:
     """Distances within each of several sets of points. Where the sets overlap, each pair is kept once."""
 
@@ -28,13 +35,15 @@ class SharedDistances:
         first, position = distinct_rows(every := np.vstack(sets))
         self.shared = 2 * len(first) ** 2 < sum(len(points) ** 2 for points in sets)
         self.positions = np.split(position, np.cumsum([len(points) for points in sets])[:-1])
-        self.matrices = [measure(points, points) for points in ([every[first]] if self.shared else sets)]
+        matrices = (measure(points, points) for points in ([every[first]] if self.shared else sets))
+        self._distinct = list(map(_distinct_entries, matrices))
 
     def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
-        """Yield a function of the distances for each set, as a matrix of its own."""
+        """Yield an elementwise function of the distances for each set, as a matrix of its own."""
+        matrices = (function(values).take(index) for values, index in self._distinct)
         if not self.shared:
-            return map(function, self.matrices)
-        whole = function(self.matrices[0])
+            return matrices
+        whole = next(matrices)
         return (whole.take(at, axis=0).take(at, axis=1) for at in self.positions)
 
 
