@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayes_misalign.core.errors import IdentificationError, Log, MisalignWarning
 from bayes_misalign.core.options import checked_keywords
+from bayes_misalign.field.blocks import sampled_periods
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.field.stations import sampled_periods
 
 
 def leave_one_out_checks(field: Field) -> dict[str, float]:

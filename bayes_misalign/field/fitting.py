@@ -21,6 +21,7 @@ from bayes_misalign.data.grids.files import GridLike
 from bayes_misalign.data.grids.grid import open_grids
 from bayes_misalign.data.joining import add_station_places
 from bayes_misalign.data.tables import Columns, Keys, Table, TableLike
+from bayes_misalign.field.blocks import MANY_PERIODS, Block, spread_sample
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
 from bayes_misalign.field.kriging import ExactKriger
 from bayes_misalign.field.lasting_choice import fit_lasting, wants_lasting
@@ -35,7 +36,7 @@ from bayes_misalign.field.likelihood import (
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.reading_checks import check_readings
 from bayes_misalign.field.shared_trend import first_guess, without_shared
-from bayes_misalign.field.stations import MANY_PERIODS, Block, Stations, spread_sample
+from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.trend_columns import Sharing
 from bayes_misalign.field.variogram import Bins, fit_to_bins
 from bayes_misalign.field.vecchia import (

@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
+from bayes_misalign.field.blocks import MANY_PERIODS
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
 from bayes_misalign.field.lasting import Lasting, no_trend
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.field.stations import MANY_PERIODS, Stations
+from bayes_misalign.field.stations import Stations
 
 _STEP = 1e-3
 

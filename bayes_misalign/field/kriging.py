@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.stations import Block
 
 _CHUNK_ENTRIES, _CACHED_ENTRIES = 2_000_000, 200_000
 _PANEL = 32

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_misalign.core.errors import FitError
+from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.kriging import ExactKriger, Kriger
 from bayes_misalign.field.lasting_fit import add_by_gauge, effect_spread
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.field.stations import Block
 from bayes_misalign.field.vecchia import VECCHIA_FROM, VecchiaKriger
 
 _MOST_ENTRIES, _MOST_PERIODS = 5e7, 400

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_misalign.field.blocks import Block, flaw_of
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, cholesky, solve_lower
 from bayes_misalign.field.network import Network
-from bayes_misalign.field.stations import Block, flaw_of
 
 PREFIX = "lasting_"
 Pair = tuple[Covariance, Covariance]

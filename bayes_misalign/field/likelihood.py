@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_misalign.core.errors import FitError, Log
+from bayes_misalign.field.blocks import Block, typical_spacing
 from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger
-from bayes_misalign.field.stations import Block, typical_spacing
 
 # A nugget of zero is on the boundary, so the 5% point is that of chi-square(1) at 10%.
 NUGGET_CRITICAL_VALUE = 2.7055

@@ -28,12 +28,13 @@ from bayes_misalign.data.grids.grid import Grid, open_grids
 from bayes_misalign.data.labels import label_of
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.tables import Columns, Table, TableLike
+from bayes_misalign.field.blocks import typical_spacing
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.predictor import Predictor
 from bayes_misalign.field.products import Points, Product, add_at_sites, like_fitted
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.field.stations import Stations, typical_spacing
+from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.storage import write_field
 from bayes_misalign.field.variogram import Bins, empirical_variogram, lag_vectors, semivariance
 

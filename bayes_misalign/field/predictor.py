@@ -10,6 +10,7 @@ import numpy as np
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.field.blocks import MANY_PERIODS
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.gradients import mean_gradients
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
@@ -18,7 +19,7 @@ from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
-from bayes_misalign.field.stations import MANY_PERIODS, Stations
+from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.vecchia import VecchiaKriger
 
 T = TypeVar("T")

@@ -7,10 +7,11 @@ import numpy as np
 
 from bayes_misalign.core.errors import IdentificationError, first_few
 from bayes_misalign.data.projection import independent_columns
+from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.kriging import Kriger
 from bayes_misalign.field.lasting import Lasting
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.field.stations import Block, Stations
+from bayes_misalign.field.stations import Stations
 
 
 def without_shared(stations: Stations, coefficients: np.ndarray) -> list[Block]:

@@ -3,14 +3,9 @@
 import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
 from bayes_misalign.core.limits import check_size
@@ -27,9 +22,8 @@ from bayes_misalign.data.formula import factors_of, parse_formula
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.periods import Calendar
-from bayes_misalign.data.projection import independent_columns
 from bayes_misalign.data.tables import Columns, Table, column_names
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.blocks import Block, flaw_of
 from bayes_misalign.field.network import Network
 from bayes_misalign.field.products import Points, Product, add_at_gauges
 from bayes_misalign.field.sites import Sites
@@ -40,70 +34,8 @@ SINGLE_PERIOD, SHARE = "all", "share"
 # A reading with more of its days filled leans on its neighbours, and cannot check them.
 _WELL_READ = 0.95
 _FEWEST_STATIONS = 6
-# Beyond this, what a few numbers sum up is taken from a sample of the periods.
-MANY_PERIODS = 400
 # Where this many gauges or more all read the same, as on a dry day, the field is that value.
 _FEWEST_ALIKE = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """One period's points (M, d), readings (M,), trend design (M, p), rows in the table, and gauges."""
-
-    label: str
-    points: np.ndarray
-    values: np.ndarray
-    trend: np.ndarray
-    rows: slice
-    gauge: np.ndarray
-    network: Network | None = None
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    @cached_property
-    def distances(self) -> np.ndarray | None:
-        """Pairwise distances, kept only where they are small enough to be worth keeping."""
-        return cdist(self.points, self.points) if len(self) <= 2_500 else None
-
-    def of_readings(self, covariance: Covariance) -> np.ndarray:
-        """K, the readings' covariance."""
-        if self.network is None:
-            return covariance.of_readings(self.points, self.distances)
-        matrix = self.network.among(covariance, self.gauge)
-        matrix.flat[:: len(self) + 1] += covariance.noise
-        return matrix
-
-    def derivative(self, covariance: Covariance, name: str) -> np.ndarray:
-        """The derivative of K in one working parameter."""
-        if name == "sill":
-            return self.of_readings(replace(covariance, nugget=0.0))
-        if self.network is None or name == "nugget":
-            return covariance.derivative(name, self.points, None if self.network else self.distances)
-        return self.network.among(covariance, self.gauge, name)
-
-    def towards(self, covariance: Covariance, points: np.ndarray) -> np.ndarray:
-        """The field's covariance between other points and the stations, (points, stations)."""
-        if self.network is None:
-            return covariance.between(points, self.points)
-        return self.network.towards(covariance, self.gauge, points).T
-
-    @cached_property
-    def trend_basis(self) -> np.ndarray:
-        """An orthonormal basis of the trend."""
-        return np.linalg.qr(self.trend)[0]
-
-    def detrend(self, values: np.ndarray) -> np.ndarray:
-        """Remove the trend by ordinary least squares."""
-        return values - self.trend_basis @ (self.trend_basis.T @ values)
-
-    @cached_property
-    def tree(self) -> KDTree:
-        """A search tree over the stations."""
-        return KDTree(self.points)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 class Stations:
@@ -395,23 +327,6 @@ def _add_share(table: Table) -> None:
             table.frame[SHARE] = share.to_numpy()
 
 
-def _is_collinear(trend: np.ndarray) -> bool:
-    centred = np.column_stack([trend[:, :1], trend[:, 1:] - trend[:, 1:].mean(axis=0)])
-    return len(independent_columns(centred, 1e-4 * np.linalg.norm(trend, axis=0))[0]) < trend.shape[1]
-
-
-def flaw_of(block: Block) -> str | None:
-    """Why a period cannot be used, if it cannot."""
-    width = block.trend.shape[1]
-    if len(np.unique(block.gauge)) < width + 2:
-        return "too few stations"
-    if width > 1 and _is_collinear(block.trend):
-        return "collinear trend terms"
-    if np.linalg.norm(block.detrend(block.values)) <= 1e-11 * np.linalg.norm(block.values):
-        return "no variation"
-    return None
-
-
 def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:
     """The columns in use; periods that are plain whole numbers come back as such."""
     labels = {
@@ -423,25 +338,3 @@ def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:
         whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels[name].cat.categories)
         labels[name] = labels[name].astype(str).astype("int64" if whole else str)
     return pd.concat([table.frame, pd.DataFrame(labels, table.frame.index)], axis=1).reset_index(drop=True)
-
-
-def spread_sample(count: int, most: int) -> np.ndarray:
-    """At most so many of `count` positions. Golden-ratio steps fall in with no week or season."""
-    if count <= most:
-        return np.arange(count)
-    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
-
-
-def sampled_periods(sites: Sites) -> list[tuple[int, slice]]:
-    """`sites.by_period()` or, of very many, a spread sample."""
-    periods = list(sites.by_period())
-    return [periods[at] for at in spread_sample(len(periods), MANY_PERIODS)]
-
-
-def typical_spacing(blocks: Sequence[Block]) -> float:
-    """The median distance from a station to the nearest other place."""
-    gaps = []
-    for block in (blocks[t] for t in spread_sample(len(blocks), MANY_PERIODS)):
-        places = block.points[np.unique(block.gauge, return_index=True)[1]]
-        gaps.append(KDTree(places).query(places, k=2)[0][:, 1])
-    return float(np.median(np.concatenate(gaps)))

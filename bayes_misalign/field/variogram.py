@@ -10,10 +10,10 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.errors import FitError, InputError
+from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, chunks
 from bayes_misalign.field.likelihood import Likelihood, hessian, invert_information, trace_products
-from bayes_misalign.field.stations import Block
 
 Objective = Callable[[Covariance, np.ndarray], float]
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
+from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.kriging import Kriger, chunks
-from bayes_misalign.field.stations import Block
 
 VECCHIA_FROM = 4_000
 LIKELIHOOD_NEIGHBOURS = 25

@@ -13,8 +13,8 @@ import numpy as np
 from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect, Projection
+from bayes_misalign.field.blocks import sampled_periods
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.field.stations import sampled_periods
 from bayes_misalign.study.covariates import Absorbed, Covariate
 from bayes_misalign.study.features import Feature
 from bayes_misalign.study.gauges import Gauges
