@@ -42,13 +42,22 @@ def _ranks(column: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, int]:
     return rank[shifted], int(rank[-1]) + 1
 
 
+def _is_determined(column: np.ndarray, index: np.ndarray, count: int) -> bool:
+    """Whether rows that share an index share their value, as a latitude mostly does with a longitude."""
+    by_index = np.empty(count, dtype=column.dtype)
+    by_index[index] = column
+    return bool((by_index[index] == column).all())
+
+
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row number for each distinct row, in sorted order, and each row's position among them."""
     index, count = np.zeros(len(keys), dtype=np.int64), 1
     for column in map(np.ascontiguousarray, keys.T if len(keys) else ()):
-        if (low := column.min()) != (high := column.max()):
-            codes, size = _ranks(column, low, high)
-            index, count = (codes, size) if count == 1 else _ranks(index * size + codes, 0, count * size - 1)
+        low, high = column.min(), column.max()
+        if low == high or (count > 1 and _is_determined(column, index, count)):
+            continue
+        codes, size = _ranks(column, low, high)
+        index, count = (codes, size) if count == 1 else _ranks(index * size + codes, 0, count * size - 1)
     first = np.empty(index.max(initial=-1) + 1, dtype=np.int64)
     first[index[::-1]] = np.arange(len(keys))[::-1]
     return first, index
