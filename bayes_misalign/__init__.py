@@ -6,7 +6,7 @@ Start with `fit_field`, join outcomes in a `Study`, and pass that to any estimat
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that importing is instant and PyMC loads only when it is needed.
 _MODULES = {
