@@ -42,8 +42,8 @@ def _ranks(column: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, int]:
     return rank[shifted], int(rank[-1]) + 1
 
 
-def _is_determined(column: np.ndarray, index: np.ndarray, count: int) -> bool:
-    """Whether rows that share an index share their value, as a latitude mostly does with a longitude."""
+def is_determined(column: np.ndarray, index: np.ndarray, count: int) -> bool:
+    """Whether rows that share an index, one of `count`, share their value in `column`."""
     by_index = np.empty(count, dtype=column.dtype)
     by_index[index] = column
     return bool((by_index[index] == column).all())
@@ -54,7 +54,8 @@ def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     index, count = np.zeros(len(keys), dtype=np.int64), 1
     for column in map(np.ascontiguousarray, keys.T if len(keys) else ()):
         low, high = column.min(), column.max()
-        if low == high or (count > 1 and _is_determined(column, index, count)):
+        # A key that the earlier ones determine, as longitude mostly does latitude, splits no rows.
+        if low == high or (count > 1 and is_determined(column, index, count)):
             continue
         codes, size = _ranks(column, low, high)
         index, count = (codes, size) if count == 1 else _ranks(index * size + codes, 0, count * size - 1)

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from bayes_misalign.core.errors import FitError, InputError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_positive
+from bayes_misalign.data.labels import is_determined
 from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
@@ -88,13 +89,11 @@ def _clustered(influence: np.ndarray, groupings: Sequence[Effect]) -> np.ndarray
 
 def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
     """Effects inside clusters cost no degrees of freedom beyond one intercept, as in fixest."""
-
-    def inside(effect: Effect, groups: Effect) -> bool:
-        cluster = np.zeros(len(effect.labels), dtype=int)
-        cluster[effect.codes] = groups.codes
-        return bool((cluster[effect.codes] == groups.codes).all())
-
-    nested = [effect for effect in model.effects if any(inside(effect, groups) for groups in groupings)]
+    nested = [
+        effect
+        for effect in model.effects
+        if any(is_determined(groups.codes, effect.codes, len(effect.labels)) for groups in groupings)
+    ]
     return Projection(nested, model.controls[:, :0], model.root_weights).rank - 1 if nested else 0
 
 
