@@ -6,7 +6,7 @@ Start with `fit_field`, join outcomes in a `Study`, and pass that to any estimat
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 # Names load on first use, so that importing is instant and PyMC loads only when it is needed.
 _MODULES = {
@@ -74,6 +74,7 @@ _MODULES = {
     ],
     "reporting.interval_plots": ["plot_forest", "plot_densities", "plot_response"],
     "reporting.panel_plots": ["plot_lasting", "plot_availability"],
+    "reporting.period_plots": ["plot_periods"],
     "reporting.product_plots": ["plot_product"],
     "reporting.regression_plots": ["plot_partial"],
     "reporting.report": ["write_report"],
@@ -81,6 +82,7 @@ _MODULES = {
     "experiments.demo": ["demo_data"],
     "experiments.tutorial": ["demo_files"],
     "estimate.storage": ["load"],
+    "experiments.halves": ["split_halves"],
     "experiments.validation": ["validate"],
     "reporting.paper_table": ["paper_table"],
 }
@@ -131,6 +133,7 @@ if TYPE_CHECKING:
     from bayes_misalign.estimate.result import Estimate as Estimate
     from bayes_misalign.estimate.storage import load as load
     from bayes_misalign.experiments.demo import demo_data as demo_data
+    from bayes_misalign.experiments.halves import split_halves as split_halves
     from bayes_misalign.experiments.tutorial import demo_files as demo_files
     from bayes_misalign.experiments.validation import validate as validate
     from bayes_misalign.field.checks import rank_covariances as rank_covariances
@@ -171,6 +174,7 @@ if TYPE_CHECKING:
         plot_lasting as plot_lasting,
     )
     from bayes_misalign.reporting.paper_table import paper_table as paper_table
+    from bayes_misalign.reporting.period_plots import plot_periods as plot_periods
     from bayes_misalign.reporting.product_plots import plot_product as plot_product
     from bayes_misalign.reporting.regression_plots import plot_partial as plot_partial
     from bayes_misalign.reporting.report import write_report as write_report

@@ -20,6 +20,7 @@ ORDER = [
     "study",
     "estimate",
     "two_step",
+    "efficient",
     "moments",
     "bayesian",
 ]

@@ -4,7 +4,7 @@ import re
 import sys
 import tempfile
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,19 @@ class Analysis:
             else:
                 self._write(f"{name}.nc", self.results[name].save)
                 self._write("estimates.csv", lambda path: bm.to_csv(self.table(), path))
+
+    def check(self, name: str, run: Callable[[], Any]) -> Any:
+        """Run a check of the results, and save its table. Its failure does not cost them their report."""
+        if not self.results:
+            return None
+        try:
+            table = run()
+        except MisalignError as error:
+            self.failures[name] = error
+            say(f"error: {name}: {error}")
+            return None
+        self._write(f"{name}.csv", lambda path: bm.to_csv(table, path))
+        return table
 
     def _write(self, name: str, write: Any) -> None:
         if self.out is not None:

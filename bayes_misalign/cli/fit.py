@@ -1,5 +1,6 @@
 """`bayes-misalign fit`."""
 
+from functools import partial
 from types import SimpleNamespace
 from typing import Annotated
 
@@ -10,7 +11,7 @@ from bayes_misalign.cli.analysis import METHODS, Analysis, check_folder, outcome
 from bayes_misalign.cli.flags import with_shared_flags
 from bayes_misalign.cli.inputs import gather_studies
 from bayes_misalign.cli.plan import make_plan
-from bayes_misalign.cli.validate import run_validation
+from bayes_misalign.cli.validate import run_halves, run_validation
 from bayes_misalign.cli.wording import in_flags
 
 
@@ -26,7 +27,7 @@ def fit(
     conley_cutoff: Annotated[float | None, Option(help="Distance for --se conley.")] = None,
     neighbors: Annotated[int | None, Option(help="Stations averaged by nearest and idw.")] = None,
     errors: Annotated[str | None, Option(help="Error model: independent, cluster or spatial.")] = None,
-    moments: Annotated[str | None, Option(help="auto, kriging, lags or conditional.")] = None,
+    moments: Annotated[str | None, Option(help="auto, kriging, lags, conditional or efficient.")] = None,
     moment_form: Annotated[str | None, Option(help="covariance or variogram.")] = None,
     moment_weights: Annotated[str | None, Option(help="efficient, diagonal, identity or blocks.")] = None,
     moment_covariance: Annotated[str | None, Option(help="auto, exact, simulated or limit.")] = None,
@@ -55,6 +56,12 @@ def fit(
     ] = False,
     validate: Annotated[
         int | None, Option(min=2, metavar="RUNS", help="Also validate on the gauges, with this many runs.")
+    ] = None,
+    halves: Annotated[
+        int | None,
+        Option(
+            min=2, metavar="[SPLITS]", help="Also fit random halves of the periods; 100 splits by default."
+        ),
     ] = None,
     method: Annotated[list[str] | None, Option(help=f"One of {', '.join(METHODS)}; may be repeated.")] = None,
 ) -> None:
@@ -89,6 +96,9 @@ def fit(
             )
             raise typer.Exit(130) from None
         analysis.show()
-        analysis.finish(validation=run_validation(study, flags, folder, validate) if validate else None)
+        analysis.finish(
+            halves=analysis.check("halves", partial(run_halves, analysis, plan, flags)) if halves else None,
+            validation=run_validation(study, flags, folder, validate) if validate else None,
+        )
         statuses.append(analysis.status)
     raise typer.Exit(statuses[0] if len(set(statuses)) == 1 else 1)

@@ -41,6 +41,15 @@ def _root(
     """
 
 
+def _with_splits(arguments: Sequence[str]) -> list[str]:
+    """Typer has no flags whose value may be left out, so a bare --halves is given its default here."""
+    following = [*arguments[1:], ""]
+    return [
+        "--halves=100" if word == "--halves" and not after.lstrip("-").isdecimal() else word
+        for word, after in zip(arguments, following, strict=False)
+    ]
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
     shown: set[str] = set()
@@ -61,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", MisalignWarning)
         warnings.showwarning = show
         try:
-            app(arguments, prog_name="bayes-misalign")
+            app(_with_splits(sys.argv[1:] if arguments is None else arguments), prog_name="bayes-misalign")
         except (MisalignError, MemoryError, OSError) as error:
             print(f"error: {str(error) or 'Out of memory.'}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

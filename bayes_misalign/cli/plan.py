@@ -9,7 +9,9 @@ from bayes_misalign.core.errors import InputError
 
 _WITH_SE = ("nearest", "idw", "iv", "product", "krige")
 _ON_MOMENTS = ("min-distance", "abc", "quasi-posterior")
-_WITH_CHAINS = ("abc", "quasi-posterior", "posterior")
+_WITH_CHAINS = ("abc", "efficient", "quasi-posterior", "posterior")
+# With fewer periods, a place's variance is little more than its prior.
+_EFFICIENT_FROM = 10
 # Each flag's keyword in the library, and the methods that take it.
 _ROUTES = {
     "se": ("se", _WITH_SE),
@@ -25,7 +27,7 @@ _ROUTES = {
     "lag_bins": ("bins", _ON_MOMENTS),
     "lag_cutoff": ("cutoff", _ON_MOMENTS),
     "cross_cutoff": ("cross_cutoff", _ON_MOMENTS),
-    "calibrate": ("calibrate", ("krige", "gls", "bootstrap", *_ON_MOMENTS)),
+    "calibrate": ("calibrate", ("krige", "gls", "bootstrap", "efficient", *_ON_MOMENTS)),
     "resample": ("resample", ("bootstrap",)),
     "adjust": ("adjust", ("posterior",)),
     "cut": ("cut", ("posterior",)),
@@ -92,6 +94,9 @@ def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
     if study is None:
         return usual
     names = [name for name in usual if not METHODS[name].refusal(study, flags.family or "gaussian")]
+    periods = len(study.rows.timeline.clocks[0].ticks(study.rows.period)[0])
+    if "abc" in names and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
+        names.insert(names.index("abc") + 1, "efficient")
     # The bootstrap resamples one column of clusters.
     return [name for name in names if name != "bootstrap" or len(flags.cluster or ()) < 2] or ["posterior"]
 
@@ -142,7 +147,7 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
                 METHODS[name].check(study, flags.family)
             own["family"] = flags.family
         own |= {"random_seed": flags.seed} if name in ("bootstrap", *_WITH_CHAINS) else {}
-        own |= {"level": flags.level} if name == "abc" else {}
+        own |= {"level": flags.level} if name in ("abc", "efficient") else {}
     if flags.cluster and not any("cluster" in own for own in options.values()):
         raise InputError("--cluster needs --se cluster, --errors cluster, or the bootstrap.")
     if not flags.cluster and "cluster" in (flags.se, flags.errors):

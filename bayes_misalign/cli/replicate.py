@@ -11,7 +11,7 @@ from bayes_misalign.cli.analysis import check_folder, say
 
 
 def replicate(
-    experiment: Annotated[str, Argument(help="panels, coverage, rivers, lattice or survey.")],
+    experiment: Annotated[str, Argument(help="halves, panels, coverage, rivers, lattice or survey.")],
     runs: Annotated[int | None, Option(min=1, help="Runs of each design.")] = None,
     sampler_runs: Annotated[int | None, Option(min=0, help="Runs of ABC and the posterior.")] = None,
     data: Annotated[

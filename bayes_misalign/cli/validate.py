@@ -1,5 +1,6 @@
 """`bayes-misalign validate`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import check_folder, outcome_folders, say
+from bayes_misalign.cli.analysis import Analysis, check_folder, outcome_folders, say
 from bayes_misalign.cli.flags import with_shared_flags
 from bayes_misalign.cli.inputs import gather_studies
 from bayes_misalign.cli.plan import parse_product
@@ -25,6 +26,24 @@ def run_validation(
     print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)
     if out is not None:
         bm.to_csv(table, out / "validation.csv")
+    return table
+
+
+def run_halves(
+    analysis: Analysis, plan: Mapping[str, tuple[str, dict[str, Any]]], flags: SimpleNamespace
+) -> Any:
+    """Test the methods that were named, or else the two that differ by default, and print the table."""
+    own = ("random_seed", "cores", "scheduler", "level")
+    methods = {
+        name: {key: value for key, value in plan[name][1].items() if key not in own}
+        for name in analysis.results
+        if flags.method or name in ("krige", "efficient")
+    }
+    options = {"family": flags.family or "gaussian", "cores": flags.jobs or 1, "scheduler": flags.scheduler}
+    options |= {"splits": flags.halves, "level": flags.level, "random_seed": flags.seed}
+    table = bm.split_halves(analysis.study, methods=methods, **options)
+    print(f"\n{analysis.study.formula}: random halves of the periods, {100 * flags.level:g}% intervals\n")
+    print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)
     return table
 
 

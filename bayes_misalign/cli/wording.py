@@ -13,11 +13,13 @@ _PHRASES = {
     " (rank_covariances)": " (--covariance)",
     "See plot_cross_covariance": "See the report's cross-covariance plot",
     "see rank_covariances and first_stage_sensitivity": "try another --covariance or --field-method",
+    "See plot_periods": "See the report's plot of the periods",
+    "see plot_periods": "see the report's plot of the periods",
     "Raise draws and tune": "Raise --draws",
     "Raise draws": "Raise --draws",
     "use aggregate": "use the command aggregate",
 }
-_FUNCTIONS = {method.name: f"--method {name}" for name, method in METHODS.items()}
+_FUNCTIONS = {method.name: f"--method {name}" for name, method in METHODS.items() if not method.fixed}
 
 
 def in_flags(text: str) -> str:

@@ -96,6 +96,7 @@ class Projection:
 
     def __init__(self, effects: Sequence[Effect], controls: np.ndarray, root_weights: np.ndarray) -> None:
         self.effect_rank = 0
+        self._root_weights = root_weights
         self._largest: sparse.csr_array | None = None
         self._others: sparse.csr_array | None = None
         if effects:
@@ -144,6 +145,14 @@ class Projection:
         """Remove the fixed effects and the controls."""
         values = self.absorb(values)
         return values - self._controls @ (self._controls.T @ values)
+
+    def of_unweighted(self, values: np.ndarray) -> np.ndarray:
+        """Scale rows by their root weights, then remove the fixed effects and the controls."""
+        return self((values.T * self._root_weights).T)
+
+    def adjoint(self, projected: np.ndarray) -> np.ndarray:
+        """The weights on raw columns that give their products with `projected`, once projected too."""
+        return projected
 
     @cached_property
     def basis(self) -> np.ndarray:

@@ -16,11 +16,12 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayes_misalign.core import arviz_compat
-from bayes_misalign.core.errors import InputError, Log, warn
+from bayes_misalign.core.errors import InputError, Log, first_few, warn
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import to_plain, write_file
 from bayes_misalign.core.options import check_level, checked_keywords, suggestion
 from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws
+from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.response import describe_terms, response_weights, spans
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.study.study import Study
@@ -71,6 +72,8 @@ class Estimate:
     _table: pd.DataFrame
     _groups: dict[str, Any]
     _covariance: np.ndarray | None
+    # A default, for results that were pickled without it.
+    _periods: PeriodSlopes | None = None
 
     def __init__(
         self,
@@ -78,12 +81,14 @@ class Estimate:
         table: pd.DataFrame,
         groups: Mapping[str, Any],
         covariance: np.ndarray | None = None,
+        periods: PeriodSlopes | None = None,
     ) -> None:
         plain = to_plain(details)
         self.__dict__.update(
             {key: plain[key] for key in ("method", "label", "kind", "assumption", "outcome")}
         )
         self.__dict__.update(_details=plain, _table=table, _groups=dict(groups), _covariance=covariance)
+        self.__dict__.update(_periods=periods)
 
     @classmethod
     def from_study(
@@ -100,6 +105,7 @@ class Estimate:
         settings: Mapping[str, Any] | None = None,
         groups: Mapping[str, Any] | None = None,
         covariance: np.ndarray | None = None,
+        periods: PeriodSlopes | None = None,
     ) -> "Estimate":
         """Assemble a result, adding what the study and its fields have to say."""
         if not groups and (loose := np.isinf(inverted_interval(table, 0.95)[0])).any():
@@ -129,6 +135,7 @@ class Estimate:
             table,
             groups or {},
             covariance,
+            periods,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -271,6 +278,40 @@ class Estimate:
             raise InputError(f"There is no slope {term!r}. {suggestion(term, self.terms)}")
         return self.terms.index(term) if term in self.terms else squeezed.index(key)
 
+    def term_named(self, term: str) -> str:
+        """A slope's name as `terms` spells it. Spaces in `term` do not matter."""
+        return self.terms[self._position(term)]
+
+    @property
+    def has_periods(self) -> bool:
+        """Whether `by_period` has several periods to show."""
+        return self._periods is not None and len(self._periods.labels) > 1
+
+    @checked_keywords
+    def by_period(self, term: str | None = None) -> pd.DataFrame:
+        """Show what each period makes of a slope.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed if there are several slopes.
+
+        Returns
+        -------
+        DataFrame
+            A row a period: its own ``slope``, with the other terms at their common slopes; its ``weight``,
+            by which those slopes average to the estimate; and the estimate ``without`` it, to first order.
+            For a sampler they are the data's alone, without any prior.
+        """
+        if self._periods is None:
+            raise InputError(
+                f"This result of {self.label} has no slopes by period. They come, after release 0.3.0, with "
+                "krige_and_regress and the methods that build on its field errors."
+            )
+        if term is None and len(self.terms) > 1:
+            raise InputError(f"Name one of the slopes: {first_few(self.terms, 12)}.")
+        return self._periods.table(0 if term is None else self._position(term))
+
     @checked_keywords
     def joint_test(self, terms: Sequence[str] | Mapping[str, float] | None = None) -> pd.DataFrame:
         """Test several slopes at once.
@@ -392,7 +433,8 @@ class Estimate:
         if self._covariance is not None:
             columns["covariance"] = (("slope_row", "slope_column"), self._covariance)
         table = xr.Dataset(columns, {"term": np.array(self._table.index, dtype=str)})
-        return write_file(path, "estimate", self._details, {"coefficients": table, **self._groups})
+        periods = {} if self._periods is None else {"periods": self._periods.to_dataset()}
+        return write_file(path, "estimate", self._details, {"coefficients": table, **periods, **self._groups})
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         level = self._details["settings"].get("calibrated_level") or 0.95

@@ -8,6 +8,7 @@ from bayes_misalign.core.errors import InputError, StorageError
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import read_file
 from bayes_misalign.estimate.intervals import COLUMNS, coefficient_table
+from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.storage import read_field
@@ -35,7 +36,8 @@ def _read_estimate(metadata: dict[str, Any], groups: dict[str, Any]) -> Estimate
         "posterior" in groups and groups["posterior"]["beta"].shape[2:] != (slopes,)
     ):
         raise ValueError("its slopes, draws and covariance differ in number")
-    return Estimate(metadata, table, groups, covariance)
+    periods = PeriodSlopes.from_dataset(groups.pop("periods"), slopes) if "periods" in groups else None
+    return Estimate(metadata, table, groups, covariance, periods)
 
 
 def load(path: PathLike) -> Estimate | Field:

@@ -14,12 +14,15 @@ from bayes_misalign.bayesian.quasi.sampling import PAPER_XI
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.experiments import designs
 from bayes_misalign.experiments.daily import NETWORKS, DailyGauges
+from bayes_misalign.experiments.daily_counts import SummerCounts
 from bayes_misalign.experiments.demo import colorado_sample
+from bayes_misalign.experiments.halves import Splits
 from bayes_misalign.experiments.methods import Method, method
 from bayes_misalign.experiments.panels import HEAT, HEAT_BEFORE, WITH_PRODUCT, HiddenGauges, Placebo
 from bayes_misalign.experiments.pooling import partly_pooled
 from bayes_misalign.experiments.real_data import Rivers, read_wheat_placebo
-from bayes_misalign.experiments.runner import Design
+from bayes_misalign.experiments.real_outcomes import REAL_OUTCOMES
+from bayes_misalign.experiments.runner import Design, Sample
 from bayes_misalign.field.covariance import Covariance
 
 # Runs of the other methods, and of the samplers.
@@ -29,6 +32,7 @@ DEFAULT_RUNS = {
     "survey": (1, 1),
     "coverage": (1000, 300),
     "panels": (200, 100),
+    "halves": (100, 100),
 }
 PAPER_ROWS = (
     "1-NN, naive",
@@ -61,6 +65,7 @@ PUBLISHED = {
 
 NAIVE = method("Krige, naive", "krige", se="naive")
 DEFAULTS = [method("Krige, field", "krige"), method("Min. distance", "min-distance"), method("ABC", "abc")]
+EFFICIENT = method("Efficient min. distance", "min-distance", moments="efficient")
 GLS, POSTERIOR = method("Krige-GLS", "gls"), method("Posterior", "posterior")
 
 
@@ -105,6 +110,13 @@ def _panels(folder: Path) -> list[Design]:
     # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
         (name, "", plain + [brief] * (name == edd), {}) for name in dense
+    ]
+    rows += [(name, "slopes vary", [krige], {"slopes_vary": True}) for name in dense]
+    rows += [
+        (name, "slopes vary, 10 periods", [krige], {"slopes_vary": True, "periods": 10}) for name in dense
+    ]
+    rows += [
+        (name, "real errors", [krige, EFFICIENT], {"real_errors": True}) for name in (temperature, edd, rain)
     ]
     rows += [
         (name, "period effects", [krige], {"effects": "period"}) for name in (yearly, temperature, ozone)
@@ -184,26 +196,51 @@ def _panels(folder: Path) -> list[Design]:
         )
         for kind, (network, terms) in daily.items()
     ]
+    with_splines = [
+        method(item.name, "krige", family="poisson", se=se)
+        for item, se in ((NAIVE, "naive"), (krige, "field"))
+    ]
+    found.append(
+        Design("Corn belt, summer counts", SummerCounts(folder, "Corn belt, daily heat"), with_splines, True)
+    )
     placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
     return found + [
         Design(name, _Lazily(make, folder), [NAIVE, krige, *others], True) for name, make in placebos.items()
     ]
 
 
-@dataclasses.dataclass(frozen=True)
+def _halves(folder: Path) -> list[Design]:
+    samplers = [method("Bootstrap", "bootstrap"), DEFAULTS[2], method("Efficient ABC", "efficient")]
+    one_slope = method("Krige, one slope", "krige", form="periods")
+    return [
+        Design(
+            name,
+            _Lazily(_splits_of, folder, name),
+            [one_slope, DEFAULTS[0], EFFICIENT, *samplers * (name == "Corn")],
+            True,
+        )
+        for name in REAL_OUTCOMES
+    ]
+
+
+def _splits_of(folder: Path, name: str) -> Splits:
+    return Splits(REAL_OUTCOMES[name](folder))
+
+
 class _Lazily:
     """A design that reads its files, once in each process, only when it is run."""
 
-    make: Callable[[Path], Callable[[np.random.Generator], designs.Sample]]
-    folder: Path
+    def __init__(self, make: Callable[..., Callable[[np.random.Generator], Sample]], *arguments: Any) -> None:
+        self.make = make
+        self.arguments = arguments
 
-    def __call__(self, rng: np.random.Generator) -> designs.Sample:
-        return _made(self.make, self.folder)(rng)
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        return _made(self.make, *self.arguments)(rng)
 
 
 @functools.cache
-def _made(make: Callable[[Path], Any], folder: Path) -> Any:
-    return make(folder)
+def _made(make: Callable[..., Any], *arguments: Any) -> Any:
+    return make(*arguments)
 
 
 def _planar(layout: str, rng: np.random.Generator, **options: Any) -> designs.Sample:
@@ -260,10 +297,10 @@ def experiment(name: str, data: Path | None) -> list[Design]:
     """Build an experiment's designs; `data` is where its real data are."""
     if name == "coverage":
         return _coverage(data)
-    if name == "panels":
+    if name in ("panels", "halves"):
         if data is None or not data.is_dir():
             raise InputError("Give --data, the folder that holds the panels' folders.")
-        return _panels(data.resolve())
+        return (_panels if name == "panels" else _halves)(data.resolve())
     if name == "rivers":
         if data is None:
             raise InputError("Give --data, the path of Rivers.csv from the R package SpReg (inst/extdata).")

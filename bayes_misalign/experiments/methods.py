@@ -1,8 +1,9 @@
 """The estimators by their names on the command line, and what each can take."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import bayes_misalign as bm
@@ -11,16 +12,20 @@ from bayes_misalign.core.errors import InputError
 
 @dataclass(frozen=True)
 class Estimator:
-    """A public function by name; whether it needs one field as it is, at points; and its families."""
+    """A public function by name; whether it needs one field as it is, at points; and its families.
+
+    `fixed` holds the options that make the function this method.
+    """
 
     name: str
     plain_only: bool = False
     families: tuple[str, ...] = ("gaussian",)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def function(self) -> Callable[..., Any]:
         """The function, imported on first use."""
-        return getattr(bm, self.name)
+        return partial(getattr(bm, self.name), **self.fixed)
 
     def takes(self, option: str) -> bool:
         """Whether the function names this option."""
@@ -52,8 +57,15 @@ METHODS = {
     "bootstrap": Estimator("two_step_bootstrap", families=_LINKS),
     "min-distance": Estimator("minimum_distance", families=_LINKS),
     "abc": Estimator("sample_abc", families=_LINKS),
+    "efficient": Estimator("sample_abc", families=_LINKS, fixed={"moments": "efficient"}),
     "quasi-posterior": Estimator("sample_quasi_posterior", families=_LINKS),
     "posterior": Estimator("sample_posterior", True, (*_LINKS, "negative_binomial", "student_t", "binomial")),
+}
+
+# Variants that the checks of a study also take by name.
+_VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "krige-naive": ("krige", {"se": "naive"}),
+    "krige-uncalibrated": ("krige", {"calibrate": False}),
 }
 
 
@@ -86,9 +98,35 @@ class _Call:
 
 def method(name: str, estimator: str, first_stage: Any = None, level: float = 0.95, **options: Any) -> Method:
     """A row for one of `METHODS`. The two cheap samplers run short chains in NumPy."""
-    short = estimator in ("abc", "quasi-posterior")
+    short = estimator in ("abc", "efficient", "quasi-posterior")
     options = ({"engine": "batch", "draws": 1000, "chains": 2} if short else {}) | options
-    options |= {"level": level} if estimator == "abc" else {}
+    options |= {"level": level} if METHODS[estimator].takes("level") else {}
     return Method(
         name, _Call(METHODS[estimator], options), first_stage, short or estimator == "posterior", short, level
     )
+
+
+def estimator_named(name: str) -> Estimator:
+    """The estimator behind a method or one of its variants."""
+    # The command's help imports this file, and should not wait for NumPy.
+    from bayes_misalign.core.options import check_choice
+
+    check_choice("method", name, [*METHODS, *_VARIANTS])
+    return METHODS[_VARIANTS.get(name, (name,))[0]]
+
+
+def methods_named(
+    names: Sequence[str] | Mapping[str, Mapping[str, Any]], family: str, level: float
+) -> list[Method]:
+    """The rows for a check of a user's study. A dict gives each method's options."""
+    listed = [names] if isinstance(names, str) else names
+    given = names if isinstance(names, Mapping) else {name: {} for name in listed}
+    if not given:
+        raise InputError("Name at least one method.")
+    found = []
+    for name, own in given.items():
+        estimator_named(name)
+        estimator, options = _VARIANTS.get(name, (name, {}))
+        options = options | ({} if family == "gaussian" else {"family": family}) | dict(own)
+        found.append(method(name, estimator, level=level, **options))
+    return found

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from bayes_misalign.core.errors import InputError
 from bayes_misalign.data.coordinates import Frame
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.periods import Calendar
-from bayes_misalign.data.reading import read_table
 from bayes_misalign.experiments.designs import Sample
 from bayes_misalign.experiments.planting import ErrorLaw, hide, outcomes, within
+from bayes_misalign.experiments.real_outcomes import corn_study, read_file
 from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.field.model import Field
+from bayes_misalign.two_step.regression import Regression
 
 ERRORS = ErrorLaw(share=0.75, length=150.0, persistence=0.6)
 NOISE_TO_SIGNAL = 1.5
+SLOPE_SPREAD = 0.7
 HEAT = "maximum(x - 29, 0)"
 HEAT_BEFORE = f"window({HEAT}, 1, 7)"
 OPTIONS = {"lonlat": ("lon", "lat"), "period": "period"}
@@ -88,12 +89,6 @@ WITH_PRODUCT["Valparaiso, daily rain and CHIRPS"] = Panel(
 PANELS |= WITH_PRODUCT
 
 
-def _read(folder: Path, name: str) -> pd.DataFrame:
-    if not (folder / name).is_file():
-        raise InputError(f"The panels experiment needs {name} under --data {folder}.")
-    return read_table(folder / name)
-
-
 def _seasons(days: pd.DataFrame, first: int, last: int) -> pd.DataFrame:
     dates = pd.to_datetime(days["period"])
     inside = days.assign(period=dates.dt.year)[dates.dt.month.between(first, last)]
@@ -105,9 +100,9 @@ def _seasons(days: pd.DataFrame, first: int, last: int) -> pd.DataFrame:
 def read_panel(folder: Path, name: str) -> pd.DataFrame:
     """A panel's raw readings as x, and z, with each one's gauge by number and period by time."""
     panel = PANELS[name]
-    table = _read(folder, panel.file).rename(columns=panel.readings | {panel.period: "period"})
+    table = read_file(folder, panel.file).rename(columns=panel.readings | {panel.period: "period"})
     if panel.places:
-        table = table.merge(_read(folder, panel.places), on="station")
+        table = table.merge(read_file(folder, panel.places), on="station")
     table = table[["lon", "lat", "period", *panel.readings.values()]].dropna()
     # Of two gauges at one place, the first serves.
     table = table.drop_duplicates(["lon", "lat", "period"])
@@ -117,6 +112,24 @@ def read_panel(folder: Path, name: str) -> pd.DataFrame:
     codes, labels = pd.factorize(table["period"].astype(str))
     time = Calendar.of(list(labels)).times[codes]
     return table.assign(gauge=distinct_rows(table[["lon", "lat"]].to_numpy())[1], time=time - time.min())
+
+
+@functools.cache
+def _corn_residuals(folder: Path) -> pd.DataFrame:
+    """The corn study's residuals, of variance one, by year and by the counties that have every year."""
+    study = corn_study(folder)
+    residuals = Regression(study.linear, study.regressors).residuals
+    table = pd.DataFrame(study.raw, columns=["lon", "lat"]).assign(year=study.rows.period, residual=residuals)
+    return table.pivot(index=["lon", "lat"], columns="year", values="residual").dropna() / residuals.std()
+
+
+def _corn_errors(folder: Path, rows: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    residuals = _corn_residuals(folder)
+    counties = residuals.index.to_frame().to_numpy()
+    frame = Frame.around(counties, True)
+    nearest = KDTree(frame.points(counties)).query(frame.points(rows[["lon", "lat"]].to_numpy()))[1]
+    years = rng.permutation(residuals.shape[1])
+    return residuals.to_numpy()[nearest, years[rows["time"]]]
 
 
 def _regions(points: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
@@ -138,7 +151,8 @@ class HiddenGauges:
     In a term, Q stands for the readings' lower quartile. With `areas`, a row is the mean over three
     neighbouring hidden gauges. `periods` keeps only that many, from a random start, and `gauges` only that
     many of the gauges that are not hidden. With `regions`, each of that many has its own slope, from N(1,
-    0.2^2).
+    0.2^2). With `slopes_vary`, each period has its own, from N(1, 0.7^2), and the errors are halved. With
+    `real_errors`, they are the nearest county's corn residuals, with their years shuffled.
     """
 
     folder: Path
@@ -151,6 +165,8 @@ class HiddenGauges:
     family: str = "gaussian"
     gauges: int | None = None
     regions: int | None = None
+    slopes_vary: bool = False
+    real_errors: bool = False
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         table = read_panel(self.folder, self.panel)
@@ -208,8 +224,15 @@ class HiddenGauges:
             own = rng.normal(1, 0.2, self.regions)
             signal = signal * own[rows["region"]]
             right, truth = "x:C(region)", {f"x:C(region)[{k}]": slope for k, slope in enumerate(own)}
-        errors = ERRORS.draw(points, rows["gauge"].to_numpy(), rows["time"].to_numpy(), rng)
-        errors *= NOISE_TO_SIGNAL * within(np.asarray(signal), groups).std()
+        if self.real_errors:
+            errors = _corn_errors(self.folder, rows, rng)
+        else:
+            errors = ERRORS.draw(points, rows["gauge"].to_numpy(), rows["time"].to_numpy(), rng)
+        varying = within(np.asarray(signal), groups)
+        errors *= NOISE_TO_SIGNAL * varying.std()
+        if self.slopes_vary:
+            departures = rng.normal(0, SLOPE_SPREAD, rows["time"].max() + 1)
+            errors = errors / 2 + departures[rows["time"]] * varying
         bar = f"| {self.effects}" * (self.periods != 1)
         return Sample(
             rows.drop(columns=list(self.terms)).assign(
@@ -246,14 +269,14 @@ class Placebo:
     @classmethod
     def of_corn(cls, folder: Path) -> "Placebo":
         """Corn yields outside Nebraska, which irrigates, on degree days above 29 C."""
-        counties = _read(folder, "corn_belt/counties.csv")
+        counties = read_file(folder, "corn_belt/counties.csv")
         return cls(counties[counties["state"] != "NE"], cls._fit(folder, "corn_belt/stations.csv", "edd"))
 
     @classmethod
     def of_wheat(cls, folder: Path) -> "Placebo":
         """Wheat yields on raw September to June rain."""
         return cls(
-            _read(folder, "plains_wheat/counties.csv"),
+            read_file(folder, "plains_wheat/counties.csv"),
             cls._fit(folder, "plains_wheat/stations.csv", "sep_jun_mm"),
         )
 
@@ -261,7 +284,7 @@ class Placebo:
     def _fit(folder: Path, name: str, column: str) -> Field:
         # Shuffling the outcomes' years does not change the field, so one fit serves all runs.
         return fit_field(
-            f"{column} ~ 1", _read(folder, name), lonlat=("lon", "lat"), period="year", progressbar=False
+            f"{column} ~ 1", read_file(folder, name), lonlat=("lon", "lat"), period="year", progressbar=False
         )
 
     def __call__(self, rng: np.random.Generator) -> Sample:

@@ -14,6 +14,7 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.options import check_choice, check_count
 from bayes_misalign.experiments.catalogue import DEFAULT_RUNS, PAPER_ROWS, PUBLISHED, experiment
+from bayes_misalign.experiments.halves import summarise_halves
 from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise, summarise_warnings
 from bayes_misalign.reporting.tables import markdown_table
 
@@ -24,6 +25,8 @@ CAVEATS = {
     "survey": "Simulated data of the application's shape. The Indonesian data are not available to us, and "
     "this is no replication.",
     "panels": "Planted slopes are ratios to the truth; a placebo's is zero. A failed fit counts as a miss.",
+    "halves": "Spread is the standard deviation of a half's estimate that the splits show, and ratio the "
+    "median standard error over it.",
     "coverage": "A failed fit counts as a miss. Width is the median over 3.92 true standard deviations.",
 }
 
@@ -88,12 +91,12 @@ def replicate(
             records += run_designs(group, journal, runs=runs, sampler_runs=sampler_runs, **options)
     if not records:
         raise InputError("These choices leave nothing to run.")
-    table = summarise(records)
+    table = summarise_halves(records) if name == "halves" else summarise(records)
     if name in PUBLISHED:
         columns = [f"paper_{column}" for column in ("mean", "rmse", "sd", "se", "coverage")]
         table = table.join(pd.DataFrame(PUBLISHED[name], PAPER_ROWS, columns), on="method")
     write_atomically(out / f"{name}.csv", table.to_csv(index=False, float_format="%.6g"))
-    if any(record["results"] for record in records):
+    if name != "halves" and any(record["results"] for record in records):
         write_atomically(
             out / f"{name}-warnings.csv", summarise_warnings(records).to_csv(index=False, float_format="%.3g")
         )
@@ -109,6 +112,8 @@ def _with_error(values: pd.Series, errors: pd.Series) -> list[str]:
 
 def present(name: str, table: pd.DataFrame) -> str:
     """Lay a table out in Markdown, with Monte Carlo errors in brackets."""
+    if name == "halves":
+        return f"{markdown_table(table, '{:.3g}')}\n{CAVEATS[name]}\n"
     if name == "survey" and table["runs"].max() == 1:
         cells = table.assign(cell=_with_error(table["mean"], table["se"])).dropna(subset="term")
         wide = cells.pivot(index=["term", "truth"], columns="method", values="cell")

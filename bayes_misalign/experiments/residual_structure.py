@@ -6,7 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayes_misalign.data.coordinates import diameter
+from bayes_misalign.efficient.layout import Layout
+from bayes_misalign.efficient.variances import Variances
 from bayes_misalign.experiments.planting import ErrorLaw
+from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.stage import Stage
 
 _MOST_POINTS = 2_000
@@ -49,6 +52,8 @@ class ResidualStructure:
     of_places, of_cells : ErrorLaw
     place, time, cell_of : ndarray
         Each cell's place and time in steps, and each row's cell.
+    relative_sd : ndarray
+        By cell, how much larger than usual the last two parts are in its place and period.
     """
 
     sizes: dict[str, float]
@@ -59,6 +64,7 @@ class ResidualStructure:
     place: np.ndarray
     time: np.ndarray
     cell_of: np.ndarray
+    relative_sd: np.ndarray
 
     @classmethod
     def of(cls, stage: Stage) -> "ResidualStructure":
@@ -81,7 +87,12 @@ class ResidualStructure:
 
         sizes = {"period": size(by_period[tick]), "place": size(by_place[place]), "cell": size(rest)}
         sizes["row"] = size(residuals - by_cell[cell_of], roots**2)
-        of_cells = _law_of(rest, points, place, times[tick])
+        relative_sd = np.ones(len(place))
+        # A count's or a binary outcome's size follows from its mean.
+        if regression.family == "gaussian" and len(times) >= FEWEST_PERIODS:
+            own = residuals - (by_cell - rest)[cell_of]
+            relative_sd[cell_of] = Variances.of(own, Layout.of(imputation)).row_sd
+        of_cells = _law_of(rest / relative_sd, points, place, times[tick])
         if regression.family == "poisson":
             # A count's own noise is drawn anew, so only what exceeds it is kept.
             shared = of_cells.share * sizes["cell"] ** 2
@@ -101,6 +112,7 @@ class ResidualStructure:
             place,
             times[tick],
             cell_of,
+            relative_sd,
         )
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
@@ -113,6 +125,8 @@ class ResidualStructure:
             "place": _draw(self.of_places, self.points, self.place, zeros, rng),
             "cell": _draw(self.of_cells, self.points, self.place, self.time, rng),
         }
+        parts["cell"] *= self.relative_sd
         parts["cell"] -= _means(tick, parts["cell"], np.ones(len(tick)))[tick]
         by_cell = np.sum([_scaled(values, self.sizes[name]) for name, values in parts.items()], axis=0)
-        return by_cell[self.cell_of] + self.sizes["row"] * rng.standard_normal(len(self.cell_of))
+        row_sd = self.sizes["row"] * self.relative_sd[self.cell_of]
+        return by_cell[self.cell_of] + row_sd * rng.standard_normal(len(self.cell_of))

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError
+from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError, warn
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
@@ -203,6 +203,13 @@ def run_designs(
     for records in track(finished, "Runs", len(tasks), progressbar):
         journal.append(records)
     return [journal.records[key] for key in wanted]
+
+
+def warn_of_failures(records: Sequence[Mapping[str, Any]], where: str) -> None:
+    """Say how many fits failed, and why the first did."""
+    if failures := [record["failure"] for record in records if "failure" in record]:
+        count = f"{len(failures)} of {len(records)}"
+        warn(f"{count} fits failed {where}, and count as misses. The first: {failures[0]}")
 
 
 def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:

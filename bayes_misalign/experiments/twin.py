@@ -15,8 +15,10 @@ from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.tables import Table
 from bayes_misalign.experiments.planting import hide, outcomes
 from bayes_misalign.experiments.residual_structure import ResidualStructure
+from bayes_misalign.experiments.slope_structure import SlopeStructure
 from bayes_misalign.field.checks import fit_options
 from bayes_misalign.field.model import Field
+from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.features import Atom
 from bayes_misalign.study.rows import Rows
 from bayes_misalign.study.sources import FromGauges, Source
@@ -42,6 +44,11 @@ def _refit(field: Field, shown: np.ndarray, fitter: Callable[..., Field]) -> Fie
 
 def _means_by_period(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0).clip(1)
+
+
+def _centred(columns: np.ndarray, group: np.ndarray) -> np.ndarray:
+    counts = np.bincount(group)
+    return columns - (sum_by(group, columns, len(counts)) / np.maximum(counts, 1)[:, None])[group]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +136,7 @@ class Twins:
     def __init__(self, study: Study, stage: Stage, share: float, as_points: bool) -> None:
         self.study, self.share, self.as_points = study, share, as_points
         self.regression, self.residuals = stage.regression, ResidualStructure.of(stage)
+        self.slopes = SlopeStructure.of(stage, self.residuals)
         self.truth = dict(zip(study.terms, stage.regression.beta.tolist(), strict=True))
         gauges, terms = study.gauges, study.encoding
         self.values = np.full((len(gauges.timeline), len(gauges.raw), len(terms.features)), np.nan)
@@ -140,6 +148,13 @@ class Twins:
                 f"Validation needs at least {_FEWEST_GAUGES} gauges that have readings of every field in the "
                 "formula, in the study's periods."
             )
+
+    @property
+    def _noise(self) -> float:
+        """The residuals' length, less what the periods' own slopes make up of it."""
+        x, residuals = self.regression.x, self.regression.residuals
+        total = residuals @ residuals
+        return float(np.sqrt(max(total - np.sum(x.T @ x * self.slopes.covariance), total / 10)))
 
     def _moved(self, hidden: np.ndarray) -> Support:
         """Move each point to the nearest hidden gauge that read in most of the study's periods."""
@@ -174,14 +189,18 @@ class Twins:
         hidden = hide(len(study.gauges.raw), self.share, rng)
         hidden[self.periods_read.argmax()] |= not self.periods_read[hidden].any()
         support = self._moved(hidden)
-        change = (self._true_regressors(support) - regression.regressors) @ regression.beta
-        kept = np.flatnonzero(np.isfinite(change))
+        change = self._true_regressors(support) - regression.regressors
+        kept = np.flatnonzero(np.isfinite(change).all(axis=1))
         # The fitted effects and controls stay, and so does a place's usual level.
-        group = study.rows.support.of_row[kept] * study.absorbs.places
-        change = change[kept] - (np.bincount(group, change[kept]) / np.maximum(np.bincount(group), 1))[group]
-        fitted = regression.working.y + study.offset - regression.residuals / regression.working.root_weights
+        change = _centred(change[kept], study.rows.support.of_row[kept] * study.absorbs.places)
+        roots = regression.working.root_weights
+        fitted = regression.working.y + study.offset - regression.residuals / roots
         errors = self.residuals.draw(rng)
         if regression.family == "gaussian":
-            errors *= np.linalg.norm(regression.residuals) / np.linalg.norm(study.residualize(errors))
-        y = outcomes(regression.family, fitted[kept] + change, errors[kept], float(study.y.mean()), rng)
+            errors *= self._noise / np.linalg.norm(study.residualize(errors))
+        # A period's own slope acts on what the effects leave of the true regressors.
+        varying = regression.x[kept] / roots[kept, None] + change
+        departures = (varying * self.slopes.draw(rng)[kept]).sum(axis=1)
+        predictor = fitted[kept] + change @ regression.beta + departures
+        y = outcomes(regression.family, predictor, errors[kept], float(study.y.mean()), rng)
         return Twin(study, self.truth, hidden, kept, support.take(kept)[0], y)

@@ -13,15 +13,14 @@ import pandas as pd
 from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignWarning, warn
 from bayes_misalign.core.options import (
     Seed,
-    check_choice,
     check_count,
     check_level,
     checked_keywords,
     resolve_seed,
 )
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.experiments.methods import METHODS, Method, method
-from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise
+from bayes_misalign.experiments.methods import Method, estimator_named, methods_named
+from bayes_misalign.experiments.runner import Design, Journal, run_designs, summarise, warn_of_failures
 from bayes_misalign.experiments.twin import Twins
 from bayes_misalign.study.stand_in import chosen_products, product_names
 from bayes_misalign.study.study import Study
@@ -32,10 +31,6 @@ _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_m
 _COLUMNS += ["study_se", "coverage", "coverage_mc", "warned"]
 # Half the gauges make the errors larger, so more is allowed on that side.
 _ALIKE = (0.65, 2.0)
-_ALTERNATIVES: dict[str, tuple[str, dict[str, Any]]] = {
-    "krige-naive": ("krige", {"se": "naive"}),
-    "krige-uncalibrated": ("krige", {"calibrate": False}),
-}
 
 
 def _own_errors(study: Study, methods: Sequence[Method], seed: int) -> dict[tuple[str, str], float]:
@@ -92,8 +87,9 @@ def validate(
     """Measure each method's bias and coverage on the study's own gauges.
 
     Each run hides some gauges, and moves the study's places to the nearest of them. The rows keep their
-    periods, effects, controls and weights. It plants the estimated slopes on the true readings there, adds
-    errors with the structure of the residuals, and fits everything again. It says nothing of confounding.
+    periods, effects, controls and weights. It plants the estimated slopes on the true readings there, and
+    lets them vary between periods as the study's own do. It adds errors with the residuals' correlation, and
+    their size in each place and period, and fits everything again. It says nothing of confounding.
 
     Parameters
     ----------
@@ -120,7 +116,8 @@ def validate(
         A row for each method and term: the planted ``truth``, ``mean``, ``bias``, ``rmse``, ``sd``,
         ``median_se`` beside the study's own ``study_se``, ``coverage``, Monte Carlo errors as ``*_mc``,
         and the share of runs that ``warned``. It warns if those two standard errors are far apart.
-        A failed run counts as a miss. Its ``attrs`` hold the seed and the errors' law.
+        A failed run counts as a miss. Its ``attrs`` hold the seed, the errors' law, and ``slope_sd``, how
+        much each planted slope varies between periods.
     """
     check_count("runs", runs, 2)
     if not isinstance(share, float) or not 0.05 <= share <= 0.8:
@@ -131,18 +128,17 @@ def validate(
     if product is not None or all(len(product_names(field, study)) == 1 for field in study.fields):
         defaults.insert(0, "product")
     names = defaults if methods is None else list(dict.fromkeys(np.ravel(methods).tolist()))
-    chosen, seed, as_points = [], resolve_seed(random_seed), False
-    for name in names:
-        check_choice("method", name, [*METHODS, *_ALTERNATIVES])
-        estimator, options = _ALTERNATIVES.get(name, (name, {}))
-        if METHODS[estimator].plain_only and not study.imputation.support.pointlike:
+    seed = resolve_seed(random_seed)
+    as_points = False
+    for estimator in map(estimator_named, names):
+        if estimator.plain_only and not study.imputation.support.pointlike:
             as_points = True
         else:
-            METHODS[estimator].check(study, family)
-        options = options | ({} if family == "gaussian" else {"family": family})
-        if estimator == "product":
-            options["product"] = _products_at_gauges(study, product)
-        chosen.append(method(name, estimator, level=check_level(level), **options))
+            estimator.check(study, family)
+    options = {
+        name: {"product": _products_at_gauges(study, product)} if name == "product" else {} for name in names
+    }
+    chosen = methods_named(options, family, check_level(level))
     with warnings.catch_warnings(), blas_threads():
         # The study's own fit has its own warnings.
         warnings.simplefilter("ignore", MisalignWarning)
@@ -153,11 +149,7 @@ def validate(
     records = run_designs(
         [Design("validation", twins, chosen)], Journal(), runs=runs, sampler_runs=runs, **shared
     )
-    if failures := [record["failure"] for record in records if "failure" in record]:
-        warn(
-            f"{len(failures)} of {len(records)} fits failed in validation, and count as misses. The first: "
-            f"{failures[0]}"
-        )
+    warn_of_failures(records, "in validation")
     table = summarise(records)
     table["study_se"] = [
         own_errors.get(key, np.nan) for key in zip(table["method"], table["term"], strict=True)
@@ -167,4 +159,6 @@ def validate(
     sizes = twins.residuals.sizes
     errors = asdict(twins.residuals.of_cells) | {"sd": math.hypot(*sizes.values()), "sd_by_part": sizes}
     table.attrs = {"random_seed": seed, "share": share, "level": level, "errors": errors}
+    slope_sd = np.sqrt(twins.slopes.covariance.diagonal())
+    table.attrs["slope_sd"] = dict(zip(study.terms, slope_sd.tolist(), strict=True))
     return table

@@ -23,7 +23,7 @@ from bayes_misalign.study.study import Study
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_model import ERROR_WORDS, error_groups
-from bayes_misalign.two_step.field_errors import ASSUMPTIONS, note_few_gauges
+from bayes_misalign.two_step.field_errors import assumption_of, note_few_gauges
 from bayes_misalign.two_step.scales import slope_by_scale
 from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage
@@ -108,7 +108,7 @@ def _solve(
         "kappa": dict(zip(terms, covariance.kappa, strict=True)),
         "stretch": dict(zip(terms, stretches, strict=True)),
     }
-    assumption = ASSUMPTIONS[reference.form]
+    assumption = assumption_of(reference, stage.imputation)
     if not free:
         assumption = f"Assumes the field's fitted model and {ERROR_WORDS[str(options.errors)]}."
     links = distance, region, minimum, covariance

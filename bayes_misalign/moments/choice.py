@@ -5,28 +5,35 @@ from typing import Any
 from bayes_misalign.core.errors import InputError, Log, SizeLimitError
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.efficient.fit import efficient_fit
 from bayes_misalign.moments.chain import solve
-from bayes_misalign.moments.conditional import ConditionalSolution
+from bayes_misalign.moments.conditional import CONDITIONAL, ConditionalSolution
 from bayes_misalign.moments.options import CHOICES, DistanceOptions
 from bayes_misalign.moments.solution import Solution
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING
-from bayes_misalign.two_step.field_fit import field_fit
+from bayes_misalign.two_step.field_fit import FieldFit, field_fit
 from bayes_misalign.two_step.scales import slope_by_scale
 
 AnySolution = Solution | ConditionalSolution
 
 
-def solve_conditional(study: Study, family: str, calibrate: bool | str, log: Log) -> ConditionalSolution:
-    """The conditional moments of any study."""
-    fit = field_fit(study, family, calibrate, log)
-    with blas_threads():
-        diagnostics = {
-            "minimum_distance": 0.0,
-            "moments": len(study.terms),
-            "slope_by_scale": slope_by_scale(fit.stage),
-        }
-    return ConditionalSolution(fit, fit.diagnostics | diagnostics, log)
+def conditional_fit(
+    study: Study, moments: str, family: str, calibrate: bool | str, log: Log, progressbar: bool = True
+) -> FieldFit:
+    """The regression whose scores are the conditional moments, plain or efficient."""
+    check_choice("moments", moments, CONDITIONAL)
+    if moments == "efficient":
+        return efficient_fit(study, family, calibrate, log, progressbar)
+    return field_fit(study, family, calibrate, log)
+
+
+def _solution_of(moments: str, fit: FieldFit, log: Log) -> ConditionalSolution:
+    diagnostics: dict[str, Any] = {"minimum_distance": 0.0, "moments": len(fit.study.terms)}
+    if moments == "conditional":
+        with blas_threads():
+            diagnostics["slope_by_scale"] = slope_by_scale(fit.stage)
+    return ConditionalSolution(moments, fit, fit.diagnostics | diagnostics, log)
 
 
 def _obstacle(study: Study, family: str, calibrate: bool | str) -> str | None:
@@ -52,15 +59,15 @@ def solve_study(
     changed, obstacle = DistanceOptions.changed(paper), _obstacle(study, family, calibrate)
     if not (obstacle or changed) and moments == "auto" and study.field.stations.trend_changes:
         obstacle = "takes a trend as fixed, and this one changes with the weather"
-    if moments == "conditional" and changed:
-        raise InputError(f'{changed[0]}= belongs to the paper\'s moments, and not to moments="conditional".')
+    if moments in CONDITIONAL and changed:
+        raise InputError(f'{changed[0]}= belongs to the paper\'s moments, and not to moments="{moments}".')
     if obstacle and (changed or moments in ("kriging", "lags")):
         asked = f"{changed[0]}=" if changed else f"moments={moments!r}"
         raise InputError(
             f"{asked} asks for the paper's distance, which {obstacle}. Leave it out: the conditional moments "
             "take this study."
         )
-    if not obstacle and moments != "conditional":
+    if not obstacle and moments not in CONDITIONAL:
         try:
             return study, solve(
                 study, paper | {"moments": moments.replace("auto", "kriging")}, seed, progressbar
@@ -72,5 +79,6 @@ def solve_study(
     log = Log()
     if moments == "auto":
         log.note(f"The conditional moments were used, since the paper's distance {obstacle}.")
-    solution = solve_conditional(study, family, calibrate, log)
-    return solution.fit.study, solution
+        moments = "conditional"
+    fit = conditional_fit(study, moments, family, calibrate, log, progressbar)
+    return fit.study, _solution_of(moments, fit, log)

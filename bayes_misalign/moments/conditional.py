@@ -1,7 +1,7 @@
 """Conditional moments, E[y - X b | readings] = 0, which serve every study that Krig-and-regress takes.
 
-They are that method's scores, whose variance already holds the first stage's uncertainty. So the distance is
-over the slopes alone, and is zero at Krig-and-regress's estimate.
+They are that method's scores, plain or under efficient weights, whose variance already holds the first
+stage's uncertainty. So the distance is over the slopes alone, and is zero at the estimate.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import Log
+from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.two_step.field_fit import FieldFit
 
+CONDITIONAL = ("conditional", "efficient")
 # A flat prior ends this many standard deviations out.
 _REACH = 10.0
 SAME_AS_KRIGE = (
@@ -25,6 +27,7 @@ SAME_AS_KRIGE = (
 class ConditionalSolution:
     """The counterpart of `Solution`, with the members that the methods read of both."""
 
+    moments: str
     fit: FieldFit
     diagnostics: dict[str, Any]
     log: Log
@@ -37,6 +40,11 @@ class ConditionalSolution:
     def terms(self) -> list[str]:
         """The slopes' names."""
         return self.fit.stage.regression.model.terms
+
+    @property
+    def periods(self) -> PeriodSlopes:
+        """Each period's part in the slopes."""
+        return self.fit.periods
 
     @cached_property
     def scale(self) -> NormalScale:
@@ -51,12 +59,12 @@ class ConditionalSolution:
     @property
     def assumption(self) -> str:
         """What the intervals assume."""
-        return self.fit.assumption + SAME_AS_KRIGE
+        return self.fit.assumption + SAME_AS_KRIGE * (self.moments == "conditional")
 
     @property
     def settings(self) -> dict[str, Any]:
         """The options, as recorded in a result."""
-        return {"moments": "conditional"} | self.fit.stage.settings
+        return {"moments": self.moments} | self.fit.stage.settings
 
     def distance(self, points: Any, xp: Any = np) -> Any:
         """z' R^-1 z, for trial slopes in rows."""

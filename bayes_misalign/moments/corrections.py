@@ -27,7 +27,7 @@ def stretch(variance: Variance) -> np.ndarray:
     """
     parts = {name: part.diagonal() for name, part in variance.parts.items()}
     zero = np.zeros(len(variance.df))
-    weather = sum(parts.get(name, zero) for name in ("anomalies", "serial", "beyond the model"))
+    weather = sum(parts.get(name, zero) for name in ("periods", "anomalies", "serial", "beyond the model"))
     clustered = parts.get("places", zero) + parts.get("gauges", zero)
     return weather / variance.modelled.diagonal() * (1 + clustered / (weather + parts.get("lasting", zero)))
 

@@ -59,7 +59,10 @@ def moment_covariance(
 ) -> MomentCovariance:
     """Assemble it for the moments in use and the extra ones."""
     rows, added = list(range(moments.used)), (0, len(extras))
-    linear = algebra.linear * _by_pair(moments, stretches)[:, None, :, None]
+    # What a panel adds lies in the residuals, and does not grow as a trial slope moves away.
+    scale = np.ones(algebra.linear.shape[:2])
+    scale[:, 0] = np.sqrt(_by_pair(moments, stretches).diagonal())
+    linear = algebra.linear * scale[:, :, None, None] * scale
     inflation, own = np.ones(len(stretches)), moments.kriging_rows
     if options.errors is None:
         inflation = corrections.kappa(linear[own, 0, own, 0], algebra.modelled[own, own])

@@ -13,14 +13,18 @@ from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import Errors
 from bayes_misalign.two_step.families import Family
 
-LABELS = {"lags": " (lags only)", "conditional": " (conditional moments)"}
+LABELS = {
+    "lags": " (lags only)",
+    "conditional": " (conditional moments)",
+    "efficient": " (efficient moments)",
+}
 
 
 @checked_keywords
 def minimum_distance(
     study: Study,
     *,
-    moments: Literal["auto", "kriging", "lags", "conditional"] = "auto",
+    moments: Literal["auto", "kriging", "lags", "conditional", "efficient"] = "auto",
     family: Family = "gaussian",
     calibrate: bool | Literal["auto"] = "auto",
     form: Literal["covariance", "variogram"] = "covariance",
@@ -42,12 +46,14 @@ def minimum_distance(
     Parameters
     ----------
     study : Study
-    moments : {"auto", "kriging", "lags", "conditional"}
+    moments : {"auto", "kriging", "lags", "conditional", "efficient"}
         "lags" are the paper's lag moments, and "kriging" adds the Kriging moments. Both take one field as it
         is, at points, and all options from `form` to `extra_moments` are theirs. "conditional" takes every
         study, and gives the slopes of `krige_and_regress`. "auto" takes "kriging" wherever that can serve.
+        "efficient" weights the conditional moments by the errors' variances and correlation. Its interval
+        is often much shorter; where slopes vary it is for another average, in which calm periods count more.
     family, calibrate : optional
-        As in `krige_and_regress`, for the conditional moments.
+        As in `krige_and_regress`, for the conditional and efficient moments.
     form : {"covariance", "variogram"}
         Products or squared differences within each lag bin.
     bins : int
@@ -79,7 +85,8 @@ def minimum_distance(
     -------
     Estimate
         Its diagnostics hold the slope by spatial scale and, for the paper's moments, the overidentification
-        test and the covariance parameters.
+        test and the covariance parameters. For the efficient ones they hold the ``weights``, and a test
+        ``against_unweighted``.
     """
     options: dict[str, Any] = {
         "moments": moments,
@@ -108,4 +115,5 @@ def minimum_distance(
         settings=solution.settings | {"random_seed": seed},
         diagnostics=solution.diagnostics,
         covariance=scale.covariance,
+        periods=solution.periods,
     )

@@ -10,7 +10,7 @@ from bayes_misalign.moments.forms import Moment
 from bayes_misalign.two_step.error_model import ERROR_PARAMETERS
 
 CHOICES = {
-    "moments": ["auto", "kriging", "lags", "conditional"],
+    "moments": ["auto", "kriging", "lags", "conditional", "efficient"],
     "form": ["covariance", "variogram"],
     "weights": ["efficient", "diagonal", "identity", "blocks"],
     "covariance": ["auto", "exact", "simulated", "limit"],

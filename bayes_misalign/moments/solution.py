@@ -72,6 +72,10 @@ class Solution:
         return self.region.bounds
 
     @property
+    def periods(self) -> None:
+        """The paper's moments pool the periods before they meet the slopes."""
+
+    @property
     def least(self) -> float:
         """The distance's minimum."""
         return self.minimum.value

@@ -17,7 +17,7 @@ _SCALE = re.compile(r"(lasting_)?(sill|range|nugget)|nu|angle|ratio|mean")
 _LINKS = {"poisson": "Poisson", "bernoulli": "logit"}
 _BASELINES = {"nearest", "idw", "iv", "product"}
 # A result's assumptions leave out their subject, the method.
-_VERBS = ("Assumes ", "Holds ", "Is ")
+_VERBS = ("Assumes ", "Holds ", "Resamples ", "Weights ", "Is ")
 _OPENINGS = {r"^A [a-z ]+: assumes ": "Assumes ", r"^It is ": "Is ", r"^Calibrated ": "Is valid "}
 
 
@@ -128,9 +128,11 @@ def methods_paragraph(
     sentences += _assumptions(same)
     if any(item.settings.get("se") == "field" for item in same):
         sentences.append(
-            "Field standard errors hold the residuals fixed and treat the field as random, and include the "
-            "uncertainty of its covariance parameters."
+            "Field standard errors treat the field as random, and include the uncertainty of its covariance "
+            "parameters."
         )
+    if any("periods" in own for own in lead.diagnostics.get("variance_shares", {}).values()):
+        sentences.append("A jackknife over periods allows each period a slope of its own.")
     version = lead.versions.get("bayes-misalign", "")
     sentences.append(
         f"We used bayes-misalign {version}, which builds on Pouliot, Spatial Econometrics for Misaligned "

@@ -20,7 +20,14 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.regression_plots import plot_partial
-from bayes_misalign.reporting.report_parts import Part, chain_parts, field_parts, result_parts, study_parts
+from bayes_misalign.reporting.report_parts import (
+    Part,
+    chain_parts,
+    field_parts,
+    period_parts,
+    result_parts,
+    study_parts,
+)
 from bayes_misalign.reporting.tables import (
     compare,
     distinct_names,
@@ -112,6 +119,12 @@ def _shares_field_errors(item: Estimate) -> bool:
     return item.settings.get("moments") == "conditional" or item.settings.get("resample") == "weather"
 
 
+def _why(item: Estimate, reasons: Mapping[str, str], otherwise: str) -> str:
+    if item.settings.get("moments") == "efficient":
+        return "gives more weight to calm periods and places, and is for another average if slopes vary"
+    return reasons.get(item.method, otherwise)
+
+
 def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None:
     """One sentence on whether the methods agree with the leading one, and why any do not."""
     ours, reasons, compared = lead.summary(level, controls=False), [], False
@@ -123,10 +136,10 @@ def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None
         shift = float((abs(table["estimate"] - own["estimate"]) / own["se"]).max())
         width = float(np.median((table["upper"] - table["lower"]) / (own["upper"] - own["lower"])))
         if shift > 1:
-            why = _WHY_APART.get(item.method, "weighs near and far lags differently")
+            why = _why(item, _WHY_APART, "weighs near and far lags differently")
             reasons.append(f"{item.label} is {shift:.1f} standard errors away, as it {why}")
         elif width < 2 / 3:
-            why = _WHY_SHORTER.get(item.method, "leaves out some of the errors' correlation")
+            why = _why(item, _WHY_SHORTER, "leaves out some of the errors' correlation")
             reasons.append(f"{item.label} has an interval {width:.1f} times as long, as it {why}")
         elif width > 1.5:
             reasons.append(f"{item.label} has an interval {width:.1f} times as long")
@@ -153,6 +166,7 @@ def write_report(
     truth: Truth = None,
     failures: Mapping[str, str] | None = None,
     validation: pd.DataFrame | None = None,
+    halves: pd.DataFrame | None = None,
     refit: bool | None = None,
     rephrase: Callable[[str], str] = str,
     progressbar: bool = True,
@@ -172,8 +186,8 @@ def write_report(
         A known slope to mark.
     failures : dict, optional
         The reason for each method that gave no result.
-    validation : DataFrame, optional
-        What `validate` returned.
+    validation, halves : DataFrame, optional
+        What `validate` and `split_halves` returned.
     refit : bool, optional
         Include the checks that fit the field again; by default only for a few hundred stations.
     rephrase : callable, optional
@@ -201,7 +215,14 @@ def write_report(
             part for item in items if item.kind != "frequentist" for part in chain_parts(item, level)
         ],
     }
-    sections["details"] = result_parts(lead, level)
+    sections["details"] = period_parts(lead, items, level)
+    if halves is not None:
+        caption = (
+            "Random halves of the periods: how often their slopes agree within their intervals, which should "
+            f"be near {level:g}, and the reported standard error beside the halves' true spread."
+        )
+        sections["details"].append((caption, lambda: halves))
+    sections["details"] += result_parts(lead, level)
     if by_scale := next((own for item in items if (own := item.diagnostics.get("slope_by_scale"))), None):
         caption = (
             f"Each slope from contrasts at three distances, in {lead.settings['distance_unit']}. Large "

@@ -15,6 +15,7 @@ from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.model import Field
 from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.interval_plots import plot_response
+from bayes_misalign.reporting.period_plots import plot_periods
 from bayes_misalign.reporting.product_plots import plot_product
 from bayes_misalign.reporting.tables import mcmc_summary
 from bayes_misalign.study.covariates import Covariate
@@ -25,6 +26,28 @@ from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past this size a check would take longer than the analysis.
 _MOST_PAIRS = 3e8
+
+
+def period_parts(lead: Estimate, items: list[Estimate], level: float) -> list[Part]:
+    """Each period's slope and weight, and what efficient weights change."""
+    efficient = [
+        item
+        for item in items
+        if "against_unweighted" in item.diagnostics and item.settings["formula"] == lead.settings["formula"]
+    ][:1]
+    parts: list[Part] = []
+    if shown := [item for item in dict.fromkeys([lead, *efficient]) if item.has_periods]:
+        caption = "Each period's own slope. The more they differ, the less sure is their average."
+        if len(shown) > 1:
+            caption += (
+                " Efficient weights take from the periods whose errors are large, and give to the calm."
+            )
+        parts.append((caption, partial(plot_periods, *shown, level=level)))
+    for item in efficient:
+        caption = "How far the efficient slopes are from the unweighted ones, and whether chance explains it."
+        table = pd.DataFrame(item.diagnostics["against_unweighted"]).T.rename_axis("term")
+        parts.append((caption, table.copy))
+    return parts
 
 
 def result_parts(lead: Estimate, level: float) -> list[Part]:

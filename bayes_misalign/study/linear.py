@@ -66,7 +66,7 @@ class LinearModel:
 
     def residualize(self, values: np.ndarray) -> np.ndarray:
         """Scale rows by their root weights, then remove fixed effects and controls."""
-        return self.projection((values.T * self.root_weights).T)
+        return self.projection.of_unweighted(values)
 
     def surviving_share(self, pattern: np.ndarray) -> float:
         """How much of a column's variance the fixed effects and controls leave."""

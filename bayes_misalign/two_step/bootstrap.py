@@ -20,7 +20,7 @@ from bayes_misalign.two_step.score import full_variance
 from bayes_misalign.two_step.stage import Stage, calibrated
 from bayes_misalign.two_step.weather_bootstrap import resample_weather
 
-_OF_WEATHER = "Holds the residuals, and resamples the weather. "
+_OF_WEATHER = "Resamples the periods or, if they are few, their weather. "
 _OF_ROWS = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
     "correlated errors it does not cover the model's slope."
@@ -51,8 +51,8 @@ def two_step_bootstrap(
     draws : int
     resample : {"auto", "rows", "weather"}
         "rows" is the paper's: it Kriges again and resamples the rows, which takes them as independent.
-        "weather" holds the residuals and gives them other periods' weather, in blocks, or below 20 periods
-        the model's. It works to first order, and covers under any correlation of the errors. "auto" takes
+        "weather" draws whole periods or, below 20 of them, new weather with the variance of field errors.
+        It works to first order, and covers under any correlation of the errors. "auto" takes
         "weather" for a panel, and "rows" for one period or with `cluster`.
     cluster : str, optional
         Resample whole groups of this column.
@@ -83,12 +83,14 @@ def two_step_bootstrap(
     if resample == "weather" and cluster is not None:
         raise InputError('cluster= resamples groups of rows, so it goes with resample="rows".')
     log, seed = Log(), resolve_seed(random_seed)
+    periods = None
     with blas_threads(study.largest_period):
         if resample == "weather":
             fit = field_fit(study, family, calibrate, log)
             study, stage, assumption = fit.study, fit.stage, _OF_WEATHER + fit.assumption
             coefficients, parameters = resample_weather(fit, draws, np.random.default_rng(seed), log)
             errors: list[float] = []
+            periods = fit.periods
         else:
             study = usable_rows(study, family)
             stage = calibrated(Stage.of(study, family), calibrate, log)
@@ -115,6 +117,7 @@ def two_step_bootstrap(
         settings=settings | stage.settings,
         diagnostics={"interpolated": bool(errors), "interpolation_error": max(errors, default=None)},
         groups={"posterior": dataset},
+        periods=periods,
     )
 
 

@@ -5,7 +5,7 @@ at a time, and each fold has period effects of its own. Otherwise a gauge's erro
 mean through its neighbours' predictions, and A would fall short of the identity on a thin network.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,9 @@ from bayes_misalign.two_step.weather import ENOUGH_PERIODS
 
 # How far A is expected to lie from the identity, before the gauges are heard.
 _USUAL_DEPARTURE = 0.5
+# From some cells of the gauges, a partition and the predictions' errors there, to the regression's weights
+# and effects.
+Projector = Callable[[np.ndarray, np.ndarray | None, np.ndarray], Projection]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,36 +87,44 @@ def distance_ratio(covariates: Sequence[Covariate]) -> float:
     return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
 
 
-def effects_within_folds(
+def fold_effects(
     gauges: Gauges, rows: np.ndarray, fold: np.ndarray | None, absorbs: Absorbed
-) -> Projection:
-    """The projection off the study's kind of effects, at some cells of the gauges."""
+) -> list[Effect]:
+    """The study's kind of effects, at some cells of the gauges."""
     gauge, period = gauges.gauge[rows], gauges.period[rows]
     groupings = [gauge[:, None]] * absorbs.places
     groupings += [np.column_stack([period, 0 * gauge if fold is None else fold[gauge]])] * absorbs.periods
-    ones, effects = np.ones((len(rows), 1)), []
-    for first, levels in map(distinct_rows, groupings):
-        if len(first) <= 0.75 * len(rows):
-            effects.append(Effect("", levels, [""] * len(first), ones))
-    return Projection(effects, ones, ones[:, 0])
+    return [
+        Effect("", levels, [""] * len(first), np.ones((len(rows), 1)))
+        for first, levels in map(distinct_rows, groupings)
+        if len(first) <= 0.75 * len(rows)
+    ]
+
+
+def effects_within_folds(
+    gauges: Gauges, absorbs: Absorbed, rows: np.ndarray, fold: np.ndarray | None
+) -> Projection:
+    """The projection off those effects."""
+    return Projection(fold_effects(gauges, rows, fold, absorbs), np.ones((len(rows), 1)), np.ones(len(rows)))
 
 
 def _pooled(
-    gauges: Gauges,
+    partitions: Sequence[np.ndarray | None],
     rows: np.ndarray,
     true: np.ndarray,
     expected: Sequence[np.ndarray],
     which: list[int],
-    absorbs: Absorbed,
+    projector: Projector,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """For the features `which`, known at the same `rows`: their rows of A - I, its influence, and x'x."""
     xs, errors, count = [], [], true.shape[1]
-    for fold, values in zip(gauges.partitions, expected, strict=True):
-        projection = effects_within_folds(gauges, rows, fold, absorbs)
+    for fold, values in zip(partitions, expected, strict=True):
+        misses = (true - values)[rows]
+        projection = projector(rows, fold, np.nan_to_num(misses))
         if len(rows) - projection.rank < 7 * count:
             return None
-        xs.append(projection(values[rows]))
-        errors.append(projection((true - values)[np.ix_(rows, np.array(which))]))
+        xs.append(projection.of_unweighted(values[rows]))
+        errors.append(projection.of_unweighted(misses[:, which]))
     x = np.vstack(xs)
     scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected[0][rows], axis=0) + 1e-300)
     solver = np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
@@ -146,9 +157,12 @@ def _steadied(fit: GaugeFit, gram: np.ndarray) -> GaugeFit:
 
 
 def fit_at_gauges(
-    gauges: Gauges, features: Sequence[Feature], evaluator: Evaluator, absorbs: Absorbed
+    gauges: Gauges,
+    features: Sequence[Feature],
+    evaluator: Evaluator,
+    projector: Projector,
 ) -> GaugeFit | None:
-    """A with its influence, with place and period effects as in `absorbs`; None with too few gauges."""
+    """A with its influence, pooled over the partitions into folds; None with too few gauges."""
     count = len(features)
     expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
     true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
@@ -160,7 +174,7 @@ def fit_at_gauges(
         alike.setdefault(known[:, index].tobytes(), []).append(int(index))
     for which in alike.values():
         rows = np.flatnonzero(known[:, which[0]])
-        if (found := _pooled(gauges, rows, true, expected, which, absorbs)) is not None:
+        if (found := _pooled(gauges.partitions, rows, true, expected, which, projector)) is not None:
             matrix[which] += found[0]
             influence[np.ix_(rows, np.array(which))] = found[1]
             checked[which], gram = True, gram + found[2]

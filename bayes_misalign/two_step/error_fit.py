@@ -15,8 +15,9 @@ from bayes_misalign.field.kriging import cholesky
 from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.two_step.error_model import partial_scale
 from bayes_misalign.two_step.outcome_model import OutcomeModel, integrate_out, weighted_gram
+from bayes_misalign.two_step.periods import PeriodSums
 from bayes_misalign.two_step.regression import Regression
-from bayes_misalign.two_step.score import Scores
+from bayes_misalign.two_step.scores import Scores
 
 
 def kriging_errors(covariate: Covariate, method: str) -> list[np.ndarray]:
@@ -104,8 +105,8 @@ class ErrorFit:
         )
         return *model.normal_equations(pieces, count, params["sigma"]), roots
 
-    def generalised_least_squares(self) -> Scores:
-        """The slopes, with what their field errors need."""
+    def generalised_least_squares(self, period: np.ndarray) -> Scores:
+        """The slopes, with what their field errors need, given each of the study's cells' period."""
         gram, _, roots = self.assemble(self.params)
         width, count = self.model.width, len(self.beta)
         sd = self.prior_sd(self.params)[:width]
@@ -117,6 +118,7 @@ class ErrorFit:
         # From (regressors, outcome) to (residual, regressors).
         combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
         sums, influence = np.zeros((self._cells, count, count + 1)), np.zeros((self._cells, count))
+        by_cell = []
         for cells, regressors, factor in zip(self.model.cells, self.regressors, roots, strict=True):
             columns = (
                 np.column_stack([regressors, cells.y]) - cells.design @ nuisance[cells.active]
@@ -127,4 +129,7 @@ class ErrorFit:
             )
             np.add.at(sums, own, cells.modifiers[:, :, None] * solved[:, None, :])
             np.add.at(influence, own, columns[:, :1] * solved[:, 1:])
-        return Scores(beta, bread, sums, influence @ bread)
+            by_cell.append((period[own], solved[:, 1:], columns))
+        of_cell, weighted, columns = map(np.concatenate, zip(*by_cell, strict=True))
+        periods = PeriodSums.of_rows(of_cell, weighted, columns, bread)
+        return Scores(beta, bread, sums, influence @ bread, periods)

@@ -35,7 +35,7 @@ class Working:
 
     def residualize(self, values: np.ndarray) -> np.ndarray:
         """Scale rows by their root weights, then remove fixed effects and controls."""
-        return self.projection((values.T * self.root_weights).T)
+        return self.projection.of_unweighted(values)
 
 
 def usable_rows(study: Study, family: str) -> Study:

@@ -4,21 +4,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.score import Variance, full_variance
 from bayes_misalign.two_step.stage import Stage, is_thin
 from bayes_misalign.two_step.weather import periods_on
 
-ASSUMPTIONS = {
-    "model": "Assumes errors independent of the field, with any correlation, and the field's fitted model.",
-    "periods": "Assumes errors independent of the field, with any correlation, and that the field's "
-    "anomalies have the same distribution in every period.",
+_RESTS_ON = {
+    "model": "the field's fitted model",
+    "periods": "that the field's anomalies have the same distribution in every period",
+    "jackknife": "that distant periods are independent",
 }
+
+
+def assumption_of(variance: Variance, imputation: Imputation) -> str:
+    """What field errors assume, and which slope their interval is for."""
+    source = variance.form if "anomalies" in variance.parts else "jackknife"
+    text = f"Assumes errors independent of the field, with any correlation, and {_RESTS_ON[source]}."
+    if variance.jackknives:
+        return f"{text} It is for the average slope over periods like these."
+    if not any(field.stations.period for field in imputation.fields):
+        return text
+    whose = "this period's" if np.ptp(imputation.cells.period) == 0 else "these periods'"
+    return f"{text} It is for {whose} slope; that of others may differ."
 
 
 def field_table(terms: list[str], beta: np.ndarray, variance: Variance) -> pd.DataFrame:
@@ -126,15 +140,21 @@ def note_few_gauges(stage: Stage, variance: Variance, log: Log) -> None:
         )
 
 
+def by_chance(df: np.ndarray) -> np.ndarray:
+    """How many times too large a standard error with these degrees of freedom is once in a hundred."""
+    df = np.minimum(df, 1e9)
+    return np.sqrt(chdtri(df, 0.01) / df)
+
+
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
     """Warn where the same estimator's field errors are clearly larger than `se`."""
     wanted = (variance.covariance - variance.parts["parameters"]).diagonal()
-    if (ratio := float((np.sqrt(wanted) / se).max())) > 1.25:
+    ratios = np.sqrt(wanted) / se
+    if (short := ratios > np.maximum(1.25, by_chance(variance.df))).any():
         log.warn(
-            f"{label}: field standard errors are {ratio:.1f} times these, so the errors are more "
-            "correlated, in space or time, than it allows, and its interval is too short for the model's "
-            "slope. Use krige_and_regress with "
-            'se="field".'
+            f"{label}: field standard errors are {ratios[short].max():.1f} times these, so the errors are "
+            "more correlated, in space or time, than it allows, or the slope varies between periods. Its "
+            'interval is too short for the model\'s slope. Use krige_and_regress with se="field".'
         )
 
 

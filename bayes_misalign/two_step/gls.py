@@ -12,6 +12,7 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step import field_errors
+from bayes_misalign.two_step.by_period import period_slopes
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.error_fit import ErrorFit, kriging_errors
 from bayes_misalign.two_step.error_model import ERROR_WORDS, Errors, error_groups, warn_of_weights
@@ -70,7 +71,7 @@ def krige_and_gls(
         plain = Stage.of(study)
         model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, name)
         fit = ErrorFit(plain.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
-        stage, scores = plain, fit.generalised_least_squares()
+        stage, scores = plain, fit.generalised_least_squares(study.imputation.cells.period)
         on_panel = se == "field" and count_periods(study.imputation) >= FEWEST_PERIODS
         if on_panel if calibrate == "auto" else calibrate:
             stage, scores = calibrated_gls(plain, study.gauges, study.absorbs, fit, scores) or (stage, scores)
@@ -90,7 +91,7 @@ def krige_and_gls(
                 field_errors.field_table(study.terms, scores.beta, variance),
                 variance.covariance,
             )
-            assumption = field_errors.ASSUMPTIONS[chosen]
+            assumption = field_errors.assumption_of(variance, study.imputation)
             field_errors.warn_of_fixed_patterns(plain, log, form)
         else:
             covariance = scores.bread + np.diag(variance.parts["parameters"].diagonal())
@@ -116,4 +117,5 @@ def krige_and_gls(
         },
         diagnostics={"error_model": fit.params} | checks,
         covariance=covariance,
+        periods=period_slopes(stage, scores, variance),
     )

@@ -11,7 +11,7 @@ from bayes_misalign.study.gauges import Gauges
 from bayes_misalign.two_step.calibration import effects_within_folds
 from bayes_misalign.two_step.error_fit import ErrorFit
 from bayes_misalign.two_step.error_model import spatial_covariance
-from bayes_misalign.two_step.score import Scores
+from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage
 
 
@@ -52,7 +52,7 @@ def calibrated_gls(
     for half in halves:
         expected = gauges.expected([feature], evaluator, half)[:, 0]
         rows = np.flatnonzero(np.isfinite(true + expected) & (gauges.rows_of(feature.atoms[0]) >= 0))
-        projection = effects_within_folds(gauges, rows, half, absorbs._replace(periods=True))
+        projection = effects_within_folds(gauges, absorbs._replace(periods=True), rows, half)
         x = projection(expected[rows])
         weights = projection(_weighted(gauges, fit, rows, half, x))
         products[:, rows] += weights * np.array([projection(true[rows]), x])
@@ -61,8 +61,7 @@ def calibrated_gls(
         return None
     influence = (products[0] - slope * products[1]) / products[1].sum()
     check = replace(stage.gauges, matrix=np.array([[slope]]), influence=influence[:, None, None])
-    sums = scores.sums * np.r_[1.0, np.full(len(scores.beta), slope)]
     return (
         replace(stage, imputation=stage.imputation.mixed(check.matrix), gauges=check, calibrated=True),
-        Scores(scores.beta / slope, scores.bread / slope**2, sums, scores.influence / slope),
+        scores.with_regressors_times(slope),
     )

@@ -12,13 +12,11 @@ import numpy as np
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.study.timeline import FEWEST_PERIODS
+from bayes_misalign.two_step.periods import FEWEST_DF
 from bayes_misalign.two_step.regression import pseudo_inverse
 from bayes_misalign.two_step.stage import Stage, is_thin
 
 _MOST_ENTRIES = 10_000_000
-# As with the fewest periods that are compared: the t keeps a variance, which the samplers report.
-_FEWEST_DF = FEWEST_PERIODS - 1
 
 
 class Jackknife(NamedTuple):
@@ -83,7 +81,7 @@ def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
     shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
     kurtosis = count * (shares**2).sum(axis=0)
     df = np.minimum(2 * count / np.maximum(kurtosis - 1, 1e-12), count - 1)
-    return np.maximum(df, _FEWEST_DF)
+    return np.maximum(df, FEWEST_DF)
 
 
 def jackknife(stage: Stage, loads: list[np.ndarray]) -> Jackknife:

@@ -13,6 +13,7 @@ from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step import field_errors
+from bayes_misalign.two_step.by_period import period_slopes
 from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.controls import control_errors
 from bayes_misalign.two_step.families import MEANING, Family, usable_rows
@@ -25,6 +26,7 @@ from bayes_misalign.two_step.ordinary import (
     ordinary_table,
 )
 from bayes_misalign.two_step.score import Form, full_variance
+from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage, calibrated
 
 
@@ -45,12 +47,13 @@ def krige_and_regress(
     ----------
     study : Study
     se : {"field", "naive", "robust", "cluster", "conley"}
-        Field errors hold under any correlation of the regression errors and include the first
-        stage's uncertainty. The others treat the Kriged values as data.
+        Field errors hold under any correlation of the regression errors, include the first stage's
+        uncertainty and, from five periods on, let each period have its own slope. The others treat the
+        Kriged values as data.
     form : {"auto", "model", "periods"}
-        Where field errors take the anomalies' covariance from: the fitted model, or the spread across
-        periods. "auto" takes the latter from 20 periods on, and alone adds the parts that real panels
-        need: serial correlation, and places and gauges that always swing more than their neighbours.
+        "auto" has all that real panels need: a jackknife over periods, serial correlation, and places and
+        gauges that always swing more than their neighbours. The others give all periods one slope, and take
+        the anomalies' covariance from the fitted model, or from their spread across periods.
     cluster : str or pair of str, optional
         The columns for ``se="cluster"``. Under ``se="field"`` they cluster the controls' errors,
         which on a panel are otherwise clustered by place and by period.
@@ -78,6 +81,7 @@ def krige_and_regress(
     if se == "field":
         fit = field_fit(study, family, calibrate, log, form)
         study, stage, diagnostics = fit.study, fit.stage, fit.diagnostics
+        periods = fit.periods
         settings["form"], covariance = fit.variance.form, fit.variance.covariance
         controls, words = _controls(fit, cluster, log)
         table = pd.concat([field_errors.field_table(study.terms, fit.scores.beta, fit.variance), controls])
@@ -89,7 +93,10 @@ def krige_and_regress(
             stage = calibrated(plain, calibrate, log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)
-            field_errors.warn_if_short_of(full_variance(stage), np.sqrt(covariance.diagonal()), label, log)
+            scores = Scores.of(stage)
+            variance = full_variance(stage, scores)
+            periods = period_slopes(stage, scores, variance)
+            field_errors.warn_if_short_of(variance, np.sqrt(covariance.diagonal()), label, log)
         diagnostics = check_first_stage(plain, log, calibrated=stage.calibrated)
         assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[family]
@@ -103,6 +110,7 @@ def krige_and_regress(
         settings=settings | stage.settings,
         diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | diagnostics,
         covariance=covariance,
+        periods=periods,
     )
 
 

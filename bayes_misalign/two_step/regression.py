@@ -39,9 +39,12 @@ class Regression:
         instruments: np.ndarray | None = None,
         family: str = "gaussian",
         start: Working | None = None,
+        held: Working | None = None,
     ) -> None:
+        """A GLM is iterated from `start`. With `held`, that outcome and its weights are taken as they are."""
         self.model, self.regressors, self.family = model, regressors, family
-        self.working = linearise(model, regressors, family, start)
+        self._held = held
+        self.working = held or linearise(model, regressors, family, start)
         self.x, self.y = self.working.residualize(regressors), self.working.residualize(self.working.y)
         self.fitted = self.x
         if instruments is not None:
@@ -52,9 +55,13 @@ class Regression:
         self.beta = self._solver @ self.y
         self.bread = self._solver @ self._solver.T
         self.bias_removed = 0.0
-        if family == "bernoulli" and model.effects:
+        if family == "bernoulli" and model.effects and held is None:
             self._remove_incidental_bias()
         self.residuals = self.y - self.x @ self.beta
+
+    def on(self, regressors: np.ndarray) -> "Regression":
+        """The same regression on other regressors."""
+        return Regression(self.model, regressors, family=self.family, start=self.working, held=self._held)
 
     @property
     def x_alone(self) -> np.ndarray:

@@ -10,7 +10,8 @@ from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.projection import Reweighting
 from bayes_misalign.field.rekriging import Redraws
-from bayes_misalign.two_step.score import Scores, gauge_covariances, positive_part
+from bayes_misalign.two_step.score import gauge_covariances, positive_part
+from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather_bootstrap import normal_draws
 
@@ -133,7 +134,7 @@ class RowBootstrap:
         coefficients = np.vstack(list(track(results, "Bootstrap batches", len(tasks), self.progressbar)))
         if stage.calibrated:
             bread = stage.regression.bread
-            weather, excess = gauge_covariances(stage, Scores.of(stage.regression))
+            weather, excess = gauge_covariances(stage, Scores.of(stage))
             noise = normal_draws(
                 weather + positive_part(excess, bread), np.sqrt(bread.diagonal()), self.draws, rng
             )

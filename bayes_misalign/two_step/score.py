@@ -1,6 +1,6 @@
-"""The variance of a score, for every method: hold the residuals fixed, and let the fields be random."""
+"""The variance of the slopes, for every method: over other periods, and over new weather in these."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -13,7 +13,8 @@ from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
 from bayes_misalign.two_step.jackknife import Jackknife, jackknife
 from bayes_misalign.two_step.locality import by_nearest_gauge, with_leverage
-from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.periods import PeriodJackknife
+from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage, is_thin
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, count_periods, from_models, periods_on
 
@@ -22,55 +23,11 @@ FORMS = ("auto", "model", "periods")
 
 
 @dataclass(frozen=True)
-class Scores:
-    """What the variance needs of a regression.
-
-    Attributes
-    ----------
-    bread : (slopes, slopes)
-        The inverse of x'x.
-    sums : (cells, slopes, 1 + slopes)
-        The residuals, then each residualised regressor, times each slope's modifier and summed by cell.
-    influence : (cells, slopes)
-        Each cell's part in the slopes' errors.
-    """
-
-    beta: np.ndarray
-    bread: np.ndarray
-    sums: np.ndarray
-    influence: np.ndarray
-
-    @classmethod
-    def of(cls, regression: Regression) -> "Scores":
-        """Collect them from least squares."""
-        model, columns = regression.model, np.column_stack([regression.residuals, regression.x])
-        cell, count = model.cell_of, model.cell_of.max() + 1
-        weighted = model.modifiers.T * regression.working.root_weights
-        sums = np.stack([sum_by(cell, modifier[:, None] * columns, count) for modifier in weighted], axis=1)
-        influence = sum_by(cell, regression.x * regression.residuals[:, None], count) @ regression.bread
-        return cls(regression.beta, regression.bread, sums, influence)
-
-    @property
-    def at_estimate(self) -> np.ndarray:
-        """Weights, (cells, slopes, slopes), that turn each slope's feature into the slopes' errors."""
-        return self.sums[..., :1] * self.bread
-
-    @property
-    def per_step(self) -> np.ndarray:
-        """How the weights of a slope's error change for each unit that its trial value moves."""
-        return -np.tensordot(self.sums[..., 1:], self.bread / self.bread.diagonal(), 1) * self.bread
-
-    @property
-    def exposure(self) -> np.ndarray:
-        """How far each slope falls, (cells, slopes, slopes), if a feature is put too high in a cell."""
-        return self.beta[:, None] * np.tensordot(self.sums[..., 1:], self.bread, 1)
-
-
-@dataclass(frozen=True)
 class Variance:
     """The slopes' covariance, and how each slope's variance changes by d and d^2 at the trial value.
 
     `parts` holds each source's covariance, and `modelled` that which the anomalies' model implies.
+    `jackknives` are those over periods, by clock. With any, the variance is that of the average slope.
     """
 
     covariance: np.ndarray
@@ -80,6 +37,7 @@ class Variance:
     form: str
     parts: dict[str, np.ndarray]
     modelled: np.ndarray
+    jackknives: Mapping[Clock, PeriodJackknife]
 
 
 class Part(NamedTuple):
@@ -150,47 +108,90 @@ def stacked_loads(stage: Stage, scores: Scores) -> np.ndarray:
     return _by_feature(stage, np.concatenate([scores.at_estimate, scores.per_step], axis=2))
 
 
+def period_jackknives(stage: Stage, scores: Scores) -> dict[Clock, PeriodJackknife]:
+    """For each clock with enough periods of outcomes. A slope goes by the slowest of them that it reads."""
+    imputation = stage.imputation
+    found = {}
+    waiting = np.ones(len(scores.beta), dtype=bool)
+    for clock in reversed(imputation.timeline.clocks):
+        reads = np.array(
+            [any(atom.field in clock.fields for atom in own.atoms) for own in imputation.features]
+        )
+        slopes = waiting & reads[stage.regression.model.feature_of]
+        if slopes.any() and len(clock.ticks(scores.periods.period)[0]) >= FEWEST_PERIODS:
+            found[clock] = scores.jackknife(clock).through(slopes)
+            waiting &= ~slopes
+    return found
+
+
+class Parts(NamedTuple):
+    """Some parts by name, and the degrees of freedom of their sum."""
+
+    named: dict[str, Part]
+    df: np.ndarray
+
+    def raised_to(self, name: str, covariance: np.ndarray, df: np.ndarray) -> "Parts":
+        """With one more, for what another measure of the same variance shows beyond them."""
+        floor = _total(self.named.values()).covariance
+        excess = covariance - floor
+        raised = self.named | {name: Part(positive_part(excess, floor))}
+        return Parts(raised, np.where(excess.diagonal() > 0, df, self.df))
+
+
+def _over_periods(jackknife: PeriodJackknife) -> Parts:
+    serial = positive_part(jackknife.serial, jackknife.sums.bread)
+    return Parts({"periods": Part(jackknife.spread), "serial": Part(serial)}, jackknife.df)
+
+
 def _anomalies_on(
-    imputation: Imputation, clock: Clock, loads: np.ndarray, modelled: Part, form: str
-) -> tuple[dict[str, Part], np.ndarray]:
-    """The parts from the anomalies of one clock's fields, and their degrees of freedom."""
-    periods, count = periods_on(imputation, clock), len(modelled.covariance)
-    if form == "model" or periods < FEWEST_PERIODS:
-        return {"anomalies": modelled}, np.full(count, np.inf)
-    swaps = Swaps.of(imputation, clock, loads)
+    imputation: Imputation,
+    clock: Clock,
+    loads: np.ndarray,
+    modelled: Part,
+    form: str,
+    jackknife: PeriodJackknife | None,
+) -> Parts:
+    """The parts from the anomalies of one clock's fields."""
+    if jackknife and jackknife.suffices:
+        return _over_periods(jackknife)
+    periods = periods_on(imputation, clock)
+    count = len(modelled.covariance)
+    parts = Parts({"anomalies": modelled}, np.full(count, np.inf))
     if _form_for(periods, form) == "periods":
+        swaps = Swaps.of(imputation, clock, loads)
         serial = {"serial": Part.of(swaps.serial)} if form == "auto" else {}
-        return {"anomalies": Part.of(swaps.spread)} | serial, swaps.df[:count]
-    # Few periods cannot replace the model, but can show that it understates.
-    excess = Part.of(swaps.spread + swaps.serial).covariance - modelled.covariance
-    beyond = Part(positive_part(excess, modelled.covariance))
-    return {"anomalies": modelled, "beyond the model": beyond}, np.where(
-        excess.diagonal() > 0, swaps.df[:count], np.inf
+        parts = Parts({"anomalies": Part.of(swaps.spread)} | serial, swaps.df[:count])
+    elif form == "auto" and periods >= FEWEST_PERIODS and not jackknife:
+        # Few periods cannot replace the model, but can show that it understates.
+        swaps = Swaps.of(imputation, clock, loads)
+        swapped = Part.of(swaps.spread + swaps.serial).covariance
+        parts = parts.raised_to("beyond the model", swapped, swaps.df[:count])
+    if not jackknife:
+        return parts
+    return parts.raised_to(
+        "periods", _total(_over_periods(jackknife).named.values()).covariance, jackknife.df
     )
 
 
 def weather_parts(
-    imputation: Imputation, loads: np.ndarray, form: str
-) -> tuple[dict[str, Part], np.ndarray, Part]:
-    """The parts that new weather brings, their degrees of freedom, and the anomalies' by the models."""
+    imputation: Imputation, loads: np.ndarray, form: str, jackknives: Mapping[Clock, PeriodJackknife]
+) -> tuple[Parts, Part]:
+    """The parts that other periods and new weather bring, and the anomalies' part by the models."""
     anomalies, lasting = from_models(imputation, loads)
-    found: dict[str, list[Part]] = {}
-    sizes, dfs = [], []
+    by_clock = []
     for clock in imputation.timeline.clocks:
-        parts, df = _anomalies_on(
-            imputation, clock, loads, Part.of(anomalies[clock.fields].sum(axis=0)), form
-        )
-        for name, part in parts.items():
-            found.setdefault(name, []).append(part)
-        sizes.append(_total(parts.values()).covariance.diagonal())
-        dfs.append(df)
-    timeless = [index for index, field in enumerate(imputation.fields) if not field.stations.period]
-    found["anomalies"].append(Part.of(anomalies[timeless].sum(axis=0)))
-    sizes.append(found["anomalies"][-1].covariance.diagonal())
+        if clock.fields:
+            modelled = Part.of(anomalies[clock.fields].sum(axis=0))
+            by_clock.append(_anomalies_on(imputation, clock, loads, modelled, form, jackknives.get(clock)))
+    if timeless := [index for index, field in enumerate(imputation.fields) if not field.stations.period]:
+        modelled = Part.of(anomalies[timeless].sum(axis=0))
+        by_clock.append(Parts({"anomalies": modelled}, np.full(len(modelled.covariance), np.inf)))
+    names = dict.fromkeys(name for own in by_clock for name in own.named)
+    named = {name: _total(own.named[name] for own in by_clock if name in own.named) for name in names}
     if any(field.lasting for field in imputation.fields):
-        found["lasting"] = [Part.of(lasting)]
-    df = pooled_df(sizes, [*dfs, np.inf])
-    return {name: _total(parts) for name, parts in found.items()}, df, Part.of(anomalies.sum(axis=0))
+        named["lasting"] = Part.of(lasting)
+    sizes = [_total(own.named.values()).covariance.diagonal() for own in by_clock]
+    return Parts(named, pooled_df(sizes, [own.df for own in by_clock])), Part.of(anomalies.sum(axis=0))
 
 
 def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) -> np.ndarray:
@@ -252,14 +253,15 @@ def lowered_to_gauges(df: np.ndarray, left_out: Jackknife, parts: dict[str, Part
 
 
 def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
-    """The slopes' variance over new weather at the same places.
+    """The slopes' variance over periods like these, at the same places.
 
     "auto" gives all parts. "model" and "periods" take the anomalies' part from that source, and leave out
-    what only a real panel needs: the serial, places' and gauges' parts.
+    what only a real panel needs: the periods' own slopes, and the serial, places' and gauges' parts.
     """
     imputation = stage.imputation
     chosen = choose_form(imputation, form, log)
-    parts, df, modelled = weather_parts(imputation, stacked_loads(stage, scores), form)
+    jackknives = period_jackknives(stage, scores) if form == "auto" else {}
+    (parts, df), modelled = weather_parts(imputation, stacked_loads(stage, scores), form, jackknives)
     weather = _total(parts.values())
     parts["parameters"] = parameters_part(stage, scores)
     if stage.calibrated or (form == "auto" and len(imputation.timeline) > 1):
@@ -275,15 +277,16 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     total = _total(parts.values())
     return Variance(
         total.covariance,
-        np.asarray(total.linear),
-        np.asarray(total.quadratic),
+        total.linear + np.zeros(len(df)),
+        total.quadratic + np.zeros(len(df)),
         df,
         chosen,
         covariances,
         modelled.covariance,
+        jackknives,
     )
 
 
 def full_variance(stage: Stage, scores: Scores | None = None) -> Variance:
     """All parts of it, by default for the stage's own regression: what checks measure other errors by."""
-    return score_variance(stage, scores or Scores.of(stage.regression), "auto", Log())
+    return score_variance(stage, scores or Scores.of(stage), "auto", Log())

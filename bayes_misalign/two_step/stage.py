@@ -12,7 +12,7 @@ from bayes_misalign.field.model import Field
 from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, fit_at_gauges
+from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio, effects_within_folds, fit_at_gauges
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, count_periods
 
@@ -35,11 +35,7 @@ class Stage:
         """The regression on the study's own regressors."""
         imputation = study.imputation
         if "gauges" not in study.cache:
-            parts = study.gauges, imputation.features, imputation.evaluator, study.absorbs
-            # Outcomes that lie on the gauges need no Kriging.
-            study.cache["gauges"] = (
-                fit_at_gauges(*parts) if distance_ratio(study.covariates) >= 1e-6 else None
-            )
+            study.cache["gauges"] = _at_gauges(study)
         regression = Regression(study.linear, study.regressors, family=family)
         return cls(study.covariates, imputation, regression, study.cache["gauges"])
 
@@ -47,6 +43,18 @@ class Stage:
     def settings(self) -> dict[str, Any]:
         """What was chosen, as a result records it."""
         return {"family": self.regression.family, "calibrate": self.calibrated}
+
+
+def _at_gauges(study: Study) -> GaugeFit | None:
+    # Outcomes that lie on the gauges need no Kriging.
+    if distance_ratio(study.covariates) < 1e-6:
+        return None
+    return fit_at_gauges(
+        study.gauges,
+        study.imputation.features,
+        study.imputation.evaluator,
+        lambda rows, fold, _: effects_within_folds(study.gauges, study.absorbs, rows, fold),
+    )
 
 
 def is_thin(field: Field) -> bool:
@@ -105,7 +113,7 @@ def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
             f"calibration, which moves a regressor by {correction.max():.0%}, may not suit them. Compare "
             "with calibrate=False."
         )
-    regression = Regression(model, regressors, family=stage.regression.family, start=stage.regression.working)
+    regression = stage.regression.on(regressors)
     return replace(stage, imputation=imputation, regression=regression, calibrated=True)
 
 

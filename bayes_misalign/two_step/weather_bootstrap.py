@@ -1,4 +1,4 @@
-"""The bootstrap for panels: hold the residuals, and give them new weather."""
+"""The bootstrap for panels: resample whole periods, each with its weather and its errors."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.rekriging import drawn_sums
 from bayes_misalign.two_step.controls import control_errors
 from bayes_misalign.two_step.field_fit import FieldFit
-from bayes_misalign.two_step.score import parameter_loads, stacked_loads
-from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, periods_on
+from bayes_misalign.two_step.periods import PeriodJackknife
+from bayes_misalign.two_step.score import parameter_loads
 
 
 def normal_draws(
@@ -24,19 +24,14 @@ def normal_draws(
     )
 
 
-def _in_blocks(swaps: Swaps, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Give each run of the outcomes' periods a run of other periods' weather, from a circle of them."""
-    length, columns, times = swaps.width, len(swaps.loads), swaps.outcome_times - swaps.outcome_times[0]
-    weather = np.empty((draws, len(times)), dtype=np.int32)
-    for rows in chunks(draws, times[-1] + len(times) * columns):
-        count = len(weather[rows])
-        block = (times + rng.integers(length, size=(count, 1))) // length
-        starts = rng.integers(swaps.count, size=(count, times[-1] // length + 2))
-        weather[rows] = (np.take_along_axis(starts, block, axis=1) + times) % swaps.count
-    sums = np.zeros((draws, columns))
-    for row, given in zip(swaps.rows(), weather.T, strict=True):
-        sums += row[:, given].T
-    return sums * np.sqrt(swaps.count / (swaps.count - 1))
+def _resampled(jackknife: PeriodJackknife, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """How far the slopes rise when the periods are drawn with replacement, to first order."""
+    periods = len(jackknife.moves)
+    rises = np.empty((draws, jackknife.moves.shape[1]))
+    for rows in chunks(draws, periods):
+        counts = rng.multinomial(periods, np.full(periods, 1 / periods), len(rises[rows]))
+        rises[rows] = (counts - 1) @ jackknife.moves
+    return rises * np.sqrt(1 - 1 / periods)
 
 
 def _control_draws(fit: FieldFit, moves: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -51,8 +46,8 @@ def resample_weather(
 ) -> tuple[np.ndarray, list[dict[tuple[str, str], Any]]]:
     """Draws of the slopes and then the controls, and each field's drawn covariance parameters.
 
-    With enough periods the new weather is other periods'. The rest of the field errors' variance is drawn as
-    normal, which for a Gaussian field is what drawing from its model gives.
+    What resampling the periods leaves of the field errors' variance is drawn as normal. With few periods that
+    is nearly all of it, and for a Gaussian field it is what drawing from its model gives.
     """
     stage, imputation, scale = fit.stage, fit.stage.imputation, fit.scale
     rest = fit.variance.covariance - fit.variance.parts["parameters"]
@@ -63,12 +58,11 @@ def resample_weather(
         sums, drawn = drawn_sums(field, sites, loads, draws, rng, log)
         errors += sums
         parameters.append(drawn)
-    loads = stacked_loads(stage, fit.scores)[..., : len(scale.se)]
-    for clock in imputation.timeline.clocks:
-        if periods_on(imputation, clock) >= ENOUGH_PERIODS:
-            swaps = Swaps.of(imputation, clock, loads)
-            errors += _in_blocks(swaps, draws, rng)
-            rest = rest - swaps.spread - swaps.serial
+    for jackknife in fit.variance.jackknives.values():
+        # A few periods can be drawn in too few ways for an interval's tails.
+        if jackknife.suffices:
+            errors -= _resampled(jackknife, draws, rng)
+            rest = rest - jackknife.spread
     errors += normal_draws(rest, scale.se, draws, rng)
     # The residuals belong to the estimate; another slope would leave others, and so another spread.
     slopes = scale.slopes_at(-errors / scale.se)

@@ -7,7 +7,8 @@ from helpers import panel_tables, quietly, slopes
 
 import bayes_misalign as bm
 from bayes_misalign.two_step.jackknife import degrees_of_freedom, jackknife
-from bayes_misalign.two_step.score import Scores, parameter_loads
+from bayes_misalign.two_step.score import parameter_loads
+from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage
 
 HELD = {"sill": 1.0, "range": 3.0, "nugget": 0.2}
@@ -25,7 +26,7 @@ def study_of(people, gauges, trend="1", terms="rain"):
 
 def covariances(study):
     stage = Stage.of(study)
-    return jackknife(stage, parameter_loads(stage, Scores.of(stage.regression)))
+    return jackknife(stage, parameter_loads(stage, Scores.of(stage)))
 
 
 def refitted(people, gauges, *options):

@@ -12,7 +12,7 @@ from bayes_misalign.estimate.intervals import critical_value
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_fit import ErrorFit
-from bayes_misalign.two_step.field_errors import warn_if_moved
+from bayes_misalign.two_step.field_errors import by_chance, warn_if_moved
 from bayes_misalign.two_step.gls_calibration import calibrated_gls
 from bayes_misalign.two_step.outcome_model import OutcomeModel
 from bayes_misalign.two_step.score import Variance, full_variance, positive_part
@@ -55,6 +55,11 @@ class Shortfall:
         stretch = critical_value(self._tails, 0.95) / ndtri(0.975)
         return stretch * np.sqrt(self.wanted.diagonal() / self.own.diagonal())
 
+    @property
+    def beyond_chance(self) -> bool:
+        """Whether the wanted variance is larger by more than its own noise explains."""
+        return bool((self.wanted.diagonal() > by_chance(self.df) ** 2 * self.own.diagonal()).any())
+
     def widened(self, draws: np.ndarray) -> np.ndarray:
         """The same draws about the same mean, spread to the wanted covariance."""
         zeros, root = np.zeros(len(self.df)), np.linalg.cholesky(self.own)
@@ -89,7 +94,7 @@ def shortfall_of_fast_model(
             False,
             params,
         )
-        scores = fit.generalised_least_squares()
+        scores = fit.generalised_least_squares(stage.imputation.cells.period)
         checked, calibrated = calibrated_gls(stage, study.gauges, study.absorbs, fit, scores) or (
             stage,
             scores,
@@ -128,7 +133,8 @@ def adjusted(posterior: Any, shortfall: Shortfall, adjust: bool | str, log: Log)
         )
         widened = shortfall.widened(beta.values.reshape(-1, beta.shape[2]))
         return posterior.assign(beta_adjusted=(beta.dims, widened.reshape(beta.shape)))
-    if (coverage := 2 * ndtr(ndtri(0.975) / ratio) - 1) < _LEAST_COVERAGE:
+    coverage = 2 * ndtr(ndtri(0.975) / ratio) - 1
+    if coverage < _LEAST_COVERAGE and shortfall.beyond_chance:
         log.warn(
             "The posterior takes periods as independent draws from the fitted field. Field standard errors "
             f"are {ratio:.1f} times what that implies, so its interval is too short: at 95% it covers about "

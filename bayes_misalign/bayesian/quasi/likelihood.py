@@ -8,12 +8,12 @@ import numpy as np
 from bayes_misalign.bayesian.builders.user_priors import current_model
 from bayes_misalign.bayesian.prior_checks import say_unbounded
 from bayes_misalign.bayesian.pymc_compat import ancestors, pm, pt
-from bayes_misalign.bayesian.quasi.own_draws import RECORD, in_order_of, record_of
+from bayes_misalign.bayesian.quasi.own_draws import RECORDS, in_order_of, record_of
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import checked_keywords
+from bayes_misalign.moments.choice import conditional_fit
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import Family
-from bayes_misalign.two_step.field_fit import field_fit
 
 
 def _by_term(model: Any, beta: Any, terms: list[str]) -> list[Any]:
@@ -49,6 +49,7 @@ def moment_likelihood(
     study: Study,
     beta: Any,
     *,
+    moments: Literal["conditional", "efficient"] = "conditional",
     family: Family = "gaussian",
     calibrate: bool | Literal["auto"] = "auto",
     name: str = "moments",
@@ -56,7 +57,7 @@ def moment_likelihood(
     """Add the study's quasi-likelihood of the slopes to the current model, so that NUTS can take any prior.
 
     It rests on the conditional moments, and so holds the first stage's uncertainty and allows any correlation
-    of the errors. Under a flat prior each slope gets the interval of `krige_and_regress`.
+    of the errors. Under a flat prior each slope gets the interval of `minimum_distance` on those moments.
 
     Parameters
     ----------
@@ -64,6 +65,8 @@ def moment_likelihood(
     beta : tensor or dict
         The slopes, in the order of ``study.terms``, or a scalar for each term. If they are no named variable,
         and the model has no ``beta``, they are recorded under that name.
+    moments : {"conditional", "efficient"}
+        As in `minimum_distance`.
     family, calibrate : optional
         As in `krige_and_regress`.
     name : str
@@ -79,7 +82,7 @@ def moment_likelihood(
     estimate_from : Turns the draws into an `Estimate`, and checks the prior against the data.
     """
     model, log = current_model(), Log()
-    fit = field_fit(study, family, calibrate, log)
+    fit = conditional_fit(study, moments, family, calibrate, log)
     scale, terms = fit.scale, fit.study.terms
     parts = _by_term(model, beta, terms)
     say_unbounded(terms, scale.unbounded & np.array(list(map(_is_flat, parts))), log)
@@ -88,6 +91,6 @@ def moment_likelihood(
         if "term" not in model.coords:
             model.add_coord("term", terms)
         pm.Deterministic("beta", slopes, dims="term" if list(model.coords["term"]) == terms else None)
-    pm.Data(name + RECORD, record_of(fit))
+    pm.Data(name + RECORDS[moments], record_of(fit))
     z, log_jacobian = scale(slopes, pt)
     return pm.Potential(name, log_jacobian - (scale.whitened(z) ** 2).sum() / 2)

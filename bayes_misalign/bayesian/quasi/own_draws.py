@@ -14,13 +14,14 @@ from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignW
 from bayes_misalign.core.options import check_choice, checked_keywords, suggestion
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.moments.choice import conditional_fit
 from bayes_misalign.moments.conditional import SAME_AS_KRIGE
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.families import MEANING
-from bayes_misalign.two_step.field_fit import FieldFit, field_fit
+from bayes_misalign.two_step.field_fit import FieldFit
 
 # `moment_likelihood` leaves its fit among the model's data, under a name that ends so.
-RECORD = "_slopes_alone"
+RECORDS = {"conditional": "_slopes_alone", "efficient": "_efficient_slopes"}
 
 
 def record_of(fit: FieldFit) -> np.ndarray:
@@ -38,27 +39,32 @@ def in_order_of(terms: list[str], names: Sequence[Any]) -> list[int]:
     return list(map(given.index, wanted))
 
 
-def _recorded_fit(groups: Mapping[str, Any], study: Study, log: Log) -> FieldFit | None:
-    """The fit behind the model's `moment_likelihood`; None for a model without one."""
-    records = [item.values for name, item in groups.get("constant_data", {}).items() if name.endswith(RECORD)]
-    for record in (record for record in records if len(record) == 2 + len(study.terms)):
+def _recorded_fit(groups: Mapping[str, Any], study: Study, log: Log) -> tuple[str, FieldFit | None]:
+    """The moments and the fit behind the model's `moment_likelihood`; no fit for a model without one."""
+    records = [
+        (moments, item.values)
+        for name, item in groups.get("constant_data", {}).items()
+        for moments, ending in RECORDS.items()
+        if name.endswith(ending)
+    ]
+    for moments, record in (pair for pair in records if len(pair[1]) == 2 + len(study.terms)):
         family = list(MEANING)[int(record[0])]
         for calibrate in ("auto", bool(record[1])):
             own = Log()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MisalignWarning)
                 try:
-                    fit = field_fit(study, family, calibrate, own)
+                    fit = conditional_fit(study, moments, family, calibrate, own)
                 except MisalignError:
                     continue
             if np.allclose(fit.scores.beta, record[2:], rtol=0, atol=1e-4 * fit.scale.se):
                 log.repeat(own)
-                return fit
+                return moments, fit
     if records:
         raise InputError(
             "These draws come from the moment_likelihood of another study. Give the one that was sampled."
         )
-    return None
+    return "", None
 
 
 def _slopes(posterior: xr.Dataset, var: str | Mapping[str, str], terms: list[str]) -> np.ndarray:
@@ -100,7 +106,7 @@ def estimate_from(
         that contradicts the data, and of a slope that neither of them bounds.
     """
     groups, log = groups_with_posterior(idata), Log()
-    fit = _recorded_fit(groups, study, log)
+    moments, fit = _recorded_fit(groups, study, log)
     study, posterior = fit.study if fit else study, groups["posterior"].copy(deep=True)
     slopes = _slopes(posterior, var, study.terms)
     # In a result, these names stand for the slopes, the controls and their terms.
@@ -117,8 +123,9 @@ def estimate_from(
         draws = slopes.reshape(-1, len(study.terms))
         warn_of_conflict(fit.scale, study.terms, draws, log)
         warn_if_unbounded(fit.scale, study.terms, draws, log)
-        kind, assumption = "quasi-posterior", f"{fit.assumption}{SAME_AS_KRIGE} The priors are your own."
-        settings, diagnostics = {"moments": "conditional"} | fit.stage.settings, fit.diagnostics | diagnostics
+        kind = "quasi-posterior"
+        assumption = f"{fit.assumption}{SAME_AS_KRIGE * (moments == 'conditional')} The priors are your own."
+        settings, diagnostics = {"moments": moments} | fit.stage.settings, fit.diagnostics | diagnostics
     posterior.attrs = {"draws_are": f"{label}: a {kind}"}
     return Estimate.from_study(
         study,
@@ -131,4 +138,5 @@ def estimate_from(
         settings=settings | {"draws": slopes.shape[1], "chains": slopes.shape[0]},
         diagnostics=diagnostics,
         groups={"posterior": posterior} | ({"sample_stats": stats} if len(stats) else {}),
+        periods=fit.periods if fit else None,
     )

@@ -19,6 +19,7 @@ from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.moments.choice import solve_study
+from bayes_misalign.moments.conditional import CONDITIONAL
 from bayes_misalign.study.study import Study
 
 PAPER_XI = 0.1
@@ -172,10 +173,13 @@ def _sample(
             )
         else:
             assumption = f"The width is set by xi = {xi:g}, so this interval has no nominal coverage."
+    if settings["moments"] == "efficient":
+        label = f"Efficient {label}"
+        method = "efficient" if method == "abc" else method
     posterior.attrs = {"draws_are": f"{label}: a quasi-posterior, not a posterior"}
     return Estimate.from_study(
         study,
-        table_of_draws(posterior, log if settings["moments"] == "conditional" else None),
+        table_of_draws(posterior, log if settings["moments"] in CONDITIONAL else None),
         log,
         method=method,
         label=label,
@@ -184,6 +188,7 @@ def _sample(
         settings=settings,
         diagnostics=diagnostics,
         groups={"posterior": posterior, "sample_stats": stats},
+        periods=solution.periods,
     )
 
 

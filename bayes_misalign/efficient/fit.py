@@ -1,0 +1,109 @@
+"""Krig-and-regress under efficient weights, with field errors."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.efficient.at_gauges import WeightsAtGauges
+from bayes_misalign.efficient.comparison import against_unweighted
+from bayes_misalign.efficient.correlation import Correlation, fit_correlation
+from bayes_misalign.efficient.layout import Layout
+from bayes_misalign.efficient.variances import ROUNDS
+from bayes_misalign.efficient.weighting import RelearntScores, Weighting
+from bayes_misalign.efficient.whitening import Roots, can_whiten
+from bayes_misalign.study.study import Study
+from bayes_misalign.study.timeline import FEWEST_PERIODS
+from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio
+from bayes_misalign.two_step.checks import check_first_stage
+from bayes_misalign.two_step.field_fit import FieldFit, unchecked_fit
+from bayes_misalign.two_step.regression import Regression
+from bayes_misalign.two_step.scores import Scores
+from bayes_misalign.two_step.stage import Stage, calibrated
+
+ANOTHER_AVERAGE = (
+    " Weights the rows by their errors' precision: where slopes vary this is another average than the "
+    "unweighted slope, in which calm periods and places, and near contrasts, count for more."
+)
+# A calibration with a larger standard error adds more noise than it is likely to remove bias.
+_PRECISE = 0.1
+
+
+def _correlation(weighting: Weighting, log: Log) -> Correlation | None:
+    if not can_whiten(weighting.layout):
+        log.note("The places are too many for their correlation, so the weights are the variances alone.")
+        return None
+    errors = weighting.whole.residuals / weighting.regression.model.root_weights
+    if (correlation := fit_correlation(weighting.layout, errors)) is None:
+        log.note("The places are too few for their correlation, so the weights are the variances alone.")
+    return correlation
+
+
+def _checked_at_gauges(
+    study: Study, weighting: Weighting, correlation: Correlation | None, log: Log
+) -> tuple[Correlation | None, GaugeFit | None]:
+    """The calibration under the weights, and the correlation if the gauges can answer for it."""
+    if distance_ratio(study.covariates) < 1e-6:
+        return correlation, None
+    at_gauges = WeightsAtGauges(study.gauges, study.imputation, study.absorbs, weighting, correlation)
+    if (found := at_gauges.fit()) is not None or correlation is None:
+        return correlation, found
+    log.note(
+        "The gauges are too many, or too few, to check contrasts between near places, so the weights are "
+        "the variances alone."
+    )
+    return None, replace(at_gauges, correlation=None).fit()
+
+
+def _described(weighting: Weighting, correlation: Correlation | None) -> dict[str, Any]:
+    variances = weighting.whole.variances
+    return {
+        "period_variances": [variances.of_period.min(), variances.of_period.max()],
+        "place_variances": [variances.of_place.min(), variances.of_place.max()],
+        "correlation": correlation and asdict(correlation),
+    }
+
+
+def _fit(unweighted: FieldFit, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
+    study = unweighted.study
+    regression = unweighted.stage.regression
+    layout = Layout.of(study.imputation)
+    weighting = Weighting(regression, layout, ROUNDS if unweighted.variance.jackknives else 0)
+    if not weighting.rounds:
+        log.note(f"Under {FEWEST_PERIODS} periods, the weights take all errors to be of one size.")
+    correlation, gauges = _checked_at_gauges(study, weighting, _correlation(weighting, log), log)
+    roots = None if correlation is None else Roots(layout, correlation)
+    weighted = Regression(
+        study.linear, study.regressors, family=regression.family, held=weighting.working(roots)
+    )
+    if calibrate == "auto" and gauges is not None and gauges.standard_errors.max() < _PRECISE:
+        calibrate = True
+    stage = calibrated(Stage(study.covariates, study.imputation, weighted, gauges), calibrate, log)
+    scores = RelearntScores(
+        **vars(Scores.of(stage)),
+        weighting=weighting,
+        roots=roots,
+        efficient=stage.regression,
+        show=progressbar,
+    )
+    fit = FieldFit.of(study, stage, replace(unweighted.plain, gauges=gauges), scores, "auto", log)
+    diagnostics = fit.diagnostics | {
+        "weights": _described(weighting, correlation),
+        "against_unweighted": against_unweighted(fit, unweighted, log),
+    }
+    return replace(fit, assumption=fit.assumption + ANOTHER_AVERAGE, diagnostics=diagnostics)
+
+
+def efficient_fit(study: Study, family: str, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
+    """Fit, or reuse the study's last such fit. Either way its warnings are raised, and kept in `log`."""
+    unweighted = unchecked_fit(study, family, calibrate, log)
+    key, fit, said = study.cache.get("efficient fit", (None, None, None))
+    if key == (family, calibrate):
+        log.repeat(said)
+    else:
+        said = Log()
+        with blas_threads(study.largest_period):
+            fit = _fit(unweighted, calibrate, said, progressbar)
+        study.cache["efficient fit"] = (family, calibrate), fit, said
+    checks = check_first_stage(fit.plain, log.inherit(said), calibrated=fit.stage.calibrated)
+    return replace(fit, diagnostics=fit.diagnostics | checks)
