@@ -12,6 +12,7 @@ from timing import QUIET, peak_gigabytes, seconds
 
 import bayes_misalign as bm
 from bayes_misalign.experiments.designs import planar_sample
+from bayes_misalign.experiments.real_outcomes import corn_study
 
 PLAIN = "log(yield_bu_acre) ~ edd | fips + year"
 TERMS = "log(yield_bu_acre) ~ gdd + edd + rain_mm + I(rain_mm**2) + lag(rain_mm, 1) | fips + state[year]"
@@ -85,6 +86,21 @@ def samplers(folder):
         row |= {f"{sampler} (s)": elapsed, f"{sampler}: bulk ESS": result.diagnostics["ess_bulk"]}
         row[f"{sampler}: farthest bound, in widths"] = gaps.max()
     return row
+
+
+def efficient(folder):
+    """From the files to the draws, with PyMC's import."""
+
+    def run():
+        study = corn_study(folder)
+        return study, bm.sample_abc(study, moments="efficient", random_seed=1, **QUIET)
+
+    elapsed, (study, abc) = seconds(run)
+    ours, krige = (
+        own.summary(controls=False).eval("upper - lower") for own in (abc, bm.krige_and_regress(study))
+    )
+    lengths = {f"{term}: interval over Krig-and-regress's": ratio for term, ratio in (ours / krige).items()}
+    return {"time (s)": elapsed, "peak memory (GB)": peak_gigabytes()} | lengths
 
 
 def posterior(folder):

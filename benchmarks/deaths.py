@@ -45,3 +45,13 @@ def daily_deaths(folder, years=10, lags=7):
         formula = "deaths ~ heat + before | fips + month"
         pyfixest.fepois(formula, rows[:20_000])
         return row | {"pyfixest (s)": seconds(lambda: pyfixest.fepois(formula, rows))[0]}
+
+
+def efficient_deaths(folder):
+    """What the efficient weights add, once Krig-and-regress is done."""
+    with threadpool_limits(1):
+        row, study = analyse(*tables(folder, 10), 7)
+        elapsed = seconds(lambda: bm.minimum_distance(study, moments="efficient", family="poisson", **QUIET))[
+            0
+        ]
+    return row | {"efficient (s)": elapsed, "peak memory with it (GB)": peak_gigabytes()}

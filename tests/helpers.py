@@ -136,3 +136,18 @@ def dense_panel_kriging(gauges, sites, columns=()):
     system = np.block([[K, S], [S.T, np.zeros((S.shape[1],) * 2)]])
     W = np.linalg.solve(system, np.hstack([C, trend_design(sites, years, columns)]).T).T[:, : len(K)]
     return W, K, panel_covariance(sites, sites) - W @ C.T - C @ W.T + W @ K @ W.T
+
+
+def varying_panel(seed=0, years=30, places=40, spread=0.0, noise=None, errors=0.0, **options):
+    """Outcomes with place effects, and their field at the truth. Each year's slope is N(1, spread^2).
+
+    `noise` gives each row's size of error, and `errors` the share of those that is spatial.
+    """
+    people, gauges = panel_tables(seed, gauges=60, places=places, years=years, present=1)
+    rng, year = np.random.default_rng([seed, 1]), people["year"].to_numpy() - 2000
+    anomaly = people["true"] - people.groupby("place")["true"].transform("mean")
+    near = errors * np.exp(-cdist(*[people[["x", "y"]][:places]] * 2) / 6) + (1 - errors) * np.eye(places)
+    shocks = (rng.normal(size=(years, places)) @ np.linalg.cholesky(near).T).ravel()
+    size = 1.0 if noise is None else noise(people)
+    people["outcome"] = people["true"] + rng.normal(0, spread, years)[year] * anomaly + size * shocks
+    return people, panel_field(gauges, **options)

@@ -15,7 +15,6 @@ from bayes_misalign.efficient.whitening import Roots, can_whiten
 from bayes_misalign.study.study import Study
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.calibration import GaugeFit, distance_ratio
-from bayes_misalign.two_step.checks import check_first_stage
 from bayes_misalign.two_step.field_fit import FieldFit, unchecked_fit
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.scores import Scores
@@ -29,13 +28,26 @@ ANOTHER_AVERAGE = (
 _PRECISE = 0.1
 
 
+def _rounds(unweighted: FieldFit, log: Log) -> int:
+    """How often the variances are learnt."""
+    if unweighted.stage.regression.family == "bernoulli":
+        log.note(
+            "A binary outcome's variance follows from its mean, so the weights add the correlation alone."
+        )
+        return 0
+    if not unweighted.variance.jackknives:
+        log.note(f"Under {FEWEST_PERIODS} periods, the weights take all errors to be of one size.")
+        return 0
+    return ROUNDS
+
+
 def _correlation(weighting: Weighting, log: Log) -> Correlation | None:
     if not can_whiten(weighting.layout):
-        log.note("The places are too many for their correlation, so the weights are the variances alone.")
+        log.note("The places are too many for their correlation, so the weights use the variances alone.")
         return None
     errors = weighting.whole.residuals / weighting.regression.model.root_weights
     if (correlation := fit_correlation(weighting.layout, errors)) is None:
-        log.note("The places are too few for their correlation, so the weights are the variances alone.")
+        log.note("The places are too few for their correlation, so the weights use the variances alone.")
     return correlation
 
 
@@ -49,7 +61,7 @@ def _checked_at_gauges(
     if (found := at_gauges.fit()) is not None or correlation is None:
         return correlation, found
     log.note(
-        "The gauges are too many, or too few, to check contrasts between near places, so the weights are "
+        "The gauges are too many, or too few, to check contrasts between near places, so the weights use "
         "the variances alone."
     )
     return None, replace(at_gauges, correlation=None).fit()
@@ -68,9 +80,7 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, log: Log, progressbar: boo
     study = unweighted.study
     regression = unweighted.stage.regression
     layout = Layout.of(study.imputation)
-    weighting = Weighting(regression, layout, ROUNDS if unweighted.variance.jackknives else 0)
-    if not weighting.rounds:
-        log.note(f"Under {FEWEST_PERIODS} periods, the weights take all errors to be of one size.")
+    weighting = Weighting(regression, layout, _rounds(unweighted, log))
     correlation, gauges = _checked_at_gauges(study, weighting, _correlation(weighting, log), log)
     roots = None if correlation is None else Roots(layout, correlation)
     weighted = Regression(
@@ -79,13 +89,11 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, log: Log, progressbar: boo
     if calibrate == "auto" and gauges is not None and gauges.standard_errors.max() < _PRECISE:
         calibrate = True
     stage = calibrated(Stage(study.covariates, study.imputation, weighted, gauges), calibrate, log)
-    scores = RelearntScores(
-        **vars(Scores.of(stage)),
-        weighting=weighting,
-        roots=roots,
-        efficient=stage.regression,
-        show=progressbar,
-    )
+    scores = Scores.of(stage)
+    if weighting.rounds:
+        scores = RelearntScores(
+            **vars(scores), weighting=weighting, roots=roots, efficient=stage.regression, show=progressbar
+        )
     fit = FieldFit.of(study, stage, replace(unweighted.plain, gauges=gauges), scores, "auto", log)
     diagnostics = fit.diagnostics | {
         "weights": _described(weighting, correlation),
@@ -105,5 +113,4 @@ def efficient_fit(study: Study, family: str, calibrate: bool | str, log: Log, pr
         with blas_threads(study.largest_period):
             fit = _fit(unweighted, calibrate, said, progressbar)
         study.cache["efficient fit"] = (family, calibrate), fit, said
-    checks = check_first_stage(fit.plain, log.inherit(said), calibrated=fit.stage.calibrated)
-    return replace(fit, diagnostics=fit.diagnostics | checks)
+    return fit.checked(log.inherit(said), "efficient slope")

@@ -1,6 +1,7 @@
 """A row's error variance, as its period's times its place's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,20 +32,20 @@ class Variances:
         """From the rows' errors, taken as known."""
         variances = cls.equal(layout)
         for _ in range(rounds):
-            variances = variances.updated(errors, np.ones(layout.periods, dtype=bool))
+            variances = variances.updated(errors**2, np.ones(layout.periods, dtype=bool))
         return variances
 
-    @property
+    @cached_property
     def row_sd(self) -> np.ndarray:
         """Each row's standard deviation."""
         layout = self.layout
         return np.sqrt(self.of_period[layout.period] * self.of_place[layout.place])[layout.cell_of]
 
-    def updated(self, errors: np.ndarray, periods: np.ndarray) -> "Variances":
-        """One round of estimates from the rows' `errors`, in the periods that are marked."""
+    def updated(self, row_squares: np.ndarray, periods: np.ndarray) -> "Variances":
+        """One round of estimates from the rows' squared errors, in the periods that are marked."""
         layout = self.layout
         counted = periods[layout.period]
-        squares = layout.means(errors**2)[counted]
+        squares = layout.means(row_squares)[counted]
         period = layout.period[counted]
         place = layout.place[counted]
         of_period = _shrunk_means(period, squares / self.of_place[place], layout.periods)
@@ -54,5 +55,5 @@ class Variances:
 
 
 def _shrunk_means(group: np.ndarray, squares: np.ndarray, count: int) -> np.ndarray:
-    sums = np.bincount(group, squares, count) / max(squares.mean(), 1e-300)
+    sums = np.bincount(group, squares, count).clip(0) / max(squares.mean(), 1e-300)
     return (sums + _PRIOR_CELLS) / (np.bincount(group, minlength=count) + _PRIOR_CELLS)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_misalign.core.progress import track
-from bayes_misalign.data.projection import Projection
+from bayes_misalign.data.projection import Projection, Reweighting
 from bayes_misalign.efficient.layout import Layout
 from bayes_misalign.efficient.variances import Variances
 from bayes_misalign.efficient.whitening import Roots, Whitening, projection_under
@@ -20,8 +20,9 @@ from bayes_misalign.two_step.scores import Scores
 
 def _slopes(columns: np.ndarray) -> np.ndarray:
     """Least squares of the last column on the others, whatever their units."""
-    size = np.maximum(np.linalg.norm(columns[:, :-1], axis=0), 1e-300)
-    return np.linalg.lstsq(columns[:, :-1] / size, columns[:, -1], rcond=1e-7)[0] / size
+    gram = columns[:, :-1].T @ columns
+    size = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    return np.linalg.lstsq(gram[:, :-1] / np.outer(size, size), gram[:, -1] / size, rcond=1e-13)[0] / size
 
 
 class Weighted(NamedTuple):
@@ -48,27 +49,63 @@ class Weighting:
     layout: Layout
     rounds: int
 
-    def _under(self, variances: Variances, periods: np.ndarray) -> Weighted:
-        regression = self.regression
-        model = regression.model
-        factor = periods[self.layout.period][self.layout.cell_of] / variances.row_sd
-        projection = Projection(model.effects, model.controls, regression.working.root_weights * factor)
-        columns = np.column_stack([regression.x, regression.y]) * factor[:, None]
-        return Weighted(variances, factor, projection(columns))
+    @cached_property
+    def _from_skew(self) -> np.ndarray | float:
+        """The part of a count's squared error that goes with the error itself, (y - mean) / mean.
 
-    def learnt_from(self, periods: np.ndarray) -> Weighted:
-        """Regress and estimate the variances in turn, on the periods that are marked."""
-        weighted = self._under(Variances.equal(self.layout), periods)
-        for _ in range(self.rounds):
-            # A survey weight says how many a row stands for, and nothing of its error's size.
-            errors = weighted.residuals * weighted.variances.row_sd / self.regression.model.root_weights
-            weighted = self._under(weighted.variances.updated(errors, periods), periods)
-        return weighted
+        A rare event has a large error by chance. If that cost it its weight, the slope would grow.
+        """
+        regression = self.regression
+        return (
+            regression.residuals / regression.working.root_weights if regression.family == "poisson" else 0.0
+        )
+
+    def _next(self, weighted: Weighted, periods: np.ndarray) -> Variances:
+        # A survey weight says how many a row stands for, and nothing of its error's size.
+        errors = weighted.residuals * weighted.variances.row_sd / self.regression.model.root_weights
+        return weighted.variances.updated(errors**2 - self._from_skew, periods)
 
     @cached_property
+    def _steps(self) -> list[Weighted]:
+        """Regress and estimate the variances in turn, on all periods."""
+        regression = self.regression
+        model = regression.model
+        columns = np.column_stack([regression.x, regression.y])
+        steps = [Weighted(Variances.equal(self.layout), np.ones(len(model)), columns)]
+        for _ in range(self.rounds):
+            variances = self._next(steps[-1], np.ones(self.layout.periods, dtype=bool))
+            factor = 1 / variances.row_sd
+            projection = Projection(model.effects, model.controls, regression.working.root_weights * factor)
+            steps.append(Weighted(variances, factor, projection(columns * factor[:, None])))
+        return steps
+
+    @property
     def whole(self) -> Weighted:
-        """The same on all periods."""
-        return self.learnt_from(np.ones(self.layout.periods, dtype=bool))
+        """Where that ends."""
+        return self._steps[-1]
+
+    @cached_property
+    def _effects(self) -> Reweighting | None:
+        effects = self.regression.model.effects
+        return Reweighting(effects) if effects else None
+
+    def learnt_from(self, periods: np.ndarray) -> Weighted:
+        """The same steps on the periods that are marked.
+
+        The controls keep their coefficients, as in the unweighted jackknife. Those that vary by period alone
+        would leave a short panel next to nothing to refit from.
+        """
+        kept = periods[self.layout.period][self.layout.cell_of]
+        variances = Variances.equal(self.layout)
+        for step in self._steps:
+            factor = kept / variances.row_sd
+            columns = step.columns * (factor / step.factor)[:, None]
+            if self._effects is not None:
+                columns = self._effects.absorb(columns, self.regression.working.root_weights * factor)
+            weighted = Weighted(variances, factor, columns)
+            if step is not self.whole:
+                variances = self._next(weighted, periods)
+        return weighted
 
     def whitening(self, roots: Roots, variances: Variances) -> Whitening:
         """Under some variances. A period's own is the same in all its contrasts, so it is left out."""

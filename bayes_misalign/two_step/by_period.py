@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.periods import PeriodSlopes
+from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.two_step.score import Variance
 from bayes_misalign.two_step.scores import Scores
 from bayes_misalign.two_step.stage import Stage
@@ -24,18 +25,17 @@ def period_slopes(stage: Stage, scores: Scores, variance: Variance) -> PeriodSlo
 
 
 def note_leading_periods(
-    periods: PeriodSlopes, terms: list[str], beta: np.ndarray, variance: Variance, log: Log
+    periods: PeriodSlopes, terms: list[str], scale: NormalScale, kind: str, log: Log
 ) -> None:
     """Name each period that carries a slope, with the slope that it moves most."""
-    if not variance.jackknives:
-        return
-    steps = np.nan_to_num(np.abs(periods.without - beta)) / np.sqrt(variance.covariance.diagonal())
+    beta = scale.estimate
+    steps = np.nan_to_num(np.abs(periods.without - beta)) / scale.se
     # A slope that is one period's own, as in rain:C(year), is meant to rest on it.
     steps[periods.weight > 0.75] = 0.0
     for period in np.flatnonzero(steps.max(axis=1) > _LEADING):
         j = steps[period].argmax()
         log.note(
-            f"The period {periods.labels[period]} carries the slope of {terms[j]}: it has "
+            f"The period {periods.labels[period]} carries the {kind} of {terms[j]}: it has "
             f"{periods.weight[period, j]:.0%} of the weight, and without it the slope is "
             f"{periods.without[period, j]:.3g} instead of {beta[j]:.3g}. See plot_periods."
         )

@@ -36,12 +36,18 @@ class FieldFit:
         """Find the variance, and say what it rests on."""
         variance = score_variance(stage, scores, form, log)
         periods = period_slopes(stage, scores, variance)
-        note_leading_periods(periods, study.terms, scores.beta, variance, log)
         field_errors.note_few_gauges(stage, variance, log)
         assumption = field_errors.assumption_of(variance, stage.imputation)
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[stage.regression.family]
         shares = field_errors.variance_shares(study.terms, variance)
         return cls(study, stage, plain, scores, variance, periods, assumption, shares)
+
+    def checked(self, log: Log, kind: str = "slope") -> "FieldFit":
+        """With the checks of the first stage, and a note on a period that carries a slope of this `kind`."""
+        if self.variance.jackknives:
+            note_leading_periods(self.periods, self.study.terms, self.scale, kind, log)
+        checks = check_first_stage(self.plain, log, calibrated=self.stage.calibrated)
+        return replace(self, diagnostics=self.diagnostics | checks)
 
     @property
     def scale(self) -> NormalScale:
@@ -80,6 +86,4 @@ def unchecked_fit(study: Study, family: str, calibrate: bool | str, log: Log, fo
 
 def field_fit(study: Study, family: str, calibrate: bool | str, log: Log, form: str = "auto") -> FieldFit:
     """The same, with the checks of the first stage."""
-    fit = unchecked_fit(study, family, calibrate, log, form)
-    checks = check_first_stage(fit.plain, log, calibrated=fit.stage.calibrated)
-    return replace(fit, diagnostics=fit.diagnostics | checks)
+    return unchecked_fit(study, family, calibrate, log, form).checked(log)

@@ -191,7 +191,8 @@ def weather_parts(
     if any(field.lasting for field in imputation.fields):
         named["lasting"] = Part.of(lasting)
     sizes = [_total(own.named.values()).covariance.diagonal() for own in by_clock]
-    return Parts(named, pooled_df(sizes, [own.df for own in by_clock])), Part.of(anomalies.sum(axis=0))
+    df = pooled_df([*sizes, Part.of(lasting).covariance.diagonal()], [*(own.df for own in by_clock), np.inf])
+    return Parts(named, df), Part.of(anomalies.sum(axis=0))
 
 
 def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) -> np.ndarray:

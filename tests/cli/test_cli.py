@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import panel_field, panel_tables, quietly, slopes
+from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 
 import bayes_misalign as bm
 from bayes_misalign.cli.wording import in_flags
@@ -287,3 +287,36 @@ def test_validate_prints_the_librarys_table(published, command, tmp_path):
 )
 def test_advice_is_given_in_flags(library, command_line):
     assert in_flags(library) == command_line
+
+
+@pytest.fixture
+def fit_panel(tmp_path, command):
+    def run(years, *flags):
+        people, field = varying_panel(years=years, places=15)
+        people.drop(columns="true").to_csv(tmp_path / "people.csv", index=False)
+        files = tmp_path / "people.csv", field.save(tmp_path / "rain.nc")
+        formula = "outcome ~ rain | place + year"
+        return command("fit", *files, "--formula", formula, "--seed", 1, "--out", tmp_path / "out", *flags)
+
+    return run
+
+
+@pytest.mark.parametrize(("years", "included"), [(9, False), (10, True)])
+def test_a_long_panel_gets_the_efficient_method_by_default(fit_panel, tmp_path, no_report, years, included):
+    assert fit_panel(years, "--draws", 300)[0] == 0
+    assert ("efficient" in set(pd.read_csv(tmp_path / "out" / "estimates.csv")["method"])) == included
+
+
+def test_halves_reach_the_report_beside_both_weightings(fit_panel, tmp_path):
+    status, out, _ = fit_panel(12, "--method", "krige", "--method", "efficient", "--halves", 3)
+    table = pd.read_csv(tmp_path / "out" / "halves.csv")
+    assert status == 0 and "random halves" in out
+    assert table[["method", "splits"]].to_numpy().tolist() == [["krige", 3], ["efficient", 3]]
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "Random halves" in page and "Efficient weights take from" in page and "whether chance" in page
+
+
+def test_halves_that_cannot_run_leave_the_report(fit_panel, tmp_path, no_report):
+    status, _, err = fit_panel(3, "--halves", "--method", "krige")
+    assert status == 1 and "error: halves: Splitting in halves needs" in err
+    assert "halves" in (tmp_path / "out" / "report.html").read_text()

@@ -104,7 +104,9 @@ def test_a_file_cannot_claim_more_than_it_holds(tmp_path, damage):
 
 
 def test_the_papers_table():
-    first, second = fit("rain | year"), fit("rain + I(rain**2) | place + year")
+    first, second = (
+        fit(right, form="model") for right in ("rain | year", "rain + I(rain**2) | place + year")
+    )
     body, notes = bm.paper_table(first, second).split("\n\n")
     rows = [[cell.strip() for cell in line.split(" | ")] for line in body.splitlines()]
     assert "Errors: field errors" in notes

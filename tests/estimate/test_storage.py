@@ -67,7 +67,7 @@ def test_fields_round_trip_and_are_reusable(tmp_path):
         )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("pair", ["pymc5", "pymc6"])
 def test_files_of_every_format_open(pair, version):
     expected = json.loads((FIXTURES / f"format{version}-{pair}.json").read_text())
@@ -76,6 +76,13 @@ def test_files_of_every_format_open(pair, version):
     assert list(estimate.warnings) == expected["warnings"]
     assert estimate.idata["posterior"]["beta"].shape == (2, 100, 1)
     np.testing.assert_allclose(field.predict(pd.DataFrame(expected["sites"])), expected["kriged"])
+
+
+@pytest.mark.parametrize("pair", ["pymc5", "pymc6"])
+def test_the_periods_of_format_4_open(pair):
+    expected = json.loads((FIXTURES / f"format4-{pair}.json").read_text())["by_period"]
+    found = bm.load(FIXTURES / f"format4-{pair}-efficient.nc").by_period()
+    pd.testing.assert_frame_equal(found.reset_index(), pd.DataFrame(expected))
 
 
 def test_a_field_with_a_grid_from_format_3_opens():

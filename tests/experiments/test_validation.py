@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import panel_field, panel_tables, quietly, slopes
+from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 
 import bayes_misalign as bm
 from bayes_misalign.experiments.planting import ErrorLaw
 from bayes_misalign.experiments.replicate import replicate
+from bayes_misalign.experiments.twin import Twins
+from bayes_misalign.two_step.stage import Stage
 
 PEOPLE, GAUGES = panel_tables(gauges=60, places=40, years=8)
 FIELD = panel_field(GAUGES)
@@ -53,3 +55,29 @@ def test_the_panels_experiment_runs_on_the_real_gauges(real_data, tmp_path):
         methods=["Krige, field"],
     )
     assert table["failed"].item() == 0 and table["mean"].item() == pytest.approx(1, abs=0.25)
+
+
+def twins_of(**design):
+    study = bm.Study("outcome ~ rain | place + year", *varying_panel(years=60, **design))
+    return Twins(study, Stage.of(study), 0.5, False)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.8])
+def test_planted_slopes_vary_as_much_as_the_studys(spread):
+    twins = twins_of(spread=spread, errors=0.7)
+    assert twins.slopes.covariance.item() == pytest.approx(spread**2, rel=0.4, abs=0.1)
+    with quietly():
+        planted = [twins(np.random.default_rng(seed)).studies(bm.fit_field)["outcome"] for seed in range(4)]
+        errors = [bm.krige_and_regress(study).summary().at["rain", "se"] for study in [twins.study, *planted]]
+    assert 0.8 < np.median(errors[1:]) / errors[0] < 2
+
+
+def test_planted_errors_are_large_where_and_when_the_residuals_are():
+    twins = twins_of(noise=lambda t: np.where(t["year"] % 2, 2, 8) * np.where(t["place"] % 2, 1, 3))
+    rng = np.random.default_rng(0)
+    errors = np.array([twins.study.residualize(twins.residuals.draw(rng)) for _ in range(5)]).reshape(
+        5, 60, 40
+    )
+    # The variances are shrunk, so the ratios of 4 and 3 come out smaller.
+    assert errors[:, ::2].std() > 1.7 * errors[:, 1::2].std()
+    assert errors[..., ::2].std() > 1.7 * errors[..., 1::2].std()

@@ -81,9 +81,8 @@ def test_a_field_without_periods_leaves_the_others_theirs():
     with quietly():
         both = bm.Study("outcome ~ rain + elevation | year", people, [panel_field(gauges), soil])
         result = bm.krige_and_regress(both, calibrate=False)
-    assert (
-        result.settings["form"] == "periods" and result.diagnostics["variance_shares"]["rain"]["serial"] != 0
-    )
+    shares = result.diagnostics["variance_shares"]
+    assert shares["rain"]["periods"] > 0.001 and shares["elevation"]["anomalies"] > 0.5
     assert np.isfinite(slopes(result)[:, 1]).all()
 
 

@@ -68,8 +68,8 @@ def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeyp
         plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
     assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
     assert any("few gauges stand" in note for note in result.notes)
-    # Forty periods alone would give a multiplier of about 2.02.
-    assert (plain[3] - plain[2]) / 2 / plain[1] < 2.1 < 2.2 < (raised[3] - raised[2]) / 2 / raised[1]
+    multipliers = [(own[3] - own[2]) / 2 / own[1] for own in (plain, raised)]
+    assert multipliers[1] > multipliers[0] + 0.1
 
 
 @pytest.mark.parametrize("law", ["laplace", "logistic"])

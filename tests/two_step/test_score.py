@@ -59,25 +59,45 @@ def at_gauges(study, true, expected):
     return table, slope, (x * (y - slope * x)).sum(axis=0) / (x**2).sum()
 
 
-def test_the_four_parts(panel):
+def test_the_parts_of_a_long_panel(panel):
     people, _, field = panel
     study = bm.Study("outcome ~ rain | place + year", people, field)
     result = bm.krige_and_regress(study)
     M, kriged = annihilator(dummies(people, "place", "year")), field.predict(people)["mean"].to_numpy()
     x = M @ kriged
     beta = x @ people["outcome"] / (x @ x)
-    u, kriged = (M @ people["outcome"] - beta * x).reshape(YEARS, PLACES), kriged.reshape(YEARS, PLACES)
-    G, scores = u @ (kriged - kriged.mean(axis=0)).T / (x @ x), u * x.reshape(YEARS, PLACES) / (x @ x)
+    u = M @ people["outcome"] - beta * x
+    scores = (u * x).reshape(YEARS, PLACES) / (x @ x)
+    others = [people["year"] != year for year in people["year"].unique()]
+    moves = np.array([beta - x[kept] @ (beta * x + u)[kept] / (x[kept] @ x[kept]) for kept in others])
     table, slope, influence = at_gauges(study, lambda rain: rain, lambda mean, sd: mean)
     expected = {
-        "anomalies": (G**2).sum() / 23,
-        "serial": sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23,
+        "periods": moves @ moves * 23 / 24,
+        "serial": max(sum(2 * (1 - h / 5) * moves[h:] @ moves[:-h] for h in range(1, 5)) * 23 / 24, 0),
         "places": (scores.sum(axis=0) ** 2).sum() - (scores**2).sum(),
         "gauges": beta**2 * (((dummies(table, "x").T @ influence) ** 2).sum() - (influence**2).sum()),
     }
     assert min(expected["places"], expected["gauges"]) > 0
     assert parts_of(result) == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
     assert result.diagnostics["calibration"]["matrix"] == [[pytest.approx(slope)]]
+
+
+def test_few_years_of_outcomes_meet_the_weather_of_all_the_gauges_years(panel):
+    people, _, field = panel
+    kriged = field.predict(people)["mean"].to_numpy().reshape(YEARS, PLACES)
+    people = people[: 4 * PLACES]
+    with quietly():
+        result = bm.krige_and_regress(
+            bm.Study("outcome ~ rain | place + year", people, field), calibrate=False
+        )
+    M = annihilator(dummies(people, "place", "year"))
+    x = M @ kriged[:4].ravel()
+    u = (annihilator(x[:, None]) @ M @ people["outcome"].to_numpy()).reshape(4, PLACES)
+    G = u @ (kriged - kriged.mean(axis=0)).T / (x @ x)
+    serial = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 4))
+    found = parts_of(result)
+    assert (found["anomalies"], found["serial"]) == pytest.approx(((G**2).sum() / 23, serial / 23))
+    assert "these periods' slope" in result.assumption
 
 
 def test_without_place_effects_the_lasting_part_counts():
@@ -94,15 +114,18 @@ def test_without_place_effects_the_lasting_part_counts():
     assert found["lasting"] == pytest.approx(a @ shared @ a, rel=0.01)
 
 
-def test_few_periods_raise_a_model_that_understates():
+@pytest.mark.parametrize(("years", "part"), [(10, "periods"), (4, "beyond the model")])
+def test_few_periods_raise_a_model_that_understates(years, part):
     people, gauges = panel_tables(years=10)
     gauges["rain"] *= 3
-    study = bm.Study("outcome ~ rain | place + year", people, panel_field(gauges))
+    study = bm.Study("outcome ~ rain | place + year", people[: years * PLACES], panel_field(gauges))
     with quietly():
         model, across, auto = (
-            slopes(bm.krige_and_regress(study, form=form))[0, 1] for form in ("model", "periods", "auto")
+            bm.krige_and_regress(study, form=form) for form in ("model", "periods", "auto")
         )
-    assert model < 0.5 * across and auto == pytest.approx(across, rel=0.35)
+    assert slopes(model)[0, 1] < 0.5 * slopes(across)[0, 1]
+    assert parts_of(auto)["anomalies"] == pytest.approx(parts_of(model)["anomalies"])
+    assert parts_of(auto)[part] > 2 * parts_of(auto)["anomalies"]
 
 
 def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(panel):

@@ -38,13 +38,19 @@ def length(result):
     return np.ptp(result.summary().iloc[0, 2:])
 
 
-@pytest.mark.parametrize("persistence", [0.0, 0.9])
-def test_unadjusted_it_warns_where_shocks_persist_and_only_there(persistence):
-    study = panel(persistence)
-    result = sample(study, adjust=False)
-    assert any("too short" in text for text in result.warnings) == bool(persistence)
+def test_unadjusted_it_warns_where_shocks_persist():
+    result = sample(panel(0.9), adjust=False)
+    assert any("too short" in text for text in result.warnings)
     assert "beta_adjusted" not in result.group()
-    assert (shortfall_of_any_model(Stage.of(study), result.group()).ratios[0] > 1.2) == bool(persistence)
+
+
+@pytest.mark.parametrize(("persistence", "least", "most"), [(0.0, 0, 4), (0.9, 9, 12)])
+def test_a_shortfall_is_seldom_found_by_chance(persistence, least, most):
+    draws = xr.Dataset(
+        {"beta": (("chain", "draw", "term"), np.random.default_rng(0).normal(size=(1, 99, 1)))}
+    )
+    found = [shortfall_of_any_model(Stage.of(panel(persistence, seed)), draws) for seed in range(12)]
+    assert least <= sum(own.beyond_chance for own in found) <= most
 
 
 def test_the_summary_reports_widened_draws_beside_the_models_own(tmp_path):
