@@ -16,6 +16,7 @@ from bayes_misalign.two_step.families import Working
 from bayes_misalign.two_step.periods import PeriodJackknife, runs_of
 from bayes_misalign.two_step.regression import Regression
 from bayes_misalign.two_step.scores import Scores
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS
 
 
 def _slopes(columns: np.ndarray) -> np.ndarray:
@@ -163,4 +164,7 @@ class RelearntScores(Scores):
             return super().jackknife(clock)
         left_out = track(range(count), "Learning the weights without each period", count, self.show)
         moves = np.array([self.beta - self._slopes_from(run != own) for own in left_out])
-        return PeriodJackknife(clock, times if count == len(times) else np.arange(count), moves, sums)
+        # Swapping would give the calm periods, which have most weight, the weather of the wild ones.
+        return PeriodJackknife(
+            clock, times if count == len(times) else np.arange(count), moves, sums, ENOUGH_PERIODS
+        )

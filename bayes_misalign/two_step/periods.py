@@ -7,12 +7,13 @@ import numpy as np
 
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.timeline import FEWEST_PERIODS, Clock
-from bayes_misalign.two_step.weather import ENOUGH_PERIODS
 
 # A slope that is one period's alone, as in rain:C(year), cannot be found without that period.
 _MOST_LEVERAGE = 0.75
 # The t keeps a variance, which the samplers report.
 FEWEST_DF = FEWEST_PERIODS - 1
+# With fewer periods the serial sums have under 20 degrees of freedom, and are too often short.
+_ENOUGH_ALONE = 100
 # A record of more periods than the first is cut into about as many runs as the second.
 _MOST_SINGLY = 50
 _RUNS = 30
@@ -117,12 +118,15 @@ class PeriodJackknife:
     times : (periods,)
         When each one was, in steps of one.
     sums : PeriodSums
+    enough : int
+        From how many periods on it needs no other measure of the variance beside it.
     """
 
     clock: Clock
     times: np.ndarray
     moves: np.ndarray
     sums: PeriodSums
+    enough: int = _ENOUGH_ALONE
 
     def through(self, slopes: np.ndarray) -> "PeriodJackknife":
         """The moves that come through the scores of the marked slopes alone."""
@@ -135,7 +139,7 @@ class PeriodJackknife:
     def suffices(self) -> bool:
         """Whether the periods are many enough, and even enough, to measure the variance by themselves."""
         periods, slopes = self.moves.shape
-        return periods >= max(ENOUGH_PERIODS, 2 * slopes) and self.sums.leverage < 0.5
+        return periods >= max(self.enough, 2 * slopes) and self.sums.leverage < 0.5
 
     @property
     def spread(self) -> np.ndarray:

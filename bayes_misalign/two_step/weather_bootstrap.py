@@ -11,6 +11,7 @@ from bayes_misalign.two_step.controls import control_errors
 from bayes_misalign.two_step.field_fit import FieldFit
 from bayes_misalign.two_step.periods import PeriodJackknife
 from bayes_misalign.two_step.score import parameter_loads
+from bayes_misalign.two_step.weather import ENOUGH_PERIODS
 
 
 def normal_draws(
@@ -60,7 +61,7 @@ def resample_weather(
         parameters.append(drawn)
     for jackknife in fit.variance.jackknives.values():
         # A few periods can be drawn in too few ways for an interval's tails.
-        if jackknife.suffices:
+        if len(jackknife.moves) >= ENOUGH_PERIODS:
             errors -= _resampled(jackknife, draws, rng)
             rest = rest - jackknife.spread
     errors += normal_draws(rest, scale.se, draws, rng)

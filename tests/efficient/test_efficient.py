@@ -182,6 +182,7 @@ def test_one_period_gets_the_correlation_alone():
     assert result.diagnostics["weights"]["correlation"]["spatial"] > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The efficient slope")
 def test_the_samplers_draw_its_interval(study):
     expected = slopes(efficient(study))[0]
     abc = bm.sample_abc(study, moments="efficient", draws=1500, random_seed=1)
@@ -191,6 +192,7 @@ def test_the_samplers_draw_its_interval(study):
         np.testing.assert_allclose(slopes(result)[0, 2:], expected[2:], atol=0.15 * expected[1])
 
 
+@pytest.mark.filterwarnings("ignore:The efficient slope")
 def test_an_own_model_is_known_to_hold_the_efficient_moments(study):
     with pm.Model():
         bm.moment_likelihood(study, {"rain": pm.Normal("slope", 1, 10)}, moments="efficient")

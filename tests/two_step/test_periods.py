@@ -165,3 +165,17 @@ def test_runs_are_even_and_in_order(count):
     runs = runs_of(count)
     assert set(np.diff(runs)) <= {0, 1} and np.ptp(np.bincount(runs)) <= 1
     assert min(count, 30) <= runs.max() + 1 <= 50
+
+
+def test_seasonal_splines_do_not_lengthen_a_long_daily_interval():
+    people, gauges = panel_tables(years=150, gauges=30, places=10, present=1)
+    rng = np.random.default_rng(0)
+    gauges["rain"] += 6 * np.sin(gauges["year"] / 20)
+    people["count"] = rng.poisson(3, len(people))
+    with quietly():
+        study = bm.Study("count ~ rain + bs(year, df=8) | place", people, panel_field(gauges))
+        auto, naive, swapped = (
+            slopes(bm.krige_and_regress(study, family="poisson", **options))[0, 1]
+            for options in ({}, {"se": "naive"}, {"form": "periods"})
+        )
+    assert auto == pytest.approx(naive, rel=0.25) and swapped > 2 * naive

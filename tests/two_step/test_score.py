@@ -18,6 +18,7 @@ from scipy import stats
 
 import bayes_misalign as bm
 from bayes_misalign.two_step.locality import by_nearest_gauge
+from bayes_misalign.two_step.periods import PeriodJackknife
 from bayes_misalign.two_step.stage import Stage
 
 YEARS, PLACES = 24, 12
@@ -59,7 +60,9 @@ def at_gauges(study, true, expected):
     return table, slope, (x * (y - slope * x)).sum(axis=0) / (x**2).sum()
 
 
-def test_the_parts_of_a_long_panel(panel):
+@pytest.mark.parametrize("alone", [True, False])
+def test_the_parts_of_a_long_panel(panel, alone, monkeypatch):
+    monkeypatch.setattr(PeriodJackknife, "suffices", alone)
     people, _, field = panel
     study = bm.Study("outcome ~ rain | place + year", people, field)
     result = bm.krige_and_regress(study)
@@ -77,6 +80,13 @@ def test_the_parts_of_a_long_panel(panel):
         "places": (scores.sum(axis=0) ** 2).sum() - (scores**2).sum(),
         "gauges": beta**2 * (((dummies(table, "x").T @ influence) ** 2).sum() - (influence**2).sum()),
     }
+    if not alone:
+        kriged = kriged.reshape(YEARS, PLACES)
+        G = u.reshape(YEARS, PLACES) @ (kriged - kriged.mean(axis=0)).T / (x @ x)
+        jackknife = expected["periods"] + expected["serial"]
+        expected["anomalies"] = (G**2).sum() / 23
+        expected["serial"] = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23
+        expected["periods"] = max(jackknife - expected["anomalies"] - expected["serial"], 0)
     assert min(expected["places"], expected["gauges"]) > 0
     assert parts_of(result) == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
     assert result.diagnostics["calibration"]["matrix"] == [[pytest.approx(slope)]]
