@@ -8,6 +8,7 @@ An interrupted run goes on where it stopped.
 import argparse
 import contextlib
 import warnings
+import weakref
 from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest.mock import patch
@@ -42,21 +43,32 @@ DESIGNS = {
 }
 
 
+@dataclass
+class Shared:
+    """A study's last variant, and its algebra: most of the work, which no correction touches."""
+
+    left_out: str | None = None
+    algebra: object = None
+
+
+_SHARED = weakref.WeakKeyDictionary()
+
+
 @dataclass(frozen=True)
 class Ablated:
     method: Method
     left_out: str | None
 
     def __call__(self, study, seed):
-        if study.cache.get("left out", "") != self.left_out:
-            study.cache.pop("solution", None)
-        study.cache["left out"], build = self.left_out, chain.MomentAlgebra
+        shared = _SHARED.setdefault(study, Shared())
+        if shared.left_out != self.left_out:
+            study.cache.clear()
+        shared.left_out = self.left_out
+        build = chain.MomentAlgebra
 
         def shared_algebra(*parts):
-            # It is most of the work, and no correction touches it.
-            if "algebra" not in study.cache:
-                study.cache["algebra"] = build(*parts)
-            return study.cache["algebra"]
+            shared.algebra = shared.algebra or build(*parts)
+            return shared.algebra
 
         change = patch.object(*WITHOUT[self.left_out]) if self.left_out else contextlib.nullcontext()
         with change, patch.object(chain, "MomentAlgebra", shared_algebra):

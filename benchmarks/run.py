@@ -64,7 +64,7 @@ def rivers(folder):
         with blas_threads():
             single, kriged = seconds(peer, 21)
         # PyKrige is planar, so it drops the Earth's curvature.
-        np.testing.assert_allclose(kriged, study.field.krige(study.covariates[0].sites), atol=0.05)
+        np.testing.assert_allclose(kriged, study.field.mean_at(study.covariates[0].sites), atol=0.05)
         row[f"{name}, 1,000 Krigings (s)"] = 1000 * min(single, seconds(peer, 21)[0])
 
     def fresh(method, **options):

@@ -76,7 +76,7 @@ def _described(weighting: Weighting, correlation: Correlation | None) -> dict[st
     }
 
 
-def _fit(unweighted: FieldFit, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
+def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Log) -> FieldFit:
     study = unweighted.study
     regression = unweighted.stage.regression
     layout = Layout.of(study.imputation)
@@ -105,12 +105,8 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, log: Log, progressbar: boo
 def efficient_fit(study: Study, family: str, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
     """Fit, or reuse the study's last such fit. Either way its warnings are raised, and kept in `log`."""
     unweighted = unchecked_fit(study, family, calibrate, log)
-    key, fit, said = study.cache.get("efficient fit", (None, None, None))
-    if key == (family, calibrate):
-        log.repeat(said)
-    else:
-        said = Log()
-        with blas_threads(study.largest_period):
-            fit = _fit(unweighted, calibrate, said, progressbar)
-        study.cache["efficient fit"] = (family, calibrate), fit, said
-    return fit.checked(log.inherit(said), "efficient slope")
+    with blas_threads(study.largest_period):
+        fit = study.cache.result(
+            _fit, unweighted, calibrate, progressbar, options=(family, calibrate), log=log
+        )
+    return fit.checked(log, "efficient slope")

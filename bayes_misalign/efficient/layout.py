@@ -35,8 +35,9 @@ class Layout:
     @classmethod
     def of(cls, imputation: Imputation) -> "Layout":
         """A study's rows. An area lies at its centre."""
-        points = imputation.fields[0].stations.frame.points(imputation.support.centre)
-        return cls.of_rows(points, imputation.support.of_row, imputation.cells.period[imputation.of_row])
+        return cls.of_rows(
+            imputation.points, imputation.support.of_row, imputation.cells.period[imputation.of_row]
+        )
 
     @property
     def periods(self) -> int:

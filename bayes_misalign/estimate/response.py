@@ -38,7 +38,7 @@ def describe_terms(study: Study) -> dict[str, Any]:
     return {
         "fields": list(map(_describe_field, study.fields)),
         "trees": list(map(to_data, trees)),
-        "feature_of": study.feature_of,
+        "feature_of": study.linear.feature_of,
         "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
     }
 

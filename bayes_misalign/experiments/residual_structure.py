@@ -71,7 +71,7 @@ class ResidualStructure:
         """Take the parts off one after the other."""
         regression, imputation = stage.regression, stage.imputation
         roots, cell_of, place = regression.working.root_weights, imputation.of_row, imputation.cells.place
-        points = imputation.fields[0].stations.frame.points(imputation.support.centre)
+        points = imputation.points
         times, tick = imputation.timeline.clocks[0].ticks(imputation.cells.period)
         residuals, weights = regression.residuals / roots, np.bincount(cell_of, roots**2)
 

@@ -72,7 +72,7 @@ class Twin:
         table = Table(stations.table, "stations", Log(), missing=[])
         field.stations.design.add_columns(table, skip=stations.coordinates.columns)
         design = field.stations.site_trend(table, stations.raw)
-        design = design[np.r_[tuple(block.rows for block in stations.blocks)]]
+        design = design[stations.readings.row]
         now = Atom(index, 0)
         block = stations.block_at(study.rows.timeline.positions[now][study.rows.period[self.kept]])
         block = block * stations.trend_changes
@@ -120,7 +120,7 @@ class Twin:
         planted = Factor(study.outcome, ast.Name(_OUTCOME, ast.Load()))
         sources = [self._products(index, field) for index, field in enumerate(fields)]
         recipe = replace(
-            study.recipe, fields=fields, parsed=replace(study.parsed, left=[planted]), sources=sources
+            study.recipe, fields=fields, parsed=replace(study.recipe.parsed, left=[planted]), sources=sources
         )
         table = study.table.take(twin.kept).copy(Log().inherit(*(field.log for field in fields)))
         table.frame[_OUTCOME] = twin.y.astype(float)
@@ -182,7 +182,9 @@ class Twins:
         spread = support.weights[support.of_row[first]]
         period = np.repeat(study.rows.period[first], np.diff(spread.indptr))
         at_points = self.values[period, support.source[spread.indices]] * spread.data[:, None]
-        return study.modifiers * np.add.reduceat(at_points, spread.indptr[:-1])[:, study.feature_of][cell]
+        return (
+            study.modifiers * np.add.reduceat(at_points, spread.indptr[:-1])[:, study.linear.feature_of][cell]
+        )
 
     def __call__(self, rng: np.random.Generator) -> Twin:
         study, regression = self.study, self.regression
@@ -197,7 +199,7 @@ class Twins:
         fitted = regression.working.y + study.offset - regression.residuals / roots
         errors = self.residuals.draw(rng)
         if regression.family == "gaussian":
-            errors *= self._noise / np.linalg.norm(study.residualize(errors))
+            errors *= self._noise / np.linalg.norm(study.linear.residualize(errors))
         # A period's own slope acts on what the effects leave of the true regressors.
         varying = regression.x[kept] / roots[kept, None] + change
         departures = (varying * self.slopes.draw(rng)[kept]).sum(axis=1)

@@ -12,6 +12,7 @@ from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.field.blocks import sampled_periods
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.held_out import anomaly_errors
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 
@@ -37,10 +38,9 @@ def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
 
     `on_panel`, the spread across periods already shows where the model understates, so skewness is no harm.
     """
-    values = np.concatenate([block.detrend(block.values) for block in field.blocks])
-    z = np.concatenate(
-        [error / np.sqrt(variance) for error, variance in (k.leave_one_out() for k in field.krigers())]
-    )
+    values = field.anomalies.detrended
+    error, variance = anomaly_errors(field)
+    z = error / np.sqrt(variance)
     skewness, kurtosis = np.mean(values**3) / values.std() ** 3, np.nanmean(z**4) / np.nanmean(z**2) ** 2
     # Heavy tails alone do little harm, short of those that a wrong reading gives.
     if (abs(skewness) > 1.5 and kurtosis > 6 and not on_panel) or kurtosis > (40 if on_panel else 20):

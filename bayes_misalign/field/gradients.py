@@ -9,7 +9,7 @@ import numpy as np
 from bayes_misalign.field.blocks import MANY_PERIODS
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
-from bayes_misalign.field.lasting import Lasting, no_trend
+from bayes_misalign.field.lasting import Lasting
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.stations import Stations
@@ -46,11 +46,9 @@ def mean_gradients(field: Fitted, sites: Sites) -> list[tuple[Fit, slice, np.nda
         found = [(field.fits[0], every, _by_refactorising(field, field.fits[0], sites))]
     if (lasting := field.lasting) is not None:
         points, place = sites.places
-
-        def pattern(covariance: Covariance) -> np.ndarray:
-            return type(lasting.kriger)(lasting.kriger.block, covariance).predict(points, no_trend(points))
-
-        found.append((lasting.fit, every, _differentiate(lasting.fit, pattern, len(points))[place]))
+        found.append(
+            (lasting.fit, every, _differentiate(lasting.fit, partial(lasting.at, points), len(points))[place])
+        )
     return found
 
 

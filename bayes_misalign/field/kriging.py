@@ -130,10 +130,15 @@ class Kriger(ABC):
         """A square root of (S' K^-1 S)^-1, the covariance of the trend's coefficients."""
         return np.linalg.inv(self.trend_root)
 
-    def predict_from(self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
-        """The Kriging mean under other readings, in columns."""
+    def split(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The trend's coefficients under other readings, in columns, and what that trend leaves of them."""
         coefficients = self.trend_spread @ (self.trend_basis.T @ self.whiten(columns))
-        return trend @ coefficients + self.interpolate(points, columns - self.block.trend @ coefficients)
+        return coefficients, columns - self.block.trend @ coefficients
+
+    def predict_from(self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        """The Kriging mean under those readings."""
+        coefficients, rest = self.split(columns)
+        return trend @ coefficients + self.interpolate(points, rest)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -142,7 +147,7 @@ class Kriger(ABC):
 
     def predict(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
         """The Kriging mean."""
-        return trend @ self.trend + self.interpolate(points, self.residuals)
+        return self.predict_from(self.block.values, points, trend)
 
     def variance(self, points: np.ndarray, trend: np.ndarray) -> np.ndarray:
         """The Kriging variance of the field, nugget excluded, with the trend's uncertainty."""

@@ -9,13 +9,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_misalign.core.errors import FitError
 from bayes_misalign.field.blocks import Block
+from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.kriging import ExactKriger, Kriger
 from bayes_misalign.field.lasting_fit import add_by_gauge, effect_spread
 from bayes_misalign.field.likelihood import Fit
-from bayes_misalign.field.sites import sum_by
 from bayes_misalign.field.vecchia import VECCHIA_FROM, VecchiaKriger
-
-_MOST_ENTRIES, _MOST_PERIODS = 5e7, 400
 
 
 def no_trend(points: np.ndarray) -> np.ndarray:
@@ -89,44 +87,12 @@ class Lasting:
             return float(len(self.effects))
         return float(np.sum(self.spread * (self._information @ self.spread)))
 
-    def at(self, points: np.ndarray) -> np.ndarray:
-        """The Kriged pattern."""
-        return self.kriger.predict(points, no_trend(points))
+    def at(self, points: np.ndarray, covariance: Covariance | None = None) -> np.ndarray:
+        """The Kriged pattern, by default under its fitted covariance."""
+        kriger = self.kriger if covariance is None else type(self.kriger)(self.kriger.block, covariance)
+        return kriger.predict(points, no_trend(points))
 
     def exposure(self, points: np.ndarray) -> np.ndarray:
         """How the Kriged pattern at points moves with the effects' standardised errors."""
         assert self.spread is not None
         return self.kriger.interpolate(points, self.spread)
-
-    def leave_gauges_out(self, anomalies: Sequence[Kriger]) -> tuple[np.ndarray, np.ndarray]:
-        """Each reading less its prediction from the other gauges alone, and that error's variance."""
-        gauge = np.concatenate([kriger.block.gauge for kriger in anomalies])
-        if (
-            self.spread is None
-            or len(gauge) * len(self.effects) > _MOST_ENTRIES
-            or len(anomalies) > _MOST_PERIODS
-        ):
-            # Many readings pin the effects down, and each part can then be left out by itself.
-            own = np.hstack([kriger.leave_one_out() for kriger in anomalies])
-            error, variance = own + np.array(self.kriger.leave_one_out())[:, gauge]
-            return error, variance
-        solved = np.concatenate([kriger.whiten_transposed(kriger.white_residuals) for kriger in anomalies])
-        through, same, start = np.empty((len(gauge), len(self.effects))), [], 0
-        for kriger in anomalies:
-            assert isinstance(kriger, ExactKriger)
-            precision, own = kriger.precision(restricted=True), kriger.block.gauge
-            through[start : start + len(own)] = precision @ self.spread[own]
-            first, second = np.nonzero(own[:, None] == own)
-            same.append((first + start, second + start, precision[first, second]))
-            start += len(own)
-        first, second, entries = map(np.concatenate, zip(*same, strict=True))
-        error, variance = np.full((2, len(gauge)), np.nan)
-        alone = sum_by(first, np.abs(entries), len(gauge)) < 1e-10 / anomalies[0].covariance.sill
-        for index in np.unique(gauge):
-            rows, pairs = np.flatnonzero(gauge == index), gauge[first] == index
-            block = -through[rows] @ through[rows].T
-            block[np.searchsorted(rows, first[pairs]), np.searchsorted(rows, second[pairs])] += entries[pairs]
-            rows, block = rows[~alone[rows]], block[np.ix_(~alone[rows], ~alone[rows])]
-            inverse = np.linalg.inv(block)
-            error[rows], variance[rows] = inverse @ solved[rows], inverse.diagonal()
-        return error, variance

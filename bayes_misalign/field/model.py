@@ -30,9 +30,12 @@ from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.tables import Columns, Table, TableLike
 from bayes_misalign.field.blocks import typical_spacing
 from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.held_out import held_out
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.predictor import Predictor
 from bayes_misalign.field.products import Points, Product, add_at_sites, like_fitted
+from bayes_misalign.field.protocol import ParameterDraws, SpatialField
+from bayes_misalign.field.rekriging import drawn_sums
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.stations import Stations
 from bayes_misalign.field.storage import write_field
@@ -176,6 +179,12 @@ class Field(Predictor):
         names += [f"log_lasting_{name}" for fit in lasting for name in fit.free]
         return pd.DataFrame(block_diag(*(fit.vcov for fit in (*self.fits, *lasting))), names, names)
 
+    def drawn_sums(
+        self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
+    ) -> tuple[np.ndarray, ParameterDraws]:
+        """How weighted sums of the means move under drawn parameters, to first order; and those draws."""
+        return drawn_sums(self, sites, loads, draws, rng, log)
+
     def products(self, grids: Mapping[str, Grid], log: Log) -> dict[str, Product]:
         """The trend's gridded variables: as they were fitted, or from other `grids` that agree with them."""
         stations, found = self.stations, dict(self.stations.products)
@@ -255,7 +264,7 @@ class Field(Predictor):
             nuggets and includes the trend's uncertainty.
         """
         where, level, index = self._locate(sites, lonlat, xy, period, grids)
-        mean = np.where(np.isnan(level), self.krige(where)[where.of_row], level)
+        mean = np.where(np.isnan(level), self.mean_at(where)[where.of_row], level)
         return pd.DataFrame(
             {"mean": mean, "variance": np.isnan(level) * self.variance(where)[where.of_row]}, index
         )
@@ -344,8 +353,9 @@ class Field(Predictor):
             Coordinates, ``period``, ``observed``, ``trend``, ``predicted``, ``variance`` (of the error,
             nugget included), ``error`` and ``z``, the standardised error.
         """
-        rows = np.r_[tuple(block.rows for block in self.blocks)]
-        observed, (predicted, variance, _) = self.stations.values[rows], self.left_out
+        rows = self.stations.readings.row
+        observed = self.stations.values[rows]
+        predicted, variance, _ = held_out(self)
         columns: dict[str, Any] = dict(
             zip(self.stations.coordinates.columns, self.stations.raw[rows].T, strict=True)
         )
@@ -378,3 +388,8 @@ class Field(Predictor):
             f"{values} (range in {self.stations.coordinates.unit}); log-likelihood {self.loglik:.3f}"
         )
         return "\n".join([head, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def gauged(fields: Sequence[SpatialField]) -> dict[int, Field]:
+    """By position, the fields that are Kriged from gauges, and so can be checked at them."""
+    return {index: field for index, field in enumerate(fields) if isinstance(field, Field)}

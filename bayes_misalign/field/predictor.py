@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from bayes_misalign.field.gradients import mean_gradients
 from bayes_misalign.field.kriging import ExactKriger, Kriger, chunks
 from bayes_misalign.field.lasting import Lasting, no_trend
 from bayes_misalign.field.likelihood import Fit
+from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.readings import Readings
 from bayes_misalign.field.shared_trend import SharedTrend
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.field.sites import Sites, sum_by
@@ -25,29 +27,6 @@ from bayes_misalign.field.vecchia import VecchiaKriger
 T = TypeVar("T")
 _REMEMBERED_RESULTS = 24
 _MOST_SITES = 2_000_000
-
-
-class Belief(NamedTuple):
-    """A normal law for true values, nuggets included. `lasting` is the variance that periods share."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    lasting: np.ndarray
-
-    @classmethod
-    def certain(cls, values: np.ndarray) -> "Belief":
-        """Values that are known, or are treated so."""
-        return cls(values, *[np.broadcast_to(0.0, values.shape)] * 2)
-
-    def take(self, index: Any) -> "Belief":
-        """The law at some positions."""
-        return Belief(*(part[index] for part in self))
-
-    def known_at(self, values: np.ndarray) -> "Belief":
-        """The same law, but certain of `values` wherever they are not NaN."""
-        known = np.isfinite(values)
-        spreads = (np.where(known, 0.0, part) for part in self[1:])
-        return Belief(np.where(known, values, self.mean), *spreads)
 
 
 class Predictor:
@@ -86,6 +65,36 @@ class Predictor:
             common = self.common_at_readings
             self.blocks = [replace(b, values=b.values - common[b.rows]) for b in self.blocks]
             self._krigers = {t: raw[t].with_block(block) for t, block in enumerate(self.blocks)}
+
+    @property
+    def domain(self) -> Stations:
+        """Where and when the field is known."""
+        return self.stations
+
+    @property
+    def has_lasting(self) -> bool:
+        """Whether the periods share a pattern."""
+        return self.lasting is not None
+
+    @property
+    def per_period(self) -> bool:
+        """Whether each period has a covariance of its own."""
+        return len(self.fits) > 1
+
+    @cached_property
+    def anomalies(self) -> Readings:
+        """The readings less what the periods have in common."""
+        return Readings(self.blocks)
+
+    @cached_property
+    def anomaly_sd(self) -> float:
+        """Their spread about each period's trend."""
+        return float(self.anomalies.detrended.std())
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The anomalies less each period's fitted trend."""
+        return np.concatenate([kriger.residuals for kriger in self.krigers()])
 
     @property
     def common_at_readings(self) -> np.ndarray:
@@ -144,7 +153,7 @@ class Predictor:
     def _remember(self, what: str, sites: Sites, compute: Callable[[Sites], T]) -> T:
         return self.remember((what, sites.fingerprint), lambda: compute(sites))
 
-    def interpolate(
+    def _interpolate(
         self, krigers: Mapping[int, Kriger], sites: Sites, values: Mapping[int, np.ndarray]
     ) -> np.ndarray:
         """C K^-1 values in each period. Recurring places and gauges share their covariances."""
@@ -168,23 +177,22 @@ class Predictor:
         )
         return panel.reshape(len(points), -1, *shape)[place, sites.block]
 
+    def krige_parts(
+        self, krigers: Mapping[int, Kriger], sites: Sites, parts: Mapping[int, tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """The anomalies' Kriging means, from each period's trend coefficients and what those leave."""
+        trends = np.concatenate([sites.trend[at] @ parts[t][0] for t, at in sites.by_period()])
+        return trends + self._interpolate(krigers, sites, {t: rest for t, (_, rest) in parts.items()})
+
     def krige_with(self, krigers: Mapping[int, Kriger], sites: Sites) -> np.ndarray:
-        """The anomalies' Kriging means under these factorisations."""
-        trends = np.concatenate([sites.trend[at] @ krigers[t].trend for t, at in sites.by_period()])
-        return trends + self.interpolate(
-            krigers, sites, {t: kriger.residuals for t, kriger in krigers.items()}
-        )
+        """Those under other factorisations."""
+        return self.krige_parts(krigers, sites, {t: (own.trend, own.residuals) for t, own in krigers.items()})
 
     def krige_columns(self, sites: Sites, columns: np.ndarray) -> np.ndarray:
-        """The anomalies' Kriging means, had the readings been these columns."""
+        """Those under other readings, in columns, by row of the stations' table."""
         krigers = {t: self.kriger(t) for t, _ in sites.by_period()}
-        trends, rest = np.empty((len(sites), columns.shape[1])), {}
-        for t, at in sites.by_period():
-            kriger, block = krigers[t], self.blocks[t]
-            coefficients = kriger.trend_spread @ (kriger.trend_basis.T @ kriger.whiten(columns[block.rows]))
-            trends[at] = sites.trend[at] @ coefficients
-            rest[t] = columns[block.rows] - block.trend @ coefficients
-        return trends + self.interpolate(krigers, sites, rest)
+        parts = {t: own.split(columns[own.block.rows]) for t, own in krigers.items()}
+        return self.krige_parts(krigers, sites, parts)
 
     def lasting_at(self, sites: Sites) -> np.ndarray:
         """The Kriged lasting pattern at each site."""
@@ -214,7 +222,7 @@ class Predictor:
         trends = [sites.trend[at] @ self.kriger(t).trend for t, at in sites.by_period()]
         return np.concatenate(trends) + self.common_at(sites)
 
-    def krige(self, sites: Sites) -> np.ndarray:
+    def mean_at(self, sites: Sites) -> np.ndarray:
         """The Kriging mean at each site."""
 
         def compute(sites: Sites) -> np.ndarray:
@@ -223,14 +231,17 @@ class Predictor:
 
         return self._remember("mean", sites, compute)
 
-    def mean_over_periods(self, sites: Sites) -> np.ndarray:
-        """Each site's Kriging mean less the shared trend, over all periods, as if its variables stayed."""
+    def recurring_pattern(self, sites: Sites) -> np.ndarray:
+        """Each site's Kriging mean over all periods, less what its trend variables usually add."""
         first, same = distinct_rows(np.column_stack([sites.raw, sites.trend]))
         periods = np.arange(0, len(self.blocks), len(first) * len(self.blocks) // _MOST_SITES + 1)
         own = np.tile(first, len(periods))
         block, none = np.repeat(periods, len(first)), np.zeros((len(own), sites.shared.shape[1]))
         every = Sites(block, sites.raw[own], sites.points[own], sites.trend[own], none, own)
-        return self.krige(every).reshape(len(periods), -1).mean(axis=0)[same]
+        usual = (sites.trend - sites.trend.mean(axis=0)) @ np.mean(
+            [own.trend for own in self.krigers()], axis=0
+        )
+        return self.mean_at(every).reshape(len(periods), -1).mean(axis=0)[same] - usual
 
     def _effect_errors(self, period: int, sites: Sites, at: slice, exposure: np.ndarray) -> np.ndarray:
         """How a period's predictions move with the standardised errors of the gauges' effects."""
@@ -278,7 +289,7 @@ class Predictor:
         own, lasting = self._remember("variances", sites, self._variances)
         lasting = lasting + (self.lasting.covariance.nugget if self.lasting else 0.0)
         nuggets = np.array([self.covariance_of(period).nugget for period in range(len(self.blocks))])
-        mean, variance = self.krige(sites).copy(), own + lasting + nuggets[sites.block]
+        mean, variance = self.mean_at(sites).copy(), own + lasting + nuggets[sites.block]
         if not nuggets.any() and not (self.lasting and self.lasting.covariance.nugget):
             # At a gauge the jitter alone would blur a reading that lies on a threshold.
             for period, at in sites.by_period():
@@ -287,18 +298,6 @@ class Predictor:
                 mean[at][there] = self.stations.blocks[period].values[nearest[there]]
                 variance[at][there] = lasting[at][there] = 0.0
         return Belief(mean, variance, lasting)
-
-    @cached_property
-    def left_out(self) -> Belief:
-        """The law of each reading of `blocks` given the other gauges alone; NaN where there is none."""
-        readings = np.concatenate([block.values for block in self.stations.blocks])
-        with blas_threads(self.largest_period):
-            if self.lasting is None:
-                error, variance = np.hstack([kriger.leave_one_out() for kriger in self.krigers()])
-                return Belief(readings - error, variance, np.zeros(len(error)))
-            error, variance = self.lasting.leave_gauges_out(self.krigers())
-            shared = self.lasting.kriger.leave_one_out()[1][np.concatenate([b.gauge for b in self.blocks])]
-        return Belief(readings - error, variance, np.minimum(shared, variance))
 
     def error_covariances(self, sites: Sites) -> list[np.ndarray]:
         """The covariance of the anomalies' Kriging errors, for each of `sites.by_period()`."""
@@ -337,7 +336,7 @@ class Predictor:
                 )
         if self.shared is not None:
             noise += shocks(self.shared_errors(sites))
-        return self.krige(sites) + noise
+        return self.mean_at(sites) + noise
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of loads' R^ over new fields: from the anomalies, and from the lasting part."""

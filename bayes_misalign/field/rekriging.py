@@ -10,30 +10,29 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.core.progress import track
 from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
 from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
-from bayes_misalign.field.lasting import Lasting, no_trend
+from bayes_misalign.field.lasting import Lasting
 from bayes_misalign.field.likelihood import WIDEST, Fit
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.predictor import Predictor
+from bayes_misalign.field.protocol import ParameterDraws
 from bayes_misalign.field.sites import Sites
 
 TOLERANCE = 1e-4
 _MOST_ENTRIES = 200_000_000
 
 
-def _anomalies(field: Field, sites: Sites, vary_trend: bool, covariance: Covariance) -> np.ndarray:
+def _anomalies(field: Predictor, sites: Sites, vary_trend: bool, covariance: Covariance) -> np.ndarray:
     """Kriged values at the fitted trend, then their response to standard normal trend draws."""
-    at_stations, direct = {}, []
-    for period, at in sites.by_period():
+    parts = {}
+    for period, _ in sites.by_period():
         fitted = field.kriger(period)
         spread = fitted.trend_spread[:, : None if vary_trend else 0]
-        at_stations[period] = np.column_stack([fitted.residuals, -fitted.block.trend @ spread])
-        direct.append(sites.trend[at] @ np.column_stack([fitted.trend, spread]))
-    return np.vstack(direct) + field.interpolate(
-        {t: field.kriger(t, covariance) for t in at_stations}, sites, at_stations
-    )
+        rest = np.column_stack([fitted.residuals, -fitted.block.trend @ spread])
+        parts[period] = np.column_stack([fitted.trend, spread]), rest
+    return field.krige_parts({period: field.kriger(period, covariance) for period in parts}, sites, parts)
 
 
 def _pattern(lasting: Lasting, points: np.ndarray, covariance: Covariance) -> np.ndarray:
-    return type(lasting.kriger)(lasting.kriger.block, covariance).predict(points, no_trend(points))[:, None]
+    return lasting.at(points, covariance)[:, None]
 
 
 @dataclass(frozen=True)
@@ -109,8 +108,8 @@ class Redraws:
 
     @classmethod
     def prepare(
-        cls, field: Field, sites: Sites, draws: int, trend: bool, rng: np.random.Generator, log: Log
-    ) -> tuple["Redraws", list[np.ndarray], dict[tuple[str, str], np.ndarray]]:
+        cls, field: Predictor, sites: Sites, draws: int, trend: bool, rng: np.random.Generator, log: Log
+    ) -> tuple["Redraws", list[np.ndarray], ParameterDraws]:
         """Draw the parameters; give the points that `draw` takes, and the draws by name and period."""
         parts = [("", field.fits[0], sites)]
         if len(field.fits) > 1:
@@ -123,7 +122,7 @@ class Redraws:
             pattern = functools.partial(_pattern, field.lasting, sites.places[0])
             groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
         stages, points = [], []
-        named: dict[tuple[str, str], np.ndarray] = {}
+        named: ParameterDraws = {}
         for prefix, tag, fit, solve, block in groups:
             drawn, period = _draw_parameters(fit, draws, rng), np.unique(block, return_inverse=True)[1]
             stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
@@ -157,12 +156,11 @@ def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarr
     return drawn
 
 
-def _named(
-    field: Field, fit: Fit, drawn: np.ndarray, prefix: str, tag: str, log: Log
-) -> dict[tuple[str, str], np.ndarray]:
+def _named(field: Predictor, fit: Fit, drawn: np.ndarray, prefix: str, tag: str, log: Log) -> ParameterDraws:
     """Drawn parameters on their natural scale, by name and period."""
     if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
-        log.note(f"Some parameters of {field.term} are barely determined, so their draws' spread was capped.")
+        term = field.stations.term
+        log.note(f"Some parameters of {term} are barely determined, so their draws' spread was capped.")
     columns = zip(fit.free, drawn.T, strict=True)
     return {
         (prefix + name, tag): np.degrees(column) if name == "angle" else np.exp(column)
@@ -171,11 +169,11 @@ def _named(
 
 
 def drawn_sums(
-    field: Field, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
-) -> tuple[np.ndarray, dict[tuple[str, str], np.ndarray]]:
+    field: Predictor, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
+) -> tuple[np.ndarray, ParameterDraws]:
     """How loads' R^ moves, to first order, under drawn parameters; and those draws by name and period."""
     sums = np.zeros((draws, loads.shape[1]))
-    named: dict[tuple[str, str], np.ndarray] = {}
+    named: ParameterDraws = {}
     tags = {id(fit): f"_period_{t + 1}" * (len(field.fits) > 1) for t, fit in enumerate(field.fits)}
     for fit, slopes in field.parameter_slopes(sites, loads):
         drawn = _draw_parameters(fit, draws, rng)

@@ -24,13 +24,14 @@ from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.tables import Columns, Table, column_names
 from bayes_misalign.field.blocks import Block, flaw_of
+from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
 from bayes_misalign.field.network import Network
 from bayes_misalign.field.products import Points, Product, add_at_gauges
-from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.readings import Readings
 from bayes_misalign.field.transform import Transform
 from bayes_misalign.field.trend_columns import Sharing, TrendColumns
 
-SINGLE_PERIOD, SHARE = "all", "share"
+SHARE = "share"
 # A reading with more of its days filled leans on its neighbours, and cannot check them.
 _WELL_READ = 0.95
 _FEWEST_STATIONS = 6
@@ -38,7 +39,7 @@ _FEWEST_STATIONS = 6
 _FEWEST_ALIKE = 3
 
 
-class Stations:
+class Stations(Domain):
     """Clean readings in a canonical order, so that no result depends on the order of rows."""
 
     def __init__(
@@ -114,7 +115,6 @@ class Stations:
 
         self.blocks: list[Block] = []
         self.unusable: dict[str, str] = {}
-        # By period of the calendar, with a last entry for the times that it lacks.
         self._block_of, self._levels = np.full(len(labels) + 1, -1), np.full(len(labels) + 1, np.nan)
         edges = np.searchsorted(codes, np.arange(len(labels) + 1))
         network = Network.if_shared(self.gauge_points, np.diff(edges))
@@ -132,6 +132,9 @@ class Stations:
                 self._block_of[position] = len(self.blocks)
                 self.blocks.append(block)
         self._check_usable(table)
+        self.periods = [block.label for block in self.blocks]
+        self.readings = Readings(self.blocks)
+        self.landmarks = self.gauge_raw
         self.diameter = diameter(points[~is_remote_origin(self.raw)])
 
     def _points(self, table: Table, frequency: str | None) -> tuple[Points, Calendar]:
@@ -212,25 +215,6 @@ class Stations:
             table.log.note(f"Periods left out of the field's fit: {flaws}.")
 
     @property
-    def periods(self) -> list[str]:
-        """Labels of the usable periods."""
-        return [block.label for block in self.blocks]
-
-    def read_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At times of the calendar: the block, or -1; and the value that all gauges read, or NaN."""
-        position = self.calendar.position(times)
-        return self._block_of[position], self._levels[position]
-
-    def block_at(self, position: np.ndarray) -> np.ndarray:
-        """The block at positions of the calendar, or -1."""
-        return self._block_of[position]
-
-    def knows(self, times: np.ndarray) -> np.ndarray:
-        """Whether the field can be had at these times."""
-        block, level = self.read_at(times)
-        return (block >= 0) | np.isfinite(level)
-
-    @property
     def well_read(self) -> np.ndarray:
         """Which readings can serve as the truth."""
         if SHARE not in self.table or SHARE in (*self.variables, *self.trend_variables):
@@ -243,16 +227,13 @@ class Stations:
         names = {name for factor in self.design.factors for name in factor.variables}
         return sorted(names - set(self.coordinates.columns))
 
-    @property
-    def trend_changes(self) -> bool:
-        """Whether some trend variable changes over time at the gauges, as a satellite's value does."""
-        return bool(self.columns.changing.any())
-
-    def site_period_columns(self, period: Columns | None) -> list[str]:
-        """The columns that hold another table's periods."""
-        if period is not None and self.period is None:
-            raise InputError(f"period={period!r} was given, but the field {self.term} was fitted without.")
-        return column_names("period", period) or self.period_columns
+    def nearest_trends(self, raw: np.ndarray) -> np.ndarray:
+        """The trend's design at the gauge nearest to each point, (periods, points, columns)."""
+        points = self.frame.points(raw)
+        designs = (self.columns.joined(block.trend, self.shared[block.rows]) for block in self.blocks)
+        return np.array(
+            [own[block.tree.query(points)[1]] for own, block in zip(designs, self.blocks, strict=True)]
+        )
 
     def add_site_columns(self, table: Table, period: Columns | None, grids: Collection[str] = ()) -> None:
         """Take what Kriging needs to know of a site, other than its place and `grids`, into the table."""
@@ -263,8 +244,7 @@ class Stations:
                     f"itself. Give it again, as grids={{{name!r}: ...}} (--grid {name}=FILE)."
                 )
         self.design.add_columns(table, skip=[*self.coordinates.columns, *grids])
-        for name in self.site_period_columns(period):
-            table.add_labels(name)
+        super().add_site_columns(table, period)
 
     def _coordinate_columns(self, raw: np.ndarray) -> dict[str, np.ndarray]:
         """Coordinates as a trend reads them, whatever a table calls them and however it counts longitude."""
@@ -273,48 +253,6 @@ class Stations:
     def site_trend(self, table: Table, raw: np.ndarray) -> np.ndarray:
         """Evaluate the trend's design at the table's rows."""
         return np.ascontiguousarray(self.design.matrix(table, self._coordinate_columns(raw)))
-
-    def site_calendar(
-        self, table: Table, period: Columns | None, frequency: str | None = None
-    ) -> tuple[np.ndarray, Calendar]:
-        """Another table's periods, and each of its rows' position among them."""
-        if not (columns := self.site_period_columns(period)):
-            return np.zeros(len(table), dtype=int), self.calendar
-        codes, labels = table.labels(columns)
-        floats = table.has(columns[0]) and table.source[table.spelling(columns[0])].dtype.kind == "f"
-        if floats and (lost := [label for label in labels if "." in label and f"{label}0" in self.periods]):
-            raise InputError(
-                f"Column {columns[0]!r} of {table.name} holds numbers, so {lost[0]} may be the stations' "
-                f"{lost[0]} or their {lost[0]}0. Read it as text."
-            )
-        return codes, Calendar.of(labels, columns, frequency, like=self.calendar)
-
-    def unknown_periods(
-        self, table: Table, own: Calendar, unknown: np.ndarray, codes: np.ndarray
-    ) -> InputError:
-        """The error for periods that the field lacks; `codes` give each row's among the table's `own`."""
-        ours = np.append(self.calendar.labels, "")[self.calendar.position(self.calendar.times_of(own))]
-        flaws = [
-            f"{own.labels[t]} ({self.unusable.get(ours[t], 'no stations')})" for t in np.flatnonzero(unknown)
-        ]
-        return InputError(
-            f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
-            f"{table.rows(unknown[codes])}). Remove those rows or add stations. The field has "
-            f"{first_few(self.periods)}."
-        )
-
-    def sites(
-        self, block: np.ndarray, raw: np.ndarray, trend: np.ndarray, point: np.ndarray | None = None
-    ) -> Sites:
-        """Reduce requests to their distinct sites; `point` gives each one's row of `raw` and `trend`."""
-        first, place = distinct_rows(np.column_stack([raw, trend]))
-        place = place if point is None else place[point]
-        chosen, of_row = distinct_rows(np.column_stack([block, place]))
-        own = place[chosen]
-        trend, shared = self.columns.split(trend[first][own])
-        return Sites(
-            block[chosen], raw[first][own], self.frame.points(raw[first])[own], trend, shared, of_row
-        )
 
 
 def _add_share(table: Table) -> None:

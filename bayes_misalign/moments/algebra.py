@@ -66,7 +66,7 @@ class MomentAlgebra:
         self._by_site = [loading.tocsc() for loading in moments.loadings]
 
         self._prepare_links()
-        periods = range(len(moments.field.blocks))
+        periods = range(len(moments.periods))
         for period in track(periods, "Building the moments", len(periods), progressbar):
             self._add_period(period)
         self.quadratic += _gram(self._links, self._links.transpose(0, 2, 1))
@@ -84,7 +84,7 @@ class MomentAlgebra:
         if width:
             along = np.tensordot(moments.direction, [part[:, self._shared] for part in self._absorbed], 1)
             for period, at in moments.site_rows.items():
-                root = moments.field.exact_kriger(period).root
+                root = moments.periods[period].root
                 self._reach[period] = root.T @ (moments.kriging_weights(period).T @ along[at])
         self._reach_gram = sum(part.T @ part for part in self._reach.values())
         self._links = np.zeros((len(moments.specs), width, width))
@@ -100,19 +100,21 @@ class MomentAlgebra:
 
     def _add_period(self, period: int) -> None:
         moments, expectations = self.moments, self.expectations
-        kriger, at = moments.field.exact_kriger(period), moments.site_rows.get(period)
-        block, root, count = kriger.block, kriger.root, len(moments.specs)
+        dense = moments.periods[period]
+        at = moments.site_rows.get(period)
+        root = dense.root
+        count = len(moments.specs)
         sill, length, nugget = moments.field.relative(period)
-        among = expectations.collapser(kriger.covariance.distances(block.points, block.points) / length)
+        among = expectations.collapser(dense.covariance.distances(dense.points, dense.points) / length)
 
         def fold_own(row: int, part: int, matrix: np.ndarray) -> None:
             expectations.table[row, part] += sill * (among @ matrix.ravel())
-            expectations.table[row, part, 0] += sill * kriger.covariance.jitter * matrix.trace()
+            expectations.table[row, part, 0] += sill * dense.covariance.jitter * matrix.trace()
             expectations.traces[row, part] += nugget * matrix.trace()
 
         if at is not None:
             across = expectations.collapser(
-                kriger.covariance.distances(moments.sites.points[at], block.points) / length
+                dense.covariance.distances(moments.sites.points[at], dense.points) / length
             )
             weights, projectors = moments.kriging_weights(period), self._projectors(period)
             # By slope, the Kriging weights times the projection, along the two-step slopes' direction.
@@ -120,12 +122,9 @@ class MomentAlgebra:
                 weights.T @ np.tensordot(moments.direction, own, 1) for own in zip(*projectors, strict=True)
             ]
             white_along = [root.T @ matrix for matrix in along]
-            to_trend = (
-                moments.sites.trend[at] @ kriger.trend_spread,
-                kriger.whiten_transposed(kriger.trend_basis),
-            )
-        white = np.zeros((count, len(block), len(block)))
-        linear = np.zeros((count, self._columns[0].shape[1], len(block)))
+            to_trend = dense.trend_weights(moments.sites.trend[at])
+        white = np.zeros((count, len(dense), len(dense)))
+        linear = np.zeros((count, self._columns[0].shape[1], len(dense)))
         crosses: dict[int, np.ndarray] = {}
 
         for row, (spec, form) in enumerate(zip(moments.specs, moments.forms(period), strict=True)):
@@ -143,7 +142,7 @@ class MomentAlgebra:
                 continue
             linear[row] = self._columns[spec.slope][at].T @ crosses[row]
             if spec.kind == "kriging":
-                self.realised[spec.slope] += linear[row, 1 + spec.slope] @ kriger.white_residuals
+                self.realised[spec.slope] += linear[row, 1 + spec.slope] @ dense.white_residuals
             self._fold_trend(row, spec.slope, form, period)
             for other, own in enumerate(projectors, 1):
                 matrix = own[spec.slope] @ form.cross
@@ -155,7 +154,7 @@ class MomentAlgebra:
         for matrix in white:
             matrix += matrix.T.copy()
         self.quadratic += _gram(white, white) / 2
-        flat = linear.reshape(-1, len(block))
+        flat = linear.reshape(-1, len(dense))
         self.linear += (flat @ flat.T).reshape(self.linear.shape)
         if at is not None:
             self._add_links(period, at, crosses)
@@ -164,8 +163,8 @@ class MomentAlgebra:
     def _fold_trend(self, row: int, slope: int, form: Form, period: int) -> None:
         """Where the controls leave some of the field's trend in the outcomes, expect its fitted value."""
         if self._trend_remains and form.cross is not None:
-            block, at = self.moments.field.blocks[period], self.moments.site_rows[period]
-            offsets = self._trend[slope][at].T @ (form.cross @ block.detrend(block.values))
+            dense, at = self.moments.periods[period], self.moments.site_rows[period]
+            offsets = self._trend[slope][at].T @ (form.cross @ dense.detrend(dense.values))
             self.expectations.offsets[row, 1:] += offsets
 
     def _add_links(self, period: int, at: slice, crosses: dict[int, np.ndarray]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.errors import Log, warn
+from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.projection import Effect
 from bayes_misalign.moments import corrections
@@ -33,21 +33,20 @@ from bayes_misalign.two_step.weather import count_periods
 def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -> Solution:
     """Solve a study of one plain field, or reuse its last solution so that several methods share the work."""
     checked = DistanceOptions.checked(options)
-    key = (checked, seed if checked.simulates else None)
     # A user's functions may answer differently each time, so they are never trusted to a cache.
-    if not checked.extra_moments and study.cache.get("solution", (None,))[0] == key:
-        for message in study.cache["solution"][1].log.warnings:
-            warn(message)
-        return study.cache["solution"][1]
-    log = Log()
-    groups = error_groups(study, checked.errors or "independent", checked.cluster, log)
+    if checked.extra_moments:
+        return _judged(study, checked, seed, progressbar, Log())
+    key = (checked, seed if checked.simulates else None)
+    return study.cache.result(_judged, study, checked, seed, progressbar, options=key, log=Log())
+
+
+def _judged(study: Study, options: DistanceOptions, seed: int, progressbar: bool, log: Log) -> Solution:
+    groups = error_groups(study, options.errors or "independent", options.cluster, log)
     with blas_threads(study.largest_period):
         stage = Stage.of(study)
-        solution = _solve(stage, groups, checked, seed, log, progressbar)
+        solution = _solve(stage, groups, options, seed, log, progressbar)
         judge(solution, stage, study.absorbs.places)
         solution.diagnostics.update(check_first_stage(stage, log), slope_by_scale=slope_by_scale(stage))
-    if not checked.extra_moments:
-        study.cache["solution"] = key, solution
     return solution
 
 

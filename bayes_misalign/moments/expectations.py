@@ -22,11 +22,9 @@ class Expectations:
     def __init__(self, moments: MomentSet) -> None:
         field, shape = moments.field, (len(moments.specs), 1 + len(moments.model.terms))
         self.family: Covariance = field.covariance
-        ranges = [field.relative(period)[1] for period in range(len(field.blocks))]
+        ranges = [field.relative(period)[1] for period in range(len(moments.periods))]
         reach = np.linalg.norm(self.family.stretch(moments.sites.points), axis=1).max()
-        reach += max(
-            np.linalg.norm(self.family.stretch(block.points), axis=1).max() for block in field.blocks
-        )
+        reach += np.linalg.norm(self.family.stretch(field.anomalies.points), axis=1).max()
         nearest = 1e-4 * min(field.spacing, self.family.range)
         self._logs = np.linspace(np.log(nearest), np.log(2.2 * reach / min(ranges)), _NODES - 1)
         self.grid = np.r_[0.0, np.exp(self._logs)]

@@ -11,7 +11,8 @@ import numpy as np
 
 from bayes_misalign.core.errors import IdentificationError
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.field.kriging import ExactKriger, chunks
+from bayes_misalign.field.dense import GaugeEffects, dense_periods
+from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
 from bayes_misalign.study.covariates import Covariate
@@ -96,12 +97,11 @@ class MomentSet:
         self.regression, self.bins, self.cross_bins, self.form = regression, bins, cross_bins or bins, form
         self.field, self.sites = covariate.field, covariate.sites
         self.site_rows, slopes = dict(self.sites.by_period()), range(len(model.terms))
+        self.periods = dense_periods(self.field)
         self._check_size()
         self.loadings = [model.loading(self.sites, column) for column in model.modifiers.T]
         # Where the variogram does not level off, the sill is no measure of the readings.
-        own = sum(float((block.detrend(block.values) ** 2).sum()) for block in self.field.blocks) / sum(
-            map(len, self.field.blocks)
-        )
+        own = np.mean(self.field.anomalies.detrended**2)
         self.field_scale = np.sqrt(
             self.field.covariance.sill + self.field.covariance.nugget if self.field.levels_off else own
         )
@@ -133,7 +133,8 @@ class MomentSet:
         Estimated effects take some of the anomalies' variance with them. A quadratic moment summed over
         all these columns has it back.
         """
-        lasting, stations = self.field.lasting, self.field.stations
+        lasting = GaugeEffects.of(self.field)
+        stations = self.field.stations
         values = stations.values - self.field.common_at_readings
         if lasting is None or lasting.spread is None:
             return values[:, None]
@@ -143,7 +144,7 @@ class MomentSet:
         model, instead = self.model, "Krig-and-regress with field errors has no such limit."
         count = (len(model.terms) + 1) * (len(self.bins) + 2) + 2
         places = {t: at.stop - at.start for t, at in self.site_rows.items()}
-        entries = max(len(b) * (len(b) + places.get(t, 0)) for t, b in enumerate(self.field.blocks)) * count
+        entries = max(len(b) * (len(b) + places.get(t, 0)) for t, b in enumerate(self.periods)) * count
         check_size(
             "Minimum distance",
             "moments times stations times (stations + places) in a period",
@@ -164,13 +165,13 @@ class MomentSet:
         self.cross_distance, self.station_distance = np.zeros((2, len(bins)))
         # How many stations each site has in each bin.
         self.partners = np.zeros((len(sites), len(bins)), dtype=np.float32)
-        for period, block in enumerate(self.field.blocks):
-            index, distances = bins.within(block.points)
+        for period, dense in enumerate(self.periods):
+            index, distances = bins.within(dense.points)
             self.station_pairs += bins.total(index) / 2
             self.station_distance += bins.total(index, distances) / 2
             if (at := self.site_rows.get(period)) is not None:
-                for rows in chunks(at.stop - at.start, len(block)):
-                    index, distances = self.cross_bins.assign(sites.points[at][rows], block.points)
+                for rows in chunks(at.stop - at.start, len(dense)):
+                    index, distances = self.cross_bins.assign(sites.points[at][rows], dense.points)
                     self.cross_distance += bins.total(index, distances)
                     flat = (index + (len(bins) + 1) * np.arange(len(index))[:, None]).ravel()
                     counts = np.bincount(flat, minlength=len(index) * (len(bins) + 1))
@@ -197,9 +198,7 @@ class MomentSet:
 
     def kriging_weights(self, period: int) -> np.ndarray:
         """CP: the weights that give the Kriged value less the fitted trend."""
-        kriger, points = self.field.exact_kriger(period), self.sites.points[self.site_rows[period]]
-        white = kriger.contrast(kriger.whiten(kriger.covariance.between(kriger.block.points, points)))
-        return kriger.whiten_transposed(white).T
+        return self.periods[period].anomaly_weights(self.sites.points[self.site_rows[period]])
 
     def cross_unit(self, slope: int) -> float:
         """The size of a product of outcome, reading and a slope's modifier."""
@@ -207,18 +206,18 @@ class MomentSet:
 
     def forms(self, period: int) -> Iterator[Form]:
         """Yield each moment's matrices in one period, in the order of `specs`."""
-        block, at = self.field.blocks[period], self.site_rows.get(period)
-        kriger, stations = self.field.exact_kriger(period), sum(map(len, self.field.blocks))
-        within = self.bins.within(block.points)[0]
+        dense, at = self.periods[period], self.site_rows.get(period)
+        stations = len(self.field.anomalies)
+        within = self.bins.within(dense.points)[0]
         if at is not None:
             between, weights = (
-                self.cross_bins.assign(self.sites.points[at], block.points)[0],
+                self.cross_bins.assign(self.sites.points[at], dense.points)[0],
                 self.kriging_weights(period),
             )
-        precision = kriger.precision(restricted=True) if self.specs[-1].kind == "score" else None
+        precision = dense.precision if self.specs[-1].kind == "score" else np.zeros(0)
 
         def detrended(matrix: np.ndarray) -> np.ndarray:
-            return block.detrend(block.detrend(matrix).T) / self.field_scale**2
+            return dense.detrend(dense.detrend(matrix).T) / self.field_scale**2
 
         for spec in self.specs:
             if spec.kind == "station":
@@ -227,14 +226,14 @@ class MomentSet:
                     own=detrended(pairs if self.form == "covariance" else 2 * (np.diag(pairs.sum(1)) - pairs))
                 )
             elif spec.kind == "variance":
-                yield Form(own=detrended(np.eye(len(block)) / stations))
+                yield Form(own=detrended(np.eye(len(dense)) / stations))
             elif spec.kind == "score":
-                yield Form(own=_score_form(kriger, precision, spec.key) / stations)
+                yield Form(own=precision @ dense.derivative(spec.key) @ precision / stations)
             elif at is None or spec.slope is None:
                 yield Form()
             elif spec.kind == "cross":
                 pairs = (between == spec.key) / self.cross_rows[spec.slope, spec.key]
-                cross = block.detrend(pairs.T).T / self.cross_unit(spec.slope)
+                cross = dense.detrend(pairs.T).T / self.cross_unit(spec.slope)
                 if self.form == "covariance":
                     yield Form(cross)
                 else:
@@ -260,7 +259,7 @@ class MomentSet:
         """
         stochastic = np.empty((len(self.sites), r.shape[1]))
         for period, at in self.site_rows.items():
-            stochastic[at] = self.kriging_weights(period) @ r[self.field.blocks[period].rows]
+            stochastic[at] = self.kriging_weights(period) @ r[self.periods[period].rows]
         fitted = self.model.projection(
             self.model.loading(self.sites, self.model.modifiers @ self.direction) @ stochastic
         )
@@ -274,7 +273,7 @@ class MomentSet:
     def statistics(self, y: np.ndarray, r: np.ndarray) -> np.ndarray:
         """The moments, (moments, data sets), of residualised outcomes and readings in columns."""
         sums, values = self.outcome_sums(y, r), self.squares(y)
-        for period in range(len(self.field.blocks)):
+        for period in range(len(self.periods)):
             for row, form in enumerate(self.forms(period)):
                 values[row] += self.evaluate(self.specs[row], form, period, sums, r)
         return values
@@ -289,17 +288,12 @@ class MomentSet:
         self, spec: Spec, form: Form, period: int, sums: Mapping[tuple[bool, int], np.ndarray], r: np.ndarray
     ) -> np.ndarray:
         """One period's contribution to one moment."""
-        block = self.field.blocks[period]
+        dense = self.periods[period]
         # Every form annihilates the trend; removing it first only spares rounding.
-        readings, value = block.detrend(r[block.rows]), np.zeros(r.shape[1])
+        readings, value = dense.detrend(r[dense.rows]), np.zeros(r.shape[1])
         if form.own is not None:
             value += (readings * (form.own @ readings)).sum(axis=0)
         if form.cross is not None and spec.slope is not None:
             outcomes = sums[spec.kind == "companion", spec.slope][self.site_rows[period]]
             value += (outcomes * (form.cross @ readings)).sum(axis=0)
         return value
-
-
-def _score_form(kriger: ExactKriger, precision: Any, name: str) -> np.ndarray:
-    block = kriger.block
-    return precision @ block.derivative(kriger.covariance, name) @ precision

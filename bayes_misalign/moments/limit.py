@@ -110,7 +110,7 @@ def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw
             form[a, b] * form[c, d] * between[a, c] * between[b, d] for a, b in ends for c, d in ends
         )
 
-    places = [np.vstack([field.blocks[t].points, sites.points[at]]) for t, at in sites.by_period()]
+    places = [np.vstack([moments.periods[t].points, sites.points[at]]) for t, at in sites.by_period()]
     shares = np.array([len(points) for points in places]) / sum(map(len, places))
     per_area = float(shares**2 @ [squared_density(points) for points in places])
     total = np.diag(sigma(offsets(0), 0.0).diagonal() / pairs)

@@ -19,10 +19,9 @@ def simulate_moments(
     rng, regression = np.random.default_rng(seed), moments.regression
     readings = np.repeat(field.stations.values[:, None], count, axis=1)
     kriged = np.repeat(field.trend_at(sites)[:, None], count, axis=1)
-    for period, block in enumerate(field.blocks):
-        kriger = field.exact_kriger(period)
-        noise = kriger.root @ rng.standard_normal((len(block), count))
-        readings[block.rows] = (block.trend @ kriger.trend)[:, None] + noise
+    for period, dense in enumerate(moments.periods):
+        noise = dense.root @ rng.standard_normal((len(dense), count))
+        readings[dense.rows] = dense.fitted_trend[:, None] + noise
         if period in moments.site_rows:
             kriged[moments.site_rows[period]] += moments.kriging_weights(period) @ noise
     weighted = model.loading(sites, model.modifiers @ regression.beta) @ kriged

@@ -127,9 +127,9 @@ def judge(solution: Solution, stage: Stage, place_effects: bool) -> None:
         field_errors.warn_of_fixed_patterns(stage, log)
     if held := field.held_parameters:
         log.note(f"{', '.join(held)}: held at the first stage's estimate, without its uncertainty.")
-    if len(field.fits) > 1:
+    if field.per_period:
         log.note("The periods' parameters move by common factors, in the first stage's proportions.")
-    if field.lasting is not None and not place_effects:
+    if field.has_lasting and not place_effects:
         log.note(
             "The moments take the slope from the periods' anomalies alone, and not from the lasting pattern."
         )

@@ -12,6 +12,7 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import check_count
 from bayes_misalign.data.tables import TableLike
 from bayes_misalign.field.checks import alternatives
+from bayes_misalign.field.dense import DensePeriod
 from bayes_misalign.field.kriging import chunks
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.variogram import Bins
@@ -46,11 +47,11 @@ def distance_label(field: Field) -> str:
 def _chosen_period(field: Field, period: object) -> tuple[int, str]:
     """The given period, or the one with most stations, and words for a title."""
     position = (
-        int(np.argmax([len(b) for b in field.blocks])) if period is None else field.period_position(period)
+        int(field.stations.readings.counts.argmax()) if period is None else field.period_position(period)
     )
     return (
         position,
-        f", {field.stations.period} {field.blocks[position].label}" if field.stations.period else "",
+        f", {field.stations.period} {field.stations.periods[position]}" if field.stations.period else "",
     )
 
 
@@ -126,7 +127,7 @@ def plot_station_distances(study: Study) -> Figure:
     for axis, covariate in zip(axes, study.covariates, strict=True):
         field, sites = covariate.field, covariate.sites
         gaps = np.vstack(
-            [field.blocks[t].tree.query(sites.points[at], k=[1, 5])[0] for t, at in sites.by_period()]
+            [field.stations.readings.nearest(t, sites.points[at], [1, 5])[0] for t, at in sites.by_period()]
         )
         for index, name in enumerate(("nearest", "fifth nearest")):
             values = _thinned(np.sort(gaps[sites.of_row, index]))
@@ -156,11 +157,11 @@ def plot_distribution(field: Field) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    values = np.sort(np.concatenate([field.kriger(t).residuals for t in range(len(field.blocks))]))
+    values = np.sort(field.residuals)
     figure, (histogram, quantiles) = new_figure(8, 3.4, 1, 2)
     name = (
         f"{field.term} less its {'trend' if len(field.stations.design.names) > 1 else 'mean'}"
-        + " and lasting part" * bool(field.lasting)
+        + " and lasting part" * field.has_lasting
     )
     histogram.hist(
         values, bins=min(60, int(np.sqrt(len(values))) + 5), color=BLUE, edgecolor="white", linewidth=0.3
@@ -266,13 +267,13 @@ def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFr
     columns = np.column_stack([regression.y, regression.y - regression.residuals])
     tables = []
     for term, modifier in zip(study.terms, study.modifiers.T, strict=True):
-        loading, sums = study.loading(sites, modifier), np.zeros((4, len(lags)))
+        loading, sums = study.linear.loading(sites, modifier), np.zeros((4, len(lags)))
         at_sites, weight = loading.T @ columns, (loading**2).sum(axis=0)
         for period, at in sites.by_period():
-            block = field.blocks[period]
-            readings = block.detrend(block.values)
-            for rows in chunks(at.stop - at.start, len(block)):
-                index, distances = lags.assign(sites.points[at][rows], block.points)
+            dense = DensePeriod(field, period)
+            readings = dense.detrend(dense.values)
+            for rows in chunks(at.stop - at.start, len(dense)):
+                index, distances = lags.assign(sites.points[at][rows], dense.points)
                 own = weight[at][rows, None]
                 products = (column[:, None] * readings for column in at_sites[at][rows].T)
                 sums += [
@@ -332,11 +333,11 @@ def plot_cross_validation(field: Field, *, period: object = None) -> Figure:
     matplotlib.figure.Figure
     """
     position, words = _chosen_period(field, period)
-    table, block = field.cross_validate(), field.blocks[position]
-    z = _thinned(table.loc[table["period"] == block.label, "z"].to_numpy())
+    table, dense = field.cross_validate(), DensePeriod(field, position)
+    z = _thinned(table.loc[table["period"] == field.stations.periods[position], "z"].to_numpy())
     figure, (axis,) = new_figure(6.5, 5)
     places, size = (
-        field.stations.frame.unwrapped(_thinned(field.stations.raw[block.rows])),
+        field.stations.frame.unwrapped(_thinned(field.stations.raw[dense.rows])),
         min(34.0, 20_000 / len(z)),
     )
     dots = axis.scatter(*places.T, size, z, cmap="RdBu_r", vmin=-3, vmax=3, edgecolors=GREY, linewidths=0.3)
@@ -368,8 +369,8 @@ def plot_surface(
     matplotlib.figure.Figure
     """
     position, words = _chosen_period(field, period)
-    block, name = field.blocks[position], field.term
-    stations = field.stations.frame.unwrapped(field.stations.raw[block.rows])
+    dense, name = DensePeriod(field, position), field.term
+    stations = field.stations.frame.unwrapped(field.stations.raw[dense.rows])
     figure, axes = new_figure(10, 4.2, 1, 2)
     if sites is None:
         sides = [
@@ -377,17 +378,19 @@ def plot_surface(
             for column in stations.T
         ]
         raw = np.stack(np.meshgrid(*sides), axis=2).reshape(-1, 2)
-        usual = field.stations.columns.joined(block.trend, field.stations.shared[block.rows]).mean(axis=0)
+        usual = field.stations.columns.joined(dense.trend, field.stations.shared[dense.rows]).mean(axis=0)
         trend = np.tile(usual, (len(raw), 1))
         name += " at the average trend" * (trend.shape[1] > 1)
     else:
         where = field.locate(sites)[0]
         if not (own := where.block == position).any():
-            raise InputError(f"None of the sites is in period {block.label}. Give period=.")
+            raise InputError(
+                f"None of the sites is in period {field.stations.periods[position]}. Give period=."
+            )
         raw = field.stations.frame.unwrapped(where.raw[own])
         trend = field.stations.columns.joined(where.trend[own], where.shared[own])
     grid = field.stations.sites(np.full(len(raw), position), raw, trend)
-    mean, variance = field.krige(grid)[grid.of_row], field.variance(grid)[grid.of_row]
+    mean, variance = field.mean_at(grid)[grid.of_row], field.variance(grid)[grid.of_row]
     panels = (("Kriged", mean, "viridis"), ("Standard deviation of", np.sqrt(variance), "cividis"))
     for axis, (what, values, colours) in zip(axes, panels, strict=True):
         if sites is None:

@@ -73,7 +73,7 @@ def _regression(lead: Estimate) -> str:
 def _network(study: Study) -> list[str]:
     terms: dict[tuple[int, int], list[str]] = {}
     for field in study.fields:
-        counts = sum(map(len, field.blocks)), len(field.stations.gauge_points)
+        counts = len(field.stations.readings), len(field.stations.gauge_points)
         terms.setdefault(counts, []).append(field.term)
     sentences = [
         f"We had {readings:,} readings of {_listed(names)} from {gauges:,} gauges."

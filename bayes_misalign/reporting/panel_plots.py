@@ -1,14 +1,13 @@
 """The lasting part of a field."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import InputError
+from bayes_misalign.field.dense import GaugeEffects
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.variogram import Bins, empirical_variogram, lag_vectors, semivariance
+from bayes_misalign.field.variogram import Bins, lag_vectors, semivariance
 from bayes_misalign.reporting.field_plots import as_map, distance_label
 from bayes_misalign.reporting.style import BLUE, GREY, new_figure, styled
 
@@ -25,11 +24,11 @@ def plot_lasting(field: Field) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if (lasting := field.lasting) is None:
+    if (lasting := GaugeEffects.of(field)) is None:
         raise InputError(f"The field {field.term} has no lasting part.")
     figure, (chart, lags) = new_figure(10, 4, 1, 2, width_ratios=[1.4, 1])
     effects, places = (
-        lasting.effects - lasting.effects.mean(),
+        lasting.values - lasting.values.mean(),
         field.stations.frame.unwrapped(field.stations.gauge_raw),
     )
     reach, size = np.quantile(np.abs(effects), 0.98), min(30.0, 20_000 / len(effects))
@@ -38,11 +37,7 @@ def plot_lasting(field: Field) -> Figure:
     )
     figure.colorbar(dots, label=f"Lasting part of {field.term}", extend="both", shrink=0.8)
     as_map(chart, field)
-    block, some = lasting.kriger.block, slice(None, None, len(effects) // 3000 + 1)
-    block = replace(
-        block, points=block.points[some], values=effects[some], trend=np.ones((len(effects[some]), 1))
-    )
-    table = empirical_variogram([block], Bins(np.linspace(0, field.stations.diameter / 3, 16)))
+    table = lasting.variogram(Bins(np.linspace(0, field.stations.diameter / 3, 16)))
     grid = np.linspace(0, field.stations.diameter / 3, 200)[1:]
     lags.plot(table["distance"], table["semivariance"], "o", color="black", markersize=4, label="empirical")
     lags.plot(grid, semivariance(lasting.covariance, lag_vectors(grid, 0.0)), color=BLUE, label="fitted")

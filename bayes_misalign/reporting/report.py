@@ -240,7 +240,7 @@ def write_report(
     if study is not None:
         if refit is None:
             refit = (
-                sum(len(block) ** 3 + 3e6 for field in study.fields for block in field.blocks)
+                sum(np.sum(field.stations.readings.counts**3.0 + 3e6) for field in study.fields)
                 < _MOST_REFIT_WORK
             )
         if not refit:

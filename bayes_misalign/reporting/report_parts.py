@@ -82,8 +82,9 @@ def result_parts(lead: Estimate, level: float) -> list[Part]:
 
 def _period_to_map(covariate: Covariate) -> object:
     """Of the periods that the study reads, the one with most stations."""
-    blocks = [covariate.field.blocks[position] for position, _ in covariate.sites.by_period()]
-    return max(blocks, key=len).label if blocks and covariate.field.stations.period else None
+    stations = covariate.field.stations
+    read = np.unique(covariate.sites.block)
+    return stations.periods[read[stations.readings.counts[read].argmax()]] if stations.period else None
 
 
 def field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
@@ -101,11 +102,11 @@ def field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
             "would lose."
         )
         parts.append((caption, partial(plot_product, field, name)))
-    if field.lasting is not None:
+    if field.has_lasting:
         caption = "What lasts at each gauge in every period, and the variogram of that pattern."
         parts.append((caption, partial(panel_plots.plot_lasting, field)))
-    if sum(len(block) ** 2 for block in field.blocks) < _MOST_PAIRS:
-        whose = "The anomalies' fitted" if field.lasting else "The fitted"
+    if np.sum(field.stations.readings.counts**2.0) < _MOST_PAIRS:
+        whose = "The anomalies' fitted" if field.has_lasting else "The fitted"
         parts.append(
             (
                 f"{whose} variogram should follow the points.",

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.field.model import Field
-from bayes_misalign.field.predictor import Belief
+from bayes_misalign.field.protocol import Belief, SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features import Atom
 from bayes_misalign.study.rows import Rows
@@ -82,7 +81,7 @@ class Cells:
     @classmethod
     def of(
         cls,
-        fields: Sequence[Field],
+        fields: Sequence[SpatialField],
         terms: Terms,
         rows: Rows,
         place: np.ndarray,
@@ -109,12 +108,12 @@ class Cells:
                 blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
             if windows := [window for window in terms.windows if window and window.field == index]:
                 reached, at, first = _under_windows(
-                    windows, len(field.blocks), trend, rows, place, period, given
+                    windows, len(field.domain.periods), trend, rows, place, period, given
                 )
                 blocks.append(np.nonzero(reached)[0])
                 points.append(at)
             sites.append(
-                field.stations.sites(
+                field.domain.sites(
                     np.concatenate(blocks), trend.raw[trend.point], trend.design, np.concatenate(points)
                 )
             )
@@ -127,7 +126,7 @@ class Cells:
         return cls(place, period, average, timeline, sites, listed, tables)
 
     @classmethod
-    def of_rows(cls, fields: Sequence[Field], terms: Terms, rows: Rows) -> tuple["Cells", np.ndarray]:
+    def of_rows(cls, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> tuple["Cells", np.ndarray]:
         """The rows' cells, and each row's. Rows that differ in a trend variable have cells of their own."""
         versions = [trend.of_row for trend in rows.trends]
         first, of_row = distinct_rows(np.column_stack([rows.period, rows.support.of_row, *versions]))

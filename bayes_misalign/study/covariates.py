@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.field.checks import check_reach
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.model import Field, gauged
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.linear import LinearModel
@@ -15,19 +15,20 @@ from bayes_misalign.study.linear import LinearModel
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A field, the study's sites in it, and the positions of the slopes that read it."""
+    """A Kriged field, its position, the study's sites in it, and the positions of the slopes that read it."""
 
+    index: int
     field: Field
     sites: Sites
     slopes: np.ndarray
 
 
 def covariates_of(imputation: Imputation, feature_of: np.ndarray, log: Log) -> list[Covariate]:
-    """One for each field, once it is sure that the field reaches the rows."""
+    """One for each field that has gauges, once it is sure that the field reaches the rows."""
     found = []
-    for index, field in enumerate(imputation.fields):
+    for index, field in gauged(imputation.fields).items():
         reads = np.array([any(atom.field == index for atom in own.atoms) for own in imputation.features])
-        found.append(Covariate(field, imputation.row_sites(index), np.flatnonzero(reads[feature_of])))
+        found.append(Covariate(index, field, imputation.row_sites(index), np.flatnonzero(reads[feature_of])))
         check_reach(field, found[-1].sites, log)
     return found
 

@@ -52,7 +52,7 @@ def _among(labels: list[str], known: list[str]) -> np.ndarray:
 
 def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
     found = []
-    for written, fitted in zip(study.parsed.effects, study.effects, strict=True):
+    for written, fitted in zip(study.recipe.parsed.effects, study.effects, strict=True):
         codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
         levels = _among(labels, fitted.labels)
         if (unseen := levels >= len(fitted.labels)).any():
@@ -69,7 +69,7 @@ def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
 def _encoded(
     study: Study, table: Table, imputation: Imputation, groups: Effect | None, trials: str | int | None
 ) -> EncodedRows:
-    cluster, weights = np.zeros(0, dtype=int), np.full(len(table), study.mean_weight)
+    cluster, weights = np.zeros(0, dtype=int), np.full(len(table), study.linear.mean_weight)
     if groups is not None:
         table.add_labels(groups.name)
         table.refuse_missing()
@@ -83,13 +83,13 @@ def _encoded(
         table,
         imputation,
         _among(imputation.timeline.labels, study.imputation.timeline.labels)[cells.period],
-        study.field.stations.frame.points(imputation.support.centre)[cells.place],
+        imputation.points[cells.place],
         matrix[:, study.encoding.feature_of >= 0],
         matrix[:, [design.names.index(name) for name in study.control_names]],
         _effects(study, table),
         cluster,
-        offset_of(study.parsed, table),
-        np.sqrt(weights / study.mean_weight),
+        offset_of(study.recipe.parsed, table),
+        np.sqrt(weights / study.linear.mean_weight),
         _trials(table, trials),
     )
 

@@ -13,7 +13,7 @@ from bayes_misalign.core.progress import track
 from bayes_misalign.data.expressions import Evaluator, function_of, names_in, operands, walk
 from bayes_misalign.data.trees import substitute
 from bayes_misalign.field.kriging import chunks
-from bayes_misalign.field.predictor import Belief
+from bayes_misalign.field.protocol import Belief
 from bayes_misalign.study.features import Atom, atoms_in, is_affine
 
 Beliefs = Callable[[Atom], Belief]
@@ -90,8 +90,8 @@ def _law(linear: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> tuple[np.n
     shared: dict[int, np.ndarray] = {}
     for atom, weight in zip(atoms, values[:-1] - values[-1], strict=True):
         belief = beliefs(atom)
-        variance = variance + weight**2 * (belief.variance - belief.lasting)
-        shared[atom.field] = shared.get(atom.field, 0.0) + weight * np.sqrt(belief.lasting)
+        variance = variance + weight**2 * (belief.variance - belief.common)
+        shared[atom.field] = shared.get(atom.field, 0.0) + weight * np.sqrt(belief.common)
     mean = at_values(linear, lambda atom: beliefs(atom).mean, evaluator)
     return mean, np.sqrt(np.maximum(variance + sum(part**2 for part in shared.values()), 0.0))
 

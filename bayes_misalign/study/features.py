@@ -12,7 +12,7 @@ from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.data.expressions import SHIFTS, Restored, function_of, literal, names_in, operands, walk
 from bayes_misalign.data.formula import Factor
 from bayes_misalign.data.trees import filled, substitute
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.protocol import SpatialField
 
 _MOST_LAGS = 400
 _MOST_NODES = 20_000
@@ -113,13 +113,11 @@ def _expanded_size(node: ast.expr) -> int:
     return 1 + sum(map(_expanded_size, operands(node)))
 
 
-def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
+def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
     """Express a factor in atoms, or return None if it reads no field."""
-    own = {_key(field.stations.factor.tree): index for index, field in enumerate(fields)}
+    own = {_key(field.domain.factor.tree): index for index, field in enumerate(fields)}
     variables = {
-        f.stations.variables[0]: i
-        for i, f in reversed(list(enumerate(fields)))
-        if len(f.stations.variables) == 1
+        f.domain.variables[0]: i for i, f in reversed(list(enumerate(fields))) if len(f.domain.variables) == 1
     }
     columns: list[str] = []
 
@@ -127,9 +125,9 @@ def rewrite(factor: Factor, fields: Sequence[Field]) -> ast.expr | None:
         index = own.get(_key(node), variables.get(node.id) if isinstance(node, ast.Name) else None)
         if index is not None:
             field, atom = fields[index], ast.Name(Atom(index, lag).name, ast.Load())
-            if lag and field.stations.period is None:
+            if lag and field.domain.period is None:
                 raise InputError(f"{factor.expr} needs periods, but {field.term} was fitted without period=.")
-            if (found := atom if _key(node) in own else field.stations.transform.undone(atom)) is None:
+            if (found := atom if _key(node) in own else field.domain.transform.undone(atom)) is None:
                 raise InputError(
                     f"The formula has {factor.expr}, which cannot be had from the field {field.term}."
                 )

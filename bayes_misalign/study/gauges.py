@@ -12,7 +12,7 @@ from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.held_out import can_hold_out, held_out
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.predictor import Belief
+from bayes_misalign.field.protocol import Belief
 from bayes_misalign.study.expectation import at_values, expect
 from bayes_misalign.study.features import Atom, Feature
 from bayes_misalign.study.timeline import Timeline
@@ -22,10 +22,9 @@ _MOST_FOLDS = 8
 
 
 def _positions(field: Field, of_reading: np.ndarray, count: int) -> np.ndarray:
-    block = np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks)))
-    gauge = np.concatenate([of_reading[item.rows] for item in field.blocks])
-    positions = np.full((len(field.blocks) + 1, count), -1, dtype=np.int32)
-    positions[block, gauge] = np.arange(len(gauge))
+    readings = field.stations.readings
+    positions = np.full((len(readings.counts) + 1, count), -1, dtype=np.int32)
+    positions[readings.period, of_reading[readings.row]] = np.arange(len(readings))
     return positions
 
 
@@ -72,9 +71,7 @@ class Gauges:
 
     @cached_property
     def _readings(self) -> list[np.ndarray]:
-        return [
-            np.concatenate([*(b.values for b in field.stations.blocks), [np.nan]]) for field in self.fields
-        ]
+        return [np.append(field.stations.readings.values, np.nan) for field in self.fields]
 
     def rows_of(self, atom: Atom) -> np.ndarray:
         """In each cell, the position of the reading among the field's usable ones, or -1."""
@@ -100,11 +97,8 @@ class Gauges:
 
     def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
         """A feature in each cell whose readings were read well enough to check others by, or NaN."""
-        good = [
-            np.concatenate([*(own[block.rows] for block in field.blocks), [True]])
-            for field in self.fields
-            for own in [field.stations.well_read]
-        ]
+        stations = [field.stations for field in self.fields]
+        good = [np.append(own.well_read[own.readings.row], True) for own in stations]
         return np.where(self._everywhere(feature.atoms, good), self.true(feature.tree, evaluator), np.nan)
 
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
@@ -129,7 +123,7 @@ class Gauges:
             for field, own in zip(self.fields, self.of_reading, strict=True)
         }
         rank = np.argsort(np.lexsort([means[term] for term in sorted(means)]))
-        size = min(np.median(list(map(len, field.blocks))) for field in self.fields)
+        size = min(np.median(field.stations.readings.counts) for field in self.fields)
         folds = int(np.clip(size // 3, 2, _MOST_FOLDS))
         # Few gauges make one partition noisy, and many make several needless.
         count = 1 if size > 150 or len(self.gauge) > 100_000 else 2 if size > 60 else 5
@@ -162,7 +156,7 @@ class Gauges:
     ) -> np.ndarray:
         """The features' expectations from the gauges outside each one's fold, (cells, features)."""
         at_readings = [
-            field.left_out if fold is None else held_out(field, self.folds_of(index, fold))
+            held_out(field, None if fold is None else self.folds_of(index, fold))
             for index, field in enumerate(self.fields)
         ]
 

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from bayes_misalign.field.model import Field
-from bayes_misalign.field.predictor import Belief
+from bayes_misalign.field.protocol import Belief, SpatialField
 from bayes_misalign.field.sites import Sites, sum_by
 from bayes_misalign.study.cells import Cells
 from bayes_misalign.study.expectation import Beliefs, expect
@@ -67,7 +66,7 @@ class Imputation:
         The periods whose weather can stand in for each other's.
     """
 
-    def __init__(self, fields: Sequence[Field], terms: Terms, rows: Rows) -> None:
+    def __init__(self, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> None:
         self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
         self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
         self._terms = terms
@@ -78,6 +77,11 @@ class Imputation:
         self.mixing = np.eye(len(self.features))
         # Shared with calibrated copies.
         self._kept: dict[str, Any] = {}
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The places' centres, where distance is Euclidean."""
+        return self.fields[0].domain.frame.points(self.support.centre)
 
     @property
     def obstacle(self) -> str | None:
@@ -98,7 +102,7 @@ class Imputation:
 
     def _beliefs(self, cells: Cells) -> list[Belief]:
         return [
-            field.belief(sites) if index in self.curved_fields else Belief.certain(field.krige(sites))
+            field.belief(sites) if index in self.curved_fields else Belief.certain(field.mean_at(sites))
             for index, (field, sites) in enumerate(zip(self.fields, cells.sites, strict=True))
         ]
 
@@ -132,7 +136,7 @@ class Imputation:
         plain = self.plain_values
         return plain + (plain - plain.mean(axis=0)) @ (self.mixing - np.eye(len(self.mixing))).T
 
-    def plugged_in(self, impute: Callable[[Field, Sites], np.ndarray]) -> np.ndarray:
+    def plugged_in(self, impute: Callable[[Any, Sites], np.ndarray]) -> np.ndarray:
         """The features at values that are imputed some other way and taken as true."""
         pairs = zip(self.fields, self.cells.sites, strict=True)
         return self._expected(self.cells, [Belief.certain(impute(field, sites)) for field, sites in pairs])
@@ -184,9 +188,7 @@ class Imputation:
         cells, count = self.cells, len(self.features)
         beliefs, cell = self._beliefs(cells), np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
         laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
-        steps = [
-            _SECANT * np.concatenate([b.detrend(b.values) for b in own.blocks]).std() for own in self.fields
-        ]
+        steps = [_SECANT * field.anomaly_sd for field in self.fields]
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
         for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
             for atom in () if window else feature.atoms:

@@ -47,6 +47,10 @@ class LinearModel:
     mean_weight: float
     projection: Projection
 
+    def __post_init__(self) -> None:
+        for array in (self.y, self.offset, self.modifiers, self.controls, self.root_weights):
+            array.flags.writeable = False
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -136,7 +140,7 @@ def linear_model(
         )
     return LinearModel(
         index=table.index,
-        y=y,
+        y=y.copy(),
         offset=offset_of(recipe.parsed, table),
         terms=list(names[is_slope]),
         modifiers=values[:, is_slope],

@@ -8,8 +8,8 @@ from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.field.model import Field
-from bayes_misalign.field.predictor import Belief
 from bayes_misalign.field.products import like_readings
+from bayes_misalign.field.protocol import Belief
 from bayes_misalign.study.features import Atom
 from bayes_misalign.study.sources import FromGrid, Source, in_periods
 from bayes_misalign.study.study import Study

@@ -4,16 +4,17 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.memo import Memo
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.codes import Missing
+from bayes_misalign.data.coordinates import Coordinates
 from bayes_misalign.data.design import response
 from bayes_misalign.data.formula import parse_formula
 from bayes_misalign.data.frequencies import Frequency
@@ -21,7 +22,7 @@ from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, is_grid
 from bayes_misalign.data.grids.grid import open_grids
 from bayes_misalign.data.projection import Effect
-from bayes_misalign.data.tables import Columns, Keys, TableLike, column_names
+from bayes_misalign.data.tables import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.covariates import Absorbed, Covariate, absorbed, covariates_of
 from bayes_misalign.study.effects import build_clusters
@@ -35,7 +36,7 @@ from bayes_misalign.study.support import Placing
 from bayes_misalign.study.terms import Terms, field_factors
 
 
-class Study(LinearModel):
+class Study:
     """Outcomes joined to one or more fields: the second stage's data.
 
     Parameters
@@ -68,17 +69,9 @@ class Study(LinearModel):
     missing : list or dict, optional
         As in `fit_field`.
 
-    Attributes
-    ----------
-    outcome : str
-    terms, control_names : list of str
-        The slopes on the fields, and the controls that were kept.
-    y, offset, modifiers, controls : ndarray
-        By row: the outcome, the offsets' sum, what each slope multiplies its feature by, and the controls.
-    index : Index
-        The labels of the rows that were kept.
-    left_out : dict
-        How many rows were left out, by reason, other than for missing values.
+    Notes
+    -----
+    A study cannot be changed, and its arrays are read-only.
     """
 
     recipe: Recipe
@@ -91,8 +84,7 @@ class Study(LinearModel):
     linear: LinearModel
     covariates: list[Covariate]
     regressors: np.ndarray
-    # Results that several methods share.
-    cache: dict[str, Any]
+    cache: Memo
 
     @checked_keywords
     def __init__(
@@ -161,7 +153,8 @@ class Study(LinearModel):
             regressors = linear.regressors_from(imputation.values)
             linear.check_estimable(recipe.parsed.left[0].expr, rows.table.name)
             linear.check_identified(regressors)
-        vars(self).update(vars(linear), linear=linear, regressors=regressors, covariates=covariates, cache={})
+        regressors.flags.writeable = False
+        vars(self).update(linear=linear, regressors=regressors, covariates=covariates, cache=Memo())
         vars(self).update(recipe=recipe, rows=rows, gauges=gauges, encoding=terms, imputation=imputation)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -185,14 +178,98 @@ class Study(LinearModel):
         vars(study)["all_rows"] = self.all_rows
         return study
 
-    formula = property(attrgetter("recipe.formula"))
-    parsed = property(attrgetter("recipe.parsed"))
-    fields = property(attrgetter("recipe.fields"))
-    period = property(attrgetter("recipe.period"))
-    table = property(attrgetter("rows.table"))
-    log = property(attrgetter("rows.table.log"))
-    coordinates = property(attrgetter("rows.coordinates"))
-    left_out = property(attrgetter("rows.left_out"))
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    @property
+    def formula(self) -> str:
+        """As it was given."""
+        return self.recipe.formula
+
+    @property
+    def fields(self) -> list[Field]:
+        """In the order in which they were given."""
+        return self.recipe.fields
+
+    @property
+    def period(self) -> Columns | None:
+        """The outcomes' columns of periods, if they were named."""
+        return self.recipe.period
+
+    @property
+    def table(self) -> Table:
+        """The rows that were kept."""
+        return self.rows.table
+
+    @property
+    def log(self) -> Log:
+        """All that was said so far."""
+        return self.rows.table.log
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """How the rows' places were given."""
+        return self.rows.coordinates
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many rows were left out, by reason, other than for missing values."""
+        return self.rows.left_out.copy()
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows that were kept."""
+        return self.linear.index
+
+    @property
+    def y(self) -> np.ndarray:
+        """The outcome."""
+        return self.linear.y
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The offsets' sum."""
+        return self.linear.offset
+
+    @property
+    def terms(self) -> list[str]:
+        """The slopes on the fields."""
+        return self.linear.terms.copy()
+
+    @property
+    def modifiers(self) -> np.ndarray:
+        """What each slope multiplies its feature by, (rows, slopes)."""
+        return self.linear.modifiers
+
+    @property
+    def control_names(self) -> list[str]:
+        """The controls that were kept."""
+        return self.linear.control_names.copy()
+
+    @property
+    def controls(self) -> np.ndarray:
+        """Their values, (rows, controls)."""
+        return self.linear.controls
+
+    @property
+    def effects(self) -> list[Effect]:
+        """The fixed effects."""
+        return self.linear.effects.copy()
+
+    @property
+    def weight_column(self) -> str | None:
+        """The column of survey weights."""
+        return self.linear.weight_column
+
+    @property
+    def root_weights(self) -> np.ndarray:
+        """The roots of those weights, whose mean is one."""
+        return self.linear.root_weights
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Rows less slopes, controls and independent fixed-effect levels."""
+        return self.linear.degrees_of_freedom
 
     @property
     def outcome(self) -> str:
@@ -239,6 +316,15 @@ class Study(LinearModel):
     def absorbs(self) -> Absorbed:
         """What the fixed effects and controls take out of the fields."""
         return absorbed(self.linear, self.imputation)
+
+    @cached_property
+    def absorbs_all_that_lasts(self) -> bool:
+        """Whether the effects take out, for every slope, anything that is constant in a place."""
+        support = self.imputation.support
+        pattern = (
+            self.modifiers * np.random.default_rng(0).standard_normal(len(support))[support.of_row, None]
+        )
+        return bool(np.linalg.norm(self.linear.residualize(pattern)) < 1e-8 * np.linalg.norm(pattern))
 
     @property
     def obstacle(self) -> str | None:

@@ -24,9 +24,9 @@ from bayes_misalign.data.grids.rows import check_inside
 from bayes_misalign.data.joining import join_places
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.tables import Keys, Table, TableLike
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.domain import Domain
+from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.field.sites import sum_by
-from bayes_misalign.field.stations import Stations
 from bayes_misalign.study.shapes import displaced_points, polygon_points
 
 
@@ -200,35 +200,35 @@ class Locator:
         matrix.eliminate_zeros()
         return place, matrix, raw, owner, shapes
 
-    def _radii(self, table: Table, stations: Stations) -> np.ndarray:
+    def _radii(self, table: Table, domain: Domain) -> np.ndarray:
         given = table.frame[self.displacement] if isinstance(self.displacement, str) else self.displacement
         radius = np.broadcast_to(0.0 if given is None else given, len(table))
         if (radius < 0).any():
             raise InputError(
                 f"The displacement is negative in rows {table.rows(radius < 0)} of {table.name}."
             )
-        if (wide := radius > stations.diameter / 2).any():
+        if (wide := radius > domain.diameter / 2).any():
             raise InputError(
                 f"The displacement is {radius.max():,.4g} in rows {table.rows(wide)} of {table.name}, though "
-                f"the stations span {stations.diameter:,.4g}. Give the radius in {stations.coordinates.unit}."
+                f"the stations span {domain.diameter:,.4g}. Give the radius in {domain.coordinates.unit}."
             )
         return radius
 
-    def support(self, table: Table, fields: Sequence[Field], required: bool = True) -> Support:
+    def support(self, table: Table, fields: Sequence[SpatialField], required: bool = True) -> Support:
         """Find the kept rows' points; unless `required`, far ones are only warned of."""
-        stations = fields[0].stations
+        domain = fields[0].domain
         location, of_location, raw, source, shapes = self._places(table, fields[0].spacing)
-        radius = self._radii(table, stations)
+        radius = self._radii(table, domain)
         rows, of_row = distinct_rows(np.column_stack([location, radius]))
         spread = of_location[location[rows]]
         place = np.repeat(np.arange(len(rows)), np.diff(spread.indptr))
         raw, source, weight = raw[spread.indices], source[spread.indices], spread.data
-        centre = sum_by(place, weight[:, None] * stations.frame.unwrapped(raw), len(rows))
+        centre = sum_by(place, weight[:, None] * domain.frame.unwrapped(raw), len(rows))
         for field in fields:
-            if field.stations.coordinates.geographic != self.coordinates.geographic:
+            if field.domain.coordinates.geographic != self.coordinates.geographic:
                 raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
-            check_overlap(table, centre, field.stations.gauge_raw, field.stations.frame, required)
-        warn_of_strays(table, centre, of_row, stations.gauge_raw, stations.frame)
+            check_overlap(table, centre, field.domain.landmarks, field.domain.frame, required)
+        warn_of_strays(table, centre, of_row, domain.landmarks, domain.frame)
         shapes = None if shapes is None or radius.any() else shapes[spread.indices]
         if radius.any():
             raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)

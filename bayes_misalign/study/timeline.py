@@ -11,8 +11,8 @@ from bayes_misalign.core.errors import DataWarning, Log
 from bayes_misalign.data.labels import distinct_rows, sorted_labels
 from bayes_misalign.data.periods import HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.data.tables import Columns, Table
-from bayes_misalign.field.model import Field
-from bayes_misalign.field.stations import SINGLE_PERIOD, Stations
+from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
+from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.study.features import Atom
 
 # From this many periods on, the variance looks across them.
@@ -81,35 +81,37 @@ class Timeline:
         return np.all([(own >= 0) | np.isfinite(self.levels[atom]) for atom, own in self.blocks.items()], 0)
 
 
-def period_option(fields: Sequence[Field], field: Field, period: Columns | None) -> Columns | None:
+def period_option(
+    fields: Sequence[SpatialField], field: SpatialField, period: Columns | None
+) -> Columns | None:
     """Among several fields, `period` concerns those that have periods."""
-    return period if field.stations.period or len(fields) == 1 else None
+    return period if field.domain.period or len(fields) == 1 else None
 
 
 def _row_times(
-    table: Table, stations: Stations, lags: list[int], period: Columns | None, frequency: str | None
+    table: Table, domain: Domain, lags: list[int], period: Columns | None, frequency: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """When each row falls on a field's calendar, and what its period is called."""
-    codes, own = stations.site_calendar(table, period, frequency)
-    calendar = stations.calendar
-    calendar.check_not_finer(own, len(lags), stations.term, table.log)
+    codes, own = domain.site_calendar(table, period, frequency)
+    calendar = domain.calendar
+    calendar.check_not_finer(own, len(lags), domain.term, table.log)
     times = calendar.times_of(own)
     if any(lags):
         calendar.require_order()
-    unknown = ~stations.knows(times) if 0 in lags else times == NOWHERE
+    unknown = ~domain.knows(times) if 0 in lags else times == NOWHERE
     if unknown.any():
-        raise stations.unknown_periods(table, own, unknown, codes)
+        raise domain.unknown_periods(table, own, unknown, codes)
     return times[codes], np.array(own.labels, dtype=object)[codes]
 
 
-def _other_periods(fastest: Stations, all_stations: Sequence[Stations]) -> np.ndarray:
+def _other_periods(fastest: Domain, domains: Sequence[Domain]) -> np.ndarray:
     """The fastest field's periods on every field's calendar, (periods, fields), where that can be told."""
     own = fastest.calendar
     columns = [
         item.calendar.times_of(own)
         if item.period_columns == fastest.period_columns or (item.calendar.days and own.days)
         else np.full(len(own), NOWHERE)
-        for item in all_stations
+        for item in domains
     ]
     times = np.column_stack(columns)
     return times[(fastest.read_at(own.times)[0] >= 0) & (times != NOWHERE).all(axis=1)]
@@ -139,7 +141,7 @@ def _clocks(times: dict[int, np.ndarray], ordered: dict[int, bool], count: int) 
 
 
 def _periods(
-    table: Table, timed: dict[int, Stations], found: dict[int, tuple[np.ndarray, np.ndarray]]
+    table: Table, timed: dict[int, Domain], found: dict[int, tuple[np.ndarray, np.ndarray]]
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The periods' labels, their times by field, and each row's period."""
     if not timed:
@@ -163,13 +165,13 @@ def _periods(
 
 def build_timeline(
     table: Table,
-    fields: Sequence[Field],
+    fields: Sequence[SpatialField],
     atoms: Sequence[Atom],
     period: Columns | None,
     frequency: str | None,
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline, and each row's period."""
-    timed = {index: field.stations for index, field in enumerate(fields) if field.stations.period}
+    timed = {index: field.domain for index, field in enumerate(fields) if field.domain.period}
     lags = {index: [atom.lag for atom in atoms if atom.field == index] for index in timed}
     found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
     labels, times, of_row = _periods(table, timed, found)
@@ -178,13 +180,13 @@ def build_timeline(
     levels = {atom: np.full(len(labels), np.nan) for atom in atoms}
     positions = {Atom(index, 0): np.zeros(len(labels), dtype=int) for index in range(len(fields))}
     steps = {}
-    for (index, stations), own in zip(timed.items(), times.T, strict=True):
-        step = stations.calendar.step(own)
-        _say_how_time_is_read(stations.calendar, step, any(lags[index]), table.log)
+    for (index, domain), own in zip(timed.items(), times.T, strict=True):
+        step = domain.calendar.step(own)
+        _say_how_time_is_read(domain.calendar, step, any(lags[index]), table.log)
         steps[index] = (own - own.min()) // step
-        positions[Atom(index, 0)] = stations.calendar.position(own)
+        positions[Atom(index, 0)] = domain.calendar.position(own)
         for lag in lags[index]:
-            positions[Atom(index, lag)] = stations.calendar.position(own - lag * step)
-            blocks[Atom(index, lag)], levels[Atom(index, lag)] = stations.read_at(own - lag * step)
-    ordered = {index: stations.calendar.reading is not None for index, stations in timed.items()}
+            positions[Atom(index, lag)] = domain.calendar.position(own - lag * step)
+            blocks[Atom(index, lag)], levels[Atom(index, lag)] = domain.read_at(own - lag * step)
+    ordered = {index: domain.calendar.reading is not None for index, domain in timed.items()}
     return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, positions), of_row

@@ -70,7 +70,7 @@ class Trend:
         )
         if not stations.trend_changes:
             return trend
-        count = len(stations.blocks)
+        count = len(stations.periods)
         if panel is None:
             panel = np.full((count, *usual.shape), np.nan)
         # What a row gives is known, whatever else is.
@@ -176,14 +176,11 @@ def _fill_from_gauges(panel: np.ndarray, usual: np.ndarray, stations: Stations, 
     """Where a point's trend is unknown, let it move as the nearest gauge's does."""
     if not (gaps := np.isnan(panel).any(axis=2)).any():
         return
-    points, columns = stations.frame.points(raw), stations.columns
-    nearest = np.array(
-        [columns.joined(b.trend, stations.shared[b.rows])[b.tree.query(points)[1]] for b in stations.blocks]
-    )
+    nearest = stations.nearest_trends(raw)
     # A level from few periods holds their noise, but the variance takes each place's mean off.
     seen = (~gaps).sum(axis=0)[:, None]
     level = np.where(gaps[..., None], 0.0, panel - nearest).sum(axis=0) / seen.clip(1)
-    panel[gaps] = np.where(columns.changing, nearest + level, usual)[gaps]
+    panel[gaps] = np.where(stations.columns.changing, nearest + level, usual)[gaps]
 
 
 def _take_by_point(table: Table, places: Table, names: list[str], rows: np.ndarray) -> None:

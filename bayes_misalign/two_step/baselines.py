@@ -22,8 +22,9 @@ from bayes_misalign.two_step.regression import Regression
 
 
 def _check_enough(field: Field, sites: Sites, count: int) -> None:
-    blocks = [field.stations.blocks[period] for period, _ in sites.by_period()]
-    if short := [f"{block.label} ({len(block)})" for block in blocks if len(block) < count]:
+    labels = field.stations.periods
+    counts = field.stations.readings.counts
+    if short := [f"{labels[t]} ({counts[t]})" for t, _ in sites.by_period() if counts[t] < count]:
         raise InputError(
             f"{count} stations are needed in every period, but these have fewer: {first_few(short)}."
         )
@@ -32,14 +33,15 @@ def _check_enough(field: Field, sites: Sites, count: int) -> None:
 def _nearest_readings(field: Field, sites: Sites, count: int) -> np.ndarray:
     """Readings of each site's nearest stations, nearest first."""
     _check_enough(field, sites, count)
-    readings = np.empty((len(sites), count))
+    readings = field.stations.readings
+    nearest = np.empty((len(sites), count), dtype=int)
     for period, at in sites.by_period():
-        block = field.stations.blocks[period]
-        distances, near = block.tree.query(sites.points[at], k=np.arange(1, min(count + 8, len(block)) + 1))
+        ranks = range(1, min(count + 8, readings.counts[period]) + 1)
+        distances, near = readings.nearest(period, sites.points[at], ranks)
         # Ties, as on a lattice, go to the first station in the canonical order, whatever the rounding.
         order = np.lexsort((near, np.round(distances / field.stations.diameter, 8)))
-        readings[at] = block.values[np.take_along_axis(near, order[:, :count], axis=1)]
-    return readings
+        nearest[at] = np.take_along_axis(near, order[:, :count], axis=1)
+    return readings.values[nearest]
 
 
 def _estimate(
@@ -76,7 +78,9 @@ def _regress(
     instruments: np.ndarray | None = None,
 ) -> Regression:
     """A function of a field is taken at the imputed value, as is the practice."""
-    study.check_identified(regressors := study.regressors_from(study.imputation.plugged_in(impute)))
+    study.linear.check_identified(
+        regressors := study.linear.regressors_from(study.imputation.plugged_in(impute))
+    )
     return Regression(study.linear, regressors, instruments, family)
 
 
@@ -114,15 +118,20 @@ def nearest_neighbor(
 
 def _inverse_distance_values(field: Field, sites: Sites, power: float, k: int | None) -> np.ndarray:
     _check_enough(field, sites, k or 1)
+    usable = field.stations.readings
+    values = usable.values
+    gauges = usable.points
     parts = []
     for period, at in sites.by_period():
-        block, points = field.stations.blocks[period], sites.points[at]
-        for rows in chunks(len(points), k or len(block)):
+        points = sites.points[at]
+        own = usable.of_period(period)
+        for rows in chunks(len(points), k or usable.counts[period]):
             if k is None:
-                distances, readings = cdist(points[rows], block.points), block.values
+                distances = cdist(points[rows], gauges[own])
+                readings = values[own]
             else:
-                distances, near = block.tree.query(points[rows], k=np.arange(1, k + 1))
-                readings = block.values[near]
+                distances, near = usable.nearest(period, points[rows], range(1, k + 1))
+                readings = values[near]
             distances = np.maximum(distances, 1e-30 * field.stations.diameter)
             weights = (distances.min(axis=1, keepdims=True) / distances) ** power
             parts.append((weights * readings).sum(axis=1) / weights.sum(axis=1))
@@ -193,10 +202,10 @@ def station_iv(
         return lambda field, sites: _nearest_readings(field, sites, k)[:, rank]
 
     instruments = np.hstack(
-        [study.regressors_from(study.imputation.plugged_in(ranked(r))) for r in range(1, k)]
+        [study.linear.regressors_from(study.imputation.plugged_in(ranked(r))) for r in range(1, k)]
     )
     regression, log = _regress(study, ranked(0), "gaussian", instruments), Log()
-    left = len(study) - study.projection.rank - instruments.shape[1]
+    left = len(study) - study.linear.projection.rank - instruments.shape[1]
     unexplained = np.maximum(((regression.x - regression.fitted) ** 2).sum(axis=0), np.finfo(float).tiny)
     strength = (regression.fitted**2).sum(axis=0) / (k - 1) / (unexplained / left)
     if strength.min() < 10:
@@ -246,8 +255,8 @@ def product_as_truth(
     """
     names, log = chosen_products(study, product), Log()
     study = usable_rows(study, family)
-    regressors = study.modifiers * features_from_products(study, names, log)[:, study.feature_of]
-    study.check_identified(regressors)
+    regressors = study.modifiers * features_from_products(study, names, log)[:, study.linear.feature_of]
+    study.linear.check_identified(regressors)
     regression, label = Regression(study.linear, regressors, None, family), f"{', '.join(names)} as the truth"
     options = {"product": names, "se": se, "cluster": cluster, "cutoff": cutoff}
     return _estimate(study, regression, "product", label, log, **options)

@@ -95,7 +95,9 @@ def two_step_bootstrap(
             study = usable_rows(study, family)
             stage = calibrated(Stage.of(study, family), calibrate, log)
             units = (
-                np.argsort(study.canonical_order) if cluster is None else study.clusters(cluster, log).codes
+                np.argsort(study.linear.canonical_order)
+                if cluster is None
+                else study.clusters(cluster, log).codes
             )
             rows = RowBootstrap(draws, trend, interpolate, cores, scheduler, progressbar)
             coefficients, parameters, errors = rows.run(stage, units, seed, log)

@@ -13,7 +13,6 @@ import numpy as np
 from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.labels import distinct_rows
 from bayes_misalign.data.projection import Effect, Projection
-from bayes_misalign.field.blocks import sampled_periods
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.covariates import Absorbed, Covariate
 from bayes_misalign.study.features import Feature
@@ -79,11 +78,8 @@ def distance_ratio(covariates: Sequence[Covariate]) -> float:
     ratios = []
     for covariate in covariates:
         field, sites = covariate.field, covariate.sites
-        gaps = [
-            field.blocks[t].tree.query(sites.points[at][:: len(sites) // 20_000 + 1])[0]
-            for t, at in sampled_periods(sites)
-        ]
-        ratios.append(float(np.median(np.concatenate(gaps))) / field.spacing)
+        gaps = np.concatenate(list(field.stations.readings.gaps(sites)))
+        ratios.append(float(np.median(gaps)) / field.spacing)
     return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
 
 

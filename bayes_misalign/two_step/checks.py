@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.checks import warn_of_heavy_tails
+from bayes_misalign.field.model import gauged
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.regional import regional_scores
 from bayes_misalign.two_step.stage import Stage
@@ -22,7 +23,7 @@ def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
     if imputation.obstacle or count_periods(imputation) >= ENOUGH_PERIODS:
         return None
-    if stage.regression.family != "gaussian" or any(item.field.lasting for item in covariates):
+    if stage.regression.family != "gaussian" or any(item.field.has_lasting for item in covariates):
         return None
     if sum(len(item.sites) * item.field.largest_period for item in covariates) > _MOST_PAIRS:
         log.note("The regional check was skipped: there are over a billion pairs of a place and a station.")
@@ -61,12 +62,12 @@ def check_first_stage(
     stage: Stage, log: Log, *, calibrated: bool = False, linear: bool = True
 ) -> dict[str, Any]:
     """Check an uncalibrated stage, and return diagnostics. The options describe the method that reports."""
-    fields = stage.imputation.fields
-    with blas_threads(max(field.largest_period for field in fields)):
+    fields = gauged(stage.imputation.fields)
+    with blas_threads(max((field.largest_period for field in fields.values()), default=0)):
         # With many periods the variance no longer rests on a Gaussian field.
         clocks = stage.imputation.timeline.clocks
         periods = {index: periods_on(stage.imputation, clock) for clock in clocks for index in clock.fields}
-        for index, field in enumerate(fields):
+        for index, field in fields.items():
             if periods.get(index, 1) < ENOUGH_PERIODS:
                 warn_of_heavy_tails(field, log, on_panel=periods.get(index, 1) >= FEWEST_PERIODS)
         regional = _check_regional_pattern(stage, log) if linear else None

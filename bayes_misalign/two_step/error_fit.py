@@ -46,7 +46,7 @@ class ErrorFit:
         self.signals, self._cell = signals, np.zeros(len(sites), dtype=int)
         self._cell[sites.of_row] = linear.cell_of
         self._cells = linear.cell_of.max() + 1
-        kriged, shift = field.krige(sites), model.intercept * regression.regressors.mean(axis=0)
+        kriged, shift = field.mean_at(sites), model.intercept * regression.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
         noise = math.sqrt(regression.residuals @ regression.residuals / linear.degrees_of_freedom)
         # Wide enough to be flat, narrow enough to keep collinear dummies solvable.

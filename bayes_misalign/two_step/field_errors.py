@@ -10,10 +10,11 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.timeline import FEWEST_PERIODS
 from bayes_misalign.two_step.score import Variance, full_variance
-from bayes_misalign.two_step.stage import Stage, is_thin
+from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather import periods_on
 
 _RESTS_ON = {
@@ -29,7 +30,7 @@ def assumption_of(variance: Variance, imputation: Imputation) -> str:
     text = f"Assumes errors independent of the field, with any correlation, and {_RESTS_ON[source]}."
     if variance.jackknives:
         return f"{text} It is for the average slope over periods like these."
-    if not any(field.stations.period for field in imputation.fields):
+    if not any(field.domain.period for field in imputation.fields):
         return text
     whose = "this period's" if np.ptp(imputation.cells.period) == 0 else "these periods'"
     return f"{text} It is for {whose} slope; that of others may differ."
@@ -51,17 +52,19 @@ def variance_shares(terms: list[str], variance: Variance) -> dict[str, Any]:
     return {"variance_shares": shares}
 
 
-def _share(stage: Stage, field: int, by_site: np.ndarray) -> float:
+def _share(stage: Stage, covariate: Covariate, by_site: np.ndarray) -> float:
     """The most that a part of a field makes up of its identifying variation, under any slope's columns."""
     imputation, model = stage.imputation, stage.regression.model
     cells, shares = imputation.cells, [0.0]
-    for slope in stage.covariates[field].slopes:
-        atom = next(a for a in imputation.features[model.feature_of[slope]].atoms if a.field == field)
+    for slope in covariate.slopes:
+        atom = next(
+            a for a in imputation.features[model.feature_of[slope]].atoms if a.field == covariate.index
+        )
         part, whole = (
             model.residualize(
                 model.modifiers[:, slope] * (cells.average @ values[cells.site_of(atom)])[model.cell_of]
             )
-            for values in (by_site, imputation.fields[field].krige(cells.sites[field]))
+            for values in (by_site, covariate.field.mean_at(covariate.sites))
         )
         shares.append(float(part @ part / max(whole @ whole, 1e-300)))
     return max(shares)
@@ -80,11 +83,11 @@ def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, n
     return parts[:, ~columns.changing].sum(axis=1), moving
 
 
-def _warn_of_trend(stage: Stage, index: int, periods: int, log: Log) -> None:
-    field, sites = stage.covariates[index].field, stage.covariates[index].sites
+def _warn_of_trend(stage: Stage, covariate: Covariate, periods: int, log: Log) -> None:
+    field, sites = covariate.field, covariate.sites
     names, changing = np.array(field.stations.design.names), field.stations.columns.changing
     steady, moving = _fixed_part(field, sites, periods)
-    if (~changing).sum() > 1 and (share := _share(stage, index, steady)) > 0.02:
+    if (~changing).sum() > 1 and (share := _share(stage, covariate, steady)) > 0.02:
         log.warn(
             f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
             f"({', '.join(names[~changing][1:])}), which is not random, so field errors do not "
@@ -92,7 +95,7 @@ def _warn_of_trend(stage: Stage, index: int, periods: int, log: Log) -> None:
         )
     if not changing.any():
         return
-    share, words = _share(stage, index, moving), ", ".join(names[changing])
+    share, words = _share(stage, covariate, moving), ", ".join(names[changing])
     head = f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from"
     if periods < FEWEST_PERIODS and share > 0.1:
         log.warn(
@@ -111,15 +114,14 @@ def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
     imputation = stage.imputation
     periods = {k: periods_on(imputation, clock) for clock in imputation.timeline.clocks for k in clock.fields}
-    for index, covariate in enumerate(stage.covariates):
-        field, sites, count = covariate.field, covariate.sites, len(covariate.field.blocks)
+    for covariate in stage.covariates:
+        field, sites, count = covariate.field, covariate.sites, len(covariate.field.domain.periods)
         if len(field.stations.design.names) > 1:
-            _warn_of_trend(stage, index, 1 if form == "model" else periods.get(index, 1), log)
-        if field.lasting is None and count >= 3:
+            _warn_of_trend(stage, covariate, 1 if form == "model" else periods.get(covariate.index, 1), log)
+        if not field.has_lasting and count >= 3:
             # Independent periods would give a share of about 1 / count.
-            usual = (sites.trend - sites.trend.mean(axis=0)) @ np.mean([k.trend for k in field.krigers()], 0)
-            pattern = field.mean_over_periods(sites) - usual
-            if (share := _share(stage, index, pattern)) > min(0.1 + 2.5 / count, 0.8):
+            pattern = field.recurring_pattern(sites)
+            if (share := _share(stage, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
                 log.warn(
                     f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every "
                     "period, but the field has no lasting part, so the slope may be biased and its interval "
@@ -129,7 +131,7 @@ def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
 
 def note_few_gauges(stage: Stage, variance: Variance, log: Log) -> None:
     """Say where an interval rests mostly on the part that a thin network measures worst."""
-    if not any(map(is_thin, stage.imputation.fields)):
+    if not stage.thin:
         return
     local = sum(variance.parts[name].diagonal() for name in ("gauges", "places") if name in variance.parts)
     if (share := np.max(local / variance.covariance.diagonal())) > 0.5:

@@ -73,15 +73,8 @@ def unchecked_fit(study: Study, family: str, calibrate: bool | str, log: Log, fo
     check_choice("family", family, MEANING)
     check_choice("calibrate", calibrate, ["auto", True, False])
     check_choice("form of field errors", form, FORMS)
-    key, fit, said = study.cache.get("field fit", (None, None, None))
-    if key == (family, calibrate, form):
-        log.repeat(said)
-        return fit
-    said = Log()
-    fit = _fit(study, family, calibrate, form, said)
-    study.cache["field fit"] = (family, calibrate, form), fit, said
-    log.inherit(said)
-    return fit
+    options = (family, calibrate, form)
+    return study.cache.result(_fit, study, *options, options=options, log=log)
 
 
 def field_fit(study: Study, family: str, calibrate: bool | str, log: Log, form: str = "auto") -> FieldFit:

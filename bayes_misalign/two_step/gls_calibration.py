@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.field.held_out import fold_errors
+from bayes_misalign.field.dense import DensePeriod
 from bayes_misalign.study.covariates import Absorbed
 from bayes_misalign.study.gauges import Gauges
 from bayes_misalign.two_step.calibration import effects_within_folds
@@ -20,17 +20,21 @@ def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray,
     (field,), (atom,), params = gauges.fields, gauges.timeline.blocks, fit.params
     slope = np.mean(np.concatenate([cells.modifiers @ fit.beta for cells in fit.model.cells]) ** 2)
     noise = params["sigma"] ** 2 / np.median(np.concatenate([cells.weight for cells in fit.model.cells]))
-    starts, fold = np.cumsum([0, *map(len, field.blocks)]), gauges.folds_of(0, half)
-    reading, weighted = gauges.rows_of(atom)[rows], np.zeros(len(rows))
-    block = np.searchsorted(starts, reading, side="right") - 1
-    for period in np.unique(block):
-        kriger, cells = field.kriger(period), np.flatnonzero(block == period)
-        at, side = reading[cells] - starts[period], half[gauges.gauge[rows[cells]]]
-        errors = fold_errors(kriger, fold[kriger.block.gauge])[1][np.ix_(at, at)]
+    readings = field.stations.readings
+    fold = gauges.folds_of(0, half)
+    reading = gauges.rows_of(atom)[rows]
+    of_cell = readings.period[reading]
+    weighted = np.zeros(len(rows))
+    for period in np.unique(of_cell):
+        dense = DensePeriod(field, period)
+        cells = np.flatnonzero(of_cell == period)
+        at = reading[cells] - readings.of_period(period).start
+        side = half[gauges.gauge[rows[cells]]]
+        errors = dense.fold_covariance(fold)[np.ix_(at, at)]
         # The error model's own noise already holds the nugget.
-        covariance = slope * errors + max(noise - slope * kriger.covariance.nugget, 0.0) * np.eye(len(at))
+        covariance = slope * errors + max(noise - slope * dense.covariance.nugget, 0.0) * np.eye(len(at))
         if "error_sd" in params:
-            covariance += spatial_covariance(params).at(cdist(*[kriger.block.points[at]] * 2))
+            covariance += spatial_covariance(params).at(cdist(dense.points[at], dense.points[at]))
         solved = np.linalg.solve(
             covariance * (side[:, None] == side), np.column_stack([x[cells], np.ones(len(at))])
         )

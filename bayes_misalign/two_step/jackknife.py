@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.field.held_out import anomaly_errors, reading_weights
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.two_step.periods import FEWEST_DF
 from bayes_misalign.two_step.regression import pseudo_inverse
-from bayes_misalign.two_step.stage import Stage, is_thin
+from bayes_misalign.two_step.stage import Stage
 
 _MOST_ENTRIES = 10_000_000
 
@@ -30,15 +32,14 @@ class Jackknife(NamedTuple):
 def _left_out_errors(field: Field) -> np.ndarray:
     """By reading; zero for one that the others cannot predict."""
     errors = np.zeros(len(field.stations.gauge))
-    for kriger in field.krigers():
-        errors[kriger.block.rows] = np.nan_to_num(kriger.leave_one_out()[0])
+    errors[field.stations.readings.row] = np.nan_to_num(anomaly_errors(field)[0])
     return errors
 
 
-def _falls(stage: Stage, errors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
+def _falls(stage: Stage, errors: dict[Covariate, np.ndarray]) -> Iterator[np.ndarray]:
     """For each gauge, how far the values (cells, features) fall without it in any field."""
     imputation = stage.imputation
-    networks = [imputation.fields[index].stations for index in errors]
+    networks = [own.field.stations for own in errors]
     places, place = distinct_rows(np.vstack([own.raw for own in networks]))
     of_reading = np.split(place, np.cumsum([len(own.raw) for own in networks])[:-1])
     size = max(
@@ -48,14 +49,14 @@ def _falls(stage: Stage, errors: dict[int, np.ndarray]) -> Iterator[np.ndarray]:
     for first in range(0, len(places), step):
         some = np.arange(first, min(first + step, len(places)))
         plain = np.zeros((len(some), len(imputation.cells) * len(imputation.features)))
-        for (index, error), own in zip(errors.items(), of_reading, strict=True):
+        for (covariate, error), own in zip(errors.items(), of_reading, strict=True):
             columns = error[:, None] * (own[:, None] == some)
-            at_sites = imputation.fields[index].krige_columns(imputation.cells.sites[index], columns)
-            plain += [imputation.jacobians[index] @ column for column in at_sites.T]
+            at_sites = covariate.field.krige_columns(covariate.sites, columns)
+            plain += [imputation.jacobians[covariate.index] @ column for column in at_sites.T]
         yield from plain.reshape(len(some), len(imputation.cells), -1) @ imputation.mixing.T
 
 
-def _slope_moves(stage: Stage, errors: dict[int, np.ndarray]) -> np.ndarray:
+def _slope_moves(stage: Stage, errors: dict[Covariate, np.ndarray]) -> np.ndarray:
     """(gauges, slopes), by least squares again: the linear term alone is large even for a right field."""
     regression, moves = stage.regression, []
     for fall in _falls(stage, errors):
@@ -66,13 +67,8 @@ def _slope_moves(stage: Stage, errors: dict[int, np.ndarray]) -> np.ndarray:
 
 def _over_readings(field: Field, sites: Sites, loads: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The jackknife covariance of loads' R^ over single readings."""
-    total = np.zeros((loads.shape[1],) * 2)
-    for period, at in sites.by_period():
-        kriger = field.kriger(period)
-        weights = kriger.whiten_transposed(kriger.white_weights(sites.points[at], sites.trend[at], loads[at]))
-        moves = weights * errors[kriger.block.rows, None]
-        total += moves.T @ moves
-    return total
+    moves = reading_weights(field, sites, loads) * errors[field.stations.readings.row, None]
+    return moves.T @ moves
 
 
 def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
@@ -89,9 +85,8 @@ def jackknife(stage: Stage, loads: list[np.ndarray]) -> Jackknife:
 
     `loads` holds, by field, how the slopes move with its Kriging means.
     """
-    fields, sites = stage.imputation.fields, stage.imputation.cells.sites
-    errors = {index: _left_out_errors(field) for index, field in enumerate(fields) if is_thin(field)}
+    errors = {own: _left_out_errors(own.field) for own in stage.thin}
     moves = _slope_moves(stage, errors)
     moves -= moves.mean(axis=0)
-    single = [_over_readings(fields[index], sites[index], loads[index], own) for index, own in errors.items()]
+    single = [_over_readings(own.field, own.sites, loads[own.index], errors[own]) for own in errors]
     return Jackknife(moves.T @ moves, np.sum(single, axis=0), degrees_of_freedom(moves))

@@ -77,7 +77,7 @@ def krige_and_regress(
         raise InputError('form belongs to se="field".')
     log, label = Log(), f"Krig-and-regress ({se} errors)"
     settings: dict[str, Any] = {"se": se, "cluster": cluster}
-    settings["cutoff"] = conley_cutoff(study.field, cutoff) if se == "conley" else None
+    settings["cutoff"] = conley_cutoff(study.imputation, cutoff) if se == "conley" else None
     if se == "field":
         fit = field_fit(study, family, calibrate, log, form)
         study, stage, diagnostics = fit.study, fit.stage, fit.diagnostics

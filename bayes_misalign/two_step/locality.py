@@ -28,16 +28,12 @@ def _shares(
 
 def by_nearest_gauge(stage: Stage, covariance: np.ndarray) -> np.ndarray:
     """Let each slope meet the errors of its own gauges, where `covariance` has all meet all."""
-    fields, support = stage.imputation.fields, stage.imputation.support
     if not np.ptp(stage.regression.model.modifiers, axis=0).any():
         return covariance
-    frame, gauges = (
-        fields[0].stations.frame,
-        np.unique(np.vstack([own.stations.gauge_raw for own in fields]), axis=0),
-    )
-    used, nearest = np.unique(
-        KDTree(frame.points(gauges)).query(frame.points(support.centre))[1], return_inverse=True
-    )
+    support = stage.imputation.support
+    gauges = np.unique(np.vstack([own.field.stations.gauge_raw for own in stage.covariates]), axis=0)
+    tree = KDTree(stage.imputation.fields[0].domain.frame.points(gauges))
+    used, nearest = np.unique(tree.query(stage.imputation.points)[1], return_inverse=True)
     plain, blocks = _shares(stage, nearest[support.of_row], len(used))
     moves = plain[:, None, None] * np.eye(len(covariance))
     for slopes, shares in blocks:

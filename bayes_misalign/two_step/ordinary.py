@@ -16,7 +16,7 @@ from bayes_misalign.data.projection import Effect, Projection
 from bayes_misalign.data.tables import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.kriging import chunks
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.model import gauged
 from bayes_misalign.field.sites import sum_by
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.linear import LinearModel
@@ -63,9 +63,7 @@ def ordinary_table(
         correction = count / (count - 1) * (len(model) - 1) / (df + _nested_levels(model, groupings))
         covariance, df = _clustered(influence, groupings) * correction, count - 1
     else:
-        covariance = (
-            _conley(imputation, influence, conley_cutoff(imputation.fields[0], cutoff)) * len(model) / df
-        )
+        covariance = _conley(imputation, influence, conley_cutoff(imputation, cutoff)) * len(model) / df
     names, slopes = model.terms + model.control_names, len(model.terms)
     if (covariance.diagonal() <= 0).any() and (se == "conley" or len(groupings) > 1):
         raise FitError(
@@ -97,11 +95,12 @@ def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
     return Projection(nested, model.controls[:, :0], model.root_weights).rank - 1 if nested else 0
 
 
-def conley_cutoff(field: Field, cutoff: float | None) -> float:
+def conley_cutoff(imputation: Imputation, cutoff: float | None) -> float:
     """The given cutoff, or three ranges up to a third of the stations' diameter."""
     if cutoff is not None:
         return check_positive("cutoff", cutoff)
-    return min(3 * field.covariance.range, field.stations.diameter / 3)
+    ranges = [3 * field.covariance.range for field in gauged(imputation.fields).values()]
+    return min([*ranges[:1], imputation.fields[0].domain.diameter / 3])
 
 
 def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.ndarray:
@@ -111,7 +110,7 @@ def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.
     check_size("Conley's estimator", "pairs of places within periods", pairs, 'Use se="field".')
     sums, places = (
         sum_by(imputation.of_row, influence, len(cells)),
-        imputation.fields[0].stations.frame.points(imputation.support.centre),
+        imputation.points,
     )
     covariance = np.zeros((influence.shape[1],) * 2)
     for at in cells.by_period():

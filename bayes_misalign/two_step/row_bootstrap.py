@@ -74,7 +74,7 @@ def _resampler(stage: Stage, stages: list[Redraws], units: np.ndarray) -> _Resam
     imputation, model, working = stage.imputation, stage.regression.model, stage.regression.working
     mixing = imputation.mixing[model.feature_of]
     pairs = zip(imputation.jacobians, stage.covariates, strict=True)
-    fitted = np.sum([jacobian @ item.field.krige(item.sites) for jacobian, item in pairs], axis=0)
+    fitted = np.sum([jacobian @ item.field.mean_at(item.sites) for jacobian, item in pairs], axis=0)
     return _Resampler(
         stages,
         imputation.jacobians,

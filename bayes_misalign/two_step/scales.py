@@ -51,7 +51,7 @@ def slope_by_scale(stage: Stage) -> dict[str, list[dict[str, Any]]]:
     The shares weigh the three slopes together to Krig-and-regress's.
     """
     regression, field = stage.regression, stage.imputation.fields[0]
-    points = field.stations.frame.points(stage.imputation.support.centre)
+    points = stage.imputation.points
     ratio = max(diameter(points) / field.spacing, 4.0)
     widths = [field.spacing * ratio**0.25, field.spacing * ratio**0.5]
     own = regression.x_alone

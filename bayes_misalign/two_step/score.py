@@ -15,7 +15,7 @@ from bayes_misalign.two_step.jackknife import Jackknife, jackknife
 from bayes_misalign.two_step.locality import by_nearest_gauge, with_leverage
 from bayes_misalign.two_step.periods import PeriodJackknife
 from bayes_misalign.two_step.scores import Scores
-from bayes_misalign.two_step.stage import Stage, is_thin
+from bayes_misalign.two_step.stage import Stage
 from bayes_misalign.two_step.weather import ENOUGH_PERIODS, Swaps, count_periods, from_models, periods_on
 
 Form = Literal["auto", "model", "periods"]
@@ -183,12 +183,12 @@ def weather_parts(
         if clock.fields:
             modelled = Part.of(anomalies[clock.fields].sum(axis=0))
             by_clock.append(_anomalies_on(imputation, clock, loads, modelled, form, jackknives.get(clock)))
-    if timeless := [index for index, field in enumerate(imputation.fields) if not field.stations.period]:
+    if timeless := [index for index, field in enumerate(imputation.fields) if not field.domain.period]:
         modelled = Part.of(anomalies[timeless].sum(axis=0))
         by_clock.append(Parts({"anomalies": modelled}, np.full(len(modelled.covariance), np.inf)))
     names = dict.fromkeys(name for own in by_clock for name in own.named)
     named = {name: _total(own.named[name] for own in by_clock if name in own.named) for name in names}
-    if any(field.lasting for field in imputation.fields):
+    if any(field.has_lasting for field in imputation.fields):
         named["lasting"] = Part.of(lasting)
     sizes = [_total(own.named.values()).covariance.diagonal() for own in by_clock]
     df = pooled_df([*sizes, Part.of(lasting).covariance.diagonal()], [*(own.df for own in by_clock), np.inf])
@@ -270,7 +270,7 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     periods = len(np.unique(imputation.cells.period))
     if form == "auto" and periods > 1:
         parts["places"] = places_part(stage, scores, weather)
-    if form == "auto" and periods >= FEWEST_PERIODS and any(map(is_thin, imputation.fields)):
+    if form == "auto" and periods >= FEWEST_PERIODS and stage.thin:
         left_out = jackknife(stage, parameter_loads(stage, scores))
         parts["gauges"] = raised_to_jackknife(left_out, parts, weather)
         df = lowered_to_gauges(df, left_out, parts)

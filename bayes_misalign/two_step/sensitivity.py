@@ -44,7 +44,7 @@ def first_stage_sensitivity(study: Study) -> pd.DataFrame:
             rows[name] = {"sill": np.nan, "problem": str(error)}
             continue
         beta = Regression(
-            study.linear, study.modifiers * field.krige(covariate.sites)[covariate.sites.of_row, None]
+            study.linear, study.modifiers * field.mean_at(covariate.sites)[covariate.sites.of_row, None]
         ).beta
         rows[name] = dict(field.params[["sill", "range", "nugget"]]) | {
             "loo_slope": leave_one_out_checks(field)["slope"]

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.field.model import Field
 from bayes_misalign.study.covariates import Covariate
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.study import Study
@@ -33,11 +32,14 @@ class Stage:
     @classmethod
     def of(cls, study: Study, family: str = "gaussian") -> "Stage":
         """The regression on the study's own regressors."""
-        imputation = study.imputation
-        if "gauges" not in study.cache:
-            study.cache["gauges"] = _at_gauges(study)
+        gauges = study.cache.result(_at_gauges, study, log=Log())
         regression = Regression(study.linear, study.regressors, family=family)
-        return cls(study.covariates, imputation, regression, study.cache["gauges"])
+        return cls(study.covariates, study.imputation, regression, gauges)
+
+    @property
+    def thin(self) -> list[Covariate]:
+        """The fields of which a typical period has so few gauges that single ones matter."""
+        return [own for own in self.covariates if np.median(own.field.stations.readings.counts) <= _THIN]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -45,7 +47,7 @@ class Stage:
         return {"family": self.regression.family, "calibrate": self.calibrated}
 
 
-def _at_gauges(study: Study) -> GaugeFit | None:
+def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
     # Outcomes that lie on the gauges need no Kriging.
     if distance_ratio(study.covariates) < 1e-6:
         return None
@@ -57,17 +59,11 @@ def _at_gauges(study: Study) -> GaugeFit | None:
     )
 
 
-def is_thin(field: Field) -> bool:
-    """Whether a typical period has so few gauges that single ones matter."""
-    return bool(np.median(list(map(len, field.blocks))) <= _THIN)
-
-
 def _needs_calibration(stage: Stage) -> bool:
     """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
     if not stage.imputation.linear or len(stage.covariates) > 1:
         return True
-    thin = is_thin(stage.covariates[0].field)
-    if stage.gauges is None or not thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
+    if stage.gauges is None or not stage.thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
         return False
     departure = np.abs(stage.gauges.matrix.diagonal() - 1)
     return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())

@@ -32,14 +32,14 @@ def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, 
     """a'Ka for each field's anomalies, and over all the lasting parts; functions are linearised."""
     place, count = imputation.cells.place, loads.shape[2]
     columns, width = iter(np.moveaxis(loads, 2, 0)), count
-    if any(field.lasting for field in imputation.fields):
+    if any(field.has_lasting for field in imputation.fields):
         # The lasting part meets only what a place's loads add up to over the periods.
         steady = sum_by(place, loads, len(imputation.support)) / np.bincount(place)[:, None, None]
         columns, width = chain(columns, (steady[place, :, k] for k in range(count))), 2 * count
     at_sites = imputation.site_loads(columns, width)
     anomalies, lasting = [], np.zeros((count, count))
     for field, sites, own in zip(imputation.fields, imputation.cells.sites, at_sites, strict=True):
-        of_anomalies, of_pattern = field.sum_covariance(sites, own if field.lasting else own[:, :count])
+        of_anomalies, of_pattern = field.sum_covariance(sites, own if field.has_lasting else own[:, :count])
         anomalies.append(of_anomalies[:count, :count])
         lasting += of_pattern[-count:, -count:]
     return np.array(anomalies), lasting

@@ -1,12 +1,10 @@
 """The bootstrap for panels: resample whole periods, each with its weather and its errors."""
 
-from typing import Any
-
 import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.field.kriging import chunks
-from bayes_misalign.field.rekriging import drawn_sums
+from bayes_misalign.field.protocol import ParameterDraws
 from bayes_misalign.two_step.controls import control_errors
 from bayes_misalign.two_step.field_fit import FieldFit
 from bayes_misalign.two_step.periods import PeriodJackknife
@@ -44,7 +42,7 @@ def _control_draws(fit: FieldFit, moves: np.ndarray, rng: np.random.Generator) -
 
 def resample_weather(
     fit: FieldFit, draws: int, rng: np.random.Generator, log: Log
-) -> tuple[np.ndarray, list[dict[tuple[str, str], Any]]]:
+) -> tuple[np.ndarray, list[ParameterDraws]]:
     """Draws of the slopes and then the controls, and each field's drawn covariance parameters.
 
     What resampling the periods leaves of the field errors' variance is drawn as normal. With few periods that
@@ -56,7 +54,7 @@ def resample_weather(
     for field, sites, loads in zip(
         imputation.fields, imputation.cells.sites, parameter_loads(stage, fit.scores), strict=True
     ):
-        sums, drawn = drawn_sums(field, sites, loads, draws, rng, log)
+        sums, drawn = field.drawn_sums(sites, loads, draws, rng, log)
         errors += sums
         parameters.append(drawn)
     for jackknife in fit.variance.jackknives.values():

@@ -75,7 +75,7 @@ def test_planted_slopes_vary_as_much_as_the_studys(spread):
 def test_planted_errors_are_large_where_and_when_the_residuals_are():
     twins = twins_of(noise=lambda t: np.where(t["year"] % 2, 2, 8) * np.where(t["place"] % 2, 1, 3))
     rng = np.random.default_rng(0)
-    errors = np.array([twins.study.residualize(twins.residuals.draw(rng)) for _ in range(5)]).reshape(
+    errors = np.array([twins.study.linear.residualize(twins.residuals.draw(rng)) for _ in range(5)]).reshape(
         5, 60, 40
     )
     # The variances are shrunk, so the ratios of 4 and 3 come out smaller.

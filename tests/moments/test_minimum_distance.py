@@ -71,7 +71,7 @@ def brute_force(people, study, moments, law, beta, sill, length, nugget):
         )
         trend[rows] = design @ np.linalg.solve(block.trend.T @ solved, solved.T @ readings[block.rows])
     y = (study.modifiers @ beta)[:, None] * (field[len(gauges) :] - trend) + draw(errors)
-    return moments.statistics(study.residualize(y), readings)
+    return moments.statistics(study.linear.residualize(y), readings)
 
 
 @pytest.mark.parametrize("case", CASES)

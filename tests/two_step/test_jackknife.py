@@ -64,7 +64,7 @@ def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeyp
     with quietly():
         result = bm.krige_and_regress(study_of(people, gauges), calibrate=False)
         raised = slopes(result)[0]
-        monkeypatch.setattr("bayes_misalign.two_step.score.is_thin", lambda _: False)
+        monkeypatch.setattr(Stage, "thin", [])
         plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
     assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
     assert any("few gauges stand" in note for note in result.notes)

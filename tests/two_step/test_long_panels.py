@@ -14,7 +14,7 @@ from bayes_misalign.data.expressions import Evaluator
 from bayes_misalign.data.trees import substitute
 from bayes_misalign.field import gradients
 from bayes_misalign.field.network import Network
-from bayes_misalign.field.predictor import Belief
+from bayes_misalign.field.protocol import Belief
 from bayes_misalign.study.expectation import expect
 from bayes_misalign.study.timeline import Clock
 from bayes_misalign.study.windows import Window

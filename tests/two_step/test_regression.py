@@ -234,5 +234,5 @@ def test_several_covariates():
 def test_several_outcomes_share_one_kriging(survey, survey_field):
     studies = bm.Study.for_outcomes("height + I(schooling + 1) ~ rain | year", survey.outcomes, survey_field)
     assert list(studies) == ["height", "I(schooling + 1)"]
-    first, second = (survey_field.krige(study.covariates[0].sites) for study in studies.values())
+    first, second = (survey_field.mean_at(study.covariates[0].sites) for study in studies.values())
     assert first is second

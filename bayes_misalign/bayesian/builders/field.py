@@ -17,6 +17,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.data.tables import Columns, TableLike
 from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.dense import GaugeEffects
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import Sites
 
@@ -73,14 +74,18 @@ class GaussianField:
         if all_shared:
             # Programs written for a coefficient in each period know it as the trend.
             priors = {"shared_trend" if name == "trend" else name: own for name, own in priors.items()}
-        check_priors(priors, {*defaults, *SCALES, *(f"lasting_{name}" for name in SCALES if field.lasting)})
+        check_priors(
+            priors, {*defaults, *SCALES, *(f"lasting_{name}" for name in SCALES if field.has_lasting)}
+        )
 
         def add(name: str, *dims: str, fixed: float = 0.0) -> Any:
             if name in defaults or name in priors:
                 return scope.parameter(name, defaults.get(name, Prior(0.0, 1.0)), priors.get(name), dims)
             return pt.as_tensor(np.float64(fixed))
 
-        stations, rows = field.stations, np.r_[tuple(block.rows for block in field.blocks)]
+        stations = field.stations
+        readings = stations.readings
+        rows = readings.row
         self.data = scope.add("readings", lambda name: pm.Data(name, stations.values[rows]))
         self.mean, self.trend = add("mean", period := scope.dim("period", stations.periods)), None
         if "trend" in defaults:
@@ -89,28 +94,27 @@ class GaussianField:
         if "shared_trend" in defaults:
             self.shared_trend = add("shared_trend", scope.dim("shared_term", stations.shared_names))
         if all_shared:
-            repeated = pt.broadcast_to(self.shared_trend, (len(field.blocks), len(stations.shared_names)))
+            repeated = pt.broadcast_to(self.shared_trend, (len(stations.periods), len(stations.shared_names)))
             self.trend = scope.derived(
                 "trend", repeated, (period, scope.dim("trend_term", stations.shared_names))
             )
         self.sill, self.range, self.nugget = (
             add(name, fixed=getattr(field.covariance, name)) for name in SCALES
         )
-        relative = np.array([field.relative(t) for t in range(len(field.blocks))])
+        relative = np.array([field.relative(t) for t in range(len(stations.periods))])
         self.anomalies = Process(
             partial(covariance_between, field.covariance, self.sill, self.range, relative)
         )
         self.entangled = False
 
-        block = np.repeat(np.arange(len(field.blocks)), list(map(len, field.blocks)))
-        padding, points = Padding.of(block), np.vstack([item.points for item in field.blocks])
-        mean = self.trend_at(block, np.vstack([item.trend for item in field.blocks]), stations.shared[rows])
+        block = readings.period
+        padding = Padding.of(block)
+        points = readings.points
+        mean = self.trend_at(block, readings.trend, stations.shared[rows])
         self.lasting: Process | None = None
-        if field.lasting is not None:
-            scales = [
-                add(f"lasting_{name}", fixed=getattr(field.lasting.covariance, name)) for name in SCALES
-            ]
-            mean = mean + self._add_lasting(field.lasting.covariance, *scales)[stations.gauge[rows]]
+        if (effects := GaugeEffects.of(field)) is not None:
+            scales = [add(f"lasting_{name}", fixed=getattr(effects.covariance, name)) for name in SCALES]
+            mean = mean + self._add_lasting(effects.covariance, *scales)[readings.gauge]
         self._nuggets = self.nugget * (
             relative[:, 2:] if field.covariance.nugget else np.ones((len(relative), 1))
         )

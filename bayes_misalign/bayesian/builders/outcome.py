@@ -102,7 +102,7 @@ def outcome_regression(
         )
     for item in fields:
         item.check_separable()
-    warn_of_weights(study, log)
+    warn_of_weights(study.linear, log)
     options = {
         "errors": errors,
         "groups": error_groups(study, errors, cluster, log, both=True),

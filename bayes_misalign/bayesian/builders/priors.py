@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_misalign.data.coordinates import diameter
 from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.dense import GaugeEffects
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
 from bayes_misalign.two_step.error_model import centred_controls, error_parameters, partial_scale
@@ -31,15 +32,13 @@ def _range_prior(shortest: float, longest: float) -> Prior:
 
 def trend_centre(field: Field) -> np.ndarray:
     """The stations' average trend variables; ``mean`` is the field's mean there."""
-    return np.vstack([block.trend for block in field.blocks]).mean(axis=0) * (
-        np.arange(len(field.stations.trend_names)) > 0
-    )
+    return field.anomalies.trend.mean(axis=0) * (np.arange(len(field.stations.trend_names)) > 0)
 
 
 def field_priors(field: Field) -> dict[str, Prior]:
     """Priors of the mean, the trend, and the covariance parameters that the field's fit left free."""
-    values = np.concatenate([block.values for block in field.blocks])
-    variance = float(np.mean(np.concatenate([block.detrend(block.values) for block in field.blocks]) ** 2))
+    values = field.anomalies.values
+    variance = float(np.mean(field.anomalies.detrended**2))
     scales = {
         "sill": Prior(math.log(variance), 1.5, True),
         "range": _range_prior(field.spacing, field.stations.diameter),
@@ -47,30 +46,17 @@ def field_priors(field: Field) -> dict[str, Prior]:
     }
     priors = {"mean": Prior(values.mean(), 5 * values.std())}
     if len(field.stations.trend_names) > 1:
-        centred = np.vstack([block.trend for block in field.blocks])[:, 1:] - trend_centre(field)[1:]
+        centred = field.anomalies.trend[:, 1:] - trend_centre(field)[1:]
         priors["trend"] = Prior(0.0, 5 * values.std() / partial_scale(centred))
     if field.shared is not None:
         priors["shared_trend"] = Prior(
             0.0, 5 * field.stations.values.std() / partial_scale(field.stations.shared)
         )
-    if field.lasting is not None:
-        spread = max(float(field.lasting.effects.var()), 1e-3 * variance)
+    if (effects := GaugeEffects.of(field)) is not None:
+        spread = max(float(effects.values.var()), 1e-3 * variance)
         own = {"sill": Prior(math.log(spread), 1.5, True), "nugget": Prior(math.log(0.2 * spread), 1.5, True)}
-        priors |= {f"lasting_{name}": (scales | own)[name] for name in field.lasting.fit.free}
+        priors |= {f"lasting_{name}": (scales | own)[name] for name in effects.fit.free}
     return priors | {name: scales[name] for name in field.scale_parameters}
-
-
-def lasting_is_absorbed(study: Study) -> bool:
-    """Whether the effects take out, for every slope, anything that is constant in a place."""
-    if "lasting absorbed" not in study.cache:
-        support = study.imputation.support
-        pattern = (
-            study.modifiers * np.random.default_rng(0).standard_normal(len(support))[support.of_row, None]
-        )
-        study.cache["lasting absorbed"] = np.linalg.norm(study.residualize(pattern)) < 1e-8 * np.linalg.norm(
-            pattern
-        )
-    return bool(study.cache["lasting absorbed"])
 
 
 def plain_labels(index: pd.Index) -> np.ndarray:
@@ -92,9 +78,12 @@ def outcome_priors(
 
     `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
     """
-    regression, (intercept, controls, _) = Regression(study.linear, regressors), centred_controls(study)
-    centre = study.net.mean() * intercept
-    scale, noise = np.sqrt(np.mean((study.net - centre) ** 2)), regression.residuals.std()
+    regression, (intercept, controls, _) = (
+        Regression(study.linear, regressors),
+        centred_controls(study.linear),
+    )
+    centre = study.linear.net.mean() * intercept
+    scale, noise = np.sqrt(np.mean((study.linear.net - centre) ** 2)), regression.residuals.std()
     if link_centre is not None:
         centre, scale, noise = link_centre, 1.0, 1.0
     slopes = 2.5 * scale / partial_scale(regression.x)
@@ -128,7 +117,7 @@ def effect_levels(effect: Any) -> list[str]:
 
 def held_note(field: Field) -> str | None:
     """Say what a joint model takes from the first stage."""
-    held = field.held_parameters + ["the periods' proportions"] * (len(field.fits) > 1)
+    held = field.held_parameters + ["the periods' proportions"] * field.per_period
     return (
         f"Held at the first stage's estimates, without their uncertainty: {', '.join(held)}."
         if held

@@ -18,7 +18,6 @@ from bayes_misalign.bayesian.builders.field import (
 from bayes_misalign.bayesian.builders.priors import (
     effect_levels,
     effect_name,
-    lasting_is_absorbed,
     outcome_priors,
     plain_labels,
 )
@@ -116,7 +115,7 @@ class OutcomeRegression:
 
         self.beta, (intercept, _, names) = (
             add("beta", "term", study.terms + list(self.basis)),
-            centred_controls(study),
+            centred_controls(study.linear),
         )
         self._varying = np.array([name != "Intercept" for name in study.control_names], dtype=bool)
         # The centres are the fitted rows', whatever rows come later.
@@ -194,7 +193,7 @@ class OutcomeRegression:
             return drawn * np.isnan(level) + np.nan_to_num(level)
 
         features = [on_tensors(feature.tree, read, imputation.evaluator) for feature in imputation.features]
-        columns = [rows.modifiers[row, j] * features[k] for j, k in enumerate(self.study.feature_of)]
+        columns = [rows.modifiers[row, j] * features[k] for j, k in enumerate(self.study.linear.feature_of)]
         signal = sum(
             self.beta[j] * column
             for j, column in enumerate(columns + [f(features[0]) for f in self.basis.values()])
@@ -230,7 +229,7 @@ class OutcomeRegression:
                 pt.dot(rows.modifiers[:, covariate.slopes], self.beta[covariate.slopes]),
                 rows.imputation.row_sites(index),
             )
-            drawn = gp.lasting is not None and not lasting_is_absorbed(self.study)
+            drawn = gp.lasting is not None and not self.study.absorbs_all_that_lasts
             own = (
                 shocks("lasting_z" + f"_{index + 1}" * (len(self.fields) > 1), len(sites.places[0]))
                 if drawn

@@ -17,7 +17,6 @@ from bayes_misalign.bayesian.builders.priors import (
     effect_levels,
     effect_name,
     field_priors,
-    lasting_is_absorbed,
     outcome_priors,
     trend_centre,
 )
@@ -25,6 +24,7 @@ from bayes_misalign.bayesian.posterior.conditioning import Conditioned, Conditio
 from bayes_misalign.bayesian.posterior.sharing import Outcomes, Readings, SharedFactor, shared_work
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.data.projection import Effect
+from bayes_misalign.field.dense import GaugeEffects, dense_periods
 from bayes_misalign.field.kriging import solve_lower
 from bayes_misalign.field.simulation import square_root
 from bayes_misalign.study.study import Study
@@ -49,7 +49,7 @@ class CollapsedPosterior:
         self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors, None, groups)
         self.shift = model.intercept * study.regressors.mean(axis=0)
         self.level, centre = float(self.priors["mean"].mu), trend_centre(field)
-        self.count = len(study) + sum(map(len, field.blocks))
+        self.count = len(study) + len(field.anomalies)
 
         self.conditioner = Conditioner.of(field, sites, centre, self.level)
         self._stations = Conditioner.of(field, None, centre, self.level)
@@ -69,9 +69,9 @@ class CollapsedPosterior:
         # The lasting part and any shared trend are held at the first stage's. The lasting effects have used
         # up some readings, and unless the fixed effects absorb their Kriging error, it is a random effect.
         level, self._kept, self._error_root = self.level + field.common_at(sites), 1.0, np.zeros((0, 0))
-        if field.lasting is not None:
-            self._kept = 1 - field.lasting.parameters_used / sum(map(len, field.blocks))
-            if not lasting_is_absorbed(study):
+        if (effects := GaugeEffects.of(field)) is not None:
+            self._kept = 1 - effects.parameters_used / len(field.anomalies)
+            if not study.absorbs_all_that_lasts:
                 check_size(
                     "The posterior",
                     "places or stations in a period",
@@ -82,13 +82,13 @@ class CollapsedPosterior:
 
         # Where each linear parameter sits among the coefficients, with its dims and their labels.
         self.depth = len(centre)
-        by_period = model.width + np.arange(len(field.blocks) * self.depth).reshape(-1, self.depth)
+        by_period = model.width + np.arange(len(field.stations.periods) * self.depth).reshape(-1, self.depth)
         self._errors = by_period.max() + 1 + np.arange(len(self._error_root))
         size, self._by_period = by_period.max() + 1 + len(self._errors), by_period
         self._readings = [
-            Readings(block.points, columns, np.append(at, size))
-            for block, (*_, columns), at in zip(
-                field.blocks, self.conditioner.periods, by_period, strict=True
+            Readings(dense.points, columns, np.append(at, size))
+            for dense, (*_, columns), at in zip(
+                dense_periods(field), self.conditioner.periods, by_period, strict=True
             )
         ]
         self._outcomes = [
@@ -96,7 +96,7 @@ class CollapsedPosterior:
             for cells in model.cells
             for at in [cells.at.start + cells.site]
         ]
-        self._covariance = field.covariance if len(field.fits) == 1 else None
+        self._covariance = None if field.per_period else field.covariance
         self.shared: SharedFactor | None = None
         positions = [np.arange(part.start, part.stop) for part in model.parts]
         self.layout: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
@@ -110,7 +110,7 @@ class CollapsedPosterior:
         if model.intercept:
             self.layout["intercept"] = positions[0].reshape(()), {}
         if len(positions[1]):
-            self.layout["gamma"] = positions[1], {"control": centred_controls(study)[2]}
+            self.layout["gamma"] = positions[1], {"control": centred_controls(study.linear)[2]}
         for effect, where in zip(study.effects, positions[2:], strict=False):
             self.layout[effect_name(effect.name)] = (
                 where,

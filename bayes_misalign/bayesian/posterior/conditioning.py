@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_misalign.core.progress import track
 from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
+from bayes_misalign.field.dense import dense_periods
 from bayes_misalign.field.kriging import cholesky, chunks, solve_lower
 from bayes_misalign.field.model import Field
 from bayes_misalign.field.sites import SharedDistances, Sites
@@ -52,11 +53,11 @@ class Conditioner:
         """Prepare a field whose trend variables are measured from `centre`, and readings from `level`."""
         site_points = {} if sites is None else {t: sites.points[at] for t, at in sites.by_period()}
         periods, sets = [], []
-        for period, block in enumerate(field.blocks):
-            own, relative = site_points.get(period, block.points[:0]), field.relative(period)
-            sets.append(np.vstack([block.points, own]) / relative[1])
+        for period, dense in enumerate(dense_periods(field)):
+            own, relative = site_points.get(period, dense.points[:0]), field.relative(period)
+            sets.append(np.vstack([dense.points, own]) / relative[1])
             periods.append(
-                (relative, len(own), np.column_stack([block.trend - centre, block.values - level]))
+                (relative, len(own), np.column_stack([dense.trend - centre, dense.values - level]))
             )
         axes = KrigingAxes(field.covariance, field.scale_parameters)
         return cls(axes, periods, SharedDistances(sets, field.covariance.distances))

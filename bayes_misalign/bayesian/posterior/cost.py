@@ -60,7 +60,7 @@ def plan_effort(
 
 
 def _sizes(study: Study) -> list[np.ndarray]:
-    sizes = [np.array(list(map(len, field.blocks))) for field in study.fields]
+    sizes = [field.stations.readings.counts for field in study.fields]
     return sizes + [np.bincount(item.sites.block) for item in study.covariates]
 
 
@@ -73,8 +73,10 @@ def gradient_work(study: Study) -> float:
 
 def count_parameters(study: Study) -> int:
     """Roughly a joint model's parameters, other than its latent values."""
-    of_fields = (len(own.blocks) + len(own.stations.gauge_raw) * bool(own.lasting) for own in study.fields)
-    return study.projection.rank + sum(of_fields)
+    of_fields = (
+        len(own.stations.periods) + len(own.stations.gauge_raw) * own.has_lasting for own in study.fields
+    )
+    return study.linear.projection.rank + sum(of_fields)
 
 
 def _nuts_effort(

@@ -32,6 +32,7 @@ from bayes_misalign.core.options import Seed, check_choice, check_count, checked
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.field.dense import GaugeEffects
 from bayes_misalign.field.model import Field
 from bayes_misalign.study.study import Study
 from bayes_misalign.study.timeline import FEWEST_PERIODS
@@ -143,7 +144,7 @@ def sample_posterior(
         stage = Stage.of(study)
     judged = adjust is True or count_periods(study.imputation) >= FEWEST_PERIODS
     if replaced is not None:
-        warn_of_weights(study, log)
+        warn_of_weights(study.linear, log)
         target, sampler = CollapsedPosterior(study, errors, groups), "independence"
         effort = plan_effort(
             target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log, target.slopes
@@ -231,7 +232,7 @@ def _observed_data(study: Study) -> xr.Dataset:
     variables: dict[str, Any] = {"outcome": ("row", study.y)}
     coords, stations = {"row": plain_labels(study.index)}, study.field.stations
     if len(study.fields) == 1:
-        rows = np.r_[tuple(block.rows for block in study.field.blocks)]
+        rows = stations.readings.row
         variables["stations"], coords["reading"] = (
             ("reading", stations.values[rows]),
             plain_labels(stations.index[rows]),
@@ -258,7 +259,7 @@ def _with_shared_trend(posterior: xr.Dataset, field: Field, seed: int, log: Log)
 
 def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) -> dict[str, Any]:
     """The lasting part's variables, from the first stage's normal approximation."""
-    if (lasting := field.lasting) is None:
+    if (lasting := GaugeEffects.of(field)) is None:
         return {}
     log.note("The lasting part is taken from the stations alone; the outcomes do not update it.")
     rng, fit, dims = np.random.default_rng([seed, 1]), lasting.fit, ("chain", "draw")
@@ -266,7 +267,7 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
         fit.covariance.working(fit.free)
         + rng.standard_normal((*shape, len(fit.free))) @ np.linalg.cholesky(fit.bounded_vcov).T
     )
-    effects = np.broadcast_to(lasting.effects, (*shape, len(lasting.effects)))
+    effects = np.broadcast_to(lasting.values, (*shape, len(lasting.values)))
     if lasting.spread is not None:
         # The periods' means were drawn given the effects' level, so that stays.
         effects = (

@@ -179,7 +179,7 @@ def resolve_proposal(
     check_choice("proposal", choice, ["default", "bootstrap"])
     if choice == "default":
         return choice
-    if (solution.names and len(study.field.fits) > 1) or solution.nuisances:
+    if (solution.names and study.field.per_period) or solution.nuisances:
         raise InputError(
             'The bootstrap proposal needs shared parameters and covariance moments. Use proposal="default".'
         )

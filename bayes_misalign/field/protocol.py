@@ -1,0 +1,81 @@
+"""All that a study and its inference ask of a field."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.field.domain import Domain
+from bayes_misalign.field.sites import Sites
+
+# Drawn parameters, by name and by the tag of their period.
+ParameterDraws = dict[tuple[str, str], np.ndarray]
+
+
+class Belief(NamedTuple):
+    """A normal law for true values, nuggets included. `common` is the variance that periods share."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    common: np.ndarray
+
+    @classmethod
+    def certain(cls, values: np.ndarray) -> "Belief":
+        """Values that are known, or are treated so."""
+        return cls(values, *[np.broadcast_to(0.0, values.shape)] * 2)
+
+    def take(self, index: Any) -> "Belief":
+        """The law at some positions."""
+        return Belief(*(part[index] for part in self))
+
+    def known_at(self, values: np.ndarray) -> "Belief":
+        """The same law, but certain of `values` wherever they are not NaN."""
+        known = np.isfinite(values)
+        spreads = (np.where(known, 0.0, part) for part in self[1:])
+        return Belief(np.where(known, values, self.mean), *spreads)
+
+
+class SpatialField(Protocol):
+    """A quantity with a value at every place, in each of its periods. `loads` weigh its means at sites."""
+
+    term: str
+    log: Log
+    settings: dict[str, Any]
+
+    @property
+    def params(self) -> pd.Series:
+        """What was estimated."""
+
+    @property
+    def domain(self) -> Domain:
+        """Where and when it is known, and under which names."""
+
+    @property
+    def spacing(self) -> float:
+        """The distance over which it shows no detail."""
+
+    @property
+    def anomaly_sd(self) -> float:
+        """How much it varies from place to place within a period."""
+
+    @property
+    def has_lasting(self) -> bool:
+        """Whether its periods share a pattern that is random too."""
+
+    def mean_at(self, sites: Sites) -> np.ndarray:
+        """Its expected value at each site."""
+
+    def belief(self, sites: Sites) -> Belief:
+        """That, with its variance."""
+
+    def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of the weighted sums over new weather, and over a new lasting pattern."""
+
+    def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
+        """What its estimated parameters add to that."""
+
+    def drawn_sums(
+        self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
+    ) -> tuple[np.ndarray, ParameterDraws]:
+        """Draws of how those parameters move the sums, and of the parameters."""
