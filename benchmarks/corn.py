@@ -11,8 +11,8 @@ import pandas as pd
 from timing import QUIET, peak_gigabytes, seconds
 
 import bayes_misalign as bm
-from bayes_misalign.experiments.designs import planar_sample
-from bayes_misalign.experiments.real_outcomes import corn_study
+from bayes_misalign.datasets.simulated import planar_sample
+from bayes_misalign.replication.real_outcomes import corn_study
 
 PLAIN = "log(yield_bu_acre) ~ edd | fips + year"
 TERMS = "log(yield_bu_acre) ~ gdd + edd + rain_mm + I(rain_mm**2) + lag(rain_mm, 1) | fips + state[year]"

@@ -15,10 +15,11 @@ from unittest.mock import patch
 
 import numpy as np
 
-from bayes_misalign.experiments.catalogue import experiment
-from bayes_misalign.experiments.methods import Method, method
-from bayes_misalign.experiments.runner import Journal, run_designs, summarise
-from bayes_misalign.moments import chain, corrections
+from bayes_misalign.methods.distance import chain
+from bayes_misalign.methods.moments import corrections
+from bayes_misalign.replication.catalogue import experiment
+from bayes_misalign.validation.methods import Method, method
+from bayes_misalign.validation.runner import Journal, run_designs, summarise
 
 # What stands in for each correction when it is left out.
 WITHOUT = {

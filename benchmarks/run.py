@@ -27,7 +27,7 @@ from timing import QUIET, peak_gigabytes, seconds
 
 import bayes_misalign as bm
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.experiments.designs import survey_sample
+from bayes_misalign.datasets.simulated import survey_sample
 
 
 def rivers_study(folder):

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import bayes_misalign as bm
-from bayes_misalign.experiments.designs import planted_panel
+from bayes_misalign.datasets.simulated import planted_panel
 
 LAGS = np.arange(5)
 

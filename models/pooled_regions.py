@@ -3,7 +3,7 @@
 import pymc as pm
 
 import bayes_misalign as bm
-from bayes_misalign.experiments.designs import planted_panel
+from bayes_misalign.datasets.simulated import planted_panel
 
 
 def region_of(table):

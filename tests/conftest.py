@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 import bayes_misalign as bm
 from bayes_misalign.cli.main import main
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.experiments import designs
+from bayes_misalign.datasets import simulated as designs
 
 matplotlib.use("agg")
 # Parallel workers share the compiler's lock, and on a first run one may hold it for minutes.

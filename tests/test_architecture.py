@@ -1,6 +1,8 @@
 import ast
+import collections
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -11,20 +13,17 @@ from bayes_misalign.cli.main import app
 from bayes_misalign.core.limits import LIMITS
 
 PACKAGE, DOCS = Path(bm.__file__).parent, Path(__file__).parents[1] / "docs"
+# The folders, in the order of the manual's table.
 ORDER = [
-    "core",
-    "data",
-    "data.grids",
-    "field",
-    "readings",
-    "study",
-    "estimate",
-    "two_step",
-    "efficient",
-    "moments",
-    "bayesian",
+    name.replace("/", ".")
+    for line in (DOCS / "architecture.md")
+    .read_text()
+    .partition("## Folders")[2]
+    .partition("\n## ")[0]
+    .splitlines()
+    for name in re.findall(r"`([a-z/]+)`", line.partition(" | ")[0])
+    if line.startswith("| ")
 ]
-ORDER += ["bayesian.builders", "bayesian.quasi", "bayesian.posterior", "reporting", "experiments", "cli"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -56,8 +55,10 @@ def test_imports_point_up_the_layout_only():
     for module, path in MODULES.items():
         assert [name for name in own_imports(path) if layer(name) > layer(module)] == [], module
         roots = {name if name == "bayes_misalign" else name.split(".")[0] + "." for name in imports_of(path)}
-        # The bare package reaches every layer, so only the last two may import it.
-        assert "bayes_misalign" not in roots or module.startswith(("experiments", "cli")), module
+        # The bare package reaches every layer, so only the last few may import it.
+        assert "bayes_misalign" not in roots or module.startswith(("validation", "replication", "cli")), (
+            module
+        )
         assert not roots & {"pymc.", "pytensor."} or module.startswith("bayesian"), module
 
 
@@ -73,21 +74,49 @@ def test_no_private_name_is_imported():
 
 
 def test_the_arithmetic_is_not_given_the_study():
-    # Beside the methods' own functions: choosing their rows, their clusters and their first regression.
-    set_up = {"two_step.families", "two_step.error_model", "two_step.stage", "two_step.field_fit"}
-    set_up |= {"moments.choice", "moments.chain"}
-    methods = {getattr(bm, name).__module__.partition(".")[2] for name in bm.__all__ if name != "__version__"}
-    takers = {
-        module
-        for module, path in MODULES.items()
-        if module.startswith(("two_step", "moments"))
-        and "bayes_misalign.study.study.Study" in imports_of(path)
+    # Choosing a method's rows, its clusters and its first regression is all that may see one.
+    set_up = {
+        "regression.families",
+        "likelihood.error_model",
+        "calibration.stage",
+        "field_fit",
+        "efficient.fit",
     }
-    assert takers - methods == set_up
+    takers = {
+        module.partition(".")[2]
+        for module, path in MODULES.items()
+        if module.startswith("inference") and "bayes_misalign.study.study.Study" in imports_of(path)
+    }
+    assert takers == set_up
 
 
-def test_type_checkers_see_the_names_that_load_lazily():
-    assert {name.rpartition(".")[2] for name in imports_of(PACKAGE / "__init__.py")} >= set(bm.__all__)
+def test_only_the_field_sees_its_blocks_and_solvers():
+    hidden = {"blocks", "kriger", "krigers", "exact_kriger", "solver", "lasting", "fits"}
+    for module, path in MODULES.items():
+        if module.startswith("field"):
+            continue
+        inner = ("field.solvers", "field.stations.blocks", "field.predict.lasting")
+        assert [name for name in own_imports(path) if name.startswith(inner)] == [], module
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
+        seen = [ast.unparse(node) for node in nodes if node.attr in hidden]
+        assert [text for text in seen if re.search(r"(field|stations|domain)\.\w+$", text)] == [], module
+
+
+def test_only_the_command_imports_the_replication():
+    users = [m for m, path in MODULES.items() if any(n.startswith("replication") for n in own_imports(path))]
+    assert {module.partition(".")[0] for module in users} == {"replication", "cli"}
+
+
+def test_a_folder_holds_about_a_dozen_files():
+    folders = collections.Counter(module.rpartition(".")[0] for module in MODULES if "__init__" not in module)
+    assert max(folders.values()) <= 13
+
+
+def test_earlier_examples_still_find_their_simulated_data():
+    from bayes_misalign.datasets import simulated
+    from bayes_misalign.experiments.designs import planted_panel
+
+    assert planted_panel is simulated.planted_panel
 
 
 @pytest.mark.parametrize("name", bm.__all__)

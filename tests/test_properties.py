@@ -9,9 +9,9 @@ from hypothesis import given, settings, strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bayes_misalign as bm
-from bayes_misalign.data.coordinates import Frame
-from bayes_misalign.data.projection import Effect, Projection, Reweighting
-from bayes_misalign.experiments import designs
+from bayes_misalign.core.projection import Effect, Projection, Reweighting
+from bayes_misalign.data.geo.coordinates import Frame
+from bayes_misalign.datasets import simulated as designs
 
 RNG = np.random.default_rng(1)
 BASE = designs.planar_sample(

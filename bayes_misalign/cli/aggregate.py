@@ -67,7 +67,7 @@ def aggregate(
     import io
 
     from bayes_misalign.core.files import write_atomically
-    from bayes_misalign.readings.gridded import holds_grids
+    from bayes_misalign.daily.gridded import holds_grids
 
     terms, anomalies = (
         _named("--term", term, "rain=rain_mm"),

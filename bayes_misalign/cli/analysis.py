@@ -12,7 +12,7 @@ from typing import Any
 import bayes_misalign as bm
 from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
-from bayes_misalign.experiments.methods import METHODS
+from bayes_misalign.validation.methods import METHODS
 
 DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc")
 

@@ -20,7 +20,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Seed of the split, the errors and the samplers.")] = 0,
 ) -> None:
     """Compare the methods on real rain with a planted effect."""
-    from bayes_misalign.experiments.demo import TRUE_SLOPE
+    from bayes_misalign.datasets.demo import TRUE_SLOPE
 
     if out is not None:
         check_folder(out)

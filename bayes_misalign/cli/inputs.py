@@ -19,7 +19,7 @@ _FITTING += ["frequency", "shared_trend"]
 
 def read_input(path: Path | None, flags: SimpleNamespace, sheet: str | None = None, wide: Any = None) -> Any:
     """Read a table's cells under the flags that describe files."""
-    from bayes_misalign.data.reading import read_cells
+    from bayes_misalign.data.io.reading import read_cells
 
     options = {"encoding": flags.encoding, "separator": flags.separator, "decimal": flags.decimal}
     return path and read_cells(path, sheet=sheet, wide=wide, **options)
@@ -141,7 +141,7 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
 
 
 def _fit_fields(formula: str, path: Path, flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
-    from bayes_misalign.data.formula import parse_formula
+    from bayes_misalign.data.formula.parser import parse_formula
 
     table, missing = (
         read_input(path, flags, flags.station_sheet, flags.station_wide),

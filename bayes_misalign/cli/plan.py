@@ -44,8 +44,10 @@ _ROUTES = {
 
 def _choices() -> dict[str, Iterable[str]]:
     """The values that flags may take, so that a mistyped one fails before any fit."""
-    from bayes_misalign.moments import options as distance_options
-    from bayes_misalign.two_step import error_model, ordinary, score
+    from bayes_misalign.inference.likelihood import error_model
+    from bayes_misalign.inference.regression import ordinary
+    from bayes_misalign.inference.variance import variance as score
+    from bayes_misalign.methods.moments import options as distance_options
 
     of_moments = {
         flag: distance_options.CHOICES[keyword]

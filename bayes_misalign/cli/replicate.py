@@ -29,7 +29,7 @@ def replicate(
     """Reproduce the paper's tables, or measure coverage."""
     from bayes_misalign.core.files import write_atomically
     from bayes_misalign.core.options import check_choice
-    from bayes_misalign.experiments import replicate as runner
+    from bayes_misalign.replication import replicate as runner
 
     check_choice("experiment", experiment, runner.CAVEATS)
     check_folder(out)
@@ -54,7 +54,7 @@ def replicate(
     print(text := runner.present(experiment, table))
     write_atomically(out / f"{experiment}.md", text)
     if experiment in ("coverage", "panels"):
-        from bayes_misalign.experiments.coverage_plot import plot_coverage
+        from bayes_misalign.replication.coverage_plot import plot_coverage
 
         plot_coverage(table).savefig(picture := io.BytesIO(), format="png", dpi=100)
         write_atomically(out / f"{experiment}.png", picture.getvalue())

@@ -2,7 +2,7 @@
 
 import re
 
-from bayes_misalign.experiments.methods import METHODS
+from bayes_misalign.validation.methods import METHODS
 
 _SAME = "se|family|lasting|calibrate|adjust|screen|frequency|resample|nugget|errors|moments|covariance"
 _BARE = "places|on|level|encoding|lonlat|xy|period|missing|cluster|weights"

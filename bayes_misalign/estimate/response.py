@@ -9,11 +9,11 @@ import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.expressions import Evaluator, Restored, function_of, operands, walk
-from bayes_misalign.data.formula import parse_formula
-from bayes_misalign.data.trees import from_data, substitute, to_data, written_out
-from bayes_misalign.field.model import Field
-from bayes_misalign.study.features import Atom, Feature, atoms_in, unguarded
+from bayes_misalign.data.formula.expressions import Evaluator, Restored, function_of, operands, walk
+from bayes_misalign.data.formula.parser import parse_formula
+from bayes_misalign.data.formula.trees import from_data, substitute, to_data, written_out
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.study.features.features import Atom, Feature, atoms_in, unguarded
 from bayes_misalign.study.study import Study
 
 _AS_READ = " as read"

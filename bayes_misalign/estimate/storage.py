@@ -10,8 +10,8 @@ from bayes_misalign.core.netcdf import read_file
 from bayes_misalign.estimate.intervals import COLUMNS, coefficient_table
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.model import Field
-from bayes_misalign.field.storage import read_field
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.kriged.storage import read_field
 
 _DETAILS = {
     "settings": dict,

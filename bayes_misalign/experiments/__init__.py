@@ -1,1 +1,1 @@
-"""Simulation designs and the replication runner."""
+"""The path under which earlier examples import simulated data."""

@@ -5,11 +5,11 @@ from collections.abc import Collection
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.data.coordinates import Coordinates, Frame
-from bayes_misalign.data.formula import Factor
-from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.data.periods import Calendar
-from bayes_misalign.data.tables import Columns, Table, column_names
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.data.formula.parser import Factor
+from bayes_misalign.data.geo.coordinates import Coordinates, Frame
+from bayes_misalign.data.tables.table import Columns, Table, column_names
+from bayes_misalign.data.time.periods import Calendar
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.transform import Transform
 from bayes_misalign.field.trend_columns import TrendColumns

@@ -3,21 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.linalg import square_root
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.field.covariance import FAMILIES, Covariance
-
-
-def square_root(matrix: np.ndarray) -> np.ndarray:
-    """A lower-triangular factor of a covariance that may be singular, as it is at repeated places."""
-    scale = max(float(matrix.diagonal().max(initial=0.0)), np.finfo(float).tiny)
-    try:
-        return scipy.linalg.cholesky(matrix + 1e-10 * scale * np.eye(len(matrix)), lower=True)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return scipy.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T, mode="r")[0].T
 
 
 @checked_keywords

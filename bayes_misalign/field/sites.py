@@ -7,17 +7,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from bayes_misalign.data.labels import distinct_rows
-
-
-def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Add up rows of `values` by their codes."""
-    adder = sparse.csc_array(
-        (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape=(count, len(codes))
-    )
-    return (adder @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
+from bayes_misalign.core.labels import distinct_rows
 
 
 def _distinct_entries(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_misalign.data.design import response
-from bayes_misalign.data.expressions import Evaluator, Restored, function_of, literal, names_in, operands
-from bayes_misalign.data.formula import Factor
-from bayes_misalign.data.tables import Table
-from bayes_misalign.data.trees import filled, written_out
+from bayes_misalign.data.formula.design import response
+from bayes_misalign.data.formula.expressions import (
+    Evaluator,
+    Restored,
+    function_of,
+    literal,
+    names_in,
+    operands,
+)
+from bayes_misalign.data.formula.parser import Factor
+from bayes_misalign.data.formula.trees import filled, written_out
+from bayes_misalign.data.tables.table import Table
 
 _INVERSES = {
     "I": "x",

@@ -7,9 +7,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.design import Design
-from bayes_misalign.field.sites import sum_by
+from bayes_misalign.data.formula.design import Design
 
 Sharing: TypeAlias = bool | Literal["auto"] | str | Sequence[str]
 # A surveyor's correction of a gauge's height is no change.

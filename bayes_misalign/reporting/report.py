@@ -17,9 +17,10 @@ from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.reporting.interval_plots import Truth, plot_densities, plot_forest
+from bayes_misalign.inference.regression.families import MEANING
 from bayes_misalign.reporting.methods_text import methods_paragraph
-from bayes_misalign.reporting.regression_plots import plot_partial
+from bayes_misalign.reporting.plots.interval_plots import Truth, plot_densities, plot_forest
+from bayes_misalign.reporting.plots.regression_plots import plot_partial
 from bayes_misalign.reporting.report_parts import (
     Part,
     chain_parts,
@@ -28,15 +29,8 @@ from bayes_misalign.reporting.report_parts import (
     result_parts,
     study_parts,
 )
-from bayes_misalign.reporting.tables import (
-    compare,
-    distinct_names,
-    flat_table,
-    gather,
-    text_cells,
-)
+from bayes_misalign.reporting.tables.tables import compare, distinct_names, flat_table, gather, text_cells
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.families import MEANING
 
 # Past this size a check would take longer than the analysis, so the report names the call instead.
 _MOST_REFIT_WORK = 6e7

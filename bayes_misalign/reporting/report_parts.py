@@ -10,18 +10,18 @@ from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import MisalignError
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.checks import alternatives, ranking
 from bayes_misalign.field.covariance import FAMILIES
-from bayes_misalign.field.model import Field
-from bayes_misalign.reporting import chain_plots, field_plots, panel_plots
-from bayes_misalign.reporting.interval_plots import plot_response
-from bayes_misalign.reporting.period_plots import plot_periods
-from bayes_misalign.reporting.product_plots import plot_product
-from bayes_misalign.reporting.tables import mcmc_summary
-from bayes_misalign.study.covariates import Covariate
+from bayes_misalign.field.kriged.checks import alternatives, ranking
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.methods.sensitivity import first_stage_sensitivity
+from bayes_misalign.reporting.plots import chain_plots, field_plots, panel_plots
+from bayes_misalign.reporting.plots.interval_plots import plot_response
+from bayes_misalign.reporting.plots.period_plots import plot_periods
+from bayes_misalign.reporting.plots.product_plots import plot_product
+from bayes_misalign.reporting.tables.tables import mcmc_summary
+from bayes_misalign.study.imputation.covariates import Covariate
 from bayes_misalign.study.stand_in import product_names
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.sensitivity import first_stage_sensitivity
 
 Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past this size a check would take longer than the analysis.

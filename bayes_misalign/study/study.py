@@ -13,27 +13,27 @@ from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.memo import Memo
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.data.codes import Missing
-from bayes_misalign.data.coordinates import Coordinates
-from bayes_misalign.data.design import response
-from bayes_misalign.data.formula import parse_formula
-from bayes_misalign.data.frequencies import Frequency
+from bayes_misalign.core.projection import Effect
+from bayes_misalign.data.formula.design import response
+from bayes_misalign.data.formula.parser import parse_formula
+from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, is_grid
 from bayes_misalign.data.grids.grid import open_grids
-from bayes_misalign.data.projection import Effect
-from bayes_misalign.data.tables import Columns, Keys, Table, TableLike, column_names
-from bayes_misalign.field.model import Field
-from bayes_misalign.study.covariates import Absorbed, Covariate, absorbed, covariates_of
-from bayes_misalign.study.effects import build_clusters
-from bayes_misalign.study.gauges import Gauges
-from bayes_misalign.study.imputation import Imputation
-from bayes_misalign.study.linear import LinearModel, linear_model
-from bayes_misalign.study.recipe import Recipe
-from bayes_misalign.study.rows import Rows, read_rows, usable_rows_of
-from bayes_misalign.study.sources import FromGrid, Source
-from bayes_misalign.study.support import Placing
-from bayes_misalign.study.terms import Terms, field_factors
+from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
+from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.study.imputation.covariates import Absorbed, Covariate, absorbed, covariates_of
+from bayes_misalign.study.imputation.imputation import Imputation
+from bayes_misalign.study.imputation.linear import LinearModel, linear_model
+from bayes_misalign.study.rows.effects import build_clusters
+from bayes_misalign.study.rows.recipe import Recipe
+from bayes_misalign.study.rows.rows import Rows, read_rows, usable_rows_of
+from bayes_misalign.study.rows.sources import FromGrid, Source
+from bayes_misalign.study.rows.support import Placing
+from bayes_misalign.study.terms.gauges import Gauges
+from bayes_misalign.study.terms.terms import Terms, field_factors
 
 
 class Study:

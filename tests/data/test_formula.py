@@ -8,9 +8,9 @@ from hypothesis import given, settings, strategies as st
 
 import bayes_misalign as bm
 from bayes_misalign.core.errors import Log
-from bayes_misalign.data.design import Design, add_variables
-from bayes_misalign.data.formula import factors_of, parse_formula
-from bayes_misalign.data.tables import Table
+from bayes_misalign.data.formula.design import Design, add_variables
+from bayes_misalign.data.formula.parser import factors_of, parse_formula
+from bayes_misalign.data.tables.table import Table
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.uniform(1, 5, (60, 2)), columns=["a", "b"])

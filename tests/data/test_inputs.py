@@ -16,7 +16,7 @@ from scipy import stats
 
 import bayes_misalign as bm
 from bayes_misalign.core import limits
-from bayes_misalign.experiments import designs
+from bayes_misalign.datasets import simulated as designs
 
 LONLAT = ("lon", "lat")
 

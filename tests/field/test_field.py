@@ -7,8 +7,8 @@ from helpers import quietly
 from scipy.special import gamma, kv
 
 import bayes_misalign as bm
-from bayes_misalign.data.coordinates import EARTH_RADIUS_KM, Frame
-from bayes_misalign.experiments import designs
+from bayes_misalign.data.geo.coordinates import EARTH_RADIUS_KM, Frame
+from bayes_misalign.datasets import simulated as designs
 
 XY = {"xy": ("x", "y")}
 
@@ -152,7 +152,7 @@ def test_a_large_network_is_fitted_by_vecchia_and_kriged_exactly(monkeypatch):
     drawn = designs.planar_sample(
         rng.uniform(0, 30, (300, 2)), rng.uniform(0, 30, (50, 2)), rng, covariance=truth
     )
-    monkeypatch.setattr("bayes_misalign.field.fitting._QUICK_FIT_FROM", 200)
+    monkeypatch.setattr("bayes_misalign.field.kriged.fitting._QUICK_FIT_FROM", 200)
     field, names = drawn.study(nugget=True).field, ["sill", "range", "nugget"]
     assert any("Kriging is exact" in note for note in field.notes)
     near = drawn.study(nugget=True, approximation="vecchia").field

@@ -9,8 +9,8 @@ from helpers import panel_field, panel_tables, quietly, slopes
 from matplotlib.figure import Figure
 
 import bayes_misalign as bm
-from bayes_misalign.reporting.field_plots import cross_covariance
 from bayes_misalign.reporting.methods_text import methods_paragraph
+from bayes_misalign.reporting.plots.field_plots import cross_covariance
 from bayes_misalign.reporting.report_parts import _period_to_map
 
 

@@ -15,10 +15,10 @@ from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.data.tables import Columns, TableLike
+from bayes_misalign.data.tables.table import Columns, TableLike
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.dense import GaugeEffects
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.dense import GaugeEffects
 from bayes_misalign.field.sites import Sites
 
 LATENT_JITTER = 1e-6

@@ -15,8 +15,8 @@ from bayes_misalign.bayesian.pymc_compat import pm
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.inference.likelihood.error_model import Errors, error_groups, warn_of_weights
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import Errors, error_groups, warn_of_weights
 
 FIELD_PARAMETERS = ("mean", "trend", "shared_trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
 

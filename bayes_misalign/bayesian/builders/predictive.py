@@ -10,19 +10,13 @@ import xarray as xr
 from bayes_misalign.bayesian.builders.field import GaussianField
 from bayes_misalign.bayesian.builders.regression import OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import replay
-from bayes_misalign.bayesian.pymc_compat import (
-    at_numpy_speed,
-    clone_replace,
-    pm,
-    pt,
-    quiet_sampling,
-)
+from bayes_misalign.bayesian.pymc_compat import at_numpy_speed, clone_replace, pm, pt, quiet_sampling
 from bayes_misalign.core.arviz_compat import groups_with_posterior, set_group
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import track
-from bayes_misalign.data.tables import Columns, TableLike
+from bayes_misalign.data.tables.table import Columns, TableLike
 from bayes_misalign.study.encoded import EncodedRows, new_rows
 
 T = TypeVar("T", GaussianField, OutcomeRegression)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.data.coordinates import diameter
-from bayes_misalign.data.projection import Effect
-from bayes_misalign.field.dense import GaugeEffects
-from bayes_misalign.field.model import Field
+from bayes_misalign.core.projection import Effect
+from bayes_misalign.data.geo.coordinates import diameter
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.dense import GaugeEffects
+from bayes_misalign.inference.likelihood.error_model import centred_controls, error_parameters, partial_scale
+from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import centred_controls, error_parameters, partial_scale
-from bayes_misalign.two_step.regression import Regression
 
 
 @dataclass(frozen=True)

@@ -15,25 +15,20 @@ from bayes_misalign.bayesian.builders.field import (
     covariance_between,
     named_shocks,
 )
-from bayes_misalign.bayesian.builders.priors import (
-    effect_levels,
-    effect_name,
-    outcome_priors,
-    plain_labels,
-)
+from bayes_misalign.bayesian.builders.priors import effect_levels, effect_name, outcome_priors, plain_labels
 from bayes_misalign.bayesian.builders.process import Padding, Process, solve, turned
 from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.builders.tensors import on_tensors
 from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
 from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.data.projection import Effect
+from bayes_misalign.core.projection import Effect
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.inference.likelihood.error_model import centred_controls
 from bayes_misalign.study.encoded import EncodedRows, fitted_rows
-from bayes_misalign.study.features import Atom
+from bayes_misalign.study.features.features import Atom
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import centred_controls
 
 Basis = Mapping[str, Callable[[Any], Any]]
 Shocks = Callable[[str, int], Any]

@@ -10,9 +10,16 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.bayesian.pymc_compat import pt
-from bayes_misalign.data.bases import Basis
-from bayes_misalign.data.expressions import Evaluator, Restored, function_of, literal, names_in, operands
-from bayes_misalign.study.features import Atom
+from bayes_misalign.data.formula.bases import Basis
+from bayes_misalign.data.formula.expressions import (
+    Evaluator,
+    Restored,
+    function_of,
+    literal,
+    names_in,
+    operands,
+)
+from bayes_misalign.study.features.features import Atom
 
 _SIGNS: dict[type, Any] = {
     ast.Add: operator.add,

@@ -10,13 +10,13 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import critical_value
 from bayes_misalign.estimate.scale import NormalScale
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.likelihood.error_fit import ErrorFit
+from bayes_misalign.inference.likelihood.gls_calibration import calibrated_gls
+from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel
+from bayes_misalign.inference.variance.field_errors import by_chance, warn_if_moved
+from bayes_misalign.inference.variance.variance import Variance, full_variance, positive_part
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_fit import ErrorFit
-from bayes_misalign.two_step.field_errors import by_chance, warn_if_moved
-from bayes_misalign.two_step.gls_calibration import calibrated_gls
-from bayes_misalign.two_step.outcome_model import OutcomeModel
-from bayes_misalign.two_step.score import Variance, full_variance, positive_part
-from bayes_misalign.two_step.stage import Stage
 
 _LEAST_COVERAGE = 0.90
 # An interval that is short by less than this is left alone.

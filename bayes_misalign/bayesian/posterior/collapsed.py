@@ -23,14 +23,18 @@ from bayes_misalign.bayesian.builders.priors import (
 from bayes_misalign.bayesian.posterior.conditioning import Conditioned, Conditioner
 from bayes_misalign.bayesian.posterior.sharing import Outcomes, Readings, SharedFactor, shared_work
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.data.projection import Effect
-from bayes_misalign.field.dense import GaugeEffects, dense_periods
-from bayes_misalign.field.kriging import solve_lower
-from bayes_misalign.field.simulation import square_root
+from bayes_misalign.core.linalg import solve_lower, square_root
+from bayes_misalign.core.projection import Effect
+from bayes_misalign.field.predict.dense import GaugeEffects, dense_periods
+from bayes_misalign.inference.likelihood.error_model import centred_controls
+from bayes_misalign.inference.likelihood.outcome_model import (
+    OutcomeModel,
+    Piece,
+    integrate_out,
+    weighted_gram,
+)
+from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.error_model import centred_controls
-from bayes_misalign.two_step.outcome_model import OutcomeModel, Piece, integrate_out, weighted_gram
-from bayes_misalign.two_step.regression import Regression
 
 LogPrior = Callable[[np.ndarray], np.ndarray]
 _ABSURD_LOG = 100.0

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_misalign.core.linalg import cholesky, chunks, solve_lower
 from bayes_misalign.core.progress import track
-from bayes_misalign.field.chebyshev import ChebyshevGrid, KrigingAxes
-from bayes_misalign.field.dense import dense_periods
-from bayes_misalign.field.kriging import cholesky, chunks, solve_lower
-from bayes_misalign.field.model import Field
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.chebyshev import ChebyshevGrid, KrigingAxes
+from bayes_misalign.field.predict.dense import dense_periods
 from bayes_misalign.field.sites import SharedDistances, Sites
 
 _MOST_ENTRIES = 30_000_000

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
-from bayes_misalign.bayesian.posterior.adaptation import tune_proposal
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior
-from bayes_misalign.bayesian.posterior.laplace import laplace_proposal
-from bayes_misalign.bayesian.posterior.warping import poolings
-from bayes_misalign.bayesian.quasi.proposals import LogTarget, dispersed_starts, independence_chain
-from bayes_misalign.field.likelihood import hessian
+from bayes_misalign.bayesian.proposals.adaptation import tune_proposal
+from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
+from bayes_misalign.bayesian.proposals.laws import LogTarget, dispersed_starts, independence_chain
+from bayes_misalign.bayesian.proposals.pooled import poolings
+from bayes_misalign.field.fit.likelihood import hessian
 
 CANDIDATES = 12
 _THINNING = 3

@@ -11,16 +11,12 @@ import numpy as np
 import xarray as xr
 from scipy.stats import genpareto
 
-from bayes_misalign.bayesian.posterior.adaptation import Tuned, tune_proposal
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES, sample_cut
-from bayes_misalign.bayesian.posterior.laplace import laplace_proposal
-from bayes_misalign.bayesian.posterior.warping import poolings
-from bayes_misalign.bayesian.quasi.proposals import (
-    StudentProposal,
-    independence_chain,
-    resample,
-)
+from bayes_misalign.bayesian.proposals.adaptation import Tuned, tune_proposal
+from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
+from bayes_misalign.bayesian.proposals.laws import StudentProposal, independence_chain, resample
+from bayes_misalign.bayesian.proposals.pooled import poolings
 from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track

@@ -26,26 +26,26 @@ from bayes_misalign.bayesian.posterior.cost import (
 )
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
-from bayes_misalign.bayesian.quasi.proposals import StudentProposal
+from bayes_misalign.bayesian.proposals.laws import StudentProposal
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.dense import GaugeEffects
-from bayes_misalign.field.model import Field
-from bayes_misalign.study.study import Study
-from bayes_misalign.study.timeline import FEWEST_PERIODS
-from bayes_misalign.two_step.checks import check_first_stage
-from bayes_misalign.two_step.error_model import (
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.dense import GaugeEffects
+from bayes_misalign.inference.calibration.checks import check_first_stage
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.likelihood.error_model import (
     ERROR_WORDS,
     Errors,
     error_groups,
     error_parameters,
     warn_of_weights,
 )
-from bayes_misalign.two_step.stage import Stage
-from bayes_misalign.two_step.weather import count_periods
+from bayes_misalign.study.imputation.imputation import count_periods
+from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
+from bayes_misalign.study.study import Study
 
 
 @checked_keywords

@@ -13,12 +13,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.data.labels import distinct_rows
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.linalg import cholesky, inverse_from, solve_lower, sum_by
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.kriging import cholesky, inverse_from, solve_lower
-from bayes_misalign.field.sites import sum_by
-from bayes_misalign.two_step.error_model import spatial_covariance
-from bayes_misalign.two_step.outcome_model import Cells, Piece
+from bayes_misalign.inference.likelihood.error_model import spatial_covariance
+from bayes_misalign.inference.likelihood.outcome_model import Cells, Piece
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from bayes_misalign.bayesian.pymc_compat import ancestors, pm, pt
 from bayes_misalign.bayesian.quasi.own_draws import RECORDS, in_order_of, record_of
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.moments.choice import conditional_fit
+from bayes_misalign.inference.regression.families import Family
+from bayes_misalign.methods.distance.choice import conditional_fit
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.families import Family
 
 
 def _by_term(model: Any, beta: Any, terms: list[str]) -> list[Any]:

@@ -11,7 +11,7 @@ from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, r
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.bayesian.quasi.targets import resolve_proposal
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.moments.choice import AnySolution, solve_study
+from bayes_misalign.methods.distance.choice import AnySolution, solve_study
 from bayes_misalign.study.study import Study
 
 

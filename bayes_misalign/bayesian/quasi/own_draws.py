@@ -14,11 +14,11 @@ from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignW
 from bayes_misalign.core.options import check_choice, checked_keywords, suggestion
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.moments.choice import conditional_fit
-from bayes_misalign.moments.conditional import SAME_AS_KRIGE
+from bayes_misalign.inference.field_fit import FieldFit
+from bayes_misalign.inference.regression.families import MEANING
+from bayes_misalign.methods.distance.choice import conditional_fit
+from bayes_misalign.methods.distance.conditional import SAME_AS_KRIGE
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.families import MEANING
-from bayes_misalign.two_step.field_fit import FieldFit
 
 # `moment_likelihood` leaves its fit among the model's data, under a name that ends so.
 RECORDS = {"conditional": "_slopes_alone", "efficient": "_efficient_slopes"}

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, no_start
 from bayes_misalign.bayesian.pymc_compat import (
     ChainStep,
     StepMethodState,
@@ -19,11 +20,6 @@ from bayes_misalign.bayesian.pymc_compat import (
     pt,
     quiet_sampling,
     vectorize_graph,
-)
-from bayes_misalign.bayesian.quasi.proposals import (
-    StudentProposal,
-    dispersed_starts,
-    no_start,
 )
 from bayes_misalign.bayesian.quasi.targets import abc_threshold, log_kernel, target_of
 from bayes_misalign.core.errors import InputError

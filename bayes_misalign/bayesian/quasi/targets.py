@@ -9,17 +9,17 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from bayes_misalign.bayesian.prior_checks import warn_if_unbounded
-from bayes_misalign.bayesian.quasi.proposals import LogTarget, Proposal, StudentProposal, adapt_mixture
-from bayes_misalign.bayesian.quasi.warped import WarpedProposal
+from bayes_misalign.bayesian.proposals.laws import LogTarget, Proposal, StudentProposal, adapt_mixture
+from bayes_misalign.bayesian.proposals.warped import WarpedProposal
 from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.options import check_choice, check_level, check_positive
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.moments.choice import AnySolution
-from bayes_misalign.moments.conditional import ConditionalSolution
-from bayes_misalign.moments.minimum import minimise
-from bayes_misalign.moments.solution import Solution
+from bayes_misalign.methods.bootstrap import two_step_bootstrap
+from bayes_misalign.methods.distance.choice import AnySolution
+from bayes_misalign.methods.distance.conditional import ConditionalSolution
+from bayes_misalign.methods.distance.minimum import minimise
+from bayes_misalign.methods.distance.solution import Solution
 from bayes_misalign.study.study import Study
-from bayes_misalign.two_step.bootstrap import two_step_bootstrap
 
 _BATCH = 500
 S = TypeVar("S", Solution, ConditionalSolution)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.geo.coordinates import Coordinates
 
 _DEGREES = (
     {"lon", "long", "longitude", "degrees_east", "degree_east"},

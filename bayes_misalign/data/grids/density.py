@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.files import GridLike, needs
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.grids.overlap import overlaps

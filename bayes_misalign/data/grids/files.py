@@ -13,8 +13,8 @@ import pandas as pd
 
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.data.files import files_in, names_files
 from bayes_misalign.data.grids.axes import map_dimensions
+from bayes_misalign.data.io.files import files_in, names_files
 
 # A DataArray, a Dataset, or the paths of files.
 GridLike: TypeAlias = Any

@@ -10,13 +10,13 @@ from scipy import sparse
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
-from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.axes import Axes, map_dimensions
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
 from bayes_misalign.data.grids.overlap import Overlap, in_cells, overlaps
 from bayes_misalign.data.grids.slabs import Means
 from bayes_misalign.data.grids.steps import Steps, grid_calendar
-from bayes_misalign.data.periods import Calendar
+from bayes_misalign.data.time.periods import Calendar
 
 # How many cells away an empty cell may borrow a value.
 REACH = 2

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_misalign.data.coordinates import Coordinates
+from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.axes import Axes
 from bayes_misalign.data.grids.files import needs
 

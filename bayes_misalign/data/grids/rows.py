@@ -6,8 +6,8 @@ from scipy import sparse
 from bayes_misalign.core.errors import DataWarning, InputError, first_few
 from bayes_misalign.data.grids.grid import REACH, WHOLE, Found, Grid
 from bayes_misalign.data.grids.steps import Steps
-from bayes_misalign.data.periods import Calendar
-from bayes_misalign.data.tables import Table
+from bayes_misalign.data.tables.table import Table
+from bayes_misalign.data.time.periods import Calendar
 
 # A place with more of itself outside a grid is refused, and one with less than a trace is not mentioned.
 _MOST_OUTSIDE, _TRACE = 0.5, 0.02

@@ -9,24 +9,24 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log
+from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.data.coordinates import (
+from bayes_misalign.data.geo.coordinates import (
     GEOMETRY,
     Coordinates,
     add_coordinates,
     checked_positions,
     geometry_of,
 )
-from bayes_misalign.data.frequencies import Frequency
+from bayes_misalign.data.geo.joining import join_places
+from bayes_misalign.data.geo.polygons import in_one_piece
 from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables
 from bayes_misalign.data.grids.grid import Grid, Targets
 from bayes_misalign.data.grids.rows import check_inside, why_empty
-from bayes_misalign.data.joining import join_places
-from bayes_misalign.data.labels import distinct_rows
-from bayes_misalign.data.periods import Calendar
-from bayes_misalign.data.polygons import in_one_piece
-from bayes_misalign.data.tables import Columns, Keys, Table, TableLike, column_names
+from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
+from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.data.time.periods import Calendar
 
 
 def _polygons(source: Table, key: np.ndarray | None, density: Grid | None) -> tuple[Targets, np.ndarray]:

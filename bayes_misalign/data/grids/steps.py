@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.data.labels import label_of
-from bayes_misalign.data.periods import Calendar
+from bayes_misalign.core.labels import label_of
+from bayes_misalign.data.time.periods import Calendar
 
 # Frequencies this far apart are different ones.
 _FINER = 1.4

@@ -5,10 +5,10 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from scipy.special import softmax
 
-from bayes_misalign.bayesian.posterior.adaptation import tune_proposal
-from bayes_misalign.bayesian.posterior.laplace import laplace_proposal
-from bayes_misalign.bayesian.posterior.warping import WarpedProposal, poolings
-from bayes_misalign.bayesian.quasi.proposals import StudentProposal
+from bayes_misalign.bayesian.proposals.adaptation import tune_proposal
+from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
+from bayes_misalign.bayesian.proposals.laws import StudentProposal
+from bayes_misalign.bayesian.proposals.pooled import WarpedProposal, poolings
 
 NAMES = ["sill", "range", "nugget", "sigma", "cluster_sd"]
 

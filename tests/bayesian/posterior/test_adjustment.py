@@ -6,8 +6,8 @@ from helpers import quietly
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior.adjustment import Shortfall, shortfall_of_any_model
-from bayes_misalign.experiments.planting import ErrorLaw
-from bayes_misalign.two_step.stage import Stage
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.validation.planting import ErrorLaw
 
 
 def panel(persistence, seed=0):

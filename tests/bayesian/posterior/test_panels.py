@@ -9,7 +9,7 @@ import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior import collapsed, cost
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.errors import Log
-from bayes_misalign.two_step.outcome_model import weighted_gram
+from bayes_misalign.inference.likelihood.outcome_model import weighted_gram
 
 PEOPLE, GAUGES = panel_tables(gauges=20, places=10, years=4)
 

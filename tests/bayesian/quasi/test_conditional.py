@@ -13,7 +13,7 @@ from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.arviz_compat import to_container
 from bayes_misalign.estimate.intervals import coefficient_table, inverted_interval
 from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.experiments import pooling
+from bayes_misalign.replication import pooling
 
 PEOPLE, GAUGES = panel_tables(gauges=50, places=40, years=22)
 PEOPLE = PEOPLE.assign(

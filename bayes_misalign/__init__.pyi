@@ -1,0 +1,103 @@
+from .bayesian.builders.field import gaussian_field as gaussian_field, kriging as kriging
+from .bayesian.builders.outcome import joint_model as joint_model, outcome_regression as outcome_regression
+from .bayesian.builders.predictive import (
+    add_log_likelihood as add_log_likelihood,
+    predict_field as predict_field,
+    predict_outcome as predict_outcome,
+)
+from .bayesian.posterior.sampling import sample_posterior as sample_posterior
+from .bayesian.proposals.laws import StudentProposal as StudentProposal
+from .bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
+from .bayesian.quasi.model import distance_model as distance_model
+from .bayesian.quasi.own_draws import estimate_from as estimate_from
+from .bayesian.quasi.sampling import (
+    sample_abc as sample_abc,
+    sample_quasi_posterior as sample_quasi_posterior,
+    sweep_xi as sweep_xi,
+)
+from .bayesian.quasi.steps import (
+    ABCMetropolis as ABCMetropolis,
+    QuasiPosteriorMetropolis as QuasiPosteriorMetropolis,
+)
+from .core.errors import (
+    ConvergenceWarning as ConvergenceWarning,
+    DataWarning as DataWarning,
+    FitError as FitError,
+    IdentificationError as IdentificationError,
+    InferenceWarning as InferenceWarning,
+    InputError as InputError,
+    MisalignError as MisalignError,
+    MisalignWarning as MisalignWarning,
+    SizeLimitError as SizeLimitError,
+    StorageError as StorageError,
+)
+from .daily.aggregation import aggregate as aggregate, screening as screening
+from .daily.anomalies import anomaly as anomaly
+from .daily.log_anomaly import log_anomaly as log_anomaly
+from .data.grids.files import read_grid as read_grid
+from .data.grids.sampling import sample_grid as sample_grid
+from .data.io.reading import read_table as read_table
+from .datasets.colorado import load_colorado as load_colorado
+from .datasets.demo import demo_data as demo_data
+from .datasets.tutorial import demo_files as demo_files
+from .estimate.result import Estimate as Estimate
+from .estimate.storage import load as load
+from .field.covariance import Covariance as Covariance
+from .field.kriged.checks import rank_covariances as rank_covariances
+from .field.kriged.fitting import fit_field as fit_field
+from .field.kriged.model import Field as Field
+from .field.kriged.several import fit_fields as fit_fields
+from .field.simulation import simulate_field as simulate_field
+from .methods.baselines import (
+    inverse_distance as inverse_distance,
+    nearest_neighbor as nearest_neighbor,
+    product_as_truth as product_as_truth,
+    station_iv as station_iv,
+)
+from .methods.bootstrap import two_step_bootstrap as two_step_bootstrap
+from .methods.gls import krige_and_gls as krige_and_gls
+from .methods.krige import krige_and_regress as krige_and_regress
+from .methods.minimum_distance import minimum_distance as minimum_distance
+from .methods.moments.forms import Moment as Moment
+from .methods.sensitivity import first_stage_sensitivity as first_stage_sensitivity
+from .reporting.plots.chain_plots import (
+    plot_acceptance as plot_acceptance,
+    plot_autocorr as plot_autocorr,
+    plot_pair as plot_pair,
+    plot_rank as plot_rank,
+    plot_trace as plot_trace,
+    plot_xi_sweep as plot_xi_sweep,
+)
+from .reporting.plots.field_plots import (
+    plot_cross_covariance as plot_cross_covariance,
+    plot_cross_validation as plot_cross_validation,
+    plot_directional_variogram as plot_directional_variogram,
+    plot_distribution as plot_distribution,
+    plot_sites as plot_sites,
+    plot_station_distances as plot_station_distances,
+    plot_surface as plot_surface,
+    plot_variogram as plot_variogram,
+)
+from .reporting.plots.interval_plots import (
+    plot_densities as plot_densities,
+    plot_forest as plot_forest,
+    plot_response as plot_response,
+)
+from .reporting.plots.panel_plots import plot_availability as plot_availability, plot_lasting as plot_lasting
+from .reporting.plots.period_plots import plot_periods as plot_periods
+from .reporting.plots.product_plots import plot_product as plot_product
+from .reporting.plots.regression_plots import plot_partial as plot_partial
+from .reporting.report import write_report as write_report
+from .reporting.tables.paper_table import paper_table as paper_table
+from .reporting.tables.tables import (
+    compare as compare,
+    mcmc_summary as mcmc_summary,
+    to_csv as to_csv,
+    to_latex as to_latex,
+    to_markdown as to_markdown,
+)
+from .study.study import Study as Study
+from .validation.halves import split_halves as split_halves
+from .validation.validation import validate as validate
+
+__version__: str

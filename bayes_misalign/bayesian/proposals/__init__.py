@@ -1,0 +1,1 @@
+"""Proposals for independence samplers, and their tuning. Needs no PyMC."""

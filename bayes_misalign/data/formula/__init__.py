@@ -1,0 +1,1 @@
+"""A formula's parser and evaluator."""

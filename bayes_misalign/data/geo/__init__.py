@@ -1,0 +1,1 @@
+"""Coordinates, polygons, and tables of places."""

@@ -1,0 +1,222 @@
+"""Text files and worksheets: from bytes to a table of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.data.io.numbers import MISSING_WORDS, is_number, possible_marks
+
+Record = tuple[int, list[str]]
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman"]
+_SNIFFED_LINES = 200
+
+
+def decode(source: Path, encoding: str | None, log: Log) -> str:
+    """A file's text, by its byte-order mark, as UTF-8, or else in the likeliest code page."""
+    raw = source.read_bytes()
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
+        encoding = "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
+    if encoding is None and raw.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1")):
+        raise InputError(f"{source} is not text. Give it its true ending (.zip, .gz, .xlsx, .parquet).")
+    try:
+        return raw.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding is not None:
+            raise InputError(f"{source} is not in {encoding} ({error}). Give its --encoding.") from error
+
+    from charset_normalizer import from_bytes
+
+    # Accents among plain letters fit many code pages equally, and the Western one is the likeliest.
+    western = not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", raw)
+    match = None if western else from_bytes(raw, cp_isolation=_CODE_PAGES).best()
+    guess = match.encoding if match else "cp1252" if western else "latin-1"
+    log.warn(
+        f"{source.name} is not UTF-8 and was read as {guess}. Numbers are unaffected; if names look "
+        "wrong, give encoding= (--encoding).",
+        DataWarning,
+    )
+    return raw.decode(guess)
+
+
+def _split(text: str, separator: str) -> list[Record]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    records: list[Record] = []
+    try:
+        for cells in reader:
+            stripped = [cell.strip() for cell in cells]
+            if any(stripped):
+                records.append((reader.line_num, stripped))
+    except csv.Error as error:
+        line = records[-1][0] + 1 if records else 1
+        raise InputError(f"A quote opens on line {line} and is not closed ({error}).") from error
+    return records
+
+
+def text_records(text: str, separator: str | None, source: Path) -> tuple[list[Record], str]:
+    """The rows of delimited text with their line numbers, and the separator."""
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if declared := re.match(r'"?sep=(.)"?[^\r\n]*', text):
+        separator, text = separator or declared[1], text[declared.end() :]
+    if separator is not None:
+        separator = {"tab": "\t", "\\t": "\t"}.get(separator, separator)
+        if len(separator) != 1:
+            raise InputError(f"The separator must be one character or 'tab', not {separator!r}.")
+    separator = separator or _sniff(text)
+    records = _split(re.sub(r" +(?=\r|\n|$)", "", text) if separator == " " else text, separator)
+    if '"' in text and records:
+        _check_quotes(records, separator, source)
+    return records, separator
+
+
+def _check_quotes(records: list[Record], separator: str, source: Path) -> None:
+    """Refuse a cell that has swallowed whole rows."""
+    width = Counter(len(cells) for _, cells in records).most_common(1)[0][0]
+    for last, cells in records:
+        lines = "".join(cells).split("\n")
+        if any(line.count(separator) >= max(width - 1, 1) for line in lines[1:]):
+            raise InputError(
+                f"{source}: a quote opens on line {last - len(lines) + 1} and runs over the rows below. "
+                "Close or remove it."
+            )
+
+
+def _sniff(text: str) -> str:
+    sample = "\n".join(text[:1_000_000].splitlines()[:_SNIFFED_LINES])
+
+    def regularity(candidate: str) -> float:
+        widths = Counter(len(cells) for _, cells in _split(sample, candidate))
+        return max((count / widths.total() for width, count in widths.items() if width > 1), default=0.0)
+
+    # A comma may be a decimal mark and a space part of a name, so both yield to the others.
+    scores = {candidate: regularity(candidate) for candidate in "\t;|,"}
+    chosen = next(
+        (item for item, score in scores.items() if score >= 0.8), max(scores, key=scores.__getitem__)
+    )
+    return " " if scores[chosen] < 0.5 and regularity(" ") >= 0.8 else chosen
+
+
+def sheet_records(source: Path, sheet: str | None, decimal: str) -> list[Record]:
+    """The rows of a worksheet, as text."""
+    if source.suffix.lower() == ".xls":
+        raise InputError(f"{source} is in the old Excel format. Save it as .xlsx or CSV.")
+    sheets = pd.read_excel(source, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    filled = [name for name, cells in sheets.items() if not cells.empty]
+    if sheet is None and len(filled) > 1:
+        raise InputError(
+            f"{source} has the sheets {first_few(filled)}. Choose one with sheet= "
+            "(--outcome-sheet, --station-sheet)."
+        )
+    if sheet is not None:
+        check_choice("sheet", sheet, sheets)
+
+    def as_text(cell: Any) -> str:
+        if not isinstance(cell, float):
+            return str(cell).strip().removesuffix(" 00:00:00")
+        # An exponent marks a stored 1.234, so that it is never taken for a thousand.
+        return repr(cell).replace(".", decimal) + "e0" * (len(possible_marks([repr(cell)])) == 2)
+
+    rows = sheets[sheet or filled[0]].to_numpy() if filled else []
+    records = [(line, [as_text(cell) for cell in row]) for line, row in enumerate(rows, 1)]
+    return [record for record in records if any(record[1])]
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _find_header(records: list[Record], source: Path, wide: bool) -> int:
+    """Take the last full row of words above the first full row with a number in it."""
+    head = [cells for _, cells in records[:_SNIFFED_LINES]]
+    typical = Counter(map(_filled, reversed(head))).most_common(1)[0][0]
+    width = Counter(map(len, reversed(head))).most_common(1)[0][0]
+    full = [i for i, cells in enumerate(head) if _filled(cells) >= max(typical - 1, min(typical, 2))]
+    words: list[int] = []
+    for index in full:
+        cells = head[index]
+        years = sum(bool(re.fullmatch(r"[12]\d{3}(\d\d){0,2}", cell)) for cell in cells)
+        numeric = sum(map(is_number, cells)) - (years if not words and (wide or years > 2) else 0)
+        if not numeric or (not words and numeric < len(cells) / 2 and _filled(cells) >= typical):
+            words.append(index)
+        elif words:
+            # Of equally full rows the first is the header, and any below it hold units.
+            return max(
+                words, key=lambda i: (_filled(head[i]) <= width, _filled(head[i]), head[i][0][:1] != "#", -i)
+            )
+    if not words:
+        raise InputError(f"{source} has no header row. Add a first line that names the columns.")
+    return words[0]
+
+
+def _holds_units(body: list[Record]) -> bool:
+    """Whether the first row has no number, and words above most of the columns that hold numbers."""
+    first, rest = body[0][1], [cells for _, cells in body[1:_SNIFFED_LINES]]
+    numeric = [
+        cell
+        for index, cell in enumerate(first)
+        if 2 * sum(index < len(cells) and is_number(cells[index]) for cells in rest) > len(rest)
+    ]
+    words = sum(cell.lower() not in MISSING_WORDS for cell in numeric)
+    return len(numeric) > 1 and words > 0 and not any(map(is_number, first))
+
+
+def _gaps_marked(column: pd.Series) -> pd.Series:
+    """Empty the cells that stand for a gap. Among two-letter codes, NA is one more."""
+    distinct = column.unique()
+    gaps = [cell for cell in distinct if cell.lower() in MISSING_WORDS]
+    others = [cell for cell in distinct if cell.lower() not in MISSING_WORDS]
+    if others and all(re.fullmatch("[A-Z]{2}", cell) for cell in others):
+        gaps = [cell for cell in gaps if cell != "NA"]
+    return column.mask(column.isin(gaps))
+
+
+def tabulate(records: list[Record], source: Path, log: Log, wide: bool) -> pd.DataFrame:
+    """Find the header and the rows among titles, units and footers; every cell stays text."""
+    if not records:
+        raise InputError(f"{source} is empty.")
+    start = _find_header(records, source, wide)
+    header, body = records[start][1], records[start + 1 :]
+    if start:
+        log.note(f"{source.name}: skipped {start} title line(s) above the header.")
+    while len(header) > 2 and body and _filled(body[-1][1]) == 1 and re.search(r"[^\W\d]", body[-1][1][0]):
+        log.note(f"{source.name}: skipped the footer on line {body.pop()[0]}.")
+    body = [record for record in body if record[1] != header]
+    while body and _holds_units(body):
+        log.note(f"{source.name}: skipped the row of units on line {body.pop(0)[0]}.")
+    if not body:
+        raise InputError(f"{source} has a header and no rows.")
+
+    width = len(header)
+    if long := [line for line, cells in body if any(cells[width:])]:
+        raise InputError(
+            f"{source}: lines {first_few(long)} have more cells than the header's {width}. Quote cells "
+            "that contain the separator, or give the --separator."
+        )
+    named = max(index for index, name in enumerate(header) if name) + 1
+    if short := [line for line, cells in body if len(cells) < named]:
+        log.warn(
+            f"{source.name}: lines {first_few(short)} have fewer cells than the header. The last "
+            "columns were taken as missing there; check that no cell slipped and the file is whole.",
+            DataWarning,
+        )
+    names = [name or f"unnamed_{index + 1}" for index, name in enumerate(header)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{source} has more than one column named {first_few(repeated)}. Rename them.")
+    rows = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
+    return pd.DataFrame(rows, columns=names, index=[line for line, _ in body], dtype=str).apply(_gaps_marked)

@@ -1,0 +1,221 @@
+"""Reading tables as people save them."""
+
+import bz2
+import gzip
+import importlib
+import lzma
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.files import PathLike
+from bayes_misalign.core.labels import label_of
+from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.data.io.delimited import decode, sheet_records, tabulate, text_records
+from bayes_misalign.data.io.files import files_in, stacked
+from bayes_misalign.data.io.layers import read_layer
+from bayes_misalign.data.io.numbers import convert_columns
+from bayes_misalign.data.io.services import read_own_layout, time_series, with_our_columns
+
+_PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
+_TABLES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".dly",
+    ".nc",
+    ".xlsx",
+    ".xlsm",
+    ".dta",
+    ".sav",
+    ".parquet",
+    ".pq",
+    *_GEOGRAPHIC,
+)
+_PERIOD_IN_NAME = re.compile(r"(\D*)([12]\d{3}(?:[-/.]?\d\d){0,2})(?: 00:00:00)?(\D*)")
+
+
+@checked_keywords
+def read_table(
+    path: PathLike | Sequence[PathLike],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    wide: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, Excel, Stata, SPSS, Parquet, netCDF or geographic file, or a weather service's.
+
+    Parameters
+    ----------
+    path : path, folder, pattern or list of paths
+        The ending tells the kind; an unknown one is read as delimited text. Several files are one table. The
+        tables of GHCN-Daily, NOAA, the EPA, DWD and ECA&D are read with their codes and flags, and gain
+        columns such as ``station`` and ``rain_mm``; ``attrs["notes"]`` says what units were read.
+    encoding, separator, decimal : str, optional
+        Detected when left out.
+    sheet : str, optional
+        The worksheet, the layer, or the file in an archive, where there are several.
+    wide : pair of str, optional
+        Such as ``("year", "rain")``: turns one column a period into one row a period, under these names.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by line of the file, which is what messages then call a row. Ids that a number would
+        change, such as those with leading zeros, stay text.
+    """
+    cells = read_cells(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, wide=wide)
+    if "separator" not in cells.attrs:
+        return cells
+    table, notes = convert_columns(cells, decimal, cells.attrs["separator"] == ",")
+    table.attrs["notes"] += notes
+    return table
+
+
+def read_cells(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFrame:
+    """`read_table`, leaving text as it was typed until each column's role is known."""
+    tables = [_read_file(source, **options) for source in files_in(path)]
+    return tables[0] if len(tables) == 1 else stacked(tables)
+
+
+def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+    log = Log()
+    check_choice("decimal mark", options.get("decimal"), [None, ".", ","])
+    if wide is not None and (isinstance(wide, str) or len(set(wide)) != 2):
+        raise InputError(f'wide names the periods and the values, such as ("year", "rain"), not {wide!r}.')
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            table = _read(*_unpacked(source, Path(folder), options), log, wide is not None)
+    except InputError as error:
+        raise InputError(str(error).replace(folder, str(source))) from None
+    except Exception as error:  # Each reader has exceptions of its own for a damaged file.
+        raise InputError(f"Could not read {source}: {error}") from error
+    attrs = table.attrs | {"source": source.name, "warnings": log.warnings, "notes": log.notes}
+    table = table if wide is None else _lengthened(table, source.name, *wide)
+    table.attrs = attrs
+    return table
+
+
+def require(module: str, extra: str, need: str) -> Any:
+    """Import an optional library, or give the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f'{need} needs the "{extra}" extra: pip install ".[{extra}]" in a clone.') from error
+
+
+def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    suffix = source.suffix.lower()
+    if suffix in _PACKED:
+        with _PACKED[suffix](source) as packed:
+            (folder / source.stem).write_bytes(packed.read())
+        return folder / source.stem, options
+    if suffix != ".zip":
+        return source, options
+    with zipfile.ZipFile(source) as archive:
+        files = [name for name in archive.namelist() if Path(name).name[:1] not in "." and name[-1] != "/"]
+        tables = [name for name in files if name.lower().endswith(_TABLES)] or files
+        # A text file beside a table is its read-me.
+        tables = [name for name in tables if not name.lower().endswith(".txt")] or tables
+        if options.get("sheet") in files:
+            tables, options = [options["sheet"]], options | {"sheet": None}
+        if len(tables) != 1:
+            raise InputError(
+                f"{source} holds {first_few(tables) or 'no table'}. Choose one file with sheet=."
+            )
+        for name in files:
+            if Path(name).with_suffix("") == Path(tables[0]).with_suffix(""):
+                (folder / Path(name).name).write_bytes(archive.read(name))
+    return folder / Path(tables[0]).name, options
+
+
+def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.DataFrame:
+    suffix, decimal = source.suffix.lower(), options.get("decimal")
+    if suffix in (".nc", ".nc4", ".cdf"):
+        import xarray as xr
+
+        with xr.open_dataset(source) as dataset:
+            return time_series(dataset.load(), log)
+    if suffix not in (".parquet", ".pq", ".dta", ".sav", ".zsav", *_GEOGRAPHIC):
+        if suffix in (".xlsx", ".xlsm", ".xls"):
+            records, separator = sheet_records(source, options.get("sheet"), decimal or "."), ""
+        else:
+            text = decode(source, options.get("encoding"), log)
+            if (own := read_own_layout(text, source.name, log)) is not None:
+                return own.set_axis(pd.RangeIndex(1, len(own) + 1))
+            records, separator = text_records(text, options.get("separator"), source)
+        table = with_our_columns(tabulate(records, source, log, wide), source.name, log)
+        table.attrs.update(separator=separator, decimal=decimal)
+        return table
+    labels: dict[str, Any] = {}
+    if suffix == ".dta":
+        table, labels = _read_stata(source)
+    elif suffix in (".sav", ".zsav"):
+        table, details = require("pyreadstat", "spss", "An SPSS file").read_sav(str(source))
+        labels = details.variable_value_labels
+    elif suffix in _GEOGRAPHIC:
+        table = read_layer(require("geopandas", "geo", "A file of places"), source, options.get("sheet"))
+    else:
+        import pyarrow.parquet
+
+        arrow = pyarrow.parquet.read_table(source)
+        if b"geo" in (arrow.schema.metadata or {}):
+            table = require("geopandas", "geo", "A file of places").read_parquet(source)
+        else:
+            table = arrow.to_pandas(integer_object_nulls=any(_has_long_ids(c) for c in arrow.columns))
+    if any(table.index.names):
+        table = table.reset_index(drop=bool(set(table.index.names) & set(table.columns)))
+    table.index = pd.RangeIndex(1, len(table) + 1)
+    spelt = {
+        name: {label_of(key): str(word) for key, word in words.items()} for name, words in labels.items()
+    }
+    table.attrs = {"value_labels": spelt}
+    return table
+
+
+def _has_long_ids(column: Any) -> bool:
+    import pyarrow.compute
+
+    integers = str(column.type).endswith("int64") and 0 < column.null_count < len(column)
+    return integers and pyarrow.compute.max(pyarrow.compute.abs(column)).as_py() > 2**53
+
+
+def _read_stata(source: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The numbers, and each column's value labels."""
+    with pd.read_stata(source, iterator=True) as reader:
+        table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        # pandas has no public word on which set of labels belongs to which column.
+        names = getattr(reader, "_lbllist", table.columns)
+    return table, {column: sets[name] for column, name in zip(table, names, strict=True) if name in sets}
+
+
+def wide_columns(columns: Iterable[Any], value: str = "") -> dict[Any, str]:
+    """The columns named after periods, as 1990, X1990 and rain_1990 are, with each one's period."""
+    families: dict[str, dict[Any, str]] = {}
+    for column in columns:
+        if match := _PERIOD_IN_NAME.fullmatch(label_of(column)):
+            families.setdefault(match[1] + match[3], {})[column] = match[2]
+    named = [found for stem, found in families.items() if stem.strip("_ .").lower() == value.lower()]
+    if value and not named and len(families) > 1:
+        raise InputError(f"Columns by period begin with {first_few(families)}. Name one of those in wide=.")
+    return named[0] if value and named else max(families.values(), key=len, default={})
+
+
+def _lengthened(table: pd.DataFrame, name: str, period: str, value: str) -> pd.DataFrame:
+    if not (periods := wide_columns(table.columns, value)):
+        raise InputError(f"{name} has no columns named after periods, such as 1990 or rain_1990, for wide=.")
+    rest = table.drop(columns=list(periods))
+    if clash := [column for column in (period, value) if column in rest]:
+        raise InputError(f"{name} already has a column {clash[0]!r}. Give other names in wide=.")
+    parts = [rest.assign(**{period: label, value: table[column]}) for column, label in periods.items()]
+    return pd.concat(parts).dropna(subset=value)

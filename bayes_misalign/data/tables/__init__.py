@@ -1,0 +1,1 @@
+"""Checked columns, and missing values."""

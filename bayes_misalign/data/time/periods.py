@@ -1,0 +1,245 @@
+"""The calendar, which answers every question of time. No other code reads a period's label."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.data.time.frequencies import LENGTHS, Frequency, count
+from bayes_misalign.data.time.period_labels import DAY_OR_MONTH, Reading, hint_in, readings_of
+
+# The time of a period that has no place on a calendar.
+NOWHERE = np.iinfo(np.int64).min // 2
+_FINER_THAN_MONTHS = ("day", "week", "dekad", "half-month")
+HOW_TO_ORDER = "Give frequency= (--frequency), or write them as whole numbers or as year-month-day."
+
+
+def _neighbours(reading: Reading) -> np.ndarray:
+    return pd.Index(reading.ordinals).get_indexer(reading.ordinals - 1)
+
+
+def _at_frequency(reading: Reading, frequency: str) -> Reading | None:
+    """The same dates, each standing for one period of a stated frequency."""
+    if reading.dates is None or (reading.frequency == frequency and not reading.exact_days):
+        return reading
+    moments = reading.instants if frequency == "hour" and reading.instants is not None else reading.dates
+    ordinals = count(moments, frequency)
+    too_fine = not reading.exact_days and LENGTHS[frequency] < LENGTHS.get(reading.frequency, np.inf)
+    if too_fine or len(set(ordinals)) < len(ordinals):
+        return None
+    return reading._replace(frequency=frequency, ordinals=ordinals, stands_for=frequency)
+
+
+def _best(readings: list[Reading]) -> tuple[Reading | None, str | None]:
+    """The reading in which most periods follow another; or else why none can be chosen."""
+    if sum(reading.doubt == DAY_OR_MONTH for reading in readings) > 1:
+        return None, DAY_OR_MONTH
+    if not readings:
+        return None, None
+    links = [int((_neighbours(reading) >= 0).sum()) for reading in readings]
+    best, *tied = (reading for reading, own in zip(readings, links, strict=True) if own == max(links))
+    if any((_neighbours(best) != _neighbours(other)).any() for other in tied):
+        return None, "the labels can be read in two ways"
+    return best, None if best.doubt == DAY_OR_MONTH else best.doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Periods and their places in time.
+
+    Attributes
+    ----------
+    labels : list of str
+    reading : Reading or None
+        None if the order is unknown, which callers must handle.
+    doubt : str or None
+        Why the order is unknown, or what had to be assumed of it.
+    stated : str or None
+        The user's own word for the frequency.
+    """
+
+    labels: list[str]
+    reading: Reading | None
+    doubt: str | None = None
+    stated: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        labels: Sequence[str],
+        columns: Sequence[str] = (),
+        frequency: str | None = None,
+        like: "Calendar | None" = None,
+    ) -> "Calendar":
+        """Read the labels. The other table's calendar, `like`, and then the `columns`' names break ties."""
+        check_choice("frequency", frequency, [None, *get_args(Frequency)])
+        if "unordered" in (frequency, like and like.stated):
+            return cls(list(labels), None, stated="unordered")
+        hint = frequency or (like and like.frequency) or hint_in(columns)
+        readings = readings_of(labels, hint, len(columns) > 1)
+        if frequency is None and like and like.frequency in _FINER_THAN_MONTHS:
+            # Beside daily readings, 2000-03 is still March, unless they too count days of the year so.
+            alone = readings_of(labels, hint_in(columns), len(columns) > 1)
+            says = hint_in(columns) not in (None, like.frequency)
+            dated = like.reading is not None and like.reading.exact_days
+            if (says and alone) or (dated and any(reading.frequency == "month" for reading in alone)):
+                readings = alone
+        stated = frequency or (like and like.stated)
+        readings = [reading for reading in readings if reading.frequency == stated] or readings
+        if frequency is not None:
+            readings = [own for reading in readings if (own := _at_frequency(reading, frequency))]
+            if not readings:
+                raise InputError(
+                    f"The periods {first_few(labels, 3)} cannot be read as one {frequency} each, as "
+                    "frequency= says. Write them as year-month-day, or aggregate the rows first."
+                )
+        return cls(list(labels), *_best(readings), frequency)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def frequency(self) -> str | None:
+        """The unit of `times`."""
+        return self.reading.frequency if self.reading else None
+
+    @property
+    def times(self) -> np.ndarray:
+        """Each period's number; without a known order, only its position."""
+        return self.reading.ordinals if self.reading else np.arange(len(self))
+
+    def step(self, others: np.ndarray | Sequence[int] = ()) -> int:
+        """What a lag of one spans, if these periods and some `others` are all that there are."""
+        times = np.union1d(self.times, np.asarray(others, dtype=np.int64))
+        uneven = self.doubt is not None or len(times) <= 2
+        return 1 if uneven else int(np.gcd.reduce(np.diff(times)))
+
+    @property
+    def days(self) -> float | None:
+        """How far apart the periods lie, if they are dated."""
+        if self.reading is None or self.reading.dates is None:
+            return None
+        if self.frequency == "season":
+            return LENGTHS["year"] / self.reading.dates.month.nunique()
+        return LENGTHS[self.reading.frequency] * self.step()
+
+    @property
+    def spans(self) -> np.ndarray | None:
+        """How many days each period covers, if that is known."""
+        if self.reading is None or self.reading.dates is None or self.reading.stands_for not in LENGTHS:
+            return None
+        dates, unit = self.reading.dates, str(self.reading.stands_for)
+        if LENGTHS[unit] <= 1:
+            return np.full(len(self), LENGTHS[unit])
+        year = pd.Timedelta(days=366)
+        lengths = pd.Series(count(pd.date_range(dates.min() - year, dates.max() + year), unit)).value_counts()
+        return lengths[count(dates, unit)].to_numpy(float)
+
+    def position(self, times: np.ndarray) -> np.ndarray:
+        """The period at each time, or -1 where there is none."""
+        return pd.Index(self.times).get_indexer(times)
+
+    def before(self, lag: int) -> np.ndarray:
+        """The position of the period `lag` steps before each, or -1 where there is none."""
+        self.require_order()
+        return self.position(self.times - lag * self.step())
+
+    def require_order(self) -> None:
+        """Refuse periods that cannot be lagged."""
+        if self.reading is None:
+            raise InputError(f"A lag needs periods in a known order, and {self.lacks_order}. {HOW_TO_ORDER}")
+
+    @property
+    def lacks_order(self) -> str:
+        """For a message: that the order is unknown, and why."""
+        return f"{first_few(self.labels, 3)} have none" + (f": {self.doubt}" if self.doubt else "")
+
+    def times_of(self, other: "Calendar") -> np.ndarray:
+        """When each of another table's periods falls, on this calendar; `NOWHERE` if that is unknown."""
+        same = pd.Index(self.labels).get_indexer(other.labels)
+        by_label = np.append(self.times, NOWHERE)[same]
+        if (same >= 0).all():
+            return by_label
+        own, theirs = self.reading, other.reading
+        if (
+            own
+            and theirs
+            and own.dates is not None
+            and theirs.dates is not None
+            and own.frequency != "season"
+        ):
+            return np.where(same >= 0, by_label, self._times_of_dates(own, theirs))
+        # Labels that are spelt alike tell their order when they are read together.
+        joint = Calendar.of([*self.labels, *np.array(other.labels)[same < 0]], like=self)
+        shift = joint.times[: len(self)] - self.times
+        if own and joint.reading and np.ptp(shift) == 0:
+            by_label[same < 0] = joint.times[len(self) :] - shift[0]
+        elif DAY_OR_MONTH in (self.doubt, other.doubt) and (same < 0).all():
+            example = (self if self.doubt == DAY_OR_MONTH else other).labels[0]
+            raise InputError(f"In dates such as {example}, {DAY_OR_MONTH}. {HOW_TO_ORDER}")
+        return by_label
+
+    def _times_of_dates(self, own: Reading, theirs: Reading) -> np.ndarray:
+        assert own.dates is not None and theirs.dates is not None
+        if own.instants is not None and theirs.instants is not None:
+            same = own.instants.get_indexer(theirs.instants)
+            if own.frequency in ("hour", "second"):
+                return count(theirs.instants, own.frequency)
+            if (same >= 0).any():
+                shift = (own.dates[same[same >= 0]] - theirs.dates[same >= 0])[0]
+                return count(theirs.dates + shift, own.frequency)
+        elif any(map(_local_day_is_unknown, (own, theirs))) or (
+            own.frequency in ("hour", "second") and (own.instants is None) != (theirs.instants is None)
+        ):
+            raise InputError(
+                "One table's times have a time zone or are in UTC, and the other's have none, so they cannot "
+                "be matched. Give both in local time."
+            )
+        times = count(theirs.dates, own.frequency)
+        if own.stands_for == own.frequency or theirs.stands_for == own.frequency:
+            return times
+        # Readings on every 20th say nothing of the 25th.
+        keys, at = count(own.dates, str(own.stands_for)), self.position(times)
+        return np.where((at < 0) | (keys[at] == count(theirs.dates, str(own.stands_for))), times, NOWHERE)
+
+    def check_not_finer(self, other: "Calendar", lags: int, term: str, log: Log) -> None:
+        """Keep one reading from standing for a longer period of the outcomes, unless `lags` span it."""
+        theirs, days = other.reading, self.days
+        if days is None or theirs is None or other.days is None:
+            return
+        covered = LENGTHS.get(str(theirs.stands_for), other.days)
+        if (
+            other.days * 1.4 < days
+            and LENGTHS.get(str(self.reading and self.reading.stands_for), 0) > covered
+        ):
+            log.note(f"Each outcome reads {term} in the {self.frequency} that holds its {other.frequency}.")
+        spanned = theirs.exact_days and lags * days >= 0.9 * min(other.days, max(covered, 7))
+        if spanned or other.days <= 1.4 * days:
+            return
+        finer = f"the readings of {term} are finer, by {self.frequency}"
+        advice = f'If each outcome is of that one {self.frequency}, give frequency="{self.frequency}".'
+        if covered > 1.4 * days:
+            raise InputError(
+                f"The outcomes are by {theirs.stands_for} ({first_few(other.labels, 3)}), but {finer}, and "
+                f"one of them cannot stand for the whole. First sum the readings with aggregate. {advice}"
+            )
+        if (
+            theirs.exact_days
+            and other.stated is None
+            and theirs.frequency != self.frequency
+            and len(other) > 3
+        ):
+            log.warn(
+                f"The outcomes come once a {theirs.frequency}, but {finer}, so each meets one reading. If "
+                f"they are totals, first sum the readings with aggregate. {advice}",
+                DataWarning,
+            )
+
+
+def _local_day_is_unknown(reading: Reading) -> bool:
+    """Whether the labels are in UTC at an hour that may be another day's midnight somewhere."""
+    return reading.instants is not None and reading.in_utc and not reading.instants.hour.isin([0, 12]).all()

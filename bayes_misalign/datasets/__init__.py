@@ -1,0 +1,1 @@
+"""Data that ship, and simulated ones."""

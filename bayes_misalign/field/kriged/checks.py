@@ -1,0 +1,155 @@
+"""Checks of a fitted field against its own stations, and against the sites that it is to serve."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import IdentificationError, Log, MisalignWarning
+from bayes_misalign.core.options import checked_keywords
+from bayes_misalign.field.covariance import FAMILIES
+from bayes_misalign.field.kriged.fitting import fit_field
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.held_out import anomaly_errors
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.stations.blocks import sampled_periods
+
+
+def leave_one_out_checks(field: Field) -> dict[str, float]:
+    """Summarise the leave-one-out errors.
+
+    ``slope`` regresses readings on their predictions, both less the trend. It is the factor by
+    which Krig-and-regress would misjudge a known slope at the stations, so it should be one.
+    """
+    table = field.cross_validate().dropna()
+    predicted, z = (table["predicted"] - table["trend"]).to_numpy(), table["z"].to_numpy()
+    error, size = table["error"].to_numpy(), max(float(predicted @ predicted), np.finfo(float).tiny)
+    return {
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "mean_square_z": float(np.mean(z**2)),
+        "slope": 1 + float(predicted @ error) / size,
+    }
+
+
+def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
+    """Warn where the anomalies are so far from Gaussian that intervals from the model come out short.
+
+    `on_panel`, the spread across periods already shows where the model understates, so skewness is no harm.
+    """
+    values = field.anomalies.detrended
+    error, variance = anomaly_errors(field)
+    z = error / np.sqrt(variance)
+    skewness, kurtosis = np.mean(values**3) / values.std() ** 3, np.nanmean(z**4) / np.nanmean(z**2) ** 2
+    # Heavy tails alone do little harm, short of those that a wrong reading gives.
+    if (abs(skewness) > 1.5 and kurtosis > 6 and not on_panel) or kurtosis > (40 if on_panel else 20):
+        log.warn(
+            f"The readings of {field.term} are far from Gaussian (skewness {skewness:.1f}, kurtosis "
+            f"{kurtosis:.0f}), so the interval may be too short. Look for wrong readings, or fit the field "
+            "to "
+            'their log or root, as in "sqrt(rain) ~ 1"; the study may still regress on rain itself.'
+        )
+
+
+def check_reach(field: Field, sites: Sites, log: Log) -> None:
+    """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
+    gaps, correlations = np.full((2, len(sites)), np.nan)
+    for period, at in sampled_periods(sites):
+        block, covariance = field.blocks[period], field.covariance_of(period)
+        gaps[at], nearest = block.tree.query(sites.points[at])
+        lags = covariance.stretch(block.points[nearest] - sites.points[at])
+        correlations[at] = covariance.correlation(np.linalg.norm(lags, axis=1) / covariance.range)
+    gaps, of_rows = gaps[np.isfinite(gaps)], correlations[sites.of_row]
+    if (gaps <= 1e-9 * field.stations.diameter).mean() > 0.5:
+        return
+    ratio, shared = (
+        field.likelihood_ratio,
+        float(np.nanmean(of_rows**2 if np.isfinite(of_rows).any() else correlations**2)),
+    )
+    if ratio is not None and ratio < 3.84:
+        raise IdentificationError(
+            f"The stations show no spatial correlation in {field.term} (likelihood ratio "
+            f"{max(ratio, 0):.1f} against white noise), so they say nothing of the outcome sites and "
+            "the slope is not identified. More or closer stations are needed."
+        )
+    where = (
+        f"a median {np.median(gaps):.3g} {field.stations.coordinates.unit} from the nearest station, "
+        f"against a range of {field.covariance.range:.3g}"
+    )
+    if shared < 1e-3:
+        raise IdentificationError(
+            f"The outcomes are beyond the reach of {field.term} ({where}), so the slope is not identified."
+        )
+    if ratio is not None and ratio < 12:
+        log.warn(
+            f"The spatial correlation of {field.term} is weak (likelihood ratio {ratio:.1f} against "
+            "white noise). The slope is barely identified, and every interval may be too short."
+        )
+    if shared < 0.05:
+        log.warn(
+            f"The outcomes are nearly beyond the reach of {field.term} ({where}). "
+            "The slope is barely identified."
+        )
+
+
+def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:
+    """The options that fit `field.stations.table` in the same form, or `as_asked`, in the very same way."""
+    stations, settings = field.stations, field.settings
+    keys = ["covariance", "method", "period", "anisotropy"]
+    keys += ["fixed", "per_period", "bins", "cutoff"] * as_asked
+    options = {key: settings[key] for key in keys} | {"missing": [], "replicates": True, "progressbar": False}
+    options |= {"nugget": "auto" if stations.replicated else settings["nugget"]} if as_asked else {}
+    options["lonlat" if stations.coordinates.geographic else "xy"] = stations.coordinates.columns
+    options |= {"frequency": settings.get("frequency"), "shared_trend": settings.get("shared_trend", False)}
+    return options | {"lasting": field.lasting is not None}
+
+
+def refit(field: Field, **changes: Any) -> Field:
+    """Fit the same stations with some options changed; warnings stay in the new field."""
+    options = fit_options(field) | changes
+    options["lasting"] &= not options["method"].endswith("variogram")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MisalignWarning)
+        return fit_field(field.stations.formula, field.stations.table, **options)
+
+
+def alternatives(field: Field, families: Sequence[str] | None = None) -> dict[str, Field]:
+    """Refit the field by REML with each family; the Matern one has nu = 1.5."""
+    return {
+        family: refit(field, covariance=family, method="reml", nu=1.5 if family == "matern" else None)
+        for family in families or FAMILIES
+    }
+
+
+@checked_keywords
+def rank_covariances(field: Field, *, families: Sequence[str] | None = None) -> pd.DataFrame:
+    """Refit the field with each covariance family, by REML, and rank them by AIC.
+
+    Parameters
+    ----------
+    field : Field
+    families : list of str, optional
+        By default all four. The Matern family is fitted with nu = 1.5.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``sill``, ``range``, ``nugget``, ``loglik``, ``aic``, and the leave-one-out
+        ``loo_rmse`` and ``loo_slope``, which should be near one.
+    """
+    return ranking(alternatives(field, families))
+
+
+def ranking(fields: dict[str, Field]) -> pd.DataFrame:
+    """Tabulate fits of the same stations, best AIC first."""
+    rows = {}
+    for family, other in fields.items():
+        checks = leave_one_out_checks(other)
+        rows[family] = dict(other.params[["sill", "range", "nugget"]]) | {
+            "loglik": other.loglik,
+            "aic": 2 * len(other.params_cov) - 2 * other.loglik,
+            "loo_rmse": checks["rmse"],
+            "loo_slope": checks["slope"],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family").sort_values("aic")

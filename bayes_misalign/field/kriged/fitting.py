@@ -1,0 +1,388 @@
+"""`fit_field`: from a table of stations to a fitted field."""
+
+import functools
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.progress import counter
+from bayes_misalign.data.geo.joining import add_station_places
+from bayes_misalign.data.grids.files import GridLike
+from bayes_misalign.data.grids.grid import open_grids
+from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike
+from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
+from bayes_misalign.field.fit.lasting_choice import fit_lasting, wants_lasting
+from bayes_misalign.field.fit.likelihood import (
+    NUGGET_CRITICAL_VALUE,
+    Fit,
+    Likelihood,
+    Maximiser,
+    invert_information,
+    settle,
+)
+from bayes_misalign.field.fit.variogram import Bins, fit_to_bins
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.predict.shared_trend import first_guess, without_shared
+from bayes_misalign.field.solvers.kriging import ExactKriger
+from bayes_misalign.field.solvers.vecchia import (
+    KRIGING_NEIGHBOURS,
+    LIKELIHOOD_NEIGHBOURS,
+    VECCHIA_FROM,
+    VecchiaKriger,
+)
+from bayes_misalign.field.stations.blocks import MANY_PERIODS, Block, spread_sample
+from bayes_misalign.field.stations.reading_checks import check_readings
+from bayes_misalign.field.stations.stations import Stations
+from bayes_misalign.field.trend_columns import Sharing
+
+METHODS = ("reml", "ml", "variogram", "covariogram")
+_MOST_PASSES = 4
+_QUICK_FIT_FROM = 1_200
+_FEWEST_SAMPLED, _SAMPLED_READINGS = 120, 15_000
+
+
+@checked_keywords
+def fit_field(
+    formula: str,
+    stations: TableLike,
+    *,
+    lonlat: Sequence[str] | None = None,
+    xy: Sequence[str] | None = None,
+    places: TableLike = None,
+    on: Keys | None = None,
+    period: Columns | None = None,
+    frequency: Frequency | None = None,
+    grids: Mapping[str, GridLike] | None = None,
+    shared_trend: Sharing = "auto",
+    lasting: bool | Literal["auto"] = "auto",
+    covariance: Literal["exponential", "gaussian", "matern", "spherical"] = "exponential",
+    nugget: bool | Literal["auto"] = "auto",
+    method: Literal["reml", "ml", "variogram", "covariogram"] = "reml",
+    fixed: Mapping[str, float] | None = None,
+    nu: float | None = None,
+    anisotropy: bool = False,
+    per_period: bool = False,
+    missing: Missing = None,
+    replicates: bool = False,
+    bins: int = 15,
+    cutoff: float | None = None,
+    approximation: Literal["auto", "exact", "vecchia"] = "auto",
+    progressbar: bool = True,
+) -> Field:
+    """Fit a Gaussian random field to the stations alone: the first stage.
+
+    Parameters
+    ----------
+    formula : str
+        ``"rain ~ 1"`` for a constant mean, ``"log(rain) ~ elevation"`` for a trend.
+    stations : DataFrame, GeoDataFrame or path
+    lonlat, xy : pair of str
+        The coordinate columns, in degrees or planar; exactly one, or neither for a GeoDataFrame.
+    places : DataFrame, GeoDataFrame or path, optional
+        The stations' coordinates and other constants, where the readings lack them.
+    on : str, list or dict, optional
+        The key that both tables share; a dict gives its name in each.
+    period : str or list of str, optional
+        One column or several. Each period has an anomaly and a trend of its own.
+    frequency : str, optional
+        What one period is, where the labels alone do not tell: "year", "quarter", "month", "half-month",
+        "dekad", "week", "day" or "hour". "unordered" says that the periods have no order in time.
+    grids : dict, optional
+        Trend variables by name, each a DataArray or a path as `read_grid` takes it. They are looked up at
+        the gauges, and later at the outcomes.
+    shared_trend : {"auto", True, False} or list of str
+        Which trend variables have one coefficient for all periods, and not one in each. "auto" takes those
+        that change over time at the gauges. A list adds others to those.
+    lasting : {"auto", True, False}
+        Add a pattern that all periods share, with an offset for each gauge. "auto" keeps it if a
+        likelihood-ratio test supports it, unless the covariance is fixed, by period, or fitted to bins.
+    covariance : {"exponential", "gaussian", "matern", "spherical"}
+    nugget : {"auto", True, False}
+        Variation at the gauge that outcome sites do not share. "auto" keeps it if a
+        likelihood-ratio test supports it at 5%.
+    method : {"reml", "ml", "variogram", "covariogram"}
+    fixed : dict, optional
+        Values to hold, among sill, range, nugget, nu, angle, ratio, and lasting_sill and so on.
+    nu : float, optional
+        The Matern smoothness; estimated if left out.
+    anisotropy : bool
+        Estimate geometric anisotropy.
+    per_period : bool
+        Fit sill, range and nugget to each period instead of sharing them.
+    missing : list or dict, optional
+        Numbers or text that mark missing values, for all columns or by column. An empty list says that
+        there are none.
+    replicates : bool
+        Accept many differing readings at the same places, which otherwise suggest a forgotten period.
+    bins, cutoff : optional
+        The lags of the variogram and covariogram fits; by default up to a third of the diameter.
+    approximation : {"auto", "exact", "vecchia"}
+        "auto" takes Vecchia's approximation for the fit past 1,200 stations in a period, and for Kriging
+        too past 4,000.
+    progressbar : bool
+
+    Returns
+    -------
+    Field
+    """
+    check_choice("covariance", covariance, FAMILIES)
+    check_choice("method", method, METHODS)
+    check_choice("nugget", nugget, ["auto", True, False])
+    check_choice("approximation", approximation, ["auto", "exact", "vecchia"])
+    check_choice("lasting", lasting, ["auto", True, False])
+    held = _checked_fixed(fixed, covariance, nugget, nu)
+    anisotropy = bool(anisotropy) or "ratio" in held or "angle" in held
+    if per_period and period is None:
+        raise InputError("per_period needs period= (--period).")
+    if frequency is not None and period is None:
+        raise InputError("frequency needs period= (--period).")
+
+    table = Table(stations, "stations", log := Log(), missing)
+    coordinates, opened = add_station_places(table, places, on, lonlat, xy), open_grids(grids, progressbar)
+    data = Stations(formula, table, coordinates, period, replicates, frequency, shared_trend, opened)
+    check_readings(data, log)
+    wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
+    largest = max(map(len, data.blocks))
+    algebra = _choose_algebra(approximation, method, largest, log)
+    rule = _nugget_rule(nugget, held, method, data.replicated)
+    free = ["sill", "range", "nugget"] + ["nu"] * (covariance == "matern") + ["angle", "ratio"] * anisotropy
+    free = [name for name in free if name not in held and (name != "nugget" or rule)]
+    if method == "covariogram" and {"angle", "ratio"} & set(free):
+        raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
+
+    # A smooth or compact family is approximated less well, and has its exact likelihood for longer.
+    quicker = approximation == "auto" and algebra == "exact" and largest > _QUICK_FIT_FROM and bool(free)
+    if quicker := quicker and method in ("reml", "ml") and covariance in ("exponential", "matern"):
+        log.note("The covariance was fitted by Vecchia's approximation. Kriging is exact.")
+    solver = VecchiaKriger if algebra == "vecchia" or quicker else ExactKriger
+    reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
+    lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
+    lags = lags if method == "variogram" else Bins(lags.edges)
+    settings: dict[str, Any] = {"formula": formula, "covariance": covariance, "method": method, "fixed": held}
+    settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
+    settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "frequency": frequency}
+    settings |= {"shared_trend": shared_trend if data.shared_names else False, "grids": data.gridded}
+
+    def fit(blocks: Sequence[Block], log: Log) -> Field:
+        blocks = blocks if per_period or method.endswith("variogram") else _enough_periods(blocks, log)
+        likelihood = Likelihood(blocks, method != "ml", solver, data.diameter, tick)
+        start = _first_covariance(likelihood, covariance, free, held, anisotropy)
+        # Both the test of a lasting part and the fit without one start from this.
+        maximise = functools.cache(likelihood.maximise)
+        offsets = bool(nugget) and held.get("nugget") != 0
+        if wanted and (
+            panel := fit_lasting(data, likelihood, maximise, start, free, held, wanted, rule, offsets, log)
+        ):
+            chosen = settings | {"lasting": True}
+            return Field(data, [panel.anomalies], panel.lasting, chosen, panel.likelihood_ratio, log, opened)
+        best, kept, loglik = _maximise(
+            likelihood, maximise, start, free, rule == "auto", data.replicated, log
+        )
+        ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in kept else None
+        if per_period:
+            fits = _fit_each_period(likelihood, best, kept, method, lags, data.replicated, log)
+        else:
+            fits = [_finish(likelihood, best, kept, method, lags, log)]
+        return Field(data, fits, None, settings | {"lasting": False}, ratio, log, opened)
+
+    with blas_threads(largest), counter("Fitting the field (likelihood evaluations)", progressbar) as tick:
+        field = _with_shared_trend(data, fit, log) if data.shared_names else fit(data.blocks, log)
+    _report_jitter(field)
+    return field
+
+
+def _enough_periods(blocks: Sequence[Block], log: Log) -> Sequence[Block]:
+    """A few parameters need no thousands of periods. Kriging still uses them all."""
+    wanted = max(_FEWEST_SAMPLED, int(_SAMPLED_READINGS / np.mean(list(map(len, blocks)))))
+    if len(blocks) <= max(MANY_PERIODS, wanted):
+        return blocks
+    sample = [blocks[t] for t in spread_sample(len(blocks), wanted)]
+    log.note(
+        f"The covariance was fitted to {len(sample):,} of the {len(blocks):,} periods, spread over them all."
+    )
+    return sample
+
+
+def _first_covariance(
+    likelihood: Likelihood, family: str, free: Sequence[str], held: Mapping[str, float], anisotropy: bool
+) -> Covariance:
+    guess = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
+    guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
+    return Covariance(family, **(guess | {n: v for n, v in held.items() if not n.startswith("lasting_")}))
+
+
+def _with_shared_trend(data: Stations, fit: Callable[[Sequence[Block], Log], Field], log: Log) -> Field:
+    """Fit the covariance and the shared coefficients in turn. Only the last pass is heard."""
+    coefficients = first_guess(data)
+    for _ in range(_MOST_PASSES):
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", MisalignWarning)
+            field = fit(without_shared(data, coefficients), Log().inherit(log))
+        assert field.shared is not None
+        if field.shared.is_near(coefficients, len(data.values)):
+            break
+        coefficients = field.shared.coefficients
+    for item in raised:
+        warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+    return field
+
+
+def _checked_fixed(
+    fixed: Mapping[str, float] | None, family: str, nugget: bool | str, nu: float | None
+) -> dict[str, float]:
+    held = dict(fixed or {}) | ({} if nu is None else {"nu": nu})
+    scales = ["sill", "range", "nugget"]
+    for name, value in held.items():
+        check_choice(
+            "fixed parameter", name, [*scales, "nu", "angle", "ratio", *(f"lasting_{n}" for n in scales)]
+        )
+        any_sign = name == "angle" and isinstance(value, numbers.Real) and math.isfinite(value)
+        if not (any_sign or (name.endswith("nugget") and value == 0)):
+            check_positive(name, value)
+    if "nu" in held and family != "matern":
+        raise InputError(f'nu belongs to covariance="matern", not to {family!r}.')
+    if held.get("nu", 1) > 5 * NU_BOUNDS[1]:
+        raise InputError(f'nu may be at most {5 * NU_BOUNDS[1]:g}. Its limit is covariance="gaussian".')
+    if "nugget" in held and nugget != "auto" and bool(held["nugget"]) != nugget:
+        raise InputError(f"nugget={nugget} contradicts the fixed nugget of {held['nugget']}.")
+    return {name: float(value) for name, value in held.items()}
+
+
+def _choose_algebra(approximation: str, method: str, largest: int, log: Log) -> str:
+    if method.endswith("variogram"):
+        check_size(f"The {method} fit", "stations in a period, for a variogram fit", largest, "Use REML.")
+        if approximation == "vecchia":
+            raise InputError('Vecchia\'s approximation goes with method="reml" or "ml".')
+        return "exact"
+    if approximation == "exact" or (approximation == "auto" and largest <= VECCHIA_FROM):
+        check_size(
+            "A field", "stations in a period, with exact algebra", largest, 'Use approximation="auto".'
+        )
+        return "exact"
+    log.note(
+        f"Vecchia's approximation was used: {LIKELIHOOD_NEIGHBOURS} neighbours in the likelihood and "
+        f"{KRIGING_NEIGHBOURS} in Kriging."
+    )
+    return "vecchia"
+
+
+def _nugget_rule(nugget: bool | str, held: Mapping[str, float], method: str, replicated: bool) -> bool | str:
+    if "nugget" in held:
+        nugget = held["nugget"] > 0
+    elif method == "covariogram":
+        if nugget != "auto" and nugget:
+            raise InputError('The covariogram fit has no nugget. Use method="reml" or "variogram".')
+        nugget = False
+    if replicated and not nugget:
+        raise InputError(
+            "Some stations have differing readings at one place and period, which only a nugget can "
+            'explain. Use nugget="auto" with method="reml", or average those readings.'
+        )
+    return True if replicated else nugget
+
+
+def _clearly_has_nugget(likelihood: Likelihood, best: Covariance, free: list[str]) -> bool:
+    """In a large network, where the fit without a nugget is worth sparing."""
+    if max(map(len, likelihood.blocks)) <= 1_000:
+        return False
+    return bool(
+        invert_information(likelihood.information(best, free)).diagonal()[free.index("nugget")] < 1 / 64
+    )
+
+
+def _maximise(
+    likelihood: Likelihood,
+    maximise: Maximiser,
+    start: Covariance,
+    free: list[str],
+    test: bool,
+    replicated: bool,
+    log: Log,
+) -> tuple[Covariance, list[str], float]:
+    """Maximise the likelihood, dropping a nugget that is zero or, if `test`, unsupported."""
+    best, loglik, converged = maximise(start, tuple(free))
+    if "nugget" in free and not replicated and _clearly_has_nugget(likelihood, best, free):
+        log.note("The nugget was kept: it is over eight standard errors from zero.")
+    elif "nugget" in free and not replicated:
+        without = [name for name in free if name != "nugget"]
+        plain, plain_loglik, plain_converged = maximise(replace(start, nugget=0.0), tuple(without))
+        ratio = max(2 * (loglik - plain_loglik), 0.0)
+        dropped = ratio < (NUGGET_CRITICAL_VALUE if test else 1e-3)
+        if test:
+            log.note(f"The nugget was {'dropped' if dropped else 'kept'} (likelihood ratio {ratio:.2f}).")
+        elif dropped:
+            log.note("The nugget is estimated at zero and is held there.")
+        if dropped:
+            best, free, loglik, converged = plain, without, plain_loglik, plain_converged
+    if not converged:
+        log.warn(
+            "The field's fit stopped short of a maximum. Try another family or a nugget.", ConvergenceWarning
+        )
+    return best, free, loglik
+
+
+def _fit_each_period(
+    likelihood: Likelihood,
+    shared: Covariance,
+    free: list[str],
+    method: str,
+    lags: Bins,
+    replicated: bool,
+    log: Log,
+) -> list[Fit]:
+    own = [name for name in free if name in ("sill", "range", "nugget")]
+    if own != free:
+        log.note("Smoothness and anisotropy are shared by the periods and held at the pooled estimates.")
+    fits = []
+    for block in likelihood.blocks:
+        single = replace(likelihood, blocks=[block])
+        best, names, _ = _maximise(single, single.maximise, shared, own, False, replicated, log)
+        fits.append(_finish(single, best, names, method, lags, log))
+    return fits
+
+
+def _finish(
+    likelihood: Likelihood, best: Covariance, free: list[str], method: str, lags: Bins, log: Log
+) -> Fit:
+    """Apply the chosen method, and attach the parameters' covariance."""
+    if method.endswith("variogram"):
+        likelihood = replace(likelihood, restricted=False)
+        best, vcov = fit_to_bins(
+            method,
+            likelihood,
+            replace(best, sill=best.sill if "sill" not in free else likelihood.variance),
+            free,
+            lags,
+        )
+    else:
+        vcov = invert_information(likelihood.information(best, free))
+
+    return settle(
+        Fit(best, tuple(free), vcov, likelihood(best)),
+        likelihood.bounds(),
+        not method.endswith("variogram"),
+        log,
+    )
+
+
+def _report_jitter(field: Field) -> None:
+    for period in range(len(field.blocks)):
+        covariance = field.covariance_of(period)
+        if field.kriger(period).smallest_pivot < 1e3 * covariance.jitter * covariance.sill:
+            field.log.warn(
+                "Some stations are almost determined by their neighbours, "
+                f"so a jitter of {covariance.jitter:g} "
+                "times the sill on the diagonal affects the fit. A nugget or a rougher family avoids that."
+            )
+            return

@@ -1,0 +1,1 @@
+"""Kriging over all periods, under fitted covariances."""

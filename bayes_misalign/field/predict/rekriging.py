@@ -1,0 +1,183 @@
+"""Kriging the same sites again under many parameter values."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.core.progress import track
+from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
+from bayes_misalign.field.fit.likelihood import WIDEST, Fit
+from bayes_misalign.field.predict.chebyshev import ChebyshevGrid, KrigingAxes
+from bayes_misalign.field.predict.lasting import Lasting
+from bayes_misalign.field.predict.predictor import Predictor
+from bayes_misalign.field.protocol import ParameterDraws
+from bayes_misalign.field.sites import Sites
+
+TOLERANCE = 1e-4
+_MOST_ENTRIES = 200_000_000
+
+
+def _anomalies(field: Predictor, sites: Sites, vary_trend: bool, covariance: Covariance) -> np.ndarray:
+    """Kriged values at the fitted trend, then their response to standard normal trend draws."""
+    parts = {}
+    for period, _ in sites.by_period():
+        fitted = field.kriger(period)
+        spread = fitted.trend_spread[:, : None if vary_trend else 0]
+        rest = np.column_stack([fitted.residuals, -fitted.block.trend @ spread])
+        parts[period] = np.column_stack([fitted.trend, spread]), rest
+    return field.krige_parts({period: field.kriger(period, covariance) for period in parts}, sites, parts)
+
+
+def _pattern(lasting: Lasting, points: np.ndarray, covariance: Covariance) -> np.ndarray:
+    return lasting.at(points, covariance)[:, None]
+
+
+@dataclass(frozen=True)
+class Rekriger:
+    """Kriged values under one fit, at drawn parameters and trend coefficients.
+
+    Kriged values depend on sill and nugget only through their ratio, and smoothly, so a Chebyshev
+    interpolant can stand in for the solves. It is used only if it passes a check against them.
+    """
+
+    solve: Callable[[Covariance], np.ndarray]
+    axes: KrigingAxes
+    period: np.ndarray
+    error: float | None = None
+    table: tuple[ChebyshevGrid, np.ndarray, np.ndarray] | None = None
+
+    def exact(self, point: np.ndarray) -> np.ndarray:
+        """Solve at a point on the axes."""
+        return self.solve(self.axes.covariance(point))
+
+    def with_interpolant(self, points: np.ndarray, progressbar: bool) -> "Rekriger":
+        """Try ever finer interpolants over the drawn `points`; keep the exact solve if none pays."""
+        size = len(self.axes.names)
+        # Along the draws' own axes a ridge, on which Kriging hardly changes, needs few nodes.
+        turn = np.linalg.svd(points - points.mean(axis=0), full_matrices=len(points) < size)[2].T
+        turned = points @ turn
+        box = np.array([turned.min(axis=0) - 1e-9, turned.max(axis=0) + 1e-9])
+        # The draws at the edges of the box, and three ordinary ones.
+        probes = points[
+            np.unique([*turned.argmin(axis=0), *turned.argmax(axis=0), *range(min(3, len(points)))])
+        ]
+        truth, orders = np.array([self.exact(point) for point in probes]), [4] * size
+        # The grids are nested, so each reuses the solves of the last.
+        solved = functools.cache(lambda node: self.exact(turn @ node))
+        while (count := int(np.prod(np.add(orders, 1)))) <= min(
+            len(points) / 2, _MOST_ENTRIES / truth[0].size
+        ):
+            grid = ChebyshevGrid(box, tuple(orders))
+            nodes = track(grid.nodes, "Kriging at interpolation nodes", count, progressbar)
+            values = np.array([solved(tuple(node)) for node in nodes])
+            trial = replace(self, table=(grid, turn, values))
+            if (
+                error := float(np.abs(trial.at(probes) - truth).max() / (truth[0, :, 0].std() or 1.0))
+            ) < TOLERANCE:
+                return replace(trial, error=error)
+            orders[grid.roughest(values)] *= 2
+        return self
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """`exact` for each point, from the interpolant if there is one."""
+        if self.table is None:
+            return np.array([self.exact(point) for point in points])
+        grid, turn, values = self.table
+        return grid.interpolate(points @ turn, values)
+
+    def draw(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Kriged values, (draws, sites), with each period's trend drawn too if it varies."""
+        values = self.at(points)
+        if values.shape[2] == 1:
+            return values[..., 0]
+        shocks = rng.standard_normal((len(points), self.period.max() + 1, values.shape[2] - 1))
+        return values[..., 0] + (values[..., 1:] * shocks[:, self.period]).sum(axis=2)
+
+
+@dataclass(frozen=True)
+class Redraws:
+    """A field's Kriging means at some sites, under covariance parameters drawn from their sampling law."""
+
+    stages: list[Rekriger]
+    place: np.ndarray | None
+    shared: np.ndarray
+    shared_errors: np.ndarray
+
+    @classmethod
+    def prepare(
+        cls, field: Predictor, sites: Sites, draws: int, trend: bool, rng: np.random.Generator, log: Log
+    ) -> tuple["Redraws", list[np.ndarray], ParameterDraws]:
+        """Draw the parameters; give the points that `draw` takes, and the draws by name and period."""
+        parts = [("", field.fits[0], sites)]
+        if len(field.fits) > 1:
+            parts = [(f"_period_{t + 1}", field.fits[t], sites.part(at)) for t, at in sites.by_period()]
+        groups = [
+            ("", tag, fit, functools.partial(_anomalies, field, own, trend), own.block)
+            for tag, fit, own in parts
+        ]
+        if field.lasting is not None:
+            pattern = functools.partial(_pattern, field.lasting, sites.places[0])
+            groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
+        stages, points = [], []
+        named: ParameterDraws = {}
+        for prefix, tag, fit, solve, block in groups:
+            drawn, period = _draw_parameters(fit, draws, rng), np.unique(block, return_inverse=True)[1]
+            stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
+            points.append(stages[-1].axes.reduce(drawn))
+            named |= _named(field, fit, drawn, prefix, tag, log)
+        place = None if field.lasting is None else sites.places[1]
+        errors = field.shared_errors(sites)[:, : None if trend else 0]
+        return cls(stages, place, field.shared_at(sites.shared), errors), points, named
+
+    def interpolated(self, points: list[np.ndarray], progressbar: bool) -> "Redraws":
+        """The same, with interpolants wherever they pass their check."""
+        pairs = zip(self.stages, points, strict=True)
+        return replace(self, stages=[stage.with_interpolant(own, progressbar) for stage, own in pairs])
+
+    def draw(self, points: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """Kriging means, (draws, sites)."""
+        parts = [stage.draw(own, rng) for stage, own in zip(self.stages, points, strict=True)]
+        values = np.hstack(parts) if self.place is None else parts[0] + np.take(parts[1], self.place, axis=1)
+        if count := self.shared_errors.shape[1]:
+            values += rng.standard_normal((len(values), count)) @ self.shared_errors.T
+        return values + self.shared
+
+
+def _draw_parameters(fit: Fit, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Normal on the working scale, so that no draw is negative and none is dropped."""
+    centre = fit.covariance.working(fit.free)
+    drawn = centre + rng.standard_normal((draws, len(centre))) @ np.linalg.cholesky(fit.bounded_vcov).T
+    if "nu" in fit.free:
+        column = fit.free.index("nu")
+        drawn[:, column] = np.clip(drawn[:, column], *np.log([NU_BOUNDS[0] / 2, 2 * NU_BOUNDS[1]]))
+    return drawn
+
+
+def _named(field: Predictor, fit: Fit, drawn: np.ndarray, prefix: str, tag: str, log: Log) -> ParameterDraws:
+    """Drawn parameters on their natural scale, by name and period."""
+    if (np.linalg.eigvalsh(fit.vcov) > WIDEST).any():
+        term = field.stations.term
+        log.note(f"Some parameters of {term} are barely determined, so their draws' spread was capped.")
+    columns = zip(fit.free, drawn.T, strict=True)
+    return {
+        (prefix + name, tag): np.degrees(column) if name == "angle" else np.exp(column)
+        for name, column in columns
+    }
+
+
+def drawn_sums(
+    field: Predictor, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
+) -> tuple[np.ndarray, ParameterDraws]:
+    """How loads' R^ moves, to first order, under drawn parameters; and those draws by name and period."""
+    sums = np.zeros((draws, loads.shape[1]))
+    named: ParameterDraws = {}
+    tags = {id(fit): f"_period_{t + 1}" * (len(field.fits) > 1) for t, fit in enumerate(field.fits)}
+    for fit, slopes in field.parameter_slopes(sites, loads):
+        drawn = _draw_parameters(fit, draws, rng)
+        sums += (drawn - fit.covariance.working(fit.free)) @ slopes
+        named |= _named(field, fit, drawn, "" if id(fit) in tags else "lasting_", tags.get(id(fit), ""), log)
+    shared = field.shared_errors(sites).T @ loads
+    return sums + rng.standard_normal((draws, len(shared))) @ shared, named

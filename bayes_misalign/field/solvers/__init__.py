@@ -1,0 +1,1 @@
+"""Kriging one period: exactly, or by Vecchia's approximation."""

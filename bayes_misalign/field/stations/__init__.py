@@ -1,0 +1,1 @@
+"""The gauges' readings, checked and cut into periods."""

@@ -1,0 +1,124 @@
+"""Gridded trend variables at gauges and other points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_misalign.core.errors import DataWarning, InputError
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.data.geo.coordinates import Coordinates
+from bayes_misalign.data.grids.grid import Grid, Targets
+from bayes_misalign.data.grids.rows import check_inside, why_empty
+from bayes_misalign.data.tables.table import Table
+from bayes_misalign.data.time.periods import Calendar
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A grid as a field reads it: a period's steps are averaged, or `summed`."""
+
+    grid: Grid
+    summed: bool = False
+
+
+@dataclass(frozen=True)
+class Points:
+    """A table's rows: where each lies, and its `period` among `periods`, which is None for no periods."""
+
+    table: Table
+    raw: np.ndarray
+    coordinates: Coordinates
+    periods: Calendar | None
+    period: np.ndarray
+
+    def look_up(self, grid: Grid, summed: bool) -> tuple[np.ndarray, str | None]:
+        """Each row's value and, if some are NaN, why."""
+        first, place = distinct_rows(self.raw)
+        steps = grid.steps(self.periods)
+        found = grid.look_up(Targets(self.raw[first], self.coordinates), steps, summed)
+        check_inside(grid, found, self.table, self.raw[first], place)
+        values = found.values[place, self.period if grid.calendar else 0]
+        empty = np.isnan(values)
+        return values, why_empty(
+            grid, self.table, empty, steps, self.periods, self.period
+        ) if empty.any() else None
+
+
+def _is_total(readings: np.ndarray, means: np.ndarray, count: np.ndarray) -> bool:
+    """Whether the readings are nearer in size to a product's totals than to its means."""
+    both = np.isfinite(means)
+    ours, theirs = np.abs(readings[both]).mean(), np.abs(means[both]).mean()
+    return bool(ours > theirs * np.sqrt(count.mean()))
+
+
+def _at_gauges(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product, np.ndarray, str | None]:
+    """The grid in the form nearest in size to `readings`, its values, and why any are NaN."""
+    (values, gaps), steps = rows.look_up(grid, summed=False), grid.steps(rows.periods)
+    if np.isnan(values).all():
+        raise InputError(str(gaps))
+    log, summed = rows.table.log, False
+    if steps.relation == "finer":
+        count = np.maximum(steps.counts, steps.expected)[rows.period]
+        if summed := _is_total(readings, values, count):
+            values = values * count
+        log.note(
+            f"The grid {grid.name} is finer in time than the readings, so each period takes the "
+            f"{'sum' if summed else 'mean'} of its {np.median(count):g} or so steps. For a season, or "
+            "another "
+            "function, use aggregate."
+        )
+    elif steps.relation == "coarser":
+        log.note(
+            f"The grid {grid.name} is coarser in time than the readings, so several periods share a step."
+        )
+    return Product(grid, summed), values, gaps
+
+
+def add_at_gauges(rows: Points, grids: Mapping[str, Grid], readings: np.ndarray) -> dict[str, Product]:
+    """Give the stations' table a column for each grid, and drop the rows where one has no value."""
+    table, products, empty = rows.table, {}, np.zeros(len(rows.table), dtype=bool)
+    for name, grid in grids.items():
+        products[name], table.frame[name], gaps = _at_gauges(rows, grid, readings)
+        if gaps:
+            table.log.warn(f"{gaps} They were dropped.", DataWarning)
+        if table.has(name):
+            table.log.note(f"{name} comes from its grid; the column of {table.name} is not used.")
+        empty |= table.frame[name].isna().to_numpy()
+    if empty.all():
+        raise InputError(f"No row of {table.name} has a value in every grid.")
+    table.dropped += int(empty.sum())
+    table.keep(~empty)
+    return products
+
+
+def like_fitted(rows: Points, grid: Grid, fitted: np.ndarray) -> Product:
+    """A grid for a variable whose values at the gauges are known, once it is checked against those."""
+    product, values, _ = _at_gauges(rows, grid, fitted)
+    differs = ~(np.abs(values - fitted) <= 0.02 * fitted.std() + 1e-6 * np.abs(fitted))
+    if np.linalg.norm(np.nan_to_num(values - fitted)) > 0.5 * np.sqrt(len(fitted)) * fitted.std():
+        raise InputError(
+            f"At the gauges, the grid {grid.name} is not what the field was fitted to: it averages "
+            f"{np.nanmean(values):.4g} against {fitted.mean():.4g}, and {differs.mean():.0%} of its values "
+            "differ. Check its dates and unit, or fit the field again with it."
+        )
+    if differs.mean() > 0.25:
+        rows.table.log.warn(
+            f"At the gauges, {differs.mean():.0%} of the values of the grid {grid.name} differ from those "
+            "that the field was fitted to. Fit the field again with this grid.",
+            DataWarning,
+        )
+    return product
+
+
+def like_readings(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product, np.ndarray]:
+    """A grid that stands in for the readings, and its values at the gauges, which may have gaps."""
+    return _at_gauges(rows, grid, readings)[:2]
+
+
+def add_at_sites(rows: Points, products: Mapping[str, Product]) -> None:
+    """Give a table of sites a column for each grid. They all need a value."""
+    for name, product in products.items():
+        rows.table.frame[name], gaps = rows.look_up(product.grid, product.summed)
+        if gaps:
+            raise InputError(f"{gaps} Remove those rows.")

@@ -1,0 +1,278 @@
+"""The stations' readings, checked and cut into periods."""
+
+import itertools
+import re
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.data.formula.design import Design, add_variables, check_not_labels
+from bayes_misalign.data.formula.parser import factors_of, parse_formula
+from bayes_misalign.data.geo.coordinates import (
+    Coordinates,
+    Frame,
+    checked_positions,
+    diameter,
+    is_remote_origin,
+    warn_of_strays,
+)
+from bayes_misalign.data.grids.grid import Grid
+from bayes_misalign.data.tables.table import Columns, Table, column_names
+from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
+from bayes_misalign.field.stations.blocks import Block, flaw_of
+from bayes_misalign.field.stations.network import Network
+from bayes_misalign.field.stations.products import Points, Product, add_at_gauges
+from bayes_misalign.field.stations.readings import Readings
+from bayes_misalign.field.transform import Transform
+from bayes_misalign.field.trend_columns import Sharing, TrendColumns
+
+SHARE = "share"
+# A reading with more of its days filled leans on its neighbours, and cannot check them.
+_WELL_READ = 0.95
+_FEWEST_STATIONS = 6
+# Where this many gauges or more all read the same, as on a dry day, the field is that value.
+_FEWEST_ALIKE = 3
+
+
+class Stations(Domain):
+    """Clean readings in a canonical order, so that no result depends on the order of rows."""
+
+    def __init__(
+        self,
+        formula: str,
+        table: Table,
+        coordinates: Coordinates,
+        period: Columns | None,
+        replicates: bool,
+        frequency: str | None = None,
+        sharing: Sharing = False,
+        grids: Mapping[str, Grid] | None = None,
+        gridded: Mapping[str, bool] | None = None,
+    ) -> None:
+        parsed = parse_formula(formula)
+        if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
+            raise InputError(
+                'A field has one variable, and no bar or offset, such as "rain ~ elevation"; got '
+                f"{formula!r}. Give "
+                "each covariate a field of its own, and periods in period=."
+            )
+        if () not in parsed.terms:
+            raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
+        self.formula, self.coordinates, self.factor = formula, coordinates, parsed.left[0]
+        self.period_columns = column_names("period", period)
+        self.period = "-".join(map(str, self.period_columns)) or None
+        self.term, self.variables = self.factor.expr, self.factor.variables
+        for name in self.variables:
+            table.add_numbers(name)
+        factors = factors_of(parsed.terms)
+        read = {name for factor in factors for name in factor.variables}
+        grids = {name: grid for name, grid in (grids or {}).items() if name in read}
+        if clash := set(grids) & {*self.variables, *coordinates.columns, *self.period_columns}:
+            raise InputError(f"The grid {min(clash)} has the name of a column that is in use. Rename it.")
+        check_not_labels(factors, grids)
+        add_variables(table, factors, skip=grids)
+        for name in self.period_columns:
+            table.add_labels(name)
+        table.drop_missing()
+        _add_share(table)
+
+        self.products: dict[str, Product] = {}
+        if grids:
+            readings = table.frame[self.variables[0]].to_numpy()
+            self.products = add_at_gauges(self._points(table, frequency)[0], grids, readings)
+        # The variables that came from grids, now or before saving, and whether each has periods.
+        self.gridded = dict(gridded or {}) | {name: grid.calendar is not None for name, grid in grids.items()}
+        timed = [name for name, has_periods in self.gridded.items() if has_periods]
+        rows_at, self.calendar = self._points(table, frequency)
+        raw, codes, labels = rows_at.raw, rows_at.period, self.calendar.labels
+        self.transform, values = Transform.fit(self.factor, table)
+        self.frame = Frame.around(raw[distinct_rows(raw)[0]], coordinates.geographic)
+        order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
+        order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
+        # The encoding is fitted to the very rows that are saved, so that loading them gives it again.
+        table.frame, table.groups = table.frame.iloc[order], table.groups.iloc[order]
+        self.raw, self.values, codes, self.dropped = raw[order], values[order], codes[order], table.dropped
+        self.period_of_reading = codes
+        widest = max(int(np.bincount(codes).max()), _FEWEST_STATIONS)
+        self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw), most_columns=2 * widest)
+        self.table, self.index = _plain_table(table, self.period_columns), table.index
+        first, self.gauge = distinct_rows(self.raw)
+        trend = self.site_trend(table, self.raw)
+        self.columns = TrendColumns.of(self.design, trend, self.gauge, len(labels), timed, sharing)
+        (trend, self.shared), names = self.columns.split(trend), np.array(self.design.names, dtype=object)
+        self.trend_names, self.shared_names = (
+            list(names[~self.columns.shared]),
+            list(names[self.columns.shared]),
+        )
+        points = self.frame.points(self.raw)
+        self.gauge_raw, self.gauge_points = self.raw[first], points[first]
+        warn_of_strays(table, self.gauge_raw, self.gauge, self.gauge_raw, self.frame)
+
+        self.blocks: list[Block] = []
+        self.unusable: dict[str, str] = {}
+        self._block_of, self._levels = np.full(len(labels) + 1, -1), np.full(len(labels) + 1, np.nan)
+        edges = np.searchsorted(codes, np.arange(len(labels) + 1))
+        network = Network.if_shared(self.gauge_points, np.diff(edges))
+        for position, label in enumerate(labels):
+            rows = slice(int(edges[position]), int(edges[position + 1]))
+            block = Block(
+                label, points[rows], self.values[rows], trend[rows], rows, self.gauge[rows], network
+            )
+            check_size("Fitting a field", "stations in a period", len(block), "Thin the stations.")
+            if flaw := flaw_of(block):
+                self.unusable[label] = flaw
+                if len(block) >= _FEWEST_ALIKE and np.ptp(block.values) == 0:
+                    self._levels[position] = block.values[0]
+            else:
+                self._block_of[position] = len(self.blocks)
+                self.blocks.append(block)
+        self._check_usable(table)
+        self.periods = [block.label for block in self.blocks]
+        self.readings = Readings(self.blocks)
+        self.landmarks = self.gauge_raw
+        self.diameter = diameter(points[~is_remote_origin(self.raw)])
+
+    def _points(self, table: Table, frequency: str | None) -> tuple[Points, Calendar]:
+        """Where and when the kept rows were read, and their calendar."""
+        raw, columns = checked_positions(table, self.coordinates), self.period_columns
+        codes, labels = table.labels(columns) if columns else (np.zeros(len(raw), int), [SINGLE_PERIOD])
+        calendar = Calendar.of(labels, columns, frequency)
+        return Points(table, raw, self.coordinates, calendar if columns else None, codes), calendar
+
+    def as_points(self, log: Log) -> Points:
+        """The readings, as a grid is looked up at them."""
+        table = Table(
+            self.table.set_axis(self.index.to_flat_index()).rename_axis(None), "stations", log, missing=[]
+        )
+        periods = self.calendar if self.period else None
+        return Points(table, self.raw, self.coordinates, periods, self.period_of_reading)
+
+    def _handle_repeats(self, table: Table, keys: np.ndarray, order: np.ndarray, allowed: bool) -> np.ndarray:
+        """Drop exact repeats from `order`, and tell replicates from a panel without its period."""
+        exact = np.r_[False, (np.diff(keys[order], axis=0) == 0).all(axis=1)]
+        if exact.any():
+            rows = table.rows(np.isin(np.arange(len(keys)), order[exact]))
+            table.log.warn(f"Rows {rows} of {table.name} repeat others exactly and count once.", DataWarning)
+        order = order[~exact]
+        again = np.r_[False, (np.diff(keys[order, :3], axis=0) == 0).all(axis=1)]
+        self.replicated = bool(again.any())
+        if self.replicated:
+            if again.mean() > 0.25 and not allowed:
+                self._refuse_panel(table, distinct_rows(keys[order, :3])[1], order)
+            rows = table.rows(np.isin(np.arange(len(keys)), order[again]))
+            message = (
+                f"Rows {rows} of {table.name} share a place and period with a different reading. They "
+                "are treated as replicates, under a nugget."
+            )
+            table.log.note(message) if allowed else table.log.warn(message, DataWarning)
+        return order
+
+    def _refuse_panel(self, table: Table, places: np.ndarray, order: np.ndarray) -> None:
+        source, codes = table.source.iloc[table.frame.index[order]], {}
+        for index, name in enumerate(source.columns):
+            own, distinct = pd.factorize(source.iloc[:, index].astype(str))
+            if name not in self.variables and 1 < len(distinct) <= len(own) / 3:
+                codes[name] = own
+        few = sorted(codes, key=lambda name: codes[name].max())
+        separating = (
+            list(names)
+            for names in (*itertools.combinations(few, 1), *itertools.combinations(few[:12], 2))
+            if len(distinct_rows(np.column_stack([places, *(codes[n] for n in names)]))[0])
+            >= 0.98 * len(places)
+        )
+        best = next(separating, [])
+        if self.period and not best:
+            return
+        periods = [*self.period_columns, *best]
+        hint = (
+            f"period={periods[0] if len(periods) == 1 else periods!r}"
+            if best
+            else "the period's column in period="
+        )
+        flags = " ".join(f"--period {name}" for name in periods) or "--period"
+        apart = f", told apart by {' and '.join(map(repr, best))}" * bool(best)
+        raise InputError(
+            f"Many places have several readings in {table.name}{apart}. If those are periods, as in a panel "
+            f"of gauges, give {hint} ({flags}). If they are different elements, keep the rows of one. If "
+            "they are replicates, give replicates=True (--replicates)."
+        )
+
+    def _check_usable(self, table: Table) -> None:
+        flaws = first_few(
+            f"{label}: {flaw}" if self.period else flaw for label, flaw in self.unusable.items()
+        )
+        if sum(map(len, self.blocks)) < _FEWEST_STATIONS:
+            raise IdentificationError(
+                f"The field {self.term} cannot be fitted to {table.name} ({flaws or 'too few stations'}). "
+                f"It needs at least {_FEWEST_STATIONS} stations whose readings vary."
+            )
+        if self.unusable:
+            table.log.note(f"Periods left out of the field's fit: {flaws}.")
+
+    @property
+    def well_read(self) -> np.ndarray:
+        """Which readings can serve as the truth."""
+        if SHARE not in self.table or SHARE in (*self.variables, *self.trend_variables):
+            return np.ones(len(self.values), dtype=bool)
+        return self.table[SHARE].to_numpy() >= _WELL_READ
+
+    @property
+    def trend_variables(self) -> list[str]:
+        """The columns that the trend reads, other than the coordinates."""
+        names = {name for factor in self.design.factors for name in factor.variables}
+        return sorted(names - set(self.coordinates.columns))
+
+    def nearest_trends(self, raw: np.ndarray) -> np.ndarray:
+        """The trend's design at the gauge nearest to each point, (periods, points, columns)."""
+        points = self.frame.points(raw)
+        designs = (self.columns.joined(block.trend, self.shared[block.rows]) for block in self.blocks)
+        return np.array(
+            [own[block.tree.query(points)[1]] for own, block in zip(designs, self.blocks, strict=True)]
+        )
+
+    def add_site_columns(self, table: Table, period: Columns | None, grids: Collection[str] = ()) -> None:
+        """Take what Kriging needs to know of a site, other than its place and `grids`, into the table."""
+        for name in self.gridded:
+            if name not in grids and not table.has(name) and not (table.places and table.places.has(name)):
+                raise InputError(
+                    f"The field {self.term} read {name} from a grid, and a saved field opens no file by "
+                    f"itself. Give it again, as grids={{{name!r}: ...}} (--grid {name}=FILE)."
+                )
+        self.design.add_columns(table, skip=[*self.coordinates.columns, *grids])
+        super().add_site_columns(table, period)
+
+    def _coordinate_columns(self, raw: np.ndarray) -> dict[str, np.ndarray]:
+        """Coordinates as a trend reads them, whatever a table calls them and however it counts longitude."""
+        return dict(zip(self.coordinates.columns, self.frame.unwrapped(raw).T, strict=True))
+
+    def site_trend(self, table: Table, raw: np.ndarray) -> np.ndarray:
+        """Evaluate the trend's design at the table's rows."""
+        return np.ascontiguousarray(self.design.matrix(table, self._coordinate_columns(raw)))
+
+
+def _add_share(table: Table) -> None:
+    """Keep the share of each reading's days that were really read, as `aggregate` gives it."""
+    if table.has(SHARE) and SHARE not in table.frame and SHARE not in table.groups:
+        share = pd.to_numeric(
+            table.source[table.spelling(SHARE)].iloc[table.frame.index], errors="coerce"
+        ).astype(float)
+        if share.between(0, 1).all() and share.median() >= 0.75:
+            table.frame[SHARE] = share.to_numpy()
+
+
+def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:
+    """The columns in use; periods that are plain whole numbers come back as such."""
+    labels = {
+        name: column.cat.remove_unused_categories()
+        for name, column in table.groups.items()
+        if name not in table.frame
+    }
+    for name in labels.keys() & set(period):
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels[name].cat.categories)
+        labels[name] = labels[name].astype(str).astype("int64" if whole else str)
+    return pd.concat([table.frame, pd.DataFrame(labels, table.frame.index)], axis=1).reset_index(drop=True)

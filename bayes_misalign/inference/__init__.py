@@ -1,0 +1,1 @@
+"""What every method shares: from a study to slopes with field errors."""

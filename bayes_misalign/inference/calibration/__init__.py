@@ -1,0 +1,1 @@
+"""What hidden gauges show of the first stage."""

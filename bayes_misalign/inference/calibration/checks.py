@@ -1,0 +1,74 @@
+"""The checks of the first stage that every method runs. Each warns only where it matters."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.field.kriged.checks import warn_of_heavy_tails
+from bayes_misalign.field.kriged.model import gauged
+from bayes_misalign.inference.calibration.regional import regional_scores
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.study.imputation.imputation import count_periods, periods_on
+from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS, FEWEST_PERIODS
+
+LEVEL = 0.01
+_MOST_PAIRS = 1e9
+
+
+def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
+    imputation, covariates, terms = stage.imputation, stage.covariates, stage.regression.model.terms
+    # With many periods the model's variance, on which the test rests, is neither right nor needed.
+    if imputation.obstacle or count_periods(imputation) >= ENOUGH_PERIODS:
+        return None
+    if stage.regression.family != "gaussian" or any(item.field.has_lasting for item in covariates):
+        return None
+    if sum(len(item.sites) * item.field.largest_period for item in covariates) > _MOST_PAIRS:
+        log.note("The regional check was skipped: there are over a billion pairs of a place and a station.")
+        return None
+    z = np.zeros(len(terms))
+    for covariate in covariates:
+        z[covariate.slopes] = regional_scores(stage.regression, covariate)
+    scores = dict(zip(terms, z.tolist(), strict=True))
+    term = max(scores, key=lambda name: abs(scores[name]))
+    if 2 * len(scores) * ndtr(-abs(scores[term])) < LEVEL:
+        log.warn(
+            f"The residuals still follow the regional pattern of {term} (z = {scores[term]:.1f}). Either "
+            "the field varies on a longer scale than was fitted, or something else that moves the outcome "
+            "shares that pattern, so the slope may be biased beyond its interval. See "
+            "plot_cross_covariance, and try regional controls or fixed effects."
+        )
+    return scores
+
+
+def _check_at_gauges(stage: Stage, calibrated: bool, log: Log) -> dict[str, Any] | None:
+    if (gauges := stage.gauges) is None:
+        return None
+    names, slopes = [feature.name for feature in stage.imputation.features], gauges.matrix.diagonal()
+    errors = gauges.standard_errors
+    far = np.flatnonzero(np.abs(slopes - 1) > np.maximum(0.1, 3 * errors))
+    if far.size and not calibrated:
+        log.warn(
+            f"At the gauges, {names[far[0]]} regresses on its prediction from the others with slope "
+            f"{slopes[far[0]]:.2f}, not 1, so its slope may be off by a like factor. Use krige_and_regress "
+            "with calibrate=True, or try a nugget, a transform or another family (rank_covariances)."
+        )
+    return {"terms": names, "matrix": gauges.matrix, "se": errors}
+
+
+def check_first_stage(
+    stage: Stage, log: Log, *, calibrated: bool = False, linear: bool = True
+) -> dict[str, Any]:
+    """Check an uncalibrated stage, and return diagnostics. The options describe the method that reports."""
+    fields = gauged(stage.imputation.fields)
+    with blas_threads(max((field.largest_period for field in fields.values()), default=0)):
+        # With many periods the variance no longer rests on a Gaussian field.
+        clocks = stage.imputation.timeline.clocks
+        periods = {index: periods_on(stage.imputation, clock) for clock in clocks for index in clock.fields}
+        for index, field in fields.items():
+            if periods.get(index, 1) < ENOUGH_PERIODS:
+                warn_of_heavy_tails(field, log, on_panel=periods.get(index, 1) >= FEWEST_PERIODS)
+        regional = _check_regional_pattern(stage, log) if linear else None
+        return {"regional_z": regional, "calibration": _check_at_gauges(stage, calibrated, log)}

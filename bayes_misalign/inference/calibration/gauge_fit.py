@@ -1,0 +1,182 @@
+"""Calibration at the gauges: regress each feature's true value on the expectations from the other gauges.
+
+The coefficients form a matrix A, which is the identity if the first stage is right. Gauges are hidden a fold
+at a time, and each fold has period effects of its own. Otherwise a gauge's error would enter the period's
+mean through its neighbours' predictions, and A would fall short of the identity on a thin network.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.projection import Effect, Projection
+from bayes_misalign.data.formula.expressions import Evaluator
+from bayes_misalign.study.features.features import Feature
+from bayes_misalign.study.imputation.covariates import Absorbed, Covariate
+from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
+from bayes_misalign.study.terms.gauges import Gauges
+
+# How far A is expected to lie from the identity, before the gauges are heard.
+_USUAL_DEPARTURE = 0.5
+# From some cells of the gauges, a partition and the predictions' errors there, to the regression's weights
+# and effects.
+Projector = Callable[[np.ndarray, np.ndarray | None, np.ndarray], Projection]
+
+
+@dataclass(frozen=True, eq=False)
+class GaugeFit:
+    """A, and how each cell of the gauges moves it.
+
+    Attributes
+    ----------
+    matrix : (features, features)
+    influence : (cells, features, features)
+    checked : (features,)
+        Which rows of A the gauges could estimate.
+    weakest : float
+        The least that A leaves of any combination of the features.
+    """
+
+    matrix: np.ndarray
+    influence: np.ndarray
+    checked: np.ndarray
+    gauge: np.ndarray
+    period: np.ndarray
+    earlier: list[tuple[float, np.ndarray]]
+    weakest: float = 1.0
+
+    def covariances(self, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of sums `exposure` (sums, features, features) times A.
+
+        First from the periods' weather; then what clustering by gauge adds to that, of either sign.
+        """
+        scores = self.influence.reshape(len(self.gauge), -1) @ exposure.reshape(len(exposure), -1).T
+        by_gauge, by_cell = sum_by(self.gauge, scores, self.gauge.max() + 1), scores.T @ scores
+        # Neighbours predict each other, which doubles the variance that single cells show.
+        weather = 2 * by_cell
+        if len(np.unique(self.period)) >= ENOUGH_PERIODS:
+            by_period = sum_by(self.period, scores, self.period.max() + 2)
+            weather = by_period.T @ by_period
+            for weight, before in self.earlier:
+                product = weight * by_period[:-1].T @ by_period[before]
+                weather += product + product.T
+        return weather, by_gauge.T @ by_gauge - by_cell
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Those of A's diagonal."""
+        unit = np.eye(len(self.matrix))
+        weather, excess = self.covariances(unit[:, :, None] * unit[:, None, :])
+        return np.sqrt(weather.diagonal() + np.maximum(excess.diagonal(), 0.0))
+
+
+def distance_ratio(covariates: Sequence[Covariate]) -> float:
+    """The outcomes' median distance to a gauge, over the gauges' to each other; the most extreme field's."""
+    ratios = []
+    for covariate in covariates:
+        field, sites = covariate.field, covariate.sites
+        gaps = np.concatenate(list(field.stations.readings.gaps(sites)))
+        ratios.append(float(np.median(gaps)) / field.spacing)
+    return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
+
+
+def fold_effects(
+    gauges: Gauges, rows: np.ndarray, fold: np.ndarray | None, absorbs: Absorbed
+) -> list[Effect]:
+    """The study's kind of effects, at some cells of the gauges."""
+    gauge, period = gauges.gauge[rows], gauges.period[rows]
+    groupings = [gauge[:, None]] * absorbs.places
+    groupings += [np.column_stack([period, 0 * gauge if fold is None else fold[gauge]])] * absorbs.periods
+    return [
+        Effect("", levels, [""] * len(first), np.ones((len(rows), 1)))
+        for first, levels in map(distinct_rows, groupings)
+        if len(first) <= 0.75 * len(rows)
+    ]
+
+
+def effects_within_folds(
+    gauges: Gauges, absorbs: Absorbed, rows: np.ndarray, fold: np.ndarray | None
+) -> Projection:
+    """The projection off those effects."""
+    return Projection(fold_effects(gauges, rows, fold, absorbs), np.ones((len(rows), 1)), np.ones(len(rows)))
+
+
+def _pooled(
+    partitions: Sequence[np.ndarray | None],
+    rows: np.ndarray,
+    true: np.ndarray,
+    expected: Sequence[np.ndarray],
+    which: list[int],
+    projector: Projector,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """For the features `which`, known at the same `rows`: their rows of A - I, its influence, and x'x."""
+    xs, errors, count = [], [], true.shape[1]
+    for fold, values in zip(partitions, expected, strict=True):
+        misses = (true - values)[rows]
+        projection = projector(rows, fold, np.nan_to_num(misses))
+        if len(rows) - projection.rank < 7 * count:
+            return None
+        xs.append(projection.of_unweighted(values[rows]))
+        errors.append(projection.of_unweighted(misses[:, which]))
+    x = np.vstack(xs)
+    scale = np.maximum(np.linalg.norm(x, axis=0), 1e-9 * np.linalg.norm(expected[0][rows], axis=0) + 1e-300)
+    solver = np.linalg.pinv(x / scale, rcond=1e-7) / scale[:, None]
+    shift = solver @ np.vstack(errors)
+    solvers = np.split(solver.T, len(xs))
+    influence = sum(
+        (error - own @ shift)[:, :, None] * weights[:, None, :]
+        for error, own, weights in zip(errors, xs, solvers, strict=True)
+    )
+    return shift.T, np.asarray(influence), x.T @ x
+
+
+def _steadied(fit: GaugeFit, gram: np.ndarray) -> GaugeFit:
+    """Shrink A towards the identity in the combinations of features that the gauges predict poorly."""
+    count, scale = len(gram), np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
+    inverse, unit = np.linalg.inv(root), np.eye(count)
+    # In these coordinates the predictions are uncorrelated, and of one size.
+    by_gauge = inverse @ sum_by(fit.gauge, fit.influence, fit.gauge.max() + 1) @ root
+    noise, directions = np.linalg.eigh(np.einsum("gik,gjk->ij", by_gauge, by_gauge))
+    trust = _USUAL_DEPARTURE**2 / (_USUAL_DEPARTURE**2 + np.maximum(noise, 0.0))
+
+    def shrunk(departure: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return fit.checked[:, None] * (root @ (directions * factors) @ directions.T @ inverse @ departure)
+
+    matrix = unit + shrunk(fit.matrix - unit, trust)
+    weakest = float(np.linalg.svd(inverse @ matrix @ root, compute_uv=False).min())
+    return replace(fit, matrix=matrix, influence=shrunk(fit.influence, np.sqrt(trust)), weakest=weakest)
+
+
+def fit_at_gauges(
+    gauges: Gauges,
+    features: Sequence[Feature],
+    evaluator: Evaluator,
+    projector: Projector,
+) -> GaugeFit | None:
+    """A with its influence, pooled over the partitions into folds; None with too few gauges."""
+    count = len(features)
+    expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
+    true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
+    known = np.isfinite(true) & np.isfinite(np.hstack(expected)).all(axis=1, keepdims=True)
+    matrix, influence = np.eye(count), np.zeros((len(true), count, count))
+    checked, gram = np.zeros(count, dtype=bool), np.zeros((count, count))
+    alike: dict[bytes, list[int]] = {}
+    for index in np.flatnonzero(known.sum(axis=0) >= 10 * count):
+        alike.setdefault(known[:, index].tobytes(), []).append(int(index))
+    for which in alike.values():
+        rows = np.flatnonzero(known[:, which[0]])
+        if (found := _pooled(gauges.partitions, rows, true, expected, which, projector)) is not None:
+            matrix[which] += found[0]
+            influence[np.ix_(rows, np.array(which))] = found[1]
+            checked[which], gram = True, gram + found[2]
+    if not checked.any():
+        return None
+    clock = gauges.timeline.clocks[-1]
+    times, tick = clock.ticks(gauges.period)
+    fit = GaugeFit(matrix, influence, checked, gauges.gauge, tick, clock.earlier(times, len(times)))
+    return fit if count == 1 else _steadied(fit, gram)

@@ -1,0 +1,125 @@
+"""The second stage that Krig-and-regress and the bootstrap share: regress, and calibrate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.inference.calibration.gauge_fit import (
+    GaugeFit,
+    distance_ratio,
+    effects_within_folds,
+    fit_at_gauges,
+)
+from bayes_misalign.inference.regression.regression import Regression
+from bayes_misalign.study.imputation.covariates import Covariate
+from bayes_misalign.study.imputation.imputation import Imputation, count_periods
+from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
+from bayes_misalign.study.study import Study
+
+_LEAST_LEFT = 1 / 3
+_THIN, _SMALL_DEPARTURE = 50, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A fitted regression, the fields and imputation that gave its regressors, and the gauges' check."""
+
+    covariates: Sequence[Covariate]
+    imputation: Imputation
+    regression: Regression
+    gauges: GaugeFit | None
+    calibrated: bool = False
+
+    @classmethod
+    def of(cls, study: Study, family: str = "gaussian") -> "Stage":
+        """The regression on the study's own regressors."""
+        gauges = study.cache.result(_at_gauges, study, log=Log())
+        regression = Regression(study.linear, study.regressors, family=family)
+        return cls(study.covariates, study.imputation, regression, gauges)
+
+    @property
+    def thin(self) -> list[Covariate]:
+        """The fields of which a typical period has so few gauges that single ones matter."""
+        return [own for own in self.covariates if np.median(own.field.stations.readings.counts) <= _THIN]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen, as a result records it."""
+        return {"family": self.regression.family, "calibrate": self.calibrated}
+
+
+def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
+    # Outcomes that lie on the gauges need no Kriging.
+    if distance_ratio(study.covariates) < 1e-6:
+        return None
+    return fit_at_gauges(
+        study.gauges,
+        study.imputation.features,
+        study.imputation.evaluator,
+        lambda rows, fold, _: effects_within_folds(study.gauges, study.absorbs, rows, fold),
+    )
+
+
+def _needs_calibration(stage: Stage) -> bool:
+    """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
+    if not stage.imputation.linear or len(stage.covariates) > 1:
+        return True
+    if stage.gauges is None or not stage.thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
+        return False
+    departure = np.abs(stage.gauges.matrix.diagonal() - 1)
+    return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())
+
+
+def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+    check_choice("calibrate", calibrate, ["auto", True, False])
+    imputation, model, plain = stage.imputation, stage.regression.model, stage.regression.regressors
+    wanted = _needs_calibration(stage) if calibrate == "auto" else calibrate
+    if not wanted or (gauges := stage.gauges) is None:
+        if wanted and distance_ratio(stage.covariates) >= 1e-6:
+            message = (
+                "Too few gauges have readings of all the terms, and neighbours to predict them, to calibrate."
+            )
+            if calibrate != "auto":
+                raise InputError(f"{message} Use calibrate=False.")
+            log.warn(f"{message} The slopes rest on a Gaussian field alone.")
+        return stage
+    names = np.array([feature.name for feature in imputation.features])
+    log.note("The terms were calibrated at the gauges.")
+    if not gauges.checked.all():
+        log.note(
+            f"No gauge has all the readings in {first_few(names[~gauges.checked])}, so that is not "
+            "calibrated."
+        )
+    if (weak := gauges.standard_errors > 0.5 * np.abs(gauges.matrix.diagonal())).any() and len(names) == 1:
+        log.warn(
+            f"The gauges barely predict {first_few(names[weak])} at each other, so its slope is weakly "
+            "identified."
+        )
+    if gauges.weakest < _LEAST_LEFT:
+        log.warn(
+            f"At the gauges, some combination of {first_few(names)} follows its prediction with a slope of "
+            f"only {gauges.weakest:.2f}, so calibration magnifies the noise in the slopes. Use fewer terms, "
+            "or compare with calibrate=False."
+        )
+    imputation = imputation.mixed(gauges.matrix)
+    model.check_identified(regressors := model.regressors_from(imputation.values))
+    correction = model.residualize(regressors - plain).std(axis=0) / model.residualize(regressors).std(axis=0)
+    if not 0.5 < (ratio := distance_ratio(stage.covariates)) < 2 and correction.max() > 0.1:
+        log.warn(
+            f"The outcomes lie {ratio:.2g} times as far from a gauge as gauges do from each other, so the "
+            f"calibration, which moves a regressor by {correction.max():.0%}, may not suit them. Compare "
+            "with calibrate=False."
+        )
+    regression = stage.regression.on(regressors)
+    return replace(stage, imputation=imputation, regression=regression, calibrated=True)
+
+
+def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+    """Regress again on calibrated terms; "auto" does so where they need it."""
+    final = _calibrated(stage, calibrate, log)
+    final.regression.report_bias(log)
+    return final

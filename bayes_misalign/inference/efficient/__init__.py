@@ -1,0 +1,1 @@
+"""Efficient weights: the errors' variances, and their correlation in space."""

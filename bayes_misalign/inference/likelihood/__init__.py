@@ -1,0 +1,1 @@
+"""Stated models of the errors."""

@@ -1,0 +1,121 @@
+"""Ordinary standard errors, which take the imputed values as data."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from bayes_misalign.core.errors import FitError, InputError
+from bayes_misalign.core.labels import is_determined
+from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.linalg import chunks, sum_by
+from bayes_misalign.core.options import check_positive
+from bayes_misalign.core.projection import Effect, Projection
+from bayes_misalign.data.tables.table import Columns
+from bayes_misalign.estimate.intervals import coefficient_table
+from bayes_misalign.field.kriged.model import gauged
+from bayes_misalign.inference.regression.regression import Regression
+from bayes_misalign.study.imputation.imputation import Imputation
+from bayes_misalign.study.imputation.linear import LinearModel
+
+Ordinary = Literal["naive", "robust", "cluster", "conley"]
+ORDINARY_ERRORS = {
+    "naive": "independent errors of equal variance",
+    "robust": "independent errors",
+    "cluster": "errors independent between clusters",
+    "conley": "errors uncorrelated past the cutoff and between periods",
+}
+
+
+def check_error_options(se: str, cluster: Columns | None, cutoff: float | None) -> None:
+    """Refuse options that the chosen standard errors would ignore."""
+    if cutoff is not None and se != "conley":
+        raise InputError('cutoff belongs to se="conley".')
+    if cluster is not None and se not in ("cluster", "field"):
+        raise InputError(f'cluster={cluster!r} has no effect on se={se!r}. Use se="cluster".')
+
+
+def ordinary_table(
+    regression: Regression,
+    se: str,
+    groupings: Sequence[Effect],
+    imputation: Imputation,
+    cutoff: float | None = None,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Slopes and controls with one of these kinds of standard error, and the slopes' covariance."""
+    model, (estimates, solver) = regression.model, regression.with_controls
+    linear = regression.family == "gaussian"
+    df, influence = float(model.degrees_of_freedom), (solver * regression.residuals).T
+    if se == "naive":
+        # A likelihood knows its variance, for weights that count rows.
+        scale = (
+            regression.residuals @ regression.residuals if linear else (len(model) - 1) / model.mean_weight
+        )
+        covariance = solver @ solver.T * scale / df
+    elif se == "robust":
+        covariance = influence.T @ influence * len(model) / df
+    elif se == "cluster":
+        count = min(len(groups.labels) for groups in groupings)
+        correction = count / (count - 1) * (len(model) - 1) / (df + _nested_levels(model, groupings))
+        covariance, df = _clustered(influence, groupings) * correction, count - 1
+    else:
+        covariance = _conley(imputation, influence, conley_cutoff(imputation, cutoff)) * len(model) / df
+    names, slopes = model.terms + model.control_names, len(model.terms)
+    if (covariance.diagonal() <= 0).any() and (se == "conley" or len(groupings) > 1):
+        raise FitError(
+            f"The {se} variance is not positive here. Use a smaller cutoff, or one column of clusters."
+        )
+    errors, is_slope = np.sqrt(covariance.diagonal()), np.arange(len(names)) < slopes
+    table = coefficient_table(names, estimates, errors, df=df if linear else np.inf, slope=is_slope)
+    return table, covariance[:slopes, :slopes]
+
+
+def _clustered(influence: np.ndarray, groupings: Sequence[Effect]) -> np.ndarray:
+    """With two groupings, the sum of each less that of their intersection."""
+    signed = [(1, groups.codes) for groups in groupings]
+    signed += [
+        (-1, pd.factorize(a.codes * len(b.labels) + b.codes)[0])
+        for a, b in itertools.combinations(groupings, 2)
+    ]
+    sums = [(sign, sum_by(codes, influence, codes.max() + 1)) for sign, codes in signed]
+    return np.sum([sign * part.T @ part for sign, part in sums], axis=0)
+
+
+def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
+    """Effects inside clusters cost no degrees of freedom beyond one intercept, as in fixest."""
+    nested = [
+        effect
+        for effect in model.effects
+        if any(is_determined(groups.codes, effect.codes, len(effect.labels)) for groups in groupings)
+    ]
+    return Projection(nested, model.controls[:, :0], model.root_weights).rank - 1 if nested else 0
+
+
+def conley_cutoff(imputation: Imputation, cutoff: float | None) -> float:
+    """The given cutoff, or three ranges up to a third of the stations' diameter."""
+    if cutoff is not None:
+        return check_positive("cutoff", cutoff)
+    ranges = [3 * field.covariance.range for field in gauged(imputation.fields).values()]
+    return min([*ranges[:1], imputation.fields[0].domain.diameter / 3])
+
+
+def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.ndarray:
+    """Bartlett weights on pairs of cells within a period."""
+    cells = imputation.cells
+    pairs = (np.bincount(cells.period) ** 2.0).sum()
+    check_size("Conley's estimator", "pairs of places within periods", pairs, 'Use se="field".')
+    sums, places = (
+        sum_by(imputation.of_row, influence, len(cells)),
+        imputation.points,
+    )
+    covariance = np.zeros((influence.shape[1],) * 2)
+    for at in cells.by_period():
+        points, scores = places[cells.place[at]], sums[at]
+        for rows in chunks(len(points), len(points)):
+            covariance += scores[rows].T @ (
+                np.maximum(1 - cdist(points[rows], points) / cutoff, 0.0) @ scores
+            )
+    return covariance

@@ -1,0 +1,110 @@
+"""The second-stage regression."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_misalign.core.errors import Log
+from bayes_misalign.inference.regression.families import Working, incidental_shift, linearise
+from bayes_misalign.study.imputation.linear import LinearModel
+
+# A correction under both of these is not made, and the fit is then the usual one.
+_NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 1 / 3, 0.05
+_FEWEST_ROWS = 4.5
+
+
+def pseudo_inverse(design: np.ndarray) -> np.ndarray:
+    """(X'X)^-1 X' for full-rank columns on any scale."""
+    basis, triangle = np.linalg.qr(design)
+    return np.linalg.solve(triangle, basis.T)
+
+
+class Regression:
+    """Least squares of a model's outcome on imputed regressors: plain, two-stage, or reweighted.
+
+    Attributes
+    ----------
+    x, y, residuals : ndarray
+        Weighted, with controls and fixed effects removed.
+    beta : ndarray
+    bias_removed : float
+        The share of the slopes' fit that the correction of a logit took off.
+    """
+
+    def __init__(
+        self,
+        model: LinearModel,
+        regressors: np.ndarray,
+        instruments: np.ndarray | None = None,
+        family: str = "gaussian",
+        start: Working | None = None,
+        held: Working | None = None,
+    ) -> None:
+        """A GLM is iterated from `start`. With `held`, that outcome and its weights are taken as they are."""
+        self.model, self.regressors, self.family = model, regressors, family
+        self._held = held
+        self.working = held or linearise(model, regressors, family, start)
+        self.x, self.y = self.working.residualize(regressors), self.working.residualize(self.working.y)
+        self.fitted = self.x
+        if instruments is not None:
+            excluded = model.residualize(instruments)
+            excluded /= np.maximum(np.linalg.norm(excluded, axis=0), np.finfo(float).tiny)
+            self.fitted = excluded @ np.linalg.lstsq(excluded, self.x)[0]
+        self._solver = pseudo_inverse(self.fitted)
+        self.beta = self._solver @ self.y
+        self.bread = self._solver @ self._solver.T
+        self.bias_removed = 0.0
+        if family == "bernoulli" and model.effects and held is None:
+            self._remove_incidental_bias()
+        self.residuals = self.y - self.x @ self.beta
+
+    def on(self, regressors: np.ndarray) -> "Regression":
+        """The same regression on other regressors."""
+        return Regression(self.model, regressors, family=self.family, start=self.working, held=self._held)
+
+    @property
+    def x_alone(self) -> np.ndarray:
+        """Each regressor less what the others explain of it."""
+        return self.x @ (self.bread / self.bread.diagonal())
+
+    def _remove_incidental_bias(self) -> None:
+        """Effects that few rows estimate push a logit's slopes away from zero. Undo that where it matters."""
+        shift = incidental_shift(self.model, self.working)
+        moved = self.working.residualize(shift)
+        change = self._solver @ moved
+        share = float(np.linalg.norm(self.x @ change) / np.linalg.norm(self.x @ self.beta))
+        if share < _NEGLIGIBLE_SHARE and (change**2 < _NEGLIGIBLE_ERRORS**2 * self.bread.diagonal()).all():
+            return
+        self.working, self.y = replace(self.working, y=self.working.y + shift), self.y + moved
+        self.beta, self.bias_removed = self.beta + change, share
+
+    @cached_property
+    def on_controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that regresses weighted values on the controls, and what it gives for the regressors."""
+        root = self.working.root_weights[:, None]
+        solver = pseudo_inverse(self.working.projection.absorb(self.model.controls * root))
+        return solver, solver @ (self.regressors * root)
+
+    @cached_property
+    def with_controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """All coefficients, and the matrix that maps weighted errors to their deviations."""
+        solver, overlap = self.on_controls
+        gamma = solver @ (self.working.y * self.working.root_weights) - overlap @ self.beta
+        return np.r_[self.beta, gamma], np.vstack([self._solver, solver - overlap @ self._solver])
+
+    def report_bias(self, log: Log) -> None:
+        """Say if the incidental-parameter bias was removed, and warn where that cannot be enough."""
+        if not self.bias_removed:
+            return
+        log.note(
+            "The logit was corrected for its fixed effects' bias, which moved the fit by "
+            f"{self.bias_removed:.0%}."
+        )
+        rows = len(self.model) / self.working.projection.effect_rank
+        if rows < _FEWEST_ROWS:
+            log.warn(
+                f"There are only {rows:.1f} rows for each fixed effect. With so few rows, a logit's "
+                "incidental-parameter bias is too large to be corrected well. Use coarser effects, or a "
+                'linear probability model (family="gaussian").'
+            )

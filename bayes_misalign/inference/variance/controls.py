@@ -1,0 +1,79 @@
+"""The controls' errors on a panel, which allow for what its periods and its places share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.variance.variance import Variance, pooled_df
+from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
+
+
+@dataclass(frozen=True, eq=False)
+class ControlErrors:
+    """A control's estimate is its own least-squares part, less `overlap` times the slopes.
+
+    Attributes
+    ----------
+    covariance, df : ndarray
+        Of the own part.
+    overlap : (controls, slopes)
+    words : str
+        What the errors allow for.
+    """
+
+    estimate: np.ndarray
+    covariance: np.ndarray
+    df: np.ndarray
+    overlap: np.ndarray
+    words: str
+
+    def with_slopes(self, variance: Variance) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors and degrees of freedom, with the slopes' uncertainty included."""
+        own = self.covariance.diagonal()
+        through = np.einsum("cj,jk,ck->c", self.overlap, variance.covariance, self.overlap)
+        return np.sqrt(own + through), pooled_df([own, through], [self.df, variance.df.min()])
+
+
+def _by_period(stage: Stage, influence: np.ndarray) -> tuple[np.ndarray, float]:
+    """Variances clustered by period, with serial terms where they add, and their degrees of freedom."""
+    regression, imputation = stage.regression, stage.imputation
+    clock, root = imputation.timeline.clocks[0], regression.working.root_weights
+    times, tick = clock.ticks(imputation.cells.period)
+    tick = tick[imputation.of_row]
+    # Controls that vary only by period use up part of each period's shock, as a leverage.
+    columns = np.column_stack(
+        [regression.x, regression.working.projection.absorb(regression.model.controls * root[:, None])]
+    )
+    weight = np.bincount(tick, root**2)
+    leverage = (sum_by(tick, np.linalg.qr(columns)[0] * root[:, None], len(times)) ** 2).sum(axis=1) / weight
+    leverage = np.minimum(leverage + bool(regression.model.effects) * weight / weight.sum(), 0.9)
+    sums = sum_by(tick, influence, len(times)) / np.sqrt(1 - leverage)[:, None]
+    padded = np.pad(sums, ((0, 1), (0, 0)))
+    serial = sum(
+        2 * share * (sums * padded[before]).sum(axis=0) for share, before in clock.earlier(times, len(times))
+    )
+    return (sums**2).sum(axis=0) + np.maximum(serial, 0.0), max(len(times) - leverage.sum(), 2.0)
+
+
+def control_errors(stage: Stage) -> ControlErrors:
+    """Robust errors, plus what clustering by period and by place each add to them."""
+    regression, imputation = stage.regression, stage.imputation
+    solver, overlap = regression.on_controls
+    influence = (solver * regression.residuals).T
+    robust = influence.T @ influence * len(influence) / regression.model.degrees_of_freedom
+    by_place = sum_by(imputation.support.of_row, influence, len(imputation.support))
+    clustered, dfs, words = [(by_place**2).sum(axis=0)], [max(len(by_place) - 1.0, 2.0)], "place"
+    if len(imputation.timeline.clocks[0].ticks(imputation.cells.period)[0]) >= FEWEST_PERIODS:
+        by_period, df = _by_period(stage, influence)
+        clustered, dfs, words = [*clustered, by_period], [*dfs, df], "place and by period"
+    sizes = [robust.diagonal(), *(np.maximum(own - robust.diagonal(), 0.0) for own in clustered)]
+    stretch = np.sqrt(np.sum(sizes, axis=0) / np.maximum(robust.diagonal(), 1e-300))
+    return ControlErrors(
+        regression.with_controls[0][len(regression.beta) :],
+        robust * np.outer(stretch, stretch),
+        pooled_df(sizes, [regression.model.degrees_of_freedom, *dfs]),
+        overlap,
+        f"errors clustered by {words}",
+    )

@@ -1,0 +1,76 @@
+"""What the variance needs of a regression, whatever its weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
+from bayes_misalign.study.rows.timeline import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The slopes, and their normal equations by cell and by period.
+
+    Attributes
+    ----------
+    bread : (slopes, slopes)
+        The inverse of x'x.
+    sums : (cells, slopes, 1 + slopes)
+        The residuals, then each residualised regressor, times each slope's modifier and summed by cell.
+    influence : (cells, slopes)
+        Each cell's part in the slopes' errors.
+    periods : PeriodSums
+    """
+
+    beta: np.ndarray
+    bread: np.ndarray
+    sums: np.ndarray
+    influence: np.ndarray
+    periods: PeriodSums
+
+    @classmethod
+    def of(cls, stage: Stage) -> "Scores":
+        """Collect them from least squares."""
+        regression = stage.regression
+        model = regression.model
+        cells = stage.imputation.cells
+        columns = np.column_stack([regression.residuals, regression.x])
+        weighted = regression.working.projection.adjoint(columns)
+        modifiers = model.modifiers.T * regression.working.root_weights
+        sums = [sum_by(model.cell_of, own[:, None] * weighted, len(cells)) for own in modifiers]
+        by_cell = sum_by(model.cell_of, regression.x * regression.residuals[:, None], len(cells))
+        periods = PeriodSums.of_rows(cells.period[model.cell_of], regression.x, columns, regression.bread)
+        influence = by_cell @ regression.bread
+        return cls(regression.beta, regression.bread, np.stack(sums, axis=1), influence, periods)
+
+    def with_regressors_times(self, factor: float) -> "Scores":
+        """Those of the same regression on a multiple of its regressors."""
+        bread = self.bread / factor**2
+        sums = self.sums * np.r_[1.0, np.full(len(self.beta), factor)]
+        own = self.periods
+        periods = PeriodSums(own.period, own.scores * factor, own.grams * factor**2, bread)
+        return Scores(self.beta / factor, bread, sums, self.influence / factor, periods)
+
+    def jackknife(self, clock: Clock) -> PeriodJackknife:
+        """Leave out each of a clock's periods."""
+        times, tick = clock.ticks(self.periods.period)
+        sums = self.periods.merged(tick)
+        return PeriodJackknife(clock, times, sums.moves, sums)
+
+    @property
+    def at_estimate(self) -> np.ndarray:
+        """Weights, (cells, slopes, slopes), that turn each slope's feature into the slopes' errors."""
+        return self.sums[..., :1] * self.bread
+
+    @property
+    def per_step(self) -> np.ndarray:
+        """How the weights of a slope's error change for each unit that its trial value moves."""
+        return -np.tensordot(self.sums[..., 1:], self.bread / self.bread.diagonal(), 1) * self.bread
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """How far each slope falls, (cells, slopes, slopes), if a feature is put too high in a cell."""
+        return self.beta[:, None] * np.tensordot(self.sums[..., 1:], self.bread, 1)

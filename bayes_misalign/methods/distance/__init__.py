@@ -1,0 +1,1 @@
+"""The distance on any kind of moments, and its minimum."""

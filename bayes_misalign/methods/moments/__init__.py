@@ -1,0 +1,1 @@
+"""The paper's moments, their covariance and their weights."""

@@ -1,0 +1,130 @@
+"""The lag moments' covariance by the limit in the paper's Theorem 1, case (i).
+
+The theorem's sigma_ij(0) / n is the part from pairs that share a site, and Q C_1 times the integral of
+sigma_ij the part from all others. It assumes that each site starts exactly one pair in each bin. Real
+bins hold more or fewer, so here the first part counts every way in which two pairs can share a site.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
+
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.field.fit.variogram import lag_vectors
+from bayes_misalign.methods.moments.forms import MomentSet, Spec
+from bayes_misalign.methods.moments.residual_law import ResidualLaw
+
+OfLags = Callable[[np.ndarray], np.ndarray]
+_GRID = 401
+
+
+def squared_density(points: np.ndarray) -> float:
+    """The integral of the squared density of places, which is Q over the region's area.
+
+    It is the rate of close pairs per unit area, within the typical distance to the fourth neighbour.
+    """
+    places = np.unique(points, axis=0)
+    tree, count = KDTree(places), len(places)
+    if count < 6:
+        raise InputError("Theorem 1's limit needs at least six places in every period.")
+    # Averaging over radii smooths a lattice's steps.
+    radii = np.median(tree.query(places, k=5)[0][:, 4]) * np.linspace(1, 2, 12)
+    close = tree.count_neighbors(tree, radii) - count
+    return float(close.sum() / (np.pi * radii**2).sum() / (count * (count - 1)))
+
+
+def _convolution(first: OfLags, second: OfLags, half: float) -> OfLags:
+    """The integral over the plane of first(x) second(x + lag), for two even functions."""
+    steps = np.linspace(-half, half, _GRID)
+    grid, cell = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=2), steps[1] - steps[0]
+    size, middle = (2 * _GRID, 2 * _GRID), slice(_GRID // 2, _GRID // 2 + _GRID)
+    spectrum = np.fft.rfft2(first(grid), size, (0, 1)) * np.fft.rfft2(second(grid), size, (0, 1))
+    table = np.fft.irfft2(spectrum)[middle, middle] * cell**2
+    return lambda lags: map_coordinates(table, np.moveaxis((lags + half) / cell, -1, 0), order=1)
+
+
+def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw) -> np.ndarray:
+    """Treat each moment as a quadratic form in the two ends of a pair at its bin's mean lag."""
+    model, field, sites, bins = moments.model, moments.field, moments.sites, moments.bins
+    if (
+        len(model.terms) > 1
+        or (model.modifiers != 1).any()
+        or model.weight_column
+        or "cluster_sd" in law.params
+    ):
+        raise InputError(
+            "Theorem 1 covers one plain slope with independent or spatial errors and no weights. "
+            'Use covariance="exact".'
+        )
+    covariance, stations = field.covariance, len(field.stations.values)
+    is_cross, is_pair = (
+        np.array([spec.kind in kinds for spec in specs]) for kinds in (["cross"], ["cross", "station"])
+    )
+    keys = np.array([spec.key or 0 for spec in specs])
+    distance = is_pair * np.where(is_cross, moments.cross_distance[keys], moments.station_distance[keys])
+    pairs = np.where(
+        is_cross, moments.cross_pairs[0, keys], np.where(is_pair, moments.station_pairs[keys], stations)
+    )
+    form = np.array([[0, 0.5], [0.5, 0]] if moments.form == "covariance" else [[1, -1], [-1, 1]])
+
+    # By end of the pair and moment, in standardised units: only a cross moment's first end is an outcome.
+    outcome = np.array([is_cross, np.zeros(len(specs), dtype=bool)])
+    load = np.where(outcome, moments.regression.beta[0] * moments.field_scale / moments.outcome_scale, 1.0)
+    outcome_noise = law.params["sigma"] ** 2 * len(sites) / len(model) / moments.outcome_scale**2
+    noise = np.where(outcome, outcome_noise, covariance.nugget / moments.field_scale**2)
+
+    def of_field(lags: np.ndarray) -> np.ndarray:
+        return covariance.at(np.linalg.norm(covariance.stretch(lags), axis=-1)) / moments.field_scale**2
+
+    def of_errors(lags: np.ndarray) -> np.ndarray:
+        return law.spatial(np.linalg.norm(lags, axis=-1)) / moments.outcome_scale**2
+
+    reach = max(covariance.range, min(law.params.get("error_range", 0), 3 * covariance.range))
+    parts = (of_field, of_errors)
+    convolved = [
+        [_convolution(a, b, 2 * max(bins.edges[-1], moments.cross_bins.edges[-1]) + 6 * reach) for b in parts]
+        for a in parts
+    ]
+    ends = list(itertools.product((0, 1), repeat=2))
+    weights = {(a, c): (np.outer(load[a], load[c]), np.outer(outcome[a], outcome[c])) for a, c in ends}
+
+    def offsets(turn: float) -> dict[tuple[int, int], np.ndarray]:
+        """From end a of each moment's pair to end c of each other's, turned by `turn` degrees."""
+        own, other = (lag_vectors(distance, bins.azimuth(keys) + angle) for angle in (0, turn))
+        return {(a, c): c * other[None] - a * own[:, None] for a, c in ends}
+
+    def sigma(lags: dict[tuple[int, int], np.ndarray], shift: np.ndarray | float) -> Any:
+        """Isserlis' formula, with the second pair moved by `shift`."""
+        between = {}
+        for (a, c), lag in lags.items():
+            same = (np.abs(lag + shift).sum(axis=-1) < 1e-9 * bins.edges[-1]) & (
+                outcome[a][:, None] == outcome[c]
+            )
+            between[a, c] = sum(w * part(lag + shift) for w, part in zip(weights[a, c], parts, strict=True))
+            between[a, c] = between[a, c] + same * noise[a][:, None]
+        return 2 * sum(
+            form[a, b] * form[c, d] * between[a, c] * between[b, d] for a, b in ends for c, d in ends
+        )
+
+    places = [np.vstack([moments.periods[t].points, sites.points[at]]) for t, at in sites.by_period()]
+    shares = np.array([len(points) for points in places]) / sum(map(len, places))
+    per_area = float(shares**2 @ [squared_density(points) for points in places])
+    total = np.diag(sigma(offsets(0), 0.0).diagonal() / pairs)
+    # A bin holds opposite directions alike, and two of its lags differ by a third of a sector on average.
+    turns = [side + sign * 60 / bins.directions for side in (0, 180) for sign in (-1, 1)]
+    for lags in map(offsets, turns):
+        for a, c in ends:
+            can_share = (outcome[a][:, None] == outcome[c]) & np.outer(is_pair | (a == 0), is_pair | (c == 0))
+            can_share &= is_pair[:, None] | is_pair
+            count = np.where(outcome[a], len(sites), stations)[:, None]
+            total += can_share * sigma(lags, -lags[a, c]) / count / len(turns)
+        for (a, b), (c, d), (p, q) in itertools.product(ends, repeat=3):
+            if weight := 2 * form[a, b] * form[c, d] * per_area / len(turns):
+                total += (
+                    weight * weights[a, c][p] * weights[b, d][q] * convolved[p][q](lags[a, c] - lags[b, d])
+                )
+    return (total + total.T) / 2

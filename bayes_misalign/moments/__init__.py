@@ -1,1 +1,0 @@
-"""The paper's one-step method: moments, their covariance, weights, the distance and its minimum."""

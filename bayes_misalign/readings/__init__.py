@@ -1,1 +1,0 @@
-"""From daily or monthly readings to seasons: screening, filling gaps, sums, and anomalies."""

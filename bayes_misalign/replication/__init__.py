@@ -1,0 +1,1 @@
+"""The designs behind docs/evidence.md."""

@@ -1,0 +1,334 @@
+"""The experiments of `bayes-misalign replicate`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_misalign.bayesian.quasi.sampling import PAPER_XI
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.datasets import simulated as designs
+from bayes_misalign.datasets.demo import colorado_sample
+from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.replication.daily import NETWORKS, DailyGauges
+from bayes_misalign.replication.daily_counts import SummerCounts
+from bayes_misalign.replication.panels import HEAT, HEAT_BEFORE, WITH_PRODUCT, HiddenGauges, Placebo
+from bayes_misalign.replication.pooling import partly_pooled
+from bayes_misalign.replication.real_data import Rivers, read_wheat_placebo
+from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
+from bayes_misalign.validation.halves import Splits
+from bayes_misalign.validation.methods import Method, method
+from bayes_misalign.validation.runner import Design, Sample
+
+# Runs of the other methods, and of the samplers.
+DEFAULT_RUNS = {
+    "lattice": (300, 300),
+    "rivers": (300, 100),
+    "survey": (1, 1),
+    "coverage": (1000, 300),
+    "panels": (200, 100),
+    "halves": (100, 100),
+}
+PAPER_ROWS = (
+    "1-NN, naive",
+    "4-NN, naive",
+    "Paper: Krige, naive",
+    "Paper: bootstrap",
+    "Paper: min. distance",
+    "Paper: ABC",
+)
+# Mean, RMSE, true and reported standard error, and coverage, from the paper's tables.
+PUBLISHED = {
+    "lattice": [
+        (0.8642, 0.1488, 0.0608, 0.0448, 0.23),
+        (1.0142, 0.1099, 0.1092, 0.0735, 0.82),
+        (0.9947, 0.0715, 0.0717, 0.0509, 0.84),
+        (0.9947, 0.0715, 0.0717, 0.0948, 0.95),
+        (1.0006, 0.0636, 0.0637, 0.0565, 0.92),
+        (1.0310, 0.2039, 0.2026, 0.1548, 0.91),
+    ],
+    "rivers": [
+        (-0.168, 0.207, 0.033, 0.033, 0.0),
+        (-0.332, 0.071, 0.054, 0.052, 0.86),
+        (-0.395, 0.063, 0.060, 0.063, 0.94),
+        (-0.395, 0.063, 0.060, 0.064, 0.95),
+        (-0.421, 0.109, 0.098, 0.114, 0.96),
+        (-0.400, 0.101, 0.095, 0.106, 0.90),
+    ],
+}
+
+
+NAIVE = method("Krige, naive", "krige", se="naive")
+DEFAULTS = [method("Krige, field", "krige"), method("Min. distance", "min-distance"), method("ABC", "abc")]
+EFFICIENT = method("Efficient min. distance", "min-distance", moments="efficient")
+GLS, POSTERIOR = method("Krige-GLS", "gls"), method("Posterior", "posterior")
+
+
+def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
+    lags |= {"moments": "lags", "errors": "independent"}
+    calls: list[tuple[str, dict[str, Any]]] = [
+        ("nearest", {"k": 1}),
+        ("nearest", {"k": 4}),
+        ("krige", {"se": "naive"}),
+        ("bootstrap", {"draws": 500}),
+        ("min-distance", lags),
+        ("abc", lags | {"xi": PAPER_XI, "proposal": "bootstrap", "draws": 2500}),
+    ]
+    return [
+        method(name, call, first_stage, **options)
+        for name, (call, options) in zip(PAPER_ROWS, calls, strict=True)
+    ]
+
+
+def _panels(folder: Path) -> list[Design]:
+    """Designs of one panel share a stream, and so their hidden gauges and the field's fit."""
+    krige, distance, abc = DEFAULTS
+    quasi, bootstrap = method("Chernozhukov-Hong", "quasi-posterior"), method("Bootstrap", "bootstrap")
+    others = [distance, abc, quasi, replace(GLS, sampler=True)]
+    plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, bootstrap, *others]
+    # On the conditional moments the samplers are cheap enough for every run.
+    any_study = [krige, *(replace(item, sampler=False) for item in (abc, quasi))]
+    counts = [
+        replace(method(item.name, name, family="poisson"), sampler=False)
+        for item, name in zip(any_study, ("krige", "abc", "quasi-posterior"), strict=True)
+    ]
+    uncalibrated = method("Krige, uncalibrated", "krige", calibrate=False)
+    curved = [method("Nearest station", "nearest"), uncalibrated, *any_study]
+    brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
+    rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
+    edd, temperature, ozone, ceara = "Corn belt, edd", "Corn belt, temperature", "Ozone", "Ceara, seasons"
+    dense, three, threshold = (
+        (yearly, january, temperature, edd, rain, ozone),
+        (yearly, rain, ozone),
+        ("I(x < Q)",),
+    )
+    # The posterior is dear, so it gets one whole panel, and eight periods of three.
+    rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
+        (name, "", plain + [brief] * (name == edd), {}) for name in dense
+    ]
+    rows += [(name, "slopes vary", [krige], {"slopes_vary": True}) for name in dense]
+    rows += [
+        (name, "slopes vary, 10 periods", [krige], {"slopes_vary": True, "periods": 10}) for name in dense
+    ]
+    rows += [
+        (name, "real errors", [krige, EFFICIENT], {"real_errors": True}) for name in (temperature, edd, rain)
+    ]
+    rows += [
+        (name, "period effects", [krige], {"effects": "period"}) for name in (yearly, temperature, ozone)
+    ]
+    rows += [
+        (name, "8 periods", [krige, bootstrap] + [distance, brief] * (name in three), {"periods": 8})
+        for name in dense
+    ]
+    rows += [(name, "one period", [krige, distance], {"periods": 1, "effects": "period"}) for name in three]
+    rows += [(name, "threshold", curved, {"terms": threshold}) for name in (yearly, january, rain, ozone)]
+    rows += [(name, "quadratic", curved, {"terms": ("x", "I(x ** 2)")}) for name in (yearly, rain)]
+    rows += [
+        ("Colorado, summer", "two fields", curved, {"terms": ("x", "z"), "fields": ("x ~ 1", "z ~ 1")}),
+        (rain, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
+        (rain, "areas", any_study, {"areas": True}),
+        (rain, "counts", counts, {"family": "poisson"}),
+        (
+            "Corn belt, daily heat",
+            "",
+            [krige],
+            {"terms": (HEAT, HEAT_BEFORE), "effects": "gauge_month + month"},
+        ),
+        (january, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
+    ]
+    pooled = Method("Partly pooled", partly_pooled, short_chains=True)
+    rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (rain, edd, yearly, ceara)]
+    for name, gauges in {
+        "Trentino, summer rain": None,
+        "England, NO2": None,
+        yearly: 30,
+        rain: 30,
+        ceara: None,
+    }.items():
+        size = f"{gauges} gauges" if gauges else ""
+        rows.append((name, size, [krige], {"gauges": gauges}))
+        rows.append(
+            (
+                name,
+                f"{size}, threshold".lstrip(", "),
+                [uncalibrated, krige],
+                {"gauges": gauges, "terms": threshold},
+            )
+        )
+    both = {"formula": "x ~ product"}
+    with_product = [
+        method("Product alone", "product", both, product="product"),
+        method("Monitors alone", "krige"),
+        method("Both", "krige", both),
+        method("Both, bootstrap", "bootstrap", both),
+        replace(method("Both, Chernozhukov-Hong", "quasi-posterior", both), sampler=False),
+    ]
+    rows += [(name, "", with_product, {}) for name in WITH_PRODUCT]
+    found = [
+        Design(
+            f"{panel}: {kind}" if kind else panel,
+            HiddenGauges(folder, panel, **options),
+            methods,
+            True,
+            panel,
+        )
+        for panel, kind, methods, options in rows
+    ]
+    corn, ceara_days = NETWORKS
+    daily = {
+        "degree days": (
+            corn,
+            {"gdd": "degree_days(tmin_c, tmax_c, 10, 29)", "edd": "degree_days(tmin_c, tmax_c, 29)"},
+        ),
+        "bins": (corn, {"days": "bins(tmax_c, [20, 25, 29, 32, 35])"}),
+        "rain": (corn, {"rain": "rain_mm"}),
+        "dry days": (corn, {"dry": "rain_mm < 1"}),
+        "season's rain": (ceara_days, {"rain": "rain_mm"}),
+    }
+    found += [
+        Design(
+            f"{network}: {kind}", DailyGauges(folder, network, tuple(terms.items())), [krige], True, network
+        )
+        for kind, (network, terms) in daily.items()
+    ]
+    with_splines = [
+        method(item.name, "krige", family="poisson", se=se)
+        for item, se in ((NAIVE, "naive"), (krige, "field"))
+    ]
+    found.append(
+        Design("Corn belt, summer counts", SummerCounts(folder, "Corn belt, daily heat"), with_splines, True)
+    )
+    placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
+    return found + [
+        Design(name, _Lazily(make, folder), [NAIVE, krige, *others], True) for name, make in placebos.items()
+    ]
+
+
+def _halves(folder: Path) -> list[Design]:
+    samplers = [method("Bootstrap", "bootstrap"), DEFAULTS[2], method("Efficient ABC", "efficient")]
+    one_slope = method("Krige, one slope", "krige", form="periods")
+    return [
+        Design(
+            name,
+            _Lazily(_splits_of, folder, name),
+            [one_slope, DEFAULTS[0], EFFICIENT, *samplers * (name == "Corn")],
+            True,
+        )
+        for name in REAL_OUTCOMES
+    ]
+
+
+def _splits_of(folder: Path, name: str) -> Splits:
+    return Splits(REAL_OUTCOMES[name](folder))
+
+
+class _Lazily:
+    """A design that reads its files, once in each process, only when it is run."""
+
+    def __init__(self, make: Callable[..., Callable[[np.random.Generator], Sample]], *arguments: Any) -> None:
+        self.make = make
+        self.arguments = arguments
+
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        return _made(self.make, *self.arguments)(rng)
+
+
+@functools.cache
+def _made(make: Callable[..., Any], *arguments: Any) -> Any:
+    return make(*arguments)
+
+
+def _planar(layout: str, rng: np.random.Generator, **options: Any) -> designs.Sample:
+    # The errors have a stream of their own, so that the readings do not depend on their kind.
+    options |= {"periods": 3 if layout == "panel" else 1, "error_rng": rng.spawn(1)[0]}
+    return designs.planar_sample(*designs.layout(layout), rng, **options)
+
+
+def _skewed_in_logs(rng: np.random.Generator) -> designs.Sample:
+    return replace(_planar("irregular", rng, skewed=True), field_formula="log(rain) ~ 1")
+
+
+def _survey(rng: np.random.Generator) -> designs.Sample:
+    sample, slopes = designs.survey_sample(rng), designs.SURVEY_SLOPES
+    truth = {
+        f"{name}: {term}": value
+        for name in slopes
+        for term, value in zip(sample.truth, slopes[name], strict=True)
+    }
+    return dataclasses.replace(
+        sample, formula=sample.formula.replace("height", " + ".join(slopes)), truth=truth
+    )
+
+
+def _coverage(data: Path | None) -> list[Design]:
+    methods = [NAIVE, *DEFAULTS, POSTERIOR]
+    chosen = [
+        Design(f"{layout}, {errors}", partial(_planar, layout, errors=errors), methods, stream=layout)
+        for layout in designs.LAYOUTS
+        for errors in designs.ERRORS
+    ]
+    smooth = Covariance("gaussian", designs.SILL, designs.RANGE, nugget=0.4)
+    chosen += [
+        Design("50 stations", partial(_planar, "sparse"), methods),
+        Design("zero slope", partial(_planar, "irregular", slope=0.0), methods, stream="irregular"),
+        Design("skewed field", partial(_planar, "irregular", skewed=True), methods),
+        Design("skewed field, fitted in logs", _skewed_in_logs, DEFAULTS[:1], stream="skewed field"),
+        Design("wrong family", partial(_planar, "irregular", covariance=smooth), methods),
+        Design("Colorado rain", colorado_sample, methods),
+    ]
+    if data is not None:
+        placebo = [
+            NAIVE,
+            method("Krige, by county", "krige", se="cluster", cluster="fips"),
+            method("Krige, Conley", "krige", se="conley", cutoff=200),
+            method("Krige, field (model)", "krige", form="model"),
+            DEFAULTS[0],
+        ]
+        chosen.append(Design("wheat placebo", read_wheat_placebo(data), placebo, reads_data=True))
+    return chosen
+
+
+def experiment(name: str, data: Path | None) -> list[Design]:
+    """Build an experiment's designs; `data` is where its real data are."""
+    if name == "coverage":
+        return _coverage(data)
+    if name in ("panels", "halves"):
+        if data is None or not data.is_dir():
+            raise InputError("Give --data, the folder that holds the panels' folders.")
+        return (_panels if name == "panels" else _halves)(data.resolve())
+    if name == "rivers":
+        if data is None:
+            raise InputError("Give --data, the path of Rivers.csv from the R package SpReg (inst/extdata).")
+        paper = _paper_methods(
+            {"method": "covariogram", "cutoff": 295}, cutoff=150, cross_cutoff=70, bins=15, weights="blocks"
+        )
+        lags: dict[str, Any] = {"moments": "lags", "errors": "independent", "cutoff": 150, "cross_cutoff": 70}
+        efficient = method(
+            "Min. distance, lags", "min-distance", {"method": "covariogram", "cutoff": 295}, **lags
+        )
+        likelihood = method("Krige, ML, no nugget", "krige", {"method": "ml", "nugget": False})
+        return [
+            Design(
+                "rivers",
+                Rivers.read(data),
+                [*paper, efficient, likelihood, *DEFAULTS, GLS, POSTERIOR],
+                reads_data=True,
+            )
+        ]
+    if data is not None:
+        raise InputError(f"The {name} experiment is simulated and takes no --data.")
+    if name == "lattice":
+        draw = partial(designs.planar_sample, *designs.checkerboard(24), errors="independent")
+        return [Design("lattice", draw, [*_paper_methods({"method": "ml", "nugget": False}), *DEFAULTS[:2]])]
+    methods = [
+        method("Instruments", "iv"),
+        NAIVE,
+        method("Bootstrap", "bootstrap"),
+        *DEFAULTS[:2],
+    ]
+    return [Design("survey", _survey, methods)]

@@ -1,0 +1,1 @@
+"""Results and checks as figures."""

@@ -1,0 +1,1 @@
+"""The functions of the fields that a formula asks for, and their expectations."""

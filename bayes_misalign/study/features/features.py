@@ -1,0 +1,218 @@
+"""The functions of the fields that a formula asks for, written in terms of each field's own scale and lag."""
+
+import ast
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.data.formula.expressions import (
+    SHIFTS,
+    Restored,
+    function_of,
+    literal,
+    names_in,
+    operands,
+    walk,
+)
+from bayes_misalign.data.formula.parser import Factor
+from bayes_misalign.data.formula.trees import filled, substitute
+from bayes_misalign.field.protocol import SpatialField
+
+_MOST_LAGS = 400
+_MOST_NODES = 20_000
+_FARTHEST_LAG = 10**6
+
+
+class Atom(NamedTuple):
+    """A field, by position, on its own scale and `lag` periods back."""
+
+    field: int
+    lag: int
+
+    @property
+    def name(self) -> str:
+        """Its name in a syntax tree."""
+        return f"{self.field}@{self.lag}"
+
+    @classmethod
+    def named(cls, name: str) -> "Atom":
+        """Undo `name`."""
+        return cls(*map(int, name.split("@")))
+
+
+def atoms_in(tree: ast.expr) -> list[Atom]:
+    """The atoms that a rewritten tree reads."""
+    return list(map(Atom.named, names_in(tree)))
+
+
+def is_affine(tree: ast.expr) -> bool:
+    """Whether a tree is a constant plus multiples of its atoms, so that its expectation needs no variance."""
+    parts = operands(tree)
+    if not (varying := [part for part in parts if names_in(part)]):
+        return True
+    sign = getattr(tree, "op", None)
+    adds = isinstance(sign, ast.Add | ast.Sub | ast.USub | ast.UAdd)
+    keeps = adds or isinstance(tree, Restored) or function_of(tree) in ("I", "center", "scale")
+    scales = (isinstance(sign, ast.Mult) and len(varying) == 1) or (
+        isinstance(sign, ast.Div) and varying == parts[:1]
+    )
+    return (keeps or scales) and all(map(is_affine, varying))
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """One function of the fields' true values. A slope multiplies its expectation by a column of the rows."""
+
+    name: str
+    tree: ast.expr
+
+    @functools.cached_property
+    def atoms(self) -> list[Atom]:
+        """What it reads."""
+        return atoms_in(self.tree)
+
+    @functools.cached_property
+    def affine(self) -> bool:
+        """Whether it is linear in what it reads."""
+        return is_affine(self.tree)
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is a field as it is: on its own scale, and in the row's own period."""
+        return isinstance(self.tree, ast.Name) and not self.atoms[0].lag
+
+    @classmethod
+    def product(cls, name: str, parts: Sequence[tuple[ast.expr, str]]) -> "Feature":
+        """Multiply trees, taking the named column of any that has several."""
+        trees = [
+            ast.Subscript(tree, ast.Constant(part), ast.Load()) if part else tree for tree, part in parts
+        ]
+        return cls(name, functools.reduce(lambda a, b: ast.BinOp(a, ast.Mult(), b), trees))
+
+
+def _key(tree: ast.expr) -> str:
+    return ast.dump(tree).replace("id='np.", "id='")
+
+
+def _lags(call: ast.Call) -> range:
+    """The lags that lag(x, k) or window(x, first, last) averages over."""
+    numbers = [literal(item) for item in operands(call)[1:]]
+    if function_of(call) == "lag" and len(numbers) <= 1:
+        numbers = (numbers or [1]) * 2
+    elif function_of(call) == "lag":
+        numbers = []
+    whole = len(numbers) == 2 and all(type(n) is int and abs(n) <= _FARTHEST_LAG for n in numbers)
+    if not call.args or not whole or not 0 <= numbers[1] - numbers[0] < _MOST_LAGS:
+        raise InputError(
+            f"Could not read {ast.unparse(call)}. Write lag(rain, 1) for the period before, or "
+            f"window(rain, 0, 2) for the mean over lags 0 to 2, with at most {_MOST_LAGS} lags."
+        )
+    return range(numbers[0], numbers[1] + 1)
+
+
+def _expanded_size(node: ast.expr) -> int:
+    """How many nodes a tree has once its windows are written out."""
+    if isinstance(node, ast.Call) and function_of(node) in SHIFTS:
+        return len(_lags(node)) * (1 + _expanded_size(node.args[0]))
+    return 1 + sum(map(_expanded_size, operands(node)))
+
+
+def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
+    """Express a factor in atoms, or return None if it reads no field."""
+    own = {_key(field.domain.factor.tree): index for index, field in enumerate(fields)}
+    variables = {
+        f.domain.variables[0]: i for i, f in reversed(list(enumerate(fields))) if len(f.domain.variables) == 1
+    }
+    columns: list[str] = []
+
+    def replace(node: ast.expr, lag: int = 0) -> ast.expr | None:
+        index = own.get(_key(node), variables.get(node.id) if isinstance(node, ast.Name) else None)
+        if index is not None:
+            field, atom = fields[index], ast.Name(Atom(index, lag).name, ast.Load())
+            if lag and field.domain.period is None:
+                raise InputError(f"{factor.expr} needs periods, but {field.term} was fitted without period=.")
+            if (found := atom if _key(node) in own else field.domain.transform.undone(atom)) is None:
+                raise InputError(
+                    f"The formula has {factor.expr}, which cannot be had from the field {field.term}."
+                )
+            return found
+        if isinstance(node, ast.Name):
+            columns.append(node.id)
+        if isinstance(node, ast.Call) and function_of(node) in SHIFTS:
+            parts = [substitute(node.args[0], functools.partial(replace, lag=lag + k)) for k in _lags(node)]
+            return _mean(parts)
+        return None
+
+    if not any(_key(node) in own or getattr(node, "id", None) in variables for node in walk(factor.tree)):
+        return None
+    if _expanded_size(factor.tree) > _MOST_NODES:
+        raise InputError(f"The windows within {factor.expr} multiply to too many lags. Write one window.")
+    tree = substitute(factor.tree, replace)
+    if columns:
+        raise InputError(
+            f"{factor.expr} mixes a field with the column {first_few(dict.fromkeys(columns))}. To multiply "
+            f"by a column, write it outside, as in rain:{columns[0]}; otherwise transform the readings at "
+            "the stations."
+        )
+    if any(function_of(node) == "C" for node in walk(tree)):
+        raise InputError(f"A field has no categories for {factor.expr}. Cut it with bins(rain, [300, 500]).")
+    return tree
+
+
+def _total(parts: Sequence[ast.expr]) -> ast.expr:
+    half = len(parts) // 2
+    return parts[0] if half == 0 else ast.BinOp(_total(parts[:half]), ast.Add(), _total(parts[half:]))
+
+
+def _mean(parts: Sequence[ast.expr]) -> ast.expr:
+    return parts[0] if len(parts) == 1 else ast.BinOp(_total(parts), ast.Div(), ast.Constant(len(parts)))
+
+
+def _guard(function: str, value: ast.expr, limit: float) -> ast.expr:
+    node = filled(f"{function}(x, limit)", x=value, limit=ast.Constant(limit))
+    vars(node)["guards"] = True
+    return node
+
+
+def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) -> ast.expr:
+    """Keep a log, a root or a divisor away from where it has no value, which a normal law always reaches."""
+
+    def risky(node: ast.expr) -> ast.expr | None:
+        sign = getattr(node, "op", None)
+        if isinstance(sign, ast.Div):
+            return operands(node)[1]
+        if isinstance(sign, ast.Pow) and not names_in(operands(node)[1]):
+            power = float(evaluate(operands(node)[1]))
+            return operands(node)[0] if power < 0 or power % 1 else None
+        named = function_of(node) in ("log", "log2", "log10", "log1p", "sqrt", "logit")
+        return operands(node)[0] if named and operands(node) else None
+
+    def replace(node: ast.expr) -> ast.expr | None:
+        if (argument := risky(node)) is None or not names_in(argument):
+            return None
+        safe = within_domain(argument, evaluate)
+        seen = evaluate(safe)
+        seen = seen[np.isfinite(seen)]
+        edge = -1.0 if function_of(node) == "log1p" else 0.0
+        # Halfway from the edge to the nearest reading, so that no reading is touched.
+        if seen.size and seen.min() >= edge:
+            safe = _guard("maximum", safe, float(seen.min() + edge) / 2)
+        if seen.size and function_of(node) == "logit":
+            safe = _guard("minimum", safe, float(seen.max() + 1) / 2)
+        return substitute(
+            node,
+            lambda item: (
+                safe if item is argument else None if item is node else within_domain(item, evaluate)
+            ),
+        )
+
+    return substitute(tree, replace)
+
+
+def unguarded(tree: ast.expr) -> ast.expr:
+    """Undo `within_domain`."""
+    return substitute(tree, lambda node: unguarded(operands(node)[0]) if hasattr(node, "guards") else None)

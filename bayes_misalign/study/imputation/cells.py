@@ -1,0 +1,169 @@
+"""Pairs of a place and a period, and the sites of each field that they read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.field.protocol import Belief, SpatialField
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.rows.rows import Rows
+from bayes_misalign.study.rows.timeline import Timeline
+from bayes_misalign.study.rows.trends import Trend
+from bayes_misalign.study.terms.terms import Terms
+from bayes_misalign.study.terms.windows import Window
+
+
+@dataclass(frozen=True, eq=False)
+class SiteTable:
+    """A field's sites under its windows: `site` by block and column, or -1, and each entry's `column`."""
+
+    site: np.ndarray
+    column: np.ndarray
+
+    def spread(self, at_sites: np.ndarray) -> np.ndarray:
+        """Values by site as a table, with zeros where no window reaches."""
+        return np.append(at_sites, 0.0)[self.site]
+
+
+def _under_windows(
+    windows: Sequence[Window],
+    blocks: int,
+    trend: Trend,
+    rows: Rows,
+    place: np.ndarray,
+    period: np.ndarray,
+    version: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which blocks and columns a window reaches; the trend's point at each; and each cell's first column."""
+    first, unit = distinct_rows((version if trend.by_block is None else place)[:, None])
+    sizes = np.diff(rows.support.weights.indptr)[place[first]]
+    starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(first)), sizes)
+    present = np.zeros((len(rows.timeline), len(first)), dtype=np.float32)
+    present[period, unit] = 1
+    reached = np.any([own.weights(rows.timeline, blocks).T @ present > 0 for own in windows], axis=0)[
+        :, owner
+    ]
+    block, column = np.nonzero(reached)
+    cell = first[owner[column]]
+    points = trend.start[trend.at(place[cell], block, version[cell])] + column - starts[owner[column]]
+    return reached, points, starts[unit]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """An entry is one point of one cell.
+
+    Attributes
+    ----------
+    place, period : ndarray
+    average : sparse (cells, entries)
+    sites : list of Sites
+        By field.
+    listed : dict
+        For each atom that is read outside a window, each entry's site.
+    tables : dict
+        For each field that has windows, its sites under them.
+    """
+
+    place: np.ndarray
+    period: np.ndarray
+    average: sparse.csr_array
+    timeline: Timeline
+    sites: list[Sites]
+    listed: dict[Atom, np.ndarray]
+    tables: dict[int, SiteTable]
+
+    @classmethod
+    def of(
+        cls,
+        fields: Sequence[SpatialField],
+        terms: Terms,
+        rows: Rows,
+        place: np.ndarray,
+        period: np.ndarray,
+        versions: Sequence[np.ndarray],
+        own: bool = False,
+    ) -> "Cells":
+        """Find the sites. The trends' `versions` serve where they never change, or as a row's `own`."""
+        spread, timeline = rows.support.weights[place], rows.timeline
+        cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
+        within = np.arange(spread.nnz) - spread.indptr[cell]
+        pairs = zip(terms.features, terms.windows, strict=True)
+        direct = {atom for feature, window in pairs if window is None for atom in feature.atoms}
+        sites: list[Sites] = []
+        listed: dict[Atom, np.ndarray] = {}
+        tables: dict[int, SiteTable] = {}
+        for index, (field, trend, given) in enumerate(zip(fields, rows.trends, versions, strict=True)):
+            atoms = [atom for atom in timeline.blocks if atom.field == index and atom in direct]
+            blocks, points = [], []
+            for atom in atoms:
+                block = timeline.blocks[atom][period]
+                version = given if own and not atom.lag else trend.at(place, block, given)
+                points.append(trend.start[version][cell] + within)
+                blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
+            if windows := [window for window in terms.windows if window and window.field == index]:
+                reached, at, first = _under_windows(
+                    windows, len(field.domain.periods), trend, rows, place, period, given
+                )
+                blocks.append(np.nonzero(reached)[0])
+                points.append(at)
+            sites.append(
+                field.domain.sites(
+                    np.concatenate(blocks), trend.raw[trend.point], trend.design, np.concatenate(points)
+                )
+            )
+            *of_atoms, of_windows = np.split(sites[-1].of_row, spread.nnz * np.arange(1, len(atoms) + 1))
+            listed |= dict(zip(atoms, of_atoms, strict=True))
+            if windows:
+                tables[index] = SiteTable(np.full(reached.shape, -1, dtype=np.int32), first[cell] + within)
+                tables[index].site[reached] = of_windows
+        average = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
+        return cls(place, period, average, timeline, sites, listed, tables)
+
+    @classmethod
+    def of_rows(cls, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> tuple["Cells", np.ndarray]:
+        """The rows' cells, and each row's. Rows that differ in a trend variable have cells of their own."""
+        versions = [trend.of_row for trend in rows.trends]
+        first, of_row = distinct_rows(np.column_stack([rows.period, rows.support.of_row, *versions]))
+        place, period = rows.support.of_row[first], rows.period[first]
+        return cls.of(fields, terms, rows, place, period, [own[first] for own in versions], own=True), of_row
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    def by_period(self) -> list[slice]:
+        """The positions of each period that has cells."""
+        starts = np.flatnonzero(np.diff(self.period, prepend=-1))
+        return list(map(slice, starts, [*starts[1:], len(self)]))
+
+    @cached_property
+    def period_of_entry(self) -> np.ndarray:
+        """Each entry's period."""
+        return np.repeat(self.period, np.diff(self.average.indptr))
+
+    @cached_property
+    def meeting_levels(self) -> set[Atom]:
+        """The atoms that meet periods whose gauges all read the same."""
+        periods = np.unique(self.period)
+        return {atom for atom, levels in self.timeline.levels.items() if np.isfinite(levels[periods]).any()}
+
+    def level_of(self, atom: Atom) -> np.ndarray:
+        """Each entry's value in such a period, or NaN."""
+        return self.timeline.levels[atom][self.period_of_entry]
+
+    def site_of(self, atom: Atom) -> np.ndarray:
+        """Each entry's site. In such a period it is a mere placeholder."""
+        if atom in self.listed:
+            return self.listed[atom]
+        table = self.tables[atom.field]
+        return table.site[self.timeline.blocks[atom][self.period_of_entry], table.column].clip(0)
+
+    def read(self, atom: Atom, at_sites: Belief) -> Belief:
+        """An atom's law at the entries, from its field's at the sites."""
+        belief = at_sites.take(self.site_of(atom))
+        return belief.known_at(self.level_of(atom)) if atom in self.meeting_levels else belief

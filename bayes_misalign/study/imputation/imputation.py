@@ -1,0 +1,238 @@
+"""From fields to regressors: each feature's expectation at the rows, and under other periods' readings."""
+
+import ast
+import copy
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.field.protocol import Belief, SpatialField
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.features.expectation import Beliefs, expect
+from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.imputation.cells import Cells
+from bayes_misalign.study.rows.rows import Rows
+from bayes_misalign.study.rows.timeline import Clock
+from bayes_misalign.study.terms.terms import Terms
+from bayes_misalign.study.terms.windows import Window
+
+# A secant this many standard deviations each way gives a threshold about its true variance.
+_SECANT = 0.75
+
+
+class _WindowJacobian(LinearOperator):
+    """How one feature, a window with `slopes` by site, moves: (cells x features, sites)."""
+
+    def __init__(self, cells: Cells, window: Window, slopes: np.ndarray, feature: int, features: int) -> None:
+        super().__init__(float, (len(cells) * features, len(slopes)))
+        self.cells, self.slopes, self.own = cells, slopes, np.s_[feature::features]
+        self.table = cells.tables[window.field]
+        self.weights = window.weights(cells.timeline, len(self.table.site))
+        self.position = cells.period_of_entry * self.table.site.shape[1] + self.table.column
+
+    def _matvec(self, moves: np.ndarray) -> np.ndarray:
+        by_period, values = (
+            self.weights @ self.table.spread(self.slopes * moves.ravel()),
+            np.zeros(self.shape[0]),
+        )
+        values[self.own] = self.cells.average @ by_period.ravel()[self.position]
+        return values
+
+    def _rmatvec(self, loads: np.ndarray) -> np.ndarray:
+        shape, at_entries = (
+            (self.weights.shape[0], self.table.site.shape[1]),
+            self.cells.average.T @ loads.ravel()[self.own],
+        )
+        by_block = self.weights.T @ np.bincount(self.position, at_entries, shape[0] * shape[1]).reshape(shape)
+        return self.slopes * np.bincount(self.table.site.ravel() + 1, by_block.ravel(), self.shape[1] + 1)[1:]
+
+
+class Imputation:
+    """The features' expectations given the readings. Lags, functions, areas and calibration end here.
+
+    Attributes
+    ----------
+    cells : Cells
+        The rows' distinct places and periods, sorted by period.
+    of_row : ndarray
+        Each row's cell.
+    periods : ndarray
+        The periods whose weather can stand in for each other's.
+    """
+
+    def __init__(self, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> None:
+        self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
+        self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
+        self._terms = terms
+        self.cells, self.of_row = Cells.of_rows(fields, terms, rows)
+        self.periods = np.flatnonzero(rows.timeline.complete)
+        self.curved_fields = {atom.field for own in self.features if not own.affine for atom in own.atoms}
+        self.linear = not self.curved_fields
+        self.mixing = np.eye(len(self.features))
+        # Shared with calibrated copies.
+        self._kept: dict[str, Any] = {}
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The places' centres, where distance is Euclidean."""
+        return self.fields[0].domain.frame.points(self.support.centre)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps the terms from being fields as they are, at points; None if nothing does."""
+        for feature in self.features:
+            if not feature.plain:
+                term = self.fields[feature.atoms[0].field].term
+                return f"takes {term} only as it is, alone or times columns, not {feature.name}"
+        if self.cells.meeting_levels:
+            return "takes no periods in which every gauge reads the same"
+        return None if self.support.pointlike else "takes outcomes at points, not areas or displaced sites"
+
+    def mixed(self, mixing: np.ndarray) -> "Imputation":
+        """The same, with each feature's variation replaced by a combination of all."""
+        other = copy.copy(self)
+        other.mixing = mixing
+        return other
+
+    def _beliefs(self, cells: Cells) -> list[Belief]:
+        return [
+            field.belief(sites) if index in self.curved_fields else Belief.certain(field.mean_at(sites))
+            for index, (field, sites) in enumerate(zip(self.fields, cells.sites, strict=True))
+        ]
+
+    def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
+        laws, columns = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field])), []
+        for feature, window in zip(self.features, self._terms.windows, strict=True):
+            if window is None:
+                columns.append(expect(feature.tree, laws, self.evaluator))
+                continue
+            table, at_sites = cells.tables[window.field], self._under(window, beliefs[window.field])
+            by_period = window.mean(table.spread(at_sites), self.timeline, self.evaluator)
+            columns.append(by_period[cells.period_of_entry, table.column])
+        return cells.average @ np.column_stack(columns)
+
+    def _under(self, window: Window, belief: Belief) -> np.ndarray:
+        """The expectation of what a window averages."""
+        return expect(window.inner, lambda _: belief, self.evaluator)
+
+    def features_at(self, laws: Beliefs) -> np.ndarray:
+        """The features' expectations in columns, under each atom's law at some points."""
+        return np.column_stack([expect(feature.tree, laws, self.evaluator) for feature in self.features])
+
+    @cached_property
+    def plain_values(self) -> np.ndarray:
+        """The expectations, (cells, features), before any calibration."""
+        return self._expected(self.cells, self._beliefs(self.cells))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The regressors' values, (cells, features)."""
+        plain = self.plain_values
+        return plain + (plain - plain.mean(axis=0)) @ (self.mixing - np.eye(len(self.mixing))).T
+
+    def plugged_in(self, impute: Callable[[Any, Sites], np.ndarray]) -> np.ndarray:
+        """The features at values that are imputed some other way and taken as true."""
+        pairs = zip(self.fields, self.cells.sites, strict=True)
+        return self._expected(self.cells, [Belief.certain(impute(field, sites)) for field, sites in pairs])
+
+    def _everywhere(self) -> Cells:
+        """Every place in each of `periods`."""
+        if "cells" not in self._kept:
+            place = np.tile(np.arange(len(self.support)), len(self.periods))
+            period = np.repeat(self.periods, len(self.support))
+            whole = np.array_equal(self.cells.place, place) and np.array_equal(self.cells.period, period)
+            usual = [trend.usual[place] for trend in self._rows.trends]
+            self._kept["cells"] = (
+                self.cells if whole else Cells.of(self.fields, self._terms, self._rows, place, period, usual)
+            )
+        return self._kept["cells"]
+
+    def _panels(self) -> list[np.ndarray]:
+        """The plain values everywhere, centred and split by clock. Slower clocks take their part first."""
+        cells = self._everywhere()
+        values = self.plain_values if cells is self.cells else self._expected(cells, self._beliefs(cells))
+        values = values.reshape(len(self.periods), len(self.support), -1)
+        rest, panels = values - values.mean(axis=0), []
+        for clock in reversed(self.timeline.clocks):
+            times, tick = clock.ticks(self.periods)
+            reads = [any(atom.field in clock.fields for atom in feature.atoms) for feature in self.features]
+            own = sum_by(tick, rest, len(times)) / np.bincount(tick)[:, None, None] * reads
+            rest = rest - own[tick]
+            panels.append(np.swapaxes(own, 0, 1))
+        return panels[::-1]
+
+    def panel(self, clock: Clock) -> np.ndarray:
+        """How each place's values move with the weather of a clock's periods: (places, periods, features)."""
+        if "panels" not in self._kept:
+            self._kept["panels"] = self._panels()
+        return self._kept["panels"][self.timeline.clocks.index(clock)] @ self.mixing.T
+
+    def _secant(self, tree: ast.expr, atom: Atom, laws: Beliefs, step: float) -> np.ndarray:
+        own = laws(atom)
+
+        def moved(by: float) -> np.ndarray:
+            shifted = own._replace(mean=own.mean + by)
+            return expect(tree, lambda other: shifted if other == atom else laws(other), self.evaluator)
+
+        return (moved(step) - moved(-step)) / (2 * step)
+
+    @cached_property
+    def jacobians(self) -> list[sparse.csr_array | LinearOperator]:
+        """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
+        cells, count = self.cells, len(self.features)
+        beliefs, cell = self._beliefs(cells), np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
+        laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
+        steps = [_SECANT * field.anomaly_sd for field in self.fields]
+        found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
+        for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
+            for atom in () if window else feature.atoms:
+                slopes = self._secant(feature.tree, atom, laws, steps[atom.field]) * cells.average.data
+                entries = slopes * np.isnan(cells.level_of(atom)), (cell * count + index, cells.site_of(atom))
+                found[atom.field] += sparse.csr_array(entries, shape=found[atom.field].shape)
+        for index, window in enumerate(self._terms.windows):
+            if window:
+                field = window.field
+                slopes = self._secant(
+                    window.inner, window.atoms[0], lambda atom: beliefs[atom.field], steps[field]
+                )
+                found[field] = aslinearoperator(found[field]) + _WindowJacobian(
+                    cells, window, slopes, index, count
+                )
+        return found
+
+    def site_loads(self, columns: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
+        """Turn `count` columns of weights on the values, each (cells, features), into weights on the means.
+
+        The result is (sites, columns) for each field. Columns may be made one at a time, to spare memory.
+        """
+        jacobians, found = self.jacobians, [np.empty((len(sites), count)) for sites in self.cells.sites]
+        for index, column in enumerate(columns):
+            plain = (column @ self.mixing).ravel()
+            for own, jacobian in zip(found, jacobians, strict=True):
+                own[:, index] = jacobian.T @ plain
+        return found
+
+    def row_sites(self, field: int) -> Sites:
+        """A field's sites, with each row pointing at the first that it reads."""
+        atom = min(
+            (atom for atom in self.timeline.blocks if atom.field == field), key=lambda atom: abs(atom.lag)
+        )
+        entries = self.cells.average.indptr[:-1][self.of_row]
+        return replace(self.cells.sites[field], of_row=self.cells.site_of(atom)[entries])
+
+
+def periods_on(imputation: Imputation, clock: Clock) -> int:
+    """How many independent periods a clock's fields have."""
+    return len(clock.ticks(imputation.periods)[0])
+
+
+def count_periods(imputation: Imputation) -> int:
+    """The fewest periods of any field that has periods."""
+    return min(periods_on(imputation, clock) for clock in imputation.timeline.clocks)

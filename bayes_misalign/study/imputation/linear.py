@@ -1,0 +1,156 @@
+"""A study's regression as plain numbers: what the estimators' arithmetic is given in place of the study."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_misalign.core.errors import IdentificationError, InputError, first_few
+from bayes_misalign.core.projection import Effect, Projection, independent_columns
+from bayes_misalign.data.formula.design import response
+from bayes_misalign.data.formula.parser import ParsedFormula
+from bayes_misalign.data.tables.table import Table
+from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.rows.effects import build_effect
+from bayes_misalign.study.rows.recipe import Recipe
+from bayes_misalign.study.terms.terms import Terms
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearModel:
+    """All of a regression but the fields' values. It knows no table, formula or field.
+
+    Attributes
+    ----------
+    modifiers : (rows, slopes)
+        What each slope multiplies its feature by.
+    feature_of, cell_of : ndarray
+        Each slope's feature, and each row's cell.
+    projection : Projection
+        Off the controls and fixed effects, for weighted rows.
+    """
+
+    index: pd.Index
+    y: np.ndarray
+    offset: np.ndarray
+    terms: list[str]
+    modifiers: np.ndarray
+    feature_of: np.ndarray
+    cell_of: np.ndarray
+    control_names: list[str]
+    controls: np.ndarray
+    effects: list[Effect]
+    weight_column: str | None
+    root_weights: np.ndarray
+    mean_weight: float
+    projection: Projection
+
+    def __post_init__(self) -> None:
+        for array in (self.y, self.offset, self.modifiers, self.controls, self.root_weights):
+            array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def net(self) -> np.ndarray:
+        """The outcome less its offsets, as a linear model takes it."""
+        return self.y - self.offset
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Rows less slopes, controls and independent fixed-effect levels."""
+        return len(self) - self.projection.rank - len(self.terms)
+
+    def regressors_from(self, values: np.ndarray) -> np.ndarray:
+        """Build the slopes' columns from the features' values by cell."""
+        return self.modifiers * values[:, self.feature_of][self.cell_of]
+
+    def residualize(self, values: np.ndarray) -> np.ndarray:
+        """Scale rows by their root weights, then remove fixed effects and controls."""
+        return self.projection.of_unweighted(values)
+
+    def surviving_share(self, pattern: np.ndarray) -> float:
+        """How much of a column's variance the fixed effects and controls leave."""
+        spread = (pattern - np.average(pattern, weights=self.root_weights**2)) * self.root_weights
+        size = float(spread @ spread)
+        return (
+            float(np.sum(self.projection(spread) ** 2)) / size if size > 1e-20 * (pattern @ pattern) else 1.0
+        )
+
+    def loading(self, sites: Sites, modifier: np.ndarray | float) -> sparse.csr_array:
+        """The (rows, sites) matrix that spreads site values over weighted rows, times `modifier`."""
+        layout = (self.root_weights * modifier, sites.of_row, np.arange(len(self) + 1))
+        return sparse.csr_array(layout, shape=(len(self), len(sites)))
+
+    @cached_property
+    def canonical_order(self) -> np.ndarray:
+        """An order of the rows that does not depend on the order they came in."""
+        keys = [*self.controls.T, *self.modifiers.T, *(effect.codes for effect in self.effects)]
+        return np.lexsort([*keys, self.root_weights, self.y, self.cell_of])
+
+    def check_identified(self, regressors: np.ndarray) -> None:
+        """Refuse slopes whose regressors the controls, fixed effects or other slopes determine."""
+        if (bad := ~np.isfinite(regressors).all(axis=0)).any():
+            raise InputError(
+                f"{self.terms[bad.argmax()]} has no finite expectation at some rows. Choose another function."
+            )
+        scale = np.linalg.norm(regressors * self.root_weights[:, None], axis=0)
+        kept = independent_columns(self.residualize(regressors), 0.01 * scale)[0]
+        if absorbed := [term for index, term in enumerate(self.terms) if index not in kept]:
+            raise IdentificationError(
+                f"The slope of {first_few(absorbed)} is not identified: the fixed effects, controls or "
+                "other slopes absorb all its variation. Use coarser effects; an effect for each place "
+                "needs several periods."
+            )
+
+    def check_estimable(self, outcome: str, table_name: str) -> None:
+        """Refuse an outcome of which the controls and fixed effects leave nothing to explain."""
+        if self.degrees_of_freedom < 1:
+            raise IdentificationError(
+                f"There are {len(self)} rows in {table_name} for {len(self) - self.degrees_of_freedom} "
+                "coefficients. Use fewer controls or fixed effects."
+            )
+        if np.linalg.norm(self.residualize(self.net)) <= 1e-11 * np.linalg.norm(self.net):
+            raise IdentificationError(f"{outcome} does not vary once controls and fixed effects are removed.")
+
+
+def offset_of(parsed: ParsedFormula, table: Table) -> np.ndarray:
+    """The sum of a formula's offsets."""
+    return sum((response(table, factor) for factor in parsed.offsets), np.zeros(len(table)))
+
+
+def linear_model(
+    recipe: Recipe, table: Table, terms: Terms, cell_of: np.ndarray, y: np.ndarray
+) -> LinearModel:
+    """Evaluate the terms at the rows, and drop the controls that others determine."""
+    effects = [build_effect(table, effect) for effect in recipe.parsed.effects]
+    weights = np.ones(len(table)) if recipe.weights is None else table.frame[recipe.weights].to_numpy()
+    root_weights = np.sqrt(weights / weights.mean())
+    values, names = terms.design.matrix(table), np.array(terms.design.names, dtype=object)
+    is_slope = terms.feature_of >= 0
+    is_control = ~is_slope & ~((names == "Intercept") & bool(effects))
+    projection = Projection(effects, values[:, is_control], root_weights)
+    kept = np.flatnonzero(is_control)[projection.kept]
+    if dropped := [name for name in names[is_control] if name not in names[kept]]:
+        table.log.warn(
+            f"Dropped controls that other controls or the fixed effects determine: {first_few(dropped, 10)}."
+        )
+    return LinearModel(
+        index=table.index,
+        y=y.copy(),
+        offset=offset_of(recipe.parsed, table),
+        terms=list(names[is_slope]),
+        modifiers=values[:, is_slope],
+        feature_of=terms.feature_of[is_slope],
+        cell_of=cell_of,
+        control_names=list(names[kept]),
+        controls=values[:, kept],
+        effects=effects,
+        weight_column=recipe.weights,
+        root_weights=root_weights,
+        mean_weight=float(weights.mean()),
+        projection=projection,
+    )

@@ -1,0 +1,43 @@
+"""What a study was asked to be, apart from its rows."""
+
+import ast
+from dataclasses import dataclass
+
+from bayes_misalign.data.formula.parser import Factor, ParsedFormula
+from bayes_misalign.data.grids.grid import Grid
+from bayes_misalign.data.tables.table import Columns
+from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.study.features.features import Atom, atoms_in
+from bayes_misalign.study.rows.sources import Source
+from bayes_misalign.study.rows.support import Placing
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The formula, the fields, and the options that say how to read rows.
+
+    Attributes
+    ----------
+    trees : dict
+        The factors that read a field, in atoms.
+    grids : dict
+        All that the study and its fields were given.
+    sources : list of dict
+        By field, the variables that are looked up by place and period.
+    """
+
+    formula: str
+    parsed: ParsedFormula
+    fields: list[Field]
+    trees: dict[Factor, ast.expr]
+    placing: Placing
+    period: Columns | None
+    frequency: str | None
+    weights: str | None
+    grids: dict[str, Grid]
+    sources: list[dict[str, Source]]
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """All that the formula reads of the fields."""
+        return list(dict.fromkeys(atom for tree in self.trees.values() for atom in atoms_in(tree)))

@@ -1,0 +1,180 @@
+"""A study's rows, each with its place and period, and those that must be left out."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
+from bayes_misalign.data.formula.design import add_variables, check_not_labels
+from bayes_misalign.data.formula.parser import factors_of
+from bayes_misalign.data.geo.coordinates import Coordinates
+from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.tables.table import Table, TableLike, column_names
+from bayes_misalign.field.stations.products import Product
+from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.rows.effects import build_effect, informative_rows
+from bayes_misalign.study.rows.recipe import Recipe
+from bayes_misalign.study.rows.sources import FromGrid, in_periods
+from bayes_misalign.study.rows.support import Locator, Support, average_over_places
+from bayes_misalign.study.rows.timeline import Timeline, build_timeline, period_option
+from bayes_misalign.study.rows.trends import Trend
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows, where they lie and when.
+
+    Attributes
+    ----------
+    trends : list of Trend
+        By field.
+    period : ndarray
+        Each row's period on the timeline.
+    left_out : dict
+        How many rows were left out, by reason.
+    """
+
+    table: Table
+    coordinates: Coordinates
+    support: Support
+    trends: list[Trend]
+    timeline: Timeline
+    period: np.ndarray
+    left_out: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def know_their_trends(self) -> np.ndarray:
+        """Which rows find their place's trend variables in all the periods that they lag into."""
+        known = np.ones(len(self), dtype=bool)
+        for atom, blocks in self.timeline.blocks.items():
+            if atom.lag:
+                known &= self.trends[atom.field].knows(self.support.of_row, blocks[self.period])
+        return known
+
+    def with_log(self, log: Log) -> "Rows":
+        """The same rows, with further messages going to `log`."""
+        return replace(self, table=self.table.copy(log))
+
+    def without(self, gone: np.ndarray, key: str, reason: str, warn: bool = False) -> "Rows":
+        """Leave rows out and count them under `key`; `reason` says what they do."""
+        if not gone.any():
+            return self
+        table, kept = self.table, np.flatnonzero(~gone)
+        if gone.all():
+            raise IdentificationError(f"The slopes are not identified: all rows of {table.name} {reason}.")
+        message = f"Left out {gone.sum():,} rows of {table.name} that {reason} (rows {table.rows(gone)})."
+        table.log.warn(message, DataWarning) if warn else table.log.note(message)
+        support, places = self.support.take(kept)
+        return replace(
+            self,
+            table=table.take(kept),
+            support=support,
+            trends=[trend.take(kept, places) for trend in self.trends],
+            period=self.period[kept],
+            left_out=self.left_out | {key: self.left_out.get(key, 0) + int(gone.sum())},
+        )
+
+
+def add_known_columns(recipe: Recipe, table: Table) -> None:
+    """Take the columns that fitted rows and new ones both need, other than the terms' own."""
+    parsed = recipe.parsed
+    for name in (name for factor in parsed.offsets for name in factor.variables):
+        table.add_numbers(name)
+    for item, sources in zip(recipe.fields, recipe.sources, strict=True):
+        item.stations.add_site_columns(table, period_option(recipe.fields, item, recipe.period), sources)
+    for effect in parsed.effects:
+        for name in effect.slopes:
+            table.add_numbers(name)
+        for name in effect.groups:
+            table.add_labels(name)
+
+
+def gridded_controls(recipe: Recipe, table: Table) -> list[str]:
+    """The controls that only a grid holds."""
+    factors = [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees]
+    read = {name for factor in factors for name in factor.variables}
+    holders = [table] if table.places is None else [table, table.places]
+    names = [name for name in recipe.grids if name in read and not any(own.has(name) for own in holders)]
+    check_not_labels(factors, names)
+    return names
+
+
+def _control_from_grid(
+    recipe: Recipe, name: str, table: Table, support: Support, positions: list[np.ndarray]
+) -> np.ndarray:
+    """A grid's mean over each row's place, by the periods of a field that reads it, or has any."""
+    fields = recipe.fields
+    index = max(
+        range(len(fields)), key=lambda k: (name in recipe.sources[k], bool(fields[k].stations.period))
+    )
+    source = recipe.sources[index].get(name) or FromGrid.of(
+        Product(recipe.grids[name]), fields[index].stations, recipe.placing.density
+    )
+    values = in_periods(support.weights @ source.at(support, table), support.of_row, positions[index])
+    if np.isnan(values).any():
+        raise source.lacking(table, np.isnan(values), positions[index])
+    return values
+
+
+def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
+    """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
+    timeline, period = build_timeline(table, recipe.fields, recipe.atoms, recipe.period, recipe.frequency)
+    support = locator.support(table, recipe.fields, required)
+    positions = [timeline.positions[Atom(index, 0)][period] for index in range(len(recipe.fields))]
+    trends = [
+        Trend.read(table, item.stations, support, position, sources)
+        for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)
+    ]
+    controls = {name for factor in factors_of(recipe.parsed.terms) for name in factor.variables}
+    by_point = {name for item in recipe.fields for name in item.stations.trend_variables}
+    average_over_places(table, support, controls, by_point)
+    for name in gridded_controls(recipe, table):
+        table.frame[name] = _control_from_grid(recipe, name, table, support, positions)
+    return Rows(table, locator.coordinates, support, trends, timeline, period)
+
+
+def read_rows(recipe: Recipe, data: TableLike, places: TableLike, missing: Missing, log: Log) -> Rows:
+    """Read a table of outcomes, less its rows with missing values."""
+    table = Table(data, "outcomes", log, missing)
+    locator = Locator.take(table, places, recipe.placing, recipe.fields[0].stations.coordinates)
+    for name in recipe.parsed.left[0].variables + column_names("weights", recipe.weights):
+        table.add_numbers(name)
+    controls = [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees]
+    add_variables(table, controls, skip=gridded_controls(recipe, table))
+    add_known_columns(recipe, table)
+    for item in recipe.fields:
+        if any(map(table.has, item.stations.variables)):
+            log.note(f"{item.term} comes from the stations; the outcomes' own column is not used.")
+    table.drop_missing()
+    if recipe.weights is None:
+        return locate_rows(recipe, table, locator)
+
+    weights = table.frame[recipe.weights].to_numpy()
+    if (weights < 0).any() or not weights.any():
+        raise InputError(
+            f"The weights in column {recipe.weights!r} of {table.name} must be positive, but are not in rows "
+            f"{table.rows(weights < 0) or table.rows(weights == 0)}. Remove those rows."
+        )
+    # Rows without weight need no place or period, so they go first.
+    if count := int((weights == 0).sum()):
+        log.note(
+            f"Left out {count:,} rows of {table.name} that have zero weight (rows "
+            f"{table.rows(weights == 0)})."
+        )
+    rows = locate_rows(recipe, table.take(np.flatnonzero(weights)), locator)
+    return replace(rows, left_out={"zero_weight": count} if count else {})
+
+
+def usable_rows_of(recipe: Recipe, rows: Rows) -> Rows:
+    """Leave out the rows that lag into the unknown, then those that their fixed effects fit exactly."""
+    gone = ~rows.timeline.complete[rows.period]
+    lacking = first_few(rows.timeline.labels[t] for t in np.unique(rows.period[gone]))
+    rows = rows.without(gone, "lag", f"lag into a period without readings, from {lacking}", warn=True)
+    reason = "lag into a period in which no row or grid gives their place's trend variables"
+    rows = rows.without(~rows.know_their_trends, "lag", reason, warn=True)
+    effects = [build_effect(rows.table, effect) for effect in recipe.parsed.effects]
+    reason = f"are alone in a fixed effect ({first_few(effect.name for effect in effects)})"
+    return rows.without(~informative_rows(effects, len(rows)), "singleton", reason)

@@ -1,0 +1,265 @@
+"""Where a study's rows lie. Each row is a weighted set of points, of which one point is the usual case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_misalign.core.errors import DataWarning, InputError
+from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.options import check_positive
+from bayes_misalign.data.geo.coordinates import (
+    GEOMETRY,
+    Coordinates,
+    add_coordinates,
+    check_overlap,
+    checked_positions,
+    geometry_of,
+    warn_of_strays,
+)
+from bayes_misalign.data.geo.joining import join_places
+from bayes_misalign.data.grids.density import weigh_points, weigh_shapes
+from bayes_misalign.data.grids.grid import Found, Grid
+from bayes_misalign.data.grids.rows import check_inside
+from bayes_misalign.data.tables.table import Keys, Table, TableLike
+from bayes_misalign.field.domain import Domain
+from bayes_misalign.field.protocol import SpatialField
+from bayes_misalign.study.rows.shapes import displaced_points, polygon_points
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The rows' places. A place is where, and nothing else.
+
+    Attributes
+    ----------
+    weights : sparse (places, points)
+        Each place's weights add up to one, and its points follow each other.
+    raw, source : ndarray
+        Each point's coordinates, and the row that gave it.
+    centre : (places, 2)
+    of_row : ndarray
+        Each row's place.
+    shapes : ndarray or None
+        The piece of a polygon that each point stands for.
+    """
+
+    weights: sparse.csr_array
+    raw: np.ndarray
+    source: np.ndarray
+    centre: np.ndarray
+    of_row: np.ndarray
+    shapes: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    @property
+    def pointlike(self) -> bool:
+        """Whether every place is one point."""
+        return len(self.raw) == len(self)
+
+    def take(self, rows: np.ndarray) -> tuple["Support", np.ndarray]:
+        """The support of some rows, and which of these places it keeps."""
+        places, of_row = np.unique(self.of_row[rows], return_inverse=True)
+        spread = self.weights[places]
+        weights = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
+        points = spread.indices
+        shapes = None if self.shapes is None else self.shapes[points]
+        return Support(
+            weights, self.raw[points], self.source[points], self.centre[places], of_row, shapes
+        ), places
+
+
+@dataclass(frozen=True)
+class Placing:
+    """The options of `Study` that say where rows are."""
+
+    lonlat: Sequence[str] | None
+    xy: Sequence[str] | None
+    on: Keys | None
+    place_weights: str | None
+    displacement: float | str | None
+    density: Grid | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """How to find the rows' points: from their own columns or geometry, or from a joined table of places."""
+
+    coordinates: Coordinates
+    polygons: bool
+    keys: tuple[np.ndarray, np.ndarray] | None
+    place_weights: str | None
+    displacement: float | str | None
+    density: Grid | None
+
+    @classmethod
+    def take(cls, table: Table, places: TableLike, placing: Placing, like: Coordinates) -> "Locator":
+        """Join the places, and take the columns that say where the rows are, in coordinates `like` these."""
+        keys = join_places(table, places, placing.on)
+        source = table.places if table.places is not None else table
+        given = placing.lonlat or placing.xy
+        geometry = None if given and all(map(source.has, given)) else geometry_of(source)
+        polygons = geometry is not None and bool(geometry.geom_type.isin(["Polygon", "MultiPolygon"]).any())
+        if geometry is not None and (polygons or keys is not None) and (like.crs or like.geographic):
+            source.source = source.source.to_crs(like.crs or 4326)
+        if not polygons:
+            coordinates = add_coordinates(source, placing.lonlat, placing.xy, like)
+        elif source.source.crs.is_geographic == like.geographic:
+            coordinates = Coordinates(GEOMETRY, like.geographic, like.crs)
+        else:
+            raise InputError(
+                f"The stations have x/y with no CRS, and {source.name} has degrees. Use one kind."
+            )
+        if placing.place_weights is not None:
+            if keys is None:
+                raise InputError("place_weights is a column of places=. For the rows' weights, use weights=.")
+            source.add_numbers(placing.place_weights)
+        if placing.density is not None and keys is None and not polygons:
+            raise InputError(
+                "A grid in place_weights weighs polygons, or several points of one place. Give places=."
+            )
+        if keys is not None:
+            source.refuse_missing()
+        if isinstance(placing.displacement, str):
+            table.add_numbers(placing.displacement)
+        elif placing.displacement is not None and placing.displacement != 0:
+            check_positive("displacement", placing.displacement)
+        return cls(coordinates, polygons, keys, placing.place_weights, placing.displacement, placing.density)
+
+    def _by_density(
+        self,
+        source: Table,
+        raw: np.ndarray,
+        shapes: np.ndarray | None,
+        area: np.ndarray,
+        owner: np.ndarray,
+        key: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their weights under a raster. `owner` gives their rows, and `key` the places."""
+        assert self.density is not None
+        if shapes is None:
+            mass, outside = weigh_points(self.density, raw, self.coordinates)
+        else:
+            mass, outside, raw = weigh_shapes(self.density, shapes, raw, self.coordinates)
+        place = key[owner]
+        beyond = np.bincount(place, area * outside) / np.bincount(place, area)
+        first = np.unique(place, return_index=True)[1]
+        check_inside(self.density, Found(beyond, beyond, 0 * beyond), source, raw[first], key)
+        if (empty := np.bincount(place, mass) <= 0).all():
+            raise InputError(f"The grid in place_weights is zero or empty in all of {source.name}.")
+        if empty.any():
+            source.log.warn(
+                f"The grid in place_weights is zero or empty in rows {source.rows(empty[key])} of "
+                f"{source.name}. Those places are weighted by area.",
+                DataWarning,
+            )
+        return raw, np.where(empty[place], area, mass)
+
+    def _places(
+        self, table: Table, spacing: float
+    ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray, np.ndarray | None]:
+        """Each row's place; the places' weights on points; those points; each one's row; and its piece."""
+        source = table.places if table.places is not None else table
+        if self.polygons:
+            geometry = geometry_of(source)
+            first, key = distinct_rows(pd.factorize(geometry.to_wkb())[0][:, None])
+        else:
+            raw = checked_positions(source, self.coordinates)
+            first, key = distinct_rows(raw)
+        place = key
+        if self.keys is not None:
+            first, key, place = np.arange(len(source)), self.keys[1], self.keys[0][table.frame.index]
+        if self.polygons:
+            raw, weight, owner, shapes = polygon_points(
+                geometry.to_numpy()[first], spacing, self.coordinates.geographic
+            )
+            if (flat := np.bincount(owner, minlength=len(first)) == 0).any():
+                rows = source.rows(np.isin(np.arange(len(source)), first[flat]))
+                raise InputError(f"Rows {rows} of {source.name} have no area, though others are polygons.")
+            owner = first[owner]
+        else:
+            raw, weight, owner, shapes = raw[first], np.ones(len(first)), first, None
+        if self.density is not None:
+            raw, weight = self._by_density(source, raw, shapes, weight, owner, key)
+        if self.place_weights is not None:
+            sizes = source.frame[self.place_weights].to_numpy()
+            if (bad := (sizes < 0) | (np.bincount(key, sizes)[key] <= 0)).any():
+                raise InputError(
+                    f"{self.place_weights!r} is negative, or zero for a whole place, in rows "
+                    f"{source.rows(bad)} of {source.name}."
+                )
+            weight = weight / np.bincount(owner, weight)[owner] * sizes[owner]
+        matrix = sparse.csr_array(
+            (weight / np.bincount(key[owner], weight)[key[owner]], (key[owner], np.arange(len(raw))))
+        )
+        matrix.eliminate_zeros()
+        return place, matrix, raw, owner, shapes
+
+    def _radii(self, table: Table, domain: Domain) -> np.ndarray:
+        given = table.frame[self.displacement] if isinstance(self.displacement, str) else self.displacement
+        radius = np.broadcast_to(0.0 if given is None else given, len(table))
+        if (radius < 0).any():
+            raise InputError(
+                f"The displacement is negative in rows {table.rows(radius < 0)} of {table.name}."
+            )
+        if (wide := radius > domain.diameter / 2).any():
+            raise InputError(
+                f"The displacement is {radius.max():,.4g} in rows {table.rows(wide)} of {table.name}, though "
+                f"the stations span {domain.diameter:,.4g}. Give the radius in {domain.coordinates.unit}."
+            )
+        return radius
+
+    def support(self, table: Table, fields: Sequence[SpatialField], required: bool = True) -> Support:
+        """Find the kept rows' points; unless `required`, far ones are only warned of."""
+        domain = fields[0].domain
+        location, of_location, raw, source, shapes = self._places(table, fields[0].spacing)
+        radius = self._radii(table, domain)
+        rows, of_row = distinct_rows(np.column_stack([location, radius]))
+        spread = of_location[location[rows]]
+        place = np.repeat(np.arange(len(rows)), np.diff(spread.indptr))
+        raw, source, weight = raw[spread.indices], source[spread.indices], spread.data
+        centre = sum_by(place, weight[:, None] * domain.frame.unwrapped(raw), len(rows))
+        for field in fields:
+            if field.domain.coordinates.geographic != self.coordinates.geographic:
+                raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
+            check_overlap(table, centre, field.domain.landmarks, field.domain.frame, required)
+        warn_of_strays(table, centre, of_row, domain.landmarks, domain.frame)
+        shapes = None if shapes is None or radius.any() else shapes[spread.indices]
+        if radius.any():
+            raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)
+            place, source, weight = place[site], source[site], weight[site] * shares
+        return Support(
+            sparse.csr_array((weight, (place, np.arange(len(place))))), raw, source, centre, of_row, shapes
+        )
+
+
+def average_over_places(table: Table, support: Support, controls: set[str], by_point: set[str]) -> None:
+    """Settle the columns that only the places hold, and that differ between the places of one key.
+
+    Numbers among `controls` are averaged as the field is. Those that are only read `by_point` may differ.
+    """
+    if table.places is None:
+        return
+    places, first = table.places.copy(table.log), support.weights.indptr[:-1]
+    for name in dict.fromkeys([*table.frame, *table.groups]):
+        if table.has(name) or not places.has(name) or name in by_point - controls:
+            continue
+        numeric = name in table.frame
+        places.add_numbers(name) if numeric else places.add_labels(name)
+        values = (places.frame[name] if numeric else places.groups[name].cat.codes).to_numpy()[support.source]
+        differs = np.maximum.reduceat(values, first) != np.minimum.reduceat(values, first)
+        if not differs.any():
+            continue
+        if name not in controls or name in table.groups:
+            raise InputError(
+                f"Only {places.name} holds {name!r}, and it differs between the places of rows "
+                f"{table.rows(differs[support.of_row])}. Give each row its own value in {table.name}."
+            )
+        places.refuse_missing()
+        table.frame = table.frame.assign(**{name: (support.weights @ values)[support.of_row]})
+        table.log.note(f"{name!r} is averaged over each row's places, as the field is.")

@@ -1,0 +1,194 @@
+"""A study's periods, and which of a field's periods each of them reads at a lag."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_misalign.core.errors import DataWarning, Log
+from bayes_misalign.core.labels import distinct_rows, sorted_labels
+from bayes_misalign.data.tables.table import Columns, Table
+from bayes_misalign.data.time.periods import HOW_TO_ORDER, NOWHERE, Calendar
+from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
+from bayes_misalign.field.protocol import SpatialField
+from bayes_misalign.study.features.features import Atom
+
+# From this many periods on, the variance looks across them.
+FEWEST_PERIODS = 5
+# From this many on, their spread can replace the model's.
+ENOUGH_PERIODS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """How time passes for some fields. A yearly field's clock stands still through a year's months.
+
+    Attributes
+    ----------
+    fields : list of int
+    times : ndarray
+        By period of the timeline, in steps of one lag.
+    ordered : bool
+        If not, `times` only tell the periods apart.
+    """
+
+    fields: list[int]
+    times: np.ndarray
+    ordered: bool
+
+    def ticks(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct times of some periods, and each period's position among them."""
+        return np.unique(self.times[periods], return_inverse=True)
+
+    def earlier(self, times: np.ndarray, count: int) -> list[tuple[float, np.ndarray]]:
+        """For serial sums over `count` periods: each lag's Bartlett weight, and who precedes whom in `times`.
+
+        The lags run to about 1.5 count^(1/3). Without an order there are none, as the study has warned.
+        """
+        lags = min(int(1.5 * count ** (1 / 3)), count - 2) if self.ordered else 0
+        index = pd.Index(times)
+        return [(1 - lag / (lags + 1), index.get_indexer(times - lag)) for lag in range(1, lags + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The periods of the outcomes and of the fields together.
+
+    Attributes
+    ----------
+    clocks : list of Clock
+        Of the fields that have periods, the fastest first; without any, one that stands still.
+    blocks, levels : dict
+        For each atom and period, the field's block that it reads, or -1; and where every gauge read the
+        same, that value, or else NaN.
+    positions : dict
+        For each atom and period, the position that it reads on the field's calendar, or -1. Every field has
+        its atom of lag zero here, whether or not the formula reads it.
+    """
+
+    labels: list[str]
+    clocks: list[Clock]
+    blocks: dict[Atom, np.ndarray]
+    levels: dict[Atom, np.ndarray]
+    positions: dict[Atom, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def complete(self) -> np.ndarray:
+        """Which periods have all that the formula reads."""
+        return np.all([(own >= 0) | np.isfinite(self.levels[atom]) for atom, own in self.blocks.items()], 0)
+
+
+def period_option(
+    fields: Sequence[SpatialField], field: SpatialField, period: Columns | None
+) -> Columns | None:
+    """Among several fields, `period` concerns those that have periods."""
+    return period if field.domain.period or len(fields) == 1 else None
+
+
+def _row_times(
+    table: Table, domain: Domain, lags: list[int], period: Columns | None, frequency: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each row falls on a field's calendar, and what its period is called."""
+    codes, own = domain.site_calendar(table, period, frequency)
+    calendar = domain.calendar
+    calendar.check_not_finer(own, len(lags), domain.term, table.log)
+    times = calendar.times_of(own)
+    if any(lags):
+        calendar.require_order()
+    unknown = ~domain.knows(times) if 0 in lags else times == NOWHERE
+    if unknown.any():
+        raise domain.unknown_periods(table, own, unknown, codes)
+    return times[codes], np.array(own.labels, dtype=object)[codes]
+
+
+def _other_periods(fastest: Domain, domains: Sequence[Domain]) -> np.ndarray:
+    """The fastest field's periods on every field's calendar, (periods, fields), where that can be told."""
+    own = fastest.calendar
+    columns = [
+        item.calendar.times_of(own)
+        if item.period_columns == fastest.period_columns or (item.calendar.days and own.days)
+        else np.full(len(own), NOWHERE)
+        for item in domains
+    ]
+    times = np.column_stack(columns)
+    return times[(fastest.read_at(own.times)[0] >= 0) & (times != NOWHERE).all(axis=1)]
+
+
+def _say_how_time_is_read(calendar: Calendar, step: int, lagged: bool, log: Log) -> None:
+    if lagged and step > 1:
+        unit = "units" if calendar.frequency == "step" else f"{calendar.frequency}s"
+        log.warn(f"The periods are {step} {unit} apart, so that is what a lag of 1 means.", DataWarning)
+    if calendar.reading is not None and calendar.doubt:
+        message = f"In periods such as {calendar.labels[0]}, {calendar.doubt}."
+        log.warn(f"{message} {HOW_TO_ORDER}", DataWarning) if lagged else log.note(message)
+    if calendar.reading is None and calendar.stated is None and len(calendar) >= FEWEST_PERIODS:
+        log.warn(
+            f"Serial correlation is left out of the standard errors: it needs periods in a known order, and "
+            f'{calendar.lacks_order}. {HOW_TO_ORDER} If they have no order, give frequency="unordered".',
+            DataWarning,
+        )
+
+
+def _clocks(times: dict[int, np.ndarray], ordered: dict[int, bool], count: int) -> list[Clock]:
+    clocks: dict[bytes, Clock] = {}
+    for index, own in times.items():
+        clocks.setdefault(own.tobytes(), Clock([], own, ordered[index])).fields.append(index)
+    found = sorted(clocks.values(), key=lambda clock: -len(np.unique(clock.times)))
+    return found or [Clock([], np.zeros(count, dtype=int), True)]
+
+
+def _periods(
+    table: Table, timed: dict[int, Domain], found: dict[int, tuple[np.ndarray, np.ndarray]]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The periods' labels, their times by field, and each row's period."""
+    if not timed:
+        return [SINGLE_PERIOD], np.zeros((1, 0), dtype=int), np.zeros(len(table), dtype=int)
+    fastest = max(timed, key=lambda i: (len(np.unique(found[i][0])), -(timed[i].calendar.days or 0)))
+    column, calendar = list(timed).index(fastest), timed[fastest].calendar
+    by_row = np.column_stack([times for times, _ in found.values()])
+    first, of_row = distinct_rows(by_row)
+    others = _other_periods(timed[fastest], list(timed.values()))
+    times = np.vstack([by_row[first], others[~np.isin(others[:, column], by_row[first, column])]])
+    positions = calendar.position(times[:, column])
+    labels = [
+        calendar.labels[at] if at >= 0 else found[fastest][1][first[k]] for k, at in enumerate(positions)
+    ]
+    if len(set(labels)) < len(labels):
+        labels = [" ".join([label, *map(str, own)]) for label, own in zip(labels, times, strict=True)]
+    ordered = sorted_labels(labels)
+    order = pd.Index(labels).get_indexer(ordered)
+    return ordered, times[order], np.argsort(order)[of_row]
+
+
+def build_timeline(
+    table: Table,
+    fields: Sequence[SpatialField],
+    atoms: Sequence[Atom],
+    period: Columns | None,
+    frequency: str | None,
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline, and each row's period."""
+    timed = {index: field.domain for index, field in enumerate(fields) if field.domain.period}
+    lags = {index: [atom.lag for atom in atoms if atom.field == index] for index in timed}
+    found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
+    labels, times, of_row = _periods(table, timed, found)
+
+    blocks = {atom: np.zeros(len(labels), dtype=int) for atom in atoms}
+    levels = {atom: np.full(len(labels), np.nan) for atom in atoms}
+    positions = {Atom(index, 0): np.zeros(len(labels), dtype=int) for index in range(len(fields))}
+    steps = {}
+    for (index, domain), own in zip(timed.items(), times.T, strict=True):
+        step = domain.calendar.step(own)
+        _say_how_time_is_read(domain.calendar, step, any(lags[index]), table.log)
+        steps[index] = (own - own.min()) // step
+        positions[Atom(index, 0)] = domain.calendar.position(own)
+        for lag in lags[index]:
+            positions[Atom(index, lag)] = domain.calendar.position(own - lag * step)
+            blocks[Atom(index, lag)], levels[Atom(index, lag)] = domain.read_at(own - lag * step)
+    ordered = {index: domain.calendar.reading is not None for index, domain in timed.items()}
+    return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, positions), of_row

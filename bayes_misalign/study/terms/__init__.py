@@ -1,0 +1,1 @@
+"""Slopes and controls, and their values at the gauges."""

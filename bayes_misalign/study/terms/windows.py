@@ -1,0 +1,67 @@
+"""A window is one function of a field, averaged over lags. So it is evaluated once, and then averaged."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayes_misalign.data.formula.bases import BASES
+from bayes_misalign.data.formula.expressions import Evaluator, function_of, names_in, walk
+from bayes_misalign.data.formula.trees import substitute
+from bayes_misalign.study.features.features import Atom, atoms_in
+from bayes_misalign.study.rows.timeline import Timeline
+
+
+def _summands(tree: ast.expr) -> list[ast.expr]:
+    adds = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and len(names_in(tree)) > 1
+    return [*_summands(tree.left), *_summands(tree.right)] if isinstance(tree, ast.BinOp) and adds else [tree]
+
+
+def _shape(tree: ast.expr) -> str:
+    """A tree, whatever it reads."""
+    return ast.dump(substitute(tree, lambda node: ast.Constant(None) if isinstance(node, ast.Name) else None))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The mean of `inner`, which reads the first of `atoms`, at each of them."""
+
+    inner: ast.expr
+    atoms: list[Atom]
+
+    @classmethod
+    def of(cls, tree: ast.expr) -> "Window | None":
+        """Recognise one. A basis has its own knots at each lag, so it makes none."""
+        if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Div)):
+            return None
+        parts = _summands(tree.left)
+        if getattr(tree.right, "value", None) != len(parts) or len(set(map(_shape, parts))) > 1:
+            return None
+        atoms = [atom for part in parts for atom in atoms_in(part)]
+        if not 1 < len(parts) == len(atoms) or len({atom.field for atom in atoms}) > 1:
+            return None
+        return None if any(function_of(node) in BASES for node in walk(parts[0])) else cls(parts[0], atoms)
+
+    @property
+    def field(self) -> int:
+        """The field that it reads."""
+        return self.atoms[0].field
+
+    def weights(self, timeline: Timeline, blocks: int) -> sparse.csr_array:
+        """How each period of the timeline averages the field's blocks."""
+        read = np.array([timeline.blocks[atom] for atom in self.atoms]).T
+        starts = np.r_[0, np.cumsum((read >= 0).sum(axis=1))]
+        layout = np.full(starts[-1], 1 / len(self.atoms)), read[read >= 0], starts
+        return sparse.csr_array(layout, shape=(len(timeline), blocks))
+
+    def from_levels(self, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
+        """By period, what those of its lags add in which every gauge read the same."""
+        levels = np.array([timeline.levels[atom] for atom in self.atoms])
+        period, known = np.nonzero(np.isfinite(levels))[1], levels[np.isfinite(levels)]
+        values = evaluator.numbers(self.inner, lambda _: known) + 0 * known
+        return np.bincount(period, values, len(timeline)) / len(self.atoms)
+
+    def mean(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
+        """From `inner` by block and place to the window by period and place. A NaN spoils its windows."""
+        return self.weights(timeline, len(table)) @ table + self.from_levels(timeline, evaluator)[:, None]

@@ -1,0 +1,1 @@
+"""Checks of the methods on the user's own study."""

@@ -1,0 +1,216 @@
+"""The parts of the score's variance, and calibration, against loops written from the formulas."""
+
+import numpy as np
+import pytest
+from helpers import (
+    ANOMALY,
+    LASTING,
+    annihilator,
+    dense_panel_kriging,
+    dummies,
+    panel_covariance,
+    panel_field,
+    panel_tables,
+    quietly,
+    slopes,
+)
+from scipy import stats
+
+import bayes_misalign as bm
+from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.variance.locality import by_nearest_gauge
+from bayes_misalign.inference.variance.periods import PeriodJackknife
+
+YEARS, PLACES = 24, 12
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Places and gauges that swing unequally, and errors that persist."""
+    people, gauges = panel_tables(years=YEARS)
+    gauges["rain"] = 10 + (gauges["rain"] - 10) * (1 + gauges["place"] % 2)
+    people["outcome"] = people["true"] * (1 + 3 * (people["place"] % 2)) + np.sin(
+        people["year"] / 3 + people["x"]
+    )
+    return people, gauges, panel_field(gauges)
+
+
+def parts_of(result):
+    return {
+        name: share * slopes(result)[0, 1] ** 2
+        for name, share in result.diagnostics["variance_shares"]["rain"].items()
+    }
+
+
+def at_gauges(study, true, expected):
+    """Hide each fold, Krige it densely from the rest, and pool the regressions with each fold's own years."""
+    table = study.field.stations.table
+    gauge, xs, ys = study.field.stations.gauge, [], []
+    for fold in (own[gauge] for own in study.gauges.partitions):
+        mean, variance = np.empty((2, len(table)))
+        for hidden in (fold == own for own in np.unique(fold)):
+            W, _, errors = dense_panel_kriging(table[~hidden], table[hidden])
+            mean[hidden] = W @ table["rain"][~hidden]
+            variance[hidden] = errors.diagonal() + ANOMALY["nugget"] + LASTING["nugget"]
+        M = annihilator(dummies(table.assign(cell=10 * table["year"] + fold), "x", "cell"))
+        xs.append(M @ expected(mean, np.sqrt(variance)))
+        ys.append(M @ true(table["rain"].to_numpy()))
+    x, y = np.array(xs), np.array(ys)
+    slope = (x * y).sum() / (x**2).sum()
+    return table, slope, (x * (y - slope * x)).sum(axis=0) / (x**2).sum()
+
+
+@pytest.mark.parametrize("alone", [True, False])
+def test_the_parts_of_a_long_panel(panel, alone, monkeypatch):
+    monkeypatch.setattr(PeriodJackknife, "suffices", alone)
+    people, _, field = panel
+    study = bm.Study("outcome ~ rain | place + year", people, field)
+    result = bm.krige_and_regress(study)
+    M, kriged = annihilator(dummies(people, "place", "year")), field.predict(people)["mean"].to_numpy()
+    x = M @ kriged
+    beta = x @ people["outcome"] / (x @ x)
+    u = M @ people["outcome"] - beta * x
+    scores = (u * x).reshape(YEARS, PLACES) / (x @ x)
+    others = [people["year"] != year for year in people["year"].unique()]
+    moves = np.array([beta - x[kept] @ (beta * x + u)[kept] / (x[kept] @ x[kept]) for kept in others])
+    table, slope, influence = at_gauges(study, lambda rain: rain, lambda mean, sd: mean)
+    expected = {
+        "periods": moves @ moves * 23 / 24,
+        "serial": max(sum(2 * (1 - h / 5) * moves[h:] @ moves[:-h] for h in range(1, 5)) * 23 / 24, 0),
+        "places": (scores.sum(axis=0) ** 2).sum() - (scores**2).sum(),
+        "gauges": beta**2 * (((dummies(table, "x").T @ influence) ** 2).sum() - (influence**2).sum()),
+    }
+    if not alone:
+        kriged = kriged.reshape(YEARS, PLACES)
+        G = u.reshape(YEARS, PLACES) @ (kriged - kriged.mean(axis=0)).T / (x @ x)
+        jackknife = expected["periods"] + expected["serial"]
+        expected["anomalies"] = (G**2).sum() / 23
+        expected["serial"] = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23
+        expected["periods"] = max(jackknife - expected["anomalies"] - expected["serial"], 0)
+    assert min(expected["places"], expected["gauges"]) > 0
+    assert parts_of(result) == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
+    assert result.diagnostics["calibration"]["matrix"] == [[pytest.approx(slope)]]
+
+
+def test_few_years_of_outcomes_meet_the_weather_of_all_the_gauges_years(panel):
+    people, _, field = panel
+    kriged = field.predict(people)["mean"].to_numpy().reshape(YEARS, PLACES)
+    people = people[: 4 * PLACES]
+    with quietly():
+        result = bm.krige_and_regress(
+            bm.Study("outcome ~ rain | place + year", people, field), calibrate=False
+        )
+    M = annihilator(dummies(people, "place", "year"))
+    x = M @ kriged[:4].ravel()
+    u = (annihilator(x[:, None]) @ M @ people["outcome"].to_numpy()).reshape(4, PLACES)
+    G = u @ (kriged - kriged.mean(axis=0)).T / (x @ x)
+    serial = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 4))
+    found = parts_of(result)
+    assert (found["anomalies"], found["serial"]) == pytest.approx(((G**2).sum() / 23, serial / 23))
+    assert "these periods' slope" in result.assumption
+
+
+def test_without_place_effects_the_lasting_part_counts():
+    people, gauges = panel_tables()
+    study = bm.Study("outcome ~ rain | year", people, panel_field(gauges))
+    W, K, _ = dense_panel_kriging(gauges, people)
+    M = annihilator(dummies(people, "year"))
+    x = M @ W @ gauges["rain"]
+    a = W.T @ annihilator(x[:, None]) @ M @ people["outcome"] / (x @ x)
+    shared = panel_covariance(gauges, gauges, {"sill": 0, "range": 1, "nugget": 0}, nuggets=True)
+    found = parts_of(bm.krige_and_regress(study, form="model"))
+    assert found["anomalies"] == pytest.approx(a @ (K - shared) @ a)
+    # It takes each place's mean weight over the periods, which is exact only for a balanced network.
+    assert found["lasting"] == pytest.approx(a @ shared @ a, rel=0.01)
+
+
+@pytest.mark.parametrize(("years", "part"), [(10, "periods"), (4, "beyond the model")])
+def test_few_periods_raise_a_model_that_understates(years, part):
+    people, gauges = panel_tables(years=10)
+    gauges["rain"] *= 3
+    study = bm.Study("outcome ~ rain | place + year", people[: years * PLACES], panel_field(gauges))
+    with quietly():
+        model, across, auto = (
+            bm.krige_and_regress(study, form=form) for form in ("model", "periods", "auto")
+        )
+    assert slopes(model)[0, 1] < 0.5 * slopes(across)[0, 1]
+    assert parts_of(auto)["anomalies"] == pytest.approx(parts_of(model)["anomalies"])
+    assert parts_of(auto)[part] > 2 * parts_of(auto)["anomalies"]
+
+
+def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(panel):
+    people, _, field = panel
+    study = bm.Study("outcome ~ I(rain < 9) | place + year", people, field)
+    with quietly():
+        plain, calibrated = (bm.krige_and_regress(study, calibrate=choice) for choice in (False, "auto"))
+        drawn = [
+            slopes(bm.two_step_bootstrap(study, resample="rows", calibrate=c, random_seed=1))[0, :2]
+            for c in (False, True)
+        ]
+    slope = at_gauges(study, lambda rain: rain < 9, lambda mean, sd: stats.norm.cdf(9, mean, sd))[1]
+    assert slopes(calibrated)[0, 0] == pytest.approx(slopes(plain)[0, 0] / slope)
+    assert slopes(calibrated)[0, 1] > 1.001 * slopes(plain)[0, 1] / slope
+    assert (
+        drawn[1][0] == pytest.approx(drawn[0][0] / slope, rel=0.03)
+        and drawn[1][1] > 1.001 * drawn[0][1] / slope
+    )
+
+
+def test_the_moment_methods_share_the_variance(panel):
+    people, _, field = panel
+    with quietly():
+        study = bm.Study("outcome ~ rain | place + year", people, field)
+        results = (
+            bm.krige_and_regress(study),
+            bm.minimum_distance(study),
+            bm.sample_abc(study, engine="batch", random_seed=1),
+        )
+    krige, *others = (np.ptp(slopes(result)[0, 2:]) for result in results)
+    assert others == pytest.approx([krige] * 2, rel=0.2)
+
+
+def test_a_counts_field_errors_are_those_of_its_working_regression():
+    people, gauges = panel_tables()
+    people["count"] = np.random.default_rng(0).poisson(np.exp(0.3 * people["true"]))
+    field = panel_field(gauges)
+    result = bm.krige_and_regress(bm.Study("count ~ rain", people, field), family="poisson", form="model")
+    W, K, _ = dense_panel_kriging(gauges, people)
+    X = np.column_stack([W @ gauges["rain"], np.ones(60)])
+    mean = np.exp(X @ result.summary()["estimate"])
+    a = W.T @ (people["count"] - mean) * np.linalg.inv(X.T * mean @ X)[0, 0]
+    # The periods' means add a little.
+    assert 1 - 1e-6 <= slopes(result)[0, 1] / np.sqrt(a @ K @ a) < 1.2
+
+
+def test_the_full_variance_does_not_depend_on_how_slopes_by_group_are_written(panel):
+    people, _, field = panel
+    people = people.assign(east=1 * (people["x"] > 4))
+    with quietly():
+        apart, nested = (
+            bm.krige_and_regress(bm.Study(f"outcome ~ {right} | place + year", people, field))
+            for right in ("rain:C(east)", "rain + rain:east")
+        )
+    difference = apart.contrast({"rain:C(east)[1]": 1, "rain:C(east)[0]": -1})
+    assert difference["se"].item() == pytest.approx(slopes(nested)[1, 1], rel=1e-4)
+
+
+def test_a_regions_slope_meets_only_its_own_gauges():
+    people, gauges = panel_tables(gauges=60, places=40)
+    people["east"] = 1 * (people["x"] > people["x"].median())
+    stage = Stage.of(bm.Study("outcome ~ rain:C(east) | place + year", people, panel_field(gauges)))
+    # Two halves with gauges of their own: twice the variance each, and next to no covariance.
+    np.testing.assert_allclose(by_nearest_gauge(stage, np.ones((2, 2))), 2 * np.eye(2), atol=0.45)
+
+
+def test_a_control_on_a_panel_has_errors_like_those_clustered_by_period(panel):
+    people, _, field = panel
+    people = people.assign(
+        election=people["year"] % 2, outcome=people["outcome"] + 5 * np.cos(people["year"] ** 2)
+    )
+    study = bm.Study("outcome ~ rain + election | place", people, field)
+    with quietly():
+        ours, robust, clustered = (
+            bm.krige_and_regress(study, **options).summary().at["election", "se"]
+            for options in ({}, {"se": "robust"}, {"se": "cluster", "cluster": "year"})
+        )
+    assert ours > 2 * robust and ours == pytest.approx(clustered, rel=0.3)
