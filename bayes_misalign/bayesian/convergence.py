@@ -10,7 +10,9 @@ from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_count
 
-LARGEST_R_HAT, FEWEST_EFFECTIVE, LOWEST_ACCEPTANCE = 1.01, 400, 0.05
+LARGEST_R_HAT = 1.01
+FEWEST_EFFECTIVE = 400
+LOWEST_ACCEPTANCE = 0.05
 
 
 def check_run(draws: int, chains: int, cores: int) -> None:
@@ -29,7 +31,8 @@ def judge_chains(posterior: Any, stats: Any, names: Sequence[str], advice: str, 
     beta = posterior["beta"].values
     if (stuck := (np.ptp(beta, axis=1) == 0).all(axis=1)).any():
         raise FitError(f"{stuck.sum()} of {len(stuck)} chains never moved, so there is no result. {advice}")
-    az, watched = arviz(), posterior[list(names)]
+    az = arviz()
+    watched = posterior[list(names)]
     bulk = az.ess(watched, method="bulk")
     report: dict[str, Any] = {
         "ess_bulk": min(float(bulk[name].min()) for name in names),

@@ -14,7 +14,8 @@ _VAGUE = 0.9
 
 def _contradicted(scale: NormalScale, draws: np.ndarray, threshold: float | None) -> bool:
     z = scale(draws)[0]
-    white, count = scale.whitened(z), z.shape[1]
+    white = scale.whitened(z)
+    count = z.shape[1]
     if threshold is not None:
         # ABC cannot leave its ball, so a contrary prior piles the draws up against one side.
         return bool(np.sum(white.mean(axis=0) ** 2) > 0.7 * threshold)

@@ -69,10 +69,8 @@ def aggregate(
     from bayes_misalign.core.files import write_atomically
     from bayes_misalign.daily.gridded import holds_grids
 
-    terms, anomalies = (
-        _named("--term", term, "rain=rain_mm"),
-        _named("--anomaly", anomaly or [], "shock=z(rain)"),
-    )
+    terms = _named("--term", term, "rain=rain_mm")
+    anomalies = _named("--anomaly", anomaly or [], "shock=z(rain)")
     if (baseline or min_periods) and not anomalies:
         raise InputError("--baseline and --min-periods go with --anomaly.")
     check_folder(out.parent)
@@ -105,7 +103,8 @@ def aggregate(
     if grid_start:
         raise InputError("--grid-start goes with a grid, and these readings are a table.")
     table = bm.aggregate(readings, terms, **options)
-    gauge, within = table.columns[0], next((name for name in ("month", "week") if name in table), None)
+    gauge = table.columns[0]
+    within = next((name for name in ("month", "week") if name in table), None)
     for name, text in anomalies.items():
         kind, _, column = text.removesuffix(")").partition("(")
         own: dict[str, Any] = {"kind": kind, "name": name, "baseline": baseline, "min_periods": min_periods}

@@ -68,12 +68,15 @@ def fit(
     """Regress an outcome on a covariate measured elsewhere."""
     from bayes_misalign.core.options import check_level, resolve_seed
 
-    out, level, seed = flags.out, check_level(flags.level), flags.seed
+    out = flags.out
+    level = check_level(flags.level)
+    seed = flags.seed
     flags.seed = resolve_seed(seed)
     make_plan(flags)
     studies = gather_studies(flags)
     first = next(iter(studies.values()))
-    plan, fields = make_plan(flags, first), first.fields
+    plan = make_plan(flags, first)
+    fields = first.fields
     if out is not None:
         check_folder(out)
     for fitted in fields:

@@ -134,5 +134,6 @@ def with_shared_flags(own: Callable[..., None]) -> Callable[..., None]:
     parameters = [*inspect.signature(_shared).parameters.values(), *extra]
     command.__dict__["__signature__"] = inspect.Signature(parameters)
     command.__annotations__ = {item.name: item.annotation for item in parameters}
-    command.__name__, command.__doc__ = own.__name__, own.__doc__
+    command.__name__ = own.__name__
+    command.__doc__ = own.__doc__
     return command

@@ -72,12 +72,11 @@ def gather_grids(flags: SimpleNamespace) -> dict[str, Any]:
 
 def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
     """Read the files, fit or load the fields, and make a study for each outcome."""
-    table, places = (
-        read_input(flags.outcomes, flags, flags.outcome_sheet, flags.outcome_wide),
-        read_input(flags.places, flags),
-    )
+    table = read_input(flags.outcomes, flags, flags.outcome_sheet, flags.outcome_wide)
+    places = read_input(flags.places, flags)
     grids = gather_grids(flags)
-    fields, displacement = gather_fields(flags, grids), flags.displacement
+    fields = gather_fields(flags, grids)
+    displacement = flags.displacement
     kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].stations.coordinates.geographic) else "xy"
     with contextlib.suppress(ValueError, TypeError):
         displacement = float(displacement)
@@ -143,10 +142,8 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
 def _fit_fields(formula: str, path: Path, flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
     from bayes_misalign.data.formula.parser import parse_formula
 
-    table, missing = (
-        read_input(path, flags, flags.station_sheet, flags.station_wide),
-        missing_codes(flags.missing),
-    )
+    table = read_input(path, flags, flags.station_sheet, flags.station_wide)
+    missing = missing_codes(flags.missing)
     if flags.log_anomaly:
         left = parse_formula(formula).left[0]
         if (

@@ -89,7 +89,8 @@ def summary(dataset: Any, level: float, kind: str) -> Any:
 
 def draw_plot(kind: str, dataset: Any) -> Any:
     """Draw ArviZ's "trace", "rank", "autocorr" or "pair" plot and return the Matplotlib figure."""
-    az, count = arviz(), len(dataset.data_vars)
+    az = arviz()
+    count = len(dataset.data_vars)
     rows = -(-count // (4 if is_legacy() else 3))
     wide = (10.0, 2.1 * count + 0.5) if kind == "trace" else (10.0, 3.0 * rows + 0.4)
     size = (2.4 * count + 1, 2.4 * count + 0.5) if kind == "pair" else wide

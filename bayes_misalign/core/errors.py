@@ -55,9 +55,11 @@ class ConvergenceWarning(MisalignWarning):
 
 def warn(message: str, category: type[MisalignWarning] = InferenceWarning) -> None:
     """Warn at the user's own line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

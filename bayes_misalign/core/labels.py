@@ -36,7 +36,8 @@ def _ranks(column: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, int]:
         codes, values = pd.factorize(column, sort=True)
         return codes, len(values)
     # Whole numbers in a short range need no hashing.
-    shifted, present = column.astype(np.int64) - low, np.zeros(int(high) - int(low) + 1, dtype=bool)
+    shifted = column.astype(np.int64) - low
+    present = np.zeros(int(high) - int(low) + 1, dtype=bool)
     present[shifted] = True
     rank = np.cumsum(present) - 1
     return rank[shifted], int(rank[-1]) + 1
@@ -51,9 +52,11 @@ def is_determined(column: np.ndarray, index: np.ndarray, count: int) -> bool:
 
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one row number for each distinct row, in sorted order, and each row's position among them."""
-    index, count = np.zeros(len(keys), dtype=np.int64), 1
+    index = np.zeros(len(keys), dtype=np.int64)
+    count = 1
     for column in map(np.ascontiguousarray, keys.T if len(keys) else ()):
-        low, high = column.min(), column.max()
+        low = column.min()
+        high = column.max()
         # A key that the earlier ones determine, as longitude mostly does latitude, splits no rows.
         if low == high or (count > 1 and is_determined(column, index, count)):
             continue

@@ -7,7 +7,8 @@ import scipy.linalg
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-_CHUNK_ENTRIES, _CACHED_ENTRIES = 2_000_000, 200_000
+_CHUNK_ENTRIES = 2_000_000
+_CACHED_ENTRIES = 200_000
 
 
 _PANEL = 32

@@ -53,7 +53,8 @@ def _text_size(dataset: Any, room: int) -> int:
     """What labels take once each is padded to the longest, found without holding more than `room`."""
     if dataset.dtype.kind != "O" or not dataset.shape or not dataset.size:
         return 0
-    size, step = 0, max(1, 100 * len(dataset) // dataset.size)
+    size = 0
+    step = max(1, 100 * len(dataset) // dataset.size)
     for start in range(0, len(dataset), step):
         size = max(size, 4 * dataset.size * max(map(len, dataset[start : start + step].ravel())))
         if size > room:
@@ -67,7 +68,8 @@ def _check_contents(path: Path) -> None:
 
     room = _MOST_EXPANSION * path.stat().st_size
     with h5py.File(path, "r") as file:
-        groups, seen = [file], set()
+        groups = [file]
+        seen = set()
         while groups:
             group = groups.pop()
             for name in group:

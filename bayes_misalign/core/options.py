@@ -78,7 +78,8 @@ def _expected_classes(function: Callable[..., Any]) -> dict[str, type]:
 
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Answer a misspelt keyword with the closest names, and a wrong call with what was expected."""
-    signature, classes = inspect.signature(function), _expected_classes(function)
+    signature = inspect.signature(function)
+    classes = _expected_classes(function)
     kinds = {name: item.kind for name, item in signature.parameters.items() if name != "self"}
     known = [name for name, kind in kinds.items() if kind != inspect.Parameter.VAR_POSITIONAL]
     name = function.__qualname__.removesuffix(".__init__")

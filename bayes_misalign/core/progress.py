@@ -15,7 +15,9 @@ def track(
     items: Iterable[T], description: str, total: int | None, show: bool = True
 ) -> Generator[T, None, None]:
     """Yield the items; once that has taken a second, show a bar, or lines where there is no terminal."""
-    iterator, done, start = iter(items), 0, time.monotonic()
+    iterator = iter(items)
+    done = 0
+    start = time.monotonic()
     for item in iterator:
         yield item
         done += 1

@@ -39,7 +39,8 @@ class Effect:
 
     def orthonormal(self, root_weights: np.ndarray) -> tuple[sparse.csr_array, int]:
         """Return weighted dummies made orthonormal within each level, and their rank."""
-        values, rank = self.values * root_weights[:, None], 0
+        values = self.values * root_weights[:, None]
+        rank = 0
 
         def sums(products: np.ndarray) -> np.ndarray:
             return np.bincount(self.codes, products, len(self.labels))
@@ -79,7 +80,8 @@ def _pivoted_root(schur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _inner(first: sparse.csr_array, second: sparse.csr_array) -> Any:
     """first' second, for dummies. A table with fewer cells than there are rows is fastest counted."""
-    rows, shape = first.shape[0], (first.shape[1], second.shape[1])
+    rows = first.shape[0]
+    shape = (first.shape[1], second.shape[1])
     if shape[0] * shape[1] > rows or any(np.ptp(np.diff(part.indptr)) for part in (first, second)):
         return first.T @ second
     cells = first.indices.reshape(rows, -1, 1) * np.intp(shape[1]) + second.indices.reshape(rows, 1, -1)
@@ -123,7 +125,9 @@ class Projection:
         schur = (_inner(others, others) - overlap.T @ overlap).toarray()
         kept, root = _pivoted_root(schur)
         if len(kept):
-            self._others, self._columns, self._root = others, kept, root
+            self._others = others
+            self._columns = kept
+            self._root = root
             self.effect_rank += len(kept)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
@@ -174,14 +178,19 @@ class Reweighting:
     """
 
     def __init__(self, effects: Sequence[Effect]) -> None:
-        self.effects, self._gram_map = effects, None
+        self.effects = effects
+        self._gram_map = None
         largest, *others = sorted(effects, key=lambda effect: -effect.width)
-        self._split, width = largest.width, sum(effect.width for effect in others)
+        self._split = largest.width
+        width = sum(effect.width for effect in others)
         if largest.values.shape[1] > 1 or (largest.width + width) * width > 2_000_000:
             return
         self._dummies = sparse.hstack([effect.dummies() for effect in (largest, *others)], "csr")
-        self._transposed, self._codes, count = self._dummies.T.tocsr(), largest.codes, len(largest.codes)
-        columns, values = self._dummies.indices.reshape(count, -1), self._dummies.data.reshape(count, -1)
+        self._transposed = self._dummies.T.tocsr()
+        self._codes = largest.codes
+        count = len(largest.codes)
+        columns = self._dummies.indices.reshape(count, -1)
+        values = self._dummies.data.reshape(count, -1)
         entries = columns[:, :, None] * width + columns[:, None, 1:] - largest.width
         layout = (
             (values[:, :, None] * values[:, None, 1:]).ravel(),
@@ -194,11 +203,14 @@ class Reweighting:
         """Remove the effects from columns that are already scaled by `root_weights`."""
         if self._gram_map is None:
             return Projection(self.effects, values[:, :0], root_weights).absorb(values)
-        weights, split = root_weights**2, self._split
+        weights = root_weights**2
+        split = self._split
         gram = (self._gram_map @ weights).reshape(self._dummies.shape[1], -1)
         sizes = np.maximum(np.bincount(self._codes, weights, split), 1e-300)[:, None]
-        sums, overlap = self._transposed @ (values * root_weights[:, None]), gram[:split] / sizes
-        scale, levels = np.sqrt(np.maximum(gram[split:].diagonal(), 1e-100)), np.zeros_like(sums)
+        sums = self._transposed @ (values * root_weights[:, None])
+        overlap = gram[:split] / sizes
+        scale = np.sqrt(np.maximum(gram[split:].diagonal(), 1e-100))
+        levels = np.zeros_like(sums)
         kept, root = _pivoted_root((gram[split:] - gram[:split].T @ overlap) / np.outer(scale, scale))
         if len(kept):
             right = (sums[split:] - overlap.T @ sums[:split])[kept] / scale[kept, None]

@@ -92,7 +92,8 @@ def aggregate(
         raise InputError(f"min_share must lie between 0 and 1, not {min_share!r}.")
     # A mistake in these options should not wait for a long read.
     Seasons.of(pd.period_range("2000-01-01", "2002-12-31"), by, season)
-    log, parsed = Log(), [DailyTerm.parse(name, text) for name, text in terms.items()]
+    log = Log()
+    parsed = [DailyTerm.parse(name, text) for name, text in terms.items()]
     if holds_grids(readings):
         if places is not None:
             raise InputError(

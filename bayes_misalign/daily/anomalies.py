@@ -17,7 +17,8 @@ from bayes_misalign.data.tables.table import Columns, Table, TableLike, column_n
 from bayes_misalign.data.time.periods import Calendar
 
 # A gauge that read this share of the baseline is taken as it is, and lends its years to others.
-_WHOLE, _REFERENCES = 0.8, 8
+_WHOLE = 0.8
+_REFERENCES = 8
 
 
 def _reference(whole: np.ndarray, points: np.ndarray | None, is_whole: np.ndarray, gauge: int) -> np.ndarray:
@@ -42,7 +43,8 @@ def _normals(base: np.ndarray, points: np.ndarray | None, fewest: int) -> tuple[
         if not is_whole.any():
             mean[gauge] = np.nan
             continue
-        reference, read = _reference(whole, points, is_whole, int(gauge)), np.isfinite(base[:, gauge])
+        reference = _reference(whole, points, is_whole, int(gauge))
+        read = np.isfinite(base[:, gauge])
         (spread, shared), _ = np.cov(reference[read], base[read, gauge])
         slope = max(shared / spread, 0.0) if spread > 0 else 0.0
         mean[gauge] += slope * (reference.mean() - reference[read].mean())
@@ -79,7 +81,8 @@ def _in_baseline(
         )
     years = np.asarray(reading.ordinals if reading.dates is None else reading.dates.year)
     inside = (years >= baseline[0]) & (years <= baseline[1])
-    covered, asked = len(set(years[inside])), baseline[1] - baseline[0] + 1
+    covered = len(set(years[inside]))
+    asked = baseline[1] - baseline[0] + 1
     if not covered:
         raise InputError(f"{table.name} has no period in the baseline {baseline[0]} to {baseline[1]}.")
     if covered < _WHOLE * asked:
@@ -151,13 +154,15 @@ def anomaly(
     check_choice("kind", kind, ["difference", "ratio", "log", "z", "percentile"])
     log = Log()
     own = Table(read_table(table) if names_files(table) else table, "readings", log, missing)
-    keys, periods = column_names("station", station), column_names("period", period)
+    keys = column_names("station", station)
+    periods = column_names("period", period)
     derived = within == "month" and not own.has("month")
     own.add_numbers(column)
     for key in [*keys, *periods, *column_names("within", None if derived else within)]:
         own.add_labels(key)
     own.keep((own.frame[column].notna() & own.groups.notna().all(axis=1)).to_numpy())
-    values, (gauge, gauges) = own.frame[column].to_numpy(), own.labels(keys, "/".join)
+    values = own.frame[column].to_numpy()
+    gauge, gauges = own.labels(keys, "/".join)
     time, inside = _in_baseline(own, periods, baseline, log)
     group = _months(own, periods)[time] if derived else own.labels(within)[0] if within else 0 * time
     if pd.MultiIndex.from_arrays([gauge, time, group]).duplicated().mean() > 0.1:
@@ -175,7 +180,8 @@ def anomaly(
             f"{column} is zero in some rows, so {shift:.3g} was added to readings and normals before the log."
         )
 
-    points, found = _points(own, gauge), np.full(len(own.source), np.nan)
+    points = _points(own, gauge)
+    found = np.full(len(own.source), np.nan)
     for rows in (np.flatnonzero(group == level) for level in np.unique(group)):
         used = rows[inside[rows]]
         base = np.full((len(np.unique(time[used])), len(gauges)), np.nan)
@@ -186,7 +192,9 @@ def anomaly(
             else check_count("min_periods", min_periods, 2)
         )
         mean, sd = _normals(base, points, fewest)
-        x, normal, spread = values[rows], mean[gauge[rows]], sd[gauge[rows]]
+        x = values[rows]
+        normal = mean[gauge[rows]]
+        spread = sd[gauge[rows]]
         with np.errstate(all="ignore"):
             ratio = (x + shift) / (normal + shift)
             kinds = {

@@ -15,7 +15,8 @@ from bayes_misalign.data.io.reading import read_cells
 from bayes_misalign.data.io.services import is_service_header
 from bayes_misalign.data.tables.table import TableLike
 
-_BYTES, _ROWS = 16_000_000, 500_000
+_BYTES = 16_000_000
+_ROWS = 500_000
 
 
 def _plain_header(path: Path, wanted: Sequence[str]) -> list[str] | None:
@@ -56,7 +57,8 @@ def _of_file(
         names := pa.parquet.read_schema(path).names
     ):
         used = [name for name in names if name in (*labels, *numbers, *optional)]
-        pieces, row = pa.parquet.ParquetFile(path).iter_batches(_ROWS, columns=used), 1
+        pieces = pa.parquet.ParquetFile(path).iter_batches(_ROWS, columns=used)
+        row = 1
     elif names := _plain_header(path, [*labels, *numbers]):
         used = [name for name in names if name in (*labels, *numbers, *optional)]
         text = pa.csv.ConvertOptions(
@@ -65,10 +67,8 @@ def _of_file(
             strings_can_be_null=True,
             null_values=[""],
         )
-        pieces, row = (
-            pa.csv.open_csv(str(path), pa.csv.ReadOptions(block_size=_BYTES), convert_options=text),
-            2,
-        )
+        pieces = pa.csv.open_csv(str(path), pa.csv.ReadOptions(block_size=_BYTES), convert_options=text)
+        row = 2
     else:
         yield read_cells(path)
         return

@@ -22,14 +22,16 @@ def monthly_levels(values: np.ndarray, month: np.ndarray, steps_a_month: float) 
     A month that a gauge seldom read leans on its level over all months, scaled by that month's spread.
     """
     read = np.isfinite(values)
-    counts, known = sum_by(month, read, 12), np.where(read, values, 0.0)
+    counts = sum_by(month, read, 12)
+    known = np.where(read, values, 0.0)
     network = _ratio(sum_by(month, known, 12).sum(axis=1), counts.sum(axis=1))[:, None]
     spread = np.sqrt(
         _ratio(
             np.bincount(month, (((known - network[month]) * read) ** 2).sum(axis=1), 12), counts.sum(axis=1)
         )
     )[:, None]
-    levels, prior = np.repeat(network, values.shape[1], axis=1), _PRIOR_MONTHS * steps_a_month
+    levels = np.repeat(network, values.shape[1], axis=1)
+    prior = _PRIOR_MONTHS * steps_a_month
     for _ in range(2):
         # A short record may have had only wet years, so each day's weather over the network is taken off.
         weather = _ratio(((known - levels[month]) * read).sum(axis=1), read.sum(axis=1))[:, None]
@@ -50,20 +52,20 @@ class Variogram:
     def fitted(cls, anomalies: list[np.ndarray], points: np.ndarray, neighbours: np.ndarray) -> "Variogram":
         """Least squares on some pairs of near gauges, pooled over several columns of (days, gauges)."""
         others = neighbours[:, :: max(neighbours.shape[1] // 8, 1)]
-        first, second = np.repeat(np.arange(len(points)), others.shape[1]), others.ravel()
+        first = np.repeat(np.arange(len(points)), others.shape[1])
+        second = others.ravel()
         first, second = (own[:: len(first) // 2_000 + 1] for own in (first, second))
-        distance, pooled, counts = (
-            np.linalg.norm(points[first] - points[second], axis=1),
-            0.0,
-            np.zeros(len(first)),
-        )
+        distance = np.linalg.norm(points[first] - points[second], axis=1)
+        pooled = 0.0
+        counts = np.zeros(len(first))
         for column in anomalies:
             squares = (column[:, first] - column[:, second]) ** 2
             counts = np.isfinite(squares).sum(axis=0)
             pooled = pooled + _ratio(
                 np.nansum(squares, axis=0), counts * _ratio(np.nansum(squares), counts.sum())
             )
-        usual, root = float(np.median(distance)) if len(distance) else 0.0, np.sqrt(counts)
+        usual = float(np.median(distance)) if len(distance) else 0.0
+        root = np.sqrt(counts)
         if not counts.any() or not usual:
             return cls(0.5, usual or 1.0)
         lengths = usual * np.geomspace(0.2, 20, 15)
@@ -77,7 +79,8 @@ class Variogram:
 
     def weights(self, points: np.ndarray, gauge: np.ndarray, near: np.ndarray) -> np.ndarray:
         """Ordinary Kriging weights of each gauge on its `near` ones, where -1 marks an empty place."""
-        used, offsets = near >= 0, (points[near] - points[gauge, None]) / self.length
+        used = near >= 0
+        offsets = (points[near] - points[gauge, None]) / self.length
         products = offsets @ np.swapaxes(offsets, 1, 2)
         squares = np.einsum("nii->ni", products)
         between = np.exp(-np.sqrt(np.abs(squares[:, :, None] + squares[:, None, :] - 2 * products)))
@@ -108,7 +111,9 @@ def kriged_anomalies(
     neighbours: np.ndarray,
 ) -> tuple[np.ndarray, int]:
     """Several columns' anomalies at cells that they all lack; and how many had no neighbour."""
-    found, alone, read = np.zeros((len(anomalies), len(step))), 0, np.isfinite(anomalies[0])
+    found = np.zeros((len(anomalies), len(step)))
+    alone = 0
+    read = np.isfinite(anomalies[0])
     if not neighbours.size:
         return found, len(step)
     for cells in chunks(len(step), 20):

@@ -68,8 +68,11 @@ class _Gatherer:
                 self.values[name] = np.pad(table, extra, constant_values=np.nan)
 
     def _put(self, name: str, step: np.ndarray, gauge: np.ndarray, values: np.ndarray) -> None:
-        table, read = self.values[name], np.isfinite(values)
-        step, gauge, values = step[read], gauge[read], values[read]
+        table = self.values[name]
+        read = np.isfinite(values)
+        step = step[read]
+        gauge = gauge[read]
+        values = values[read]
         earlier = table[step, gauge]
         table[step, gauge] = values
         if (differs := (table[step, gauge] != values) | (np.isfinite(earlier) & (earlier != values))).any():
@@ -147,7 +150,8 @@ def gather(
     source: TableLike, layout: Layout, places: TableLike, key: str, log: Log, progressbar: bool
 ) -> Record:
     """Read a table, file, folder, pattern or list. `key` names the gauges in `places`."""
-    gatherer, absent = _Gatherer(layout.variables), set(layout.variables)
+    gatherer = _Gatherer(layout.variables)
+    absent = set(layout.variables)
     own_places = [] if places is not None else list(layout.lonlat or layout.xy or ("lon", "lat"))
     pieces = batches(source, [layout.station, *layout.date], layout.variables, own_places)
     for piece in track(pieces, "Reading (pieces)", None, progressbar):
@@ -168,7 +172,9 @@ def gather(
             DataWarning,
         )
 
-    stations, raw, coordinates = sorted_labels(gatherer.stations), None, None
+    stations = sorted_labels(gatherer.stations)
+    raw = None
+    coordinates = None
     if places is not None or gatherer.places:
         own = places is None
         raw, coordinates = _places(
@@ -183,7 +189,8 @@ def gather(
                 f"Dropped {lost.sum():,} gauges without coordinates ({first_few(np.array(stations)[lost])}).",
                 DataWarning,
             )
-            stations, raw = list(np.array(stations, dtype=object)[~lost]), raw[~lost]
+            stations = list(np.array(stations, dtype=object)[~lost])
+            raw = raw[~lost]
     dates, steps = _steps(list(gatherer.dates), layout)
     check_size(
         "A record",

@@ -68,7 +68,8 @@ def _arrays(source: Any, variables: Sequence[str]) -> dict[str, Any]:
 
 
 def _steps(array: Any, name: str, frequency: str | None) -> pd.PeriodIndex:
-    unit, dates = frequency or grid_calendar(array, name).frequency, step_dates(array, name)
+    unit = frequency or grid_calendar(array, name).frequency
+    dates = step_dates(array, name)
     steps = None if dates is None else dates.tz_localize(None).to_period("D" if unit == "day" else "M")
     if steps is None or unit not in ("day", "month") or not steps.is_unique:
         raise InputError(
@@ -91,10 +92,8 @@ class _Sums:
         sums: dict[str, Any] = {}
         for own in np.array_split(steps, min(len(steps), -(-len(steps) * cells * 4 // SLAB_VALUES))):
             slabs = {name: read(array, as_slice(own), rows) for name, array in self.arrays.items()}
-            shape, values = (
-                next(iter(slabs.values())).shape,
-                {k: v.astype(float).ravel() for k, v in slabs.items()},
-            )
+            shape = next(iter(slabs.values())).shape
+            values = {k: v.astype(float).ravel() for k, v in slabs.items()}
             for name, column in (item for term in self.terms for item in term(values).items()):
                 days = column.reshape(shape)
                 sums[name] = sums.get(name, 0.0) + np.array(
@@ -128,9 +127,11 @@ def aggregate_grid(
 
     arrays = _arrays(source, list(dict.fromkeys(name for term in terms for name in term.variables)))
     name, first = next(iter(arrays.items()))
-    dates, (height, width) = _steps(first, name, frequency), first.shape[1:]
+    dates = _steps(first, name, frequency)
+    height, width = first.shape[1:]
     whole = pd.period_range(dates.min(), dates.max())
-    seasons, log = Seasons.of(whole, by, season), Log()
+    seasons = Seasons.of(whole, by, season)
+    log = Log()
     period = seasons.of_step[whole.get_indexer(dates)]
     band = max(SLAB_VALUES // 4 // width, 1)
     bands = [slice(top, min(top + band, height)) for top in range(0, height, band)]
@@ -152,7 +153,8 @@ def aggregate_grid(
             enough = (count >= min_share * length) & (count > 0)
             factor = (1.0 if averaged[column] else length) / count.clip(1)
             columns[column][t, rows] = np.where(enough, total * factor, np.nan)
-            known, short = known + enough.sum(), short + (enough & (count < 0.9 * length)).sum()
+            known = known + enough.sum()
+            short = short + (enough & (count < 0.9 * length)).sum()
     if short > 0.01 * known:
         log.warn(
             f"{short / known:.0%} of the cells' periods lack over a tenth of their steps, which count as the "

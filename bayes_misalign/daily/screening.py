@@ -16,7 +16,9 @@ COLUMNS = ["station", "variable", "problem", "first", "last", "readings", "dropp
 _RAIN = r"(?i)rain|prcp|precip|^ppt|^rr$|^rsk?$|snow"
 _EXTREMES = [("tmin", "tmax"), ("tn", "tx"), ("tnk", "txk")]
 # The records of the Earth, with some room.
-_HOTTEST_C, _COLDEST_C, _WETTEST_DAY_MM = 60.0, -92.0, 2_000.0
+_HOTTEST_C = 60.0
+_COLDEST_C = -92.0
+_WETTEST_DAY_MM = 2_000.0
 _NEAR = 8
 # A gauge, the steps of a run of its readings, and what is wrong with them.
 Finding = tuple[int, slice, str]
@@ -73,9 +75,12 @@ class _Months:
     @classmethod
     def of(cls, record: Record, values: np.ndarray) -> "_Months":
         steps = _month_steps(record)
-        mixer, rows, squares = np.random.default_rng(0).random((31, 1)), [], 0.0
+        mixer = np.random.default_rng(0).random((31, 1))
+        rows = []
+        squares = 0.0
         for days in (values[own] for own in steps):
-            count, known = np.isfinite(days).sum(axis=0), np.nan_to_num(days)
+            count = np.isfinite(days).sum(axis=0)
+            known = np.nan_to_num(days)
             mean = known.sum(axis=0) / np.where(count, count, np.nan)
             # Only a month of many different values is too unlikely to recur by chance.
             varied = (np.diff(np.sort(known, axis=0), axis=0) != 0).sum(axis=0) >= 7
@@ -114,7 +119,8 @@ class _Months:
 
 def _of_showers(months: _Months) -> Iterator[Finding]:
     """For a variable that is often zero. One day is never judged: a cloudburst is weather."""
-    wet_around, mean_around = months.around(months.wet), months.around(months.mean)
+    wet_around = months.around(months.wet)
+    mean_around = months.around(months.mean)
     # A gauge in a rain shadow has fewer wet days at all times.
     wetted = np.isfinite(wet_around + months.mean) & (months.wet > 0)
     usual = np.minimum(
@@ -161,7 +167,8 @@ def _of_smooth(record: Record, values: np.ndarray, months: _Months) -> Iterator[
     for month, own in enumerate(months.steps):
         anomalies = values[own] - centre[month]
         for day, gauge in zip(*np.nonzero(np.abs(anomalies) > 4 * months.spread), strict=True):
-            step, near = own.start + day, months.near[gauge]
+            step = own.start + day
+            near = months.near[gauge]
             # Gauges are read at different hours, so a front may reach the neighbours' record a day apart.
             theirs = values[max(step - 1, 0) : step + 2, near] - centre[month, near]
             beyond = max(anomalies[day, gauge] - np.nanmax(theirs), np.nanmin(theirs) - anomalies[day, gauge])
@@ -182,7 +189,8 @@ def _contradicted(record: Record, name: str) -> Iterator[Finding]:
     values = record.values[name]
     if not record.daily:
         return
-    months, sample = _Months.of(record, values), values[:: values.size // 1_000_000 + 1]
+    months = _Months.of(record, values)
+    sample = values[:: values.size // 1_000_000 + 1]
     sample = sample[np.isfinite(sample)]
     yield from _copies(months)
     if months.near.shape[1] < 3 or not sample.size:

@@ -17,7 +17,9 @@ from bayes_misalign.daily.seasons import Seasons
 from bayes_misalign.daily.terms import DailyTerm
 
 # Cells in one task, and in the sample of days that gives the levels and the variogram.
-_TASK_CELLS, _SAMPLE_CELLS, _VARIOGRAM_STEPS = 1_000_000, 8_000_000, 1_500
+_TASK_CELLS = 1_000_000
+_SAMPLE_CELLS = 8_000_000
+_VARIOGRAM_STEPS = 1_500
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,10 @@ class _Summer:
     def of(cls, record: Record, terms: Sequence[DailyTerm], steps: np.ndarray, fill: bool) -> "_Summer":
         sample = steps[:: len(steps) * len(record.stations) // _SAMPLE_CELLS + 1]
         values = {name: record.values[name][sample] for name in terms[0].variables}
-        month, few = np.asarray(record.dates.month)[sample] - 1, np.s_[:: len(sample) // _VARIOGRAM_STEPS + 1]
-        levels, anomalies = {}, []
+        month = np.asarray(record.dates.month)[sample] - 1
+        few = np.s_[:: len(sample) // _VARIOGRAM_STEPS + 1]
+        levels = {}
+        anomalies = []
         for name, column in (item for term in terms for item in term(values).items()) if fill else ():
             levels[name] = monthly_levels(column, month, 30.0 if record.daily else 1.0)
             anomalies.append(column[few] - levels[name][month[few]])
@@ -86,8 +90,10 @@ class Summing:
         self, record: Record, terms: Sequence[DailyTerm], seasons: Seasons, log: Log
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The columns, NaN where too little was read, and the share that was."""
-        steps, count = np.flatnonzero(seasons.of_step >= 0), len(seasons.lengths)
-        period, month = seasons.of_step[steps], np.asarray(record.dates.month)[steps] - 1
+        steps = np.flatnonzero(seasons.of_step >= 0)
+        count = len(seasons.lengths)
+        period = seasons.of_step[steps]
+        month = np.asarray(record.dates.month)[steps] - 1
         read = np.all([np.isfinite(record.values[name])[steps] for name in terms[0].variables], axis=0)
         starts = np.searchsorted(period, np.arange(count + 1))
         share = (

@@ -18,7 +18,8 @@ _SUMMARIES = ("sum", "mean")
 
 def degrees_above(low: np.ndarray, high: np.ndarray, threshold: float) -> np.ndarray:
     """A day's mean excess over a threshold, if its temperature follows a sine from `low` to `high`."""
-    gap, amplitude = (low + high) / 2 - threshold, np.abs(high - low) / 2
+    gap = (low + high) / 2 - threshold
+    amplitude = np.abs(high - low) / 2
     with np.errstate(all="ignore"):
         crossing = np.arccos(np.clip(-gap / np.maximum(amplitude, 1e-300), -1, 1))
     return (gap * crossing + amplitude * np.sin(crossing) * (np.abs(gap) < amplitude)) / np.pi

@@ -10,7 +10,8 @@ from bayes_misalign.datasets.simulated import Sample, draw_errors
 from bayes_misalign.validation.planting import ErrorLaw, hide
 
 TRUE_SLOPE = 1.0
-_ERROR_SCALE, _ERROR_LENGTH_KM = 0.15, 100.0
+_ERROR_SCALE = 0.15
+_ERROR_LENGTH_KM = 100.0
 
 
 def colorado_sample(rng: np.random.Generator) -> Sample:
@@ -19,8 +20,10 @@ def colorado_sample(rng: np.random.Generator) -> Sample:
     gauges["rain"] = np.log(gauges["annual_mm"] / gauges["normal_mm"])
     names = np.unique(gauges["station"])
     hidden = gauges["station"].isin(rng.permutation(names)[: len(names) // 2])
-    farms, raw = gauges[hidden], gauges.loc[hidden, ["lon", "lat"]].to_numpy()
-    points, errors = Frame.around(raw, True).points(raw), np.empty(len(farms))
+    farms = gauges[hidden]
+    raw = gauges.loc[hidden, ["lon", "lat"]].to_numpy()
+    points = Frame.around(raw, True).points(raw)
+    errors = np.empty(len(farms))
     for rows in farms.groupby("year").indices.values():
         errors[rows] = _ERROR_SCALE * draw_errors("spatial", points[rows], _ERROR_LENGTH_KM, rng)
     outcomes = farms[["lon", "lat", "elev_m", "year"]].assign(crop=TRUE_SLOPE * farms["rain"] + errors)
@@ -36,10 +39,8 @@ def colorado_sample(rng: np.random.Generator) -> Sample:
 
 def _raw_tables(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     gauges = load_colorado(years=(1974, 1997)).drop(columns="normal_mm").rename(columns={"annual_mm": "rain"})
-    place, raw = (
-        pd.factorize(gauges["station"])[0],
-        gauges.drop_duplicates("station")[["lon", "lat"]].to_numpy(),
-    )
+    place = pd.factorize(gauges["station"])[0]
+    raw = gauges.drop_duplicates("station")[["lon", "lat"]].to_numpy()
     hidden = hide(len(raw), 0.5, rng)[place]
     errors = ErrorLaw(0.75, 150.0, 0.6).draw(
         Frame.around(raw, True).points(raw), place, gauges["year"].to_numpy(), rng

@@ -18,7 +18,9 @@ from bayes_misalign.study.study import Study
 
 LAYOUTS = ("lattice", "irregular", "clustered", "panel")
 ERRORS = ("independent", "spatial", "regional", "heavy")
-SILL, RANGE, ERROR_VARIANCE = 4.0, 3.0, 2.0
+SILL = 4.0
+RANGE = 3.0
+ERROR_VARIANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ def planar_sample(
 ) -> Sample:
     """Simulate y = slope * rain + error. A panel has period means, and a fifth of its readings missing."""
     covariance = covariance or Covariance("exponential", SILL, RANGE)
-    gauges, outcomes = [], []
+    gauges = []
+    outcomes = []
     for year in range(periods):
         rain = draw_field(np.vstack([stations, sites]), covariance, rng)
         if skewed:
@@ -176,8 +179,10 @@ def survey_sample(
     The five outcomes are continuous, with slopes for girls and boys near the paper's estimates, and
     errors that hold district and year effects and a spatial shock in each year.
     """
-    extent, covariance = np.array([2400.0, 900.0]), Covariance("exponential", 0.06, 250.0, 0.015)
-    stations, centres = rng.uniform(0, extent, (gauges, 2)), rng.uniform(0, extent, (districts, 2))
+    extent = np.array([2400.0, 900.0])
+    covariance = Covariance("exponential", 0.06, 250.0, 0.015)
+    stations = rng.uniform(0, extent, (gauges, 2))
+    centres = rng.uniform(0, extent, (districts, 2))
     district = np.arange(places) % districts
     villages = centres[district] + rng.normal(0, 15, (places, 2))
     everywhere = np.vstack([stations, villages])
@@ -191,11 +196,9 @@ def survey_sample(
         {"x": stations[gauge, 0], "y": stations[gauge, 1], "year": 1953 + when, "rain": readings}
     )
 
-    place, born, girl = (
-        rng.integers(places, size=rows),
-        rng.integers(periods, size=rows),
-        rng.random(rows) < 0.52,
-    )
+    place = rng.integers(places, size=rows)
+    born = rng.integers(periods, size=rows)
+    girl = rng.random(rows) < 0.52
     people = pd.DataFrame({"x": villages[place, 0], "y": villages[place, 1], "year": 1953 + born})
     people = people.assign(district=district[place], sex=np.where(girl, "girl", "boy"))
     people["season"] = rng.choice(["dry", "wet"], rows)
@@ -216,7 +219,8 @@ def planted_panel(
     farms: int, effect: Callable[[pd.DataFrame], Any], years: int = 25, gauges: int = 60
 ) -> tuple[pd.DataFrame, Field]:
     """Farms whose crop is `effect(table)` plus shocks that neighbours share, and the fitted field of rain."""
-    rng, weather = np.random.default_rng(1), Covariance("exponential", 1, 4)
+    rng = np.random.default_rng(1)
+    weather = Covariance("exponential", 1, 4)
     points = rng.uniform(0, 12, (gauges + farms, 2))
     table = pd.DataFrame(np.tile(points, (years, 1)), columns=["x", "y"])
     table["year"], table["place"] = np.divmod(np.arange(len(table)), len(points))

@@ -34,10 +34,8 @@ def demo_files(folder: PathLike, *, random_seed: Seed = 0) -> Path:
     Path
         The folder.
     """
-    rng, wide = (
-        np.random.default_rng(resolve_seed(random_seed)),
-        pd.read_csv(_READINGS, dtype={"station": str}),
-    )
+    rng = np.random.default_rng(resolve_seed(random_seed))
+    wide = pd.read_csv(_READINGS, dtype={"station": str})
     places = wide[["station", "lon", "lat"]].assign(
         place=np.arange(len(wide)), hidden=hide(len(wide), 0.5, rng)
     )
@@ -47,7 +45,8 @@ def demo_files(folder: PathLike, *, random_seed: Seed = 0) -> Path:
     )
     weeks = days[days["hidden"]].groupby(["place", "lon", "lat", "week"])["ozone_ppb"].agg(["mean", "size"])
     weeks = weeks[weeks["size"] >= 6].reset_index()
-    raw, place = places[["lon", "lat"]].to_numpy(), weeks["place"].to_numpy()
+    raw = places[["lon", "lat"]].to_numpy()
+    place = weeks["place"].to_numpy()
     points = Frame.around(raw, True).points(raw)
     errors = ErrorLaw(0.75, 150.0, 0.6).draw(points, place, weeks["week"].to_numpy(), rng)
     visits = 60 + _SLOPE * weeks["mean"] + 8 * rng.standard_normal(len(raw))[place] + 4 * errors

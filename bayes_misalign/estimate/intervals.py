@@ -53,7 +53,8 @@ def combined(slopes: pd.DataFrame, covariance: np.ndarray, weights: np.ndarray) 
     linear = (shares * with_slopes) @ (slopes["linear"].to_numpy() / covariance.diagonal())
     with np.errstate(divide="ignore"):
         df = 1 / (shares @ (1 / slopes["df"].to_numpy()))
-    estimate, quadratic = weights @ slopes["estimate"].to_numpy(), shares @ slopes["quadratic"].to_numpy()
+    estimate = weights @ slopes["estimate"].to_numpy()
+    quadratic = shares @ slopes["quadratic"].to_numpy()
     return coefficient_table([""] * len(weights), estimate, se, linear=linear, quadratic=quadratic, df=df)
 
 
@@ -68,7 +69,8 @@ def table_of_draws(posterior: Any, log: Log | None = None) -> pd.DataFrame:
     parts = reported_draws(posterior)
     names = [str(label) for part in parts for label in part[part.dims[2]].values]
     flat = np.concatenate([part.values for part in parts], axis=2).reshape(-1, len(names))
-    estimate, (low, median, high) = flat.mean(axis=0), np.quantile(flat, [0.16, 0.5, 0.84], axis=0)
+    estimate = flat.mean(axis=0)
+    low, median, high = np.quantile(flat, [0.16, 0.5, 0.84], axis=0)
     lopsided = np.abs(estimate - median) > 0.1 * (high - low)
     if log is not None and lopsided.any():
         log.note(

@@ -20,7 +20,8 @@ _AS_READ = " as read"
 
 
 def _describe_field(field: Field) -> dict[str, Any]:
-    stations, variable = field.stations, field.stations.transform.variable
+    stations = field.stations
+    variable = field.stations.transform.variable
     values = {field.term: stations.values} | ({variable: stations.table[variable]} if variable else {})
     return {
         "term": field.term,
@@ -105,7 +106,8 @@ def response_weights(
         check_choice("field", known, spans(description))
     try:
         description = _upgraded(description)
-        trees, fields = list(map(from_data, description["trees"])), description["fields"]
+        trees = list(map(from_data, description["trees"]))
+        fields = description["fields"]
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise InputError(f"The saved terms of this result are damaged: {error}.") from error
     moving = [index for index, field in enumerate(fields) if name in field["spans"]]

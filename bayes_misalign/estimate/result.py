@@ -218,7 +218,8 @@ class Estimate:
         DataFrame
             Indexed by term: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        level, table = check_level(level), self._table
+        level = check_level(level)
+        table = self._table
         lower, upper = inverted_interval(table, level)
         if self.has_draws:
             columns = [part.values for part in reported_draws(self._groups["posterior"])]

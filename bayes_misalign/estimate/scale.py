@@ -41,7 +41,8 @@ class NormalScale:
     @cached_property
     def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For steps in standard errors: the variance's two coefficients, the df, and z's factor."""
-        quadratic, df = np.maximum(self.quadratic, 1e-12), np.minimum(self.df, _MOST_DF)
+        quadratic = np.maximum(self.quadratic, 1e-12)
+        df = np.minimum(self.df, _MOST_DF)
         linear = np.clip(self.linear / self.se, -1.999 * np.sqrt(quadratic), 1.999 * np.sqrt(quadratic))
         # Wallace's z = sqrt(df log(1 + t^2 / df)) is within 1% of the exact one; this makes it exact at 95%.
         factor = ndtri(0.975) / np.sqrt(df * np.log1p(critical_value(self.df, 0.95) ** 2 / df))
@@ -64,7 +65,8 @@ class NormalScale:
     @cached_property
     def knots(self) -> np.ndarray:
         """The steps, (2, slopes) in standard errors, beyond which z is linear."""
-        limit, critical = self._shape[1] ** -0.5, critical_value(self.df, 0.95)
+        limit = self._shape[1] ** -0.5
+        critical = critical_value(self.df, 0.95)
         t = np.minimum(self._t_at(_KNOT), np.where(self.unbounded, 0.9 * limit, (critical + limit) / 2))
         return np.array([self._steps_at(-t), self._steps_at(t)])
 

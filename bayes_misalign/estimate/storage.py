@@ -26,10 +26,8 @@ _DETAILS = {
 def _read_estimate(metadata: dict[str, Any], groups: dict[str, Any]) -> Estimate:
     saved = groups.pop("coefficients")
     table = coefficient_table(saved["term"].values, **{name: saved[name].values for name in COLUMNS})
-    slopes, covariance = (
-        int(table["slope"].sum()),
-        saved["covariance"].values if "covariance" in saved else None,
-    )
+    slopes = int(table["slope"].sum())
+    covariance = saved["covariance"].values if "covariance" in saved else None
     if wrong := [key for key, kind in _DETAILS.items() if not isinstance(metadata[key], kind)]:
         raise ValueError(f"its {wrong[0]} are of the wrong kind")
     if (covariance is not None and covariance.shape != (slopes, slopes)) or (

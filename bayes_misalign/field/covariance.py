@@ -74,7 +74,8 @@ def _tabulated_matern(h: np.ndarray, nu: float) -> np.ndarray:
     """The Matern correlation to 1e-10 from a spline in log h, many times faster than the Bessel function."""
     logs = np.log(np.clip(h, math.exp(_TABLE[0]), math.exp(_TABLE[-1])))
     knot = np.minimum(((logs - _TABLE[0]) / (_TABLE[1] - _TABLE[0])).astype(int), len(_TABLE) - 2)
-    offset, values = logs - _TABLE[knot], np.zeros(h.shape)
+    offset = logs - _TABLE[knot]
+    values = np.zeros(h.shape)
     for coefficients in _matern_table(nu):
         values = values * offset + coefficients[knot]
     below = h < math.exp(_TABLE[0])
@@ -129,7 +130,8 @@ class Covariance:
         """Map points to where the field is isotropic."""
         if self.ratio == 1:
             return points
-        sine, cosine = math.sin(math.radians(self.angle)), math.cos(math.radians(self.angle))
+        sine = math.sin(math.radians(self.angle))
+        cosine = math.cos(math.radians(self.angle))
         stretched = points.copy()
         stretched[..., 0] = sine * points[..., 0] + cosine * points[..., 1]
         stretched[..., 1] = (cosine * points[..., 0] - sine * points[..., 1]) / self.ratio

@@ -69,5 +69,6 @@ class TrendColumns:
     def joined(self, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """Undo `split`."""
         values = np.empty((len(own), len(self.shared)))
-        values[:, ~self.shared], values[:, self.shared] = own, shared + self.centre
+        values[:, ~self.shared] = own
+        values[:, self.shared] = shared + self.centre
         return values

@@ -29,11 +29,13 @@ def _kernel(points: np.ndarray, width: float) -> tuple[np.ndarray, sparse.csr_ar
 
 def _smoothed(stage: Stage, columns: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
     """Each column's local mean within periods, taken under its slope's modifier."""
-    regression, imputation = stage.regression, stage.imputation
+    regression = stage.regression
+    imputation = stage.imputation
     node, kernel = _kernel(points, width)
     period = np.unique(imputation.cells.period, return_inverse=True)[1][imputation.of_row]
     cell = node[imputation.support.of_row] * (period.max() + 1) + period
-    size, smooth = kernel.shape[0] * (period.max() + 1), np.empty(columns.shape)
+    size = kernel.shape[0] * (period.max() + 1)
+    smooth = np.empty(columns.shape)
 
     def near(values: np.ndarray) -> np.ndarray:
         return (kernel @ np.bincount(cell, values, size).reshape(kernel.shape[0], -1)).ravel()[cell]
@@ -50,7 +52,8 @@ def slope_by_scale(stage: Stage) -> dict[str, list[dict[str, Any]]]:
 
     The shares weigh the three slopes together to Krig-and-regress's.
     """
-    regression, field = stage.regression, stage.imputation.fields[0]
+    regression = stage.regression
+    field = stage.imputation.fields[0]
     points = stage.imputation.points
     ratio = max(diameter(points) / field.spacing, 4.0)
     widths = [field.spacing * ratio**0.25, field.spacing * ratio**0.5]

@@ -169,7 +169,8 @@ def inverse_distance(
     -------
     Estimate
     """
-    power, k = check_positive("power", power), k if k is None else check_count("k", k)
+    power = check_positive("power", power)
+    k = k if k is None else check_count("k", k)
     study = usable_rows(study, family)
     regression = _regress(study, partial(_inverse_distance_values, power=power, k=k), family)
     label = "Inverse distance weighting"
@@ -209,7 +210,8 @@ def station_iv(
     instruments = np.hstack(
         [study.linear.regressors_from(study.imputation.plugged_in(ranked(r))) for r in range(1, k)]
     )
-    regression, log = _regress(study, ranked(0), "gaussian", instruments), Log()
+    regression = _regress(study, ranked(0), "gaussian", instruments)
+    log = Log()
     left = len(study) - study.linear.projection.rank - instruments.shape[1]
     unexplained = np.maximum(((regression.x - regression.fitted) ** 2).sum(axis=0), np.finfo(float).tiny)
     strength = (regression.fitted**2).sum(axis=0) / (k - 1) / (unexplained / left)
@@ -258,10 +260,12 @@ def product_as_truth(
     -------
     Estimate
     """
-    names, log = chosen_products(study, product), Log()
+    names = chosen_products(study, product)
+    log = Log()
     study = usable_rows(study, family)
     regressors = study.modifiers * features_from_products(study, names, log)[:, study.linear.feature_of]
     study.linear.check_identified(regressors)
-    regression, label = Regression(study.linear, regressors, None, family), f"{', '.join(names)} as the truth"
+    regression = Regression(study.linear, regressors, None, family)
+    label = f"{', '.join(names)} as the truth"
     options = {"product": names, "se": se, "cluster": cluster, "cutoff": cutoff}
     return _estimate(study, regression, "product", label, log, **options)

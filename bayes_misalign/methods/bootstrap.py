@@ -82,12 +82,15 @@ def two_step_bootstrap(
         resample = "rows" if cluster is not None or len(np.unique(study.rows.period)) == 1 else "weather"
     if resample == "weather" and cluster is not None:
         raise InputError('cluster= resamples groups of rows, so it goes with resample="rows".')
-    log, seed = Log(), resolve_seed(random_seed)
+    log = Log()
+    seed = resolve_seed(random_seed)
     periods = None
     with blas_threads(study.largest_period):
         if resample == "weather":
             fit = field_fit(study, family, calibrate, log)
-            study, stage, assumption = fit.study, fit.stage, _OF_WEATHER + fit.assumption
+            study = fit.study
+            stage = fit.stage
+            assumption = _OF_WEATHER + fit.assumption
             coefficients, parameters = resample_weather(fit, draws, np.random.default_rng(seed), log)
             errors: list[float] = []
             periods = fit.periods
@@ -136,7 +139,8 @@ def _as_dataset(
         raise FitError(f"{lost}: too few rows inform it.")
     if not usable.all():
         log.warn(f"{lost} and were left out.")
-    names, complete = np.array(study.control_names, dtype=object), ~np.isnan(controls[usable]).any(axis=0)
+    names = np.array(study.control_names, dtype=object)
+    complete = ~np.isnan(controls[usable]).any(axis=0)
     if not complete.all():
         log.note(
             f"Controls that some resamples leave undetermined are not listed: {', '.join(names[~complete])}."

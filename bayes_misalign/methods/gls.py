@@ -63,15 +63,18 @@ def krige_and_gls(
     check_choice("calibrate", calibrate, ["auto", True, False])
     if calibrate is True and se == "model":
         raise InputError('calibrate=True goes with se="field", which holds the calibration\'s own noise.')
-    log, name = Log(), "Krig-and-GLS"
-    groups, chosen = error_groups(study, errors, cluster, log), choose_form(study.imputation, form, log)
+    log = Log()
+    name = "Krig-and-GLS"
+    groups = error_groups(study, errors, cluster, log)
+    chosen = choose_form(study.imputation, form, log)
     warn_of_weights(study.linear, log)
     covariate = study.only_covariate(name)
     with blas_threads(study.largest_period):
         plain = Stage.of(study)
         model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, name)
         fit = ErrorFit(plain.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
-        stage, scores = plain, fit.generalised_least_squares(study.imputation.cells.period)
+        stage = plain
+        scores = fit.generalised_least_squares(study.imputation.cells.period)
         on_panel = se == "field" and count_periods(study.imputation) >= FEWEST_PERIODS
         if on_panel if calibrate == "auto" else calibrate:
             stage, scores = calibrated_gls(plain, study.gauges, study.absorbs, fit, scores) or (stage, scores)
@@ -87,10 +90,8 @@ def krige_and_gls(
                 )
         variance = score_variance(stage, scores, form, log)
         if se == "field":
-            table, covariance = (
-                field_errors.field_table(study.terms, scores.beta, variance),
-                variance.covariance,
-            )
+            table = field_errors.field_table(study.terms, scores.beta, variance)
+            covariance = variance.covariance
             assumption = field_errors.assumption_of(variance, study.imputation)
             field_errors.warn_of_fixed_patterns(plain, log, form)
         else:

@@ -75,14 +75,18 @@ def krige_and_regress(
     check_error_options(se, cluster, cutoff)
     if form != "auto" and se != "field":
         raise InputError('form belongs to se="field".')
-    log, label = Log(), f"Krig-and-regress ({se} errors)"
+    log = Log()
+    label = f"Krig-and-regress ({se} errors)"
     settings: dict[str, Any] = {"se": se, "cluster": cluster}
     settings["cutoff"] = conley_cutoff(study.imputation, cutoff) if se == "conley" else None
     if se == "field":
         fit = field_fit(study, family, calibrate, log, form)
-        study, stage, diagnostics = fit.study, fit.stage, fit.diagnostics
+        study = fit.study
+        stage = fit.stage
+        diagnostics = fit.diagnostics
         periods = fit.periods
-        settings["form"], covariance = fit.variance.form, fit.variance.covariance
+        settings["form"] = fit.variance.form
+        covariance = fit.variance.covariance
         controls, words = _controls(fit, cluster, log)
         table = pd.concat([field_errors.field_table(study.terms, fit.scores.beta, fit.variance), controls])
         assumption = fit.assumption + f" Controls have {words}." * bool(study.control_names)
@@ -116,7 +120,8 @@ def krige_and_regress(
 
 def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.DataFrame, str]:
     """The controls' rows beside the slopes' field errors, and their kind of errors in words."""
-    study, stage = fit.study, fit.stage
+    study = fit.study
+    stage = fit.stage
     groupings = study.clusterings(cluster, log) if cluster else []
     if not study.control_names:
         return coefficient_table([], [], []), ""

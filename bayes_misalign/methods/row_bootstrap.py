@@ -34,7 +34,8 @@ class _Resampler:
 
     def __call__(self, task: tuple[np.random.SeedSequence, list[list[np.ndarray]]]) -> np.ndarray:
         seed, points = task
-        rng, count = np.random.default_rng(seed), len(points[0][0])
+        rng = np.random.default_rng(seed)
+        count = len(points[0][0])
         # One column more than the coefficients, for the outcome: (draws, rows, columns).
         fixed = np.column_stack([self.modifiers, self.controls, self.y])
         tables = np.repeat(fixed[None], count, axis=0)
@@ -71,7 +72,9 @@ def _solve(tables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def _resampler(stage: Stage, stages: list[Redraws], units: np.ndarray) -> _Resampler:
     """The regressors follow the redrawn Kriging means to first order, which is exact for linear terms."""
-    imputation, model, working = stage.imputation, stage.regression.model, stage.regression.working
+    imputation = stage.imputation
+    model = stage.regression.model
+    working = stage.regression.working
     mixing = imputation.mixing[model.feature_of]
     pairs = zip(imputation.jacobians, stage.covariates, strict=True)
     fitted = np.sum([jacobian @ item.field.mean_at(item.sites) for jacobian, item in pairs], axis=0)
@@ -113,7 +116,9 @@ class RowBootstrap:
         starts = range(0, self.draws, batch)
         first_seed, *seeds = np.random.SeedSequence(seed).spawn(1 + len(starts))
         rng = np.random.default_rng(first_seed)
-        stages, points, parameters = [], [], []
+        stages = []
+        points = []
+        parameters = []
         for covariate in stage.covariates:
             vary = (
                 len(covariate.field.stations.design.names) > 1 if self.trend == "auto" else bool(self.trend)

@@ -34,7 +34,8 @@ def first_stage_sensitivity(study: Study) -> pd.DataFrame:
         A row for each first stage: ``sill``, ``range``, ``nugget``, ``loo_slope``, a column for each
         slope, and ``problem``, the reason where a fit does not apply.
     """
-    covariate, rows = study.only_covariate("The sensitivity table"), {}
+    covariate = study.only_covariate("The sensitivity table")
+    rows = {}
     family = covariate.field.covariance
     for name, options in {"as fitted": None, **_FIRST_STAGES}.items():
         try:

@@ -48,9 +48,12 @@ def resample_weather(
     What resampling the periods leaves of the field errors' variance is drawn as normal. With few periods that
     is nearly all of it, and for a Gaussian field it is what drawing from its model gives.
     """
-    stage, imputation, scale = fit.stage, fit.stage.imputation, fit.scale
+    stage = fit.stage
+    imputation = fit.stage.imputation
+    scale = fit.scale
     rest = fit.variance.covariance - fit.variance.parts["parameters"]
-    errors, parameters = np.zeros((draws, len(scale.se))), []
+    errors = np.zeros((draws, len(scale.se)))
+    parameters = []
     for field, sites, loads in zip(
         imputation.fields, imputation.cells.sites, parameter_loads(stage, fit.scores), strict=True
     ):

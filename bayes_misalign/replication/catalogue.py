@@ -66,7 +66,8 @@ PUBLISHED = {
 NAIVE = method("Krige, naive", "krige", se="naive")
 DEFAULTS = [method("Krige, field", "krige"), method("Min. distance", "min-distance"), method("ABC", "abc")]
 EFFICIENT = method("Efficient min. distance", "min-distance", moments="efficient")
-GLS, POSTERIOR = method("Krige-GLS", "gls"), method("Posterior", "posterior")
+GLS = method("Krige-GLS", "gls")
+POSTERIOR = method("Posterior", "posterior")
 
 
 def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
@@ -88,7 +89,8 @@ def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
 def _panels(folder: Path) -> list[Design]:
     """Designs of one panel share a stream, and so their hidden gauges and the field's fit."""
     krige, distance, abc = DEFAULTS
-    quasi, bootstrap = method("Chernozhukov-Hong", "quasi-posterior"), method("Bootstrap", "bootstrap")
+    quasi = method("Chernozhukov-Hong", "quasi-posterior")
+    bootstrap = method("Bootstrap", "bootstrap")
     others = [distance, abc, quasi, replace(GLS, sampler=True)]
     plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, bootstrap, *others]
     # On the conditional moments the samplers are cheap enough for every run.
@@ -100,13 +102,16 @@ def _panels(folder: Path) -> list[Design]:
     uncalibrated = method("Krige, uncalibrated", "krige", calibrate=False)
     curved = [method("Nearest station", "nearest"), uncalibrated, *any_study]
     brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
-    rain, yearly, january = "Corn belt, rain", "Colorado, yearly rain", "Colorado, January rain"
-    edd, temperature, ozone, ceara = "Corn belt, edd", "Corn belt, temperature", "Ozone", "Ceara, seasons"
-    dense, three, threshold = (
-        (yearly, january, temperature, edd, rain, ozone),
-        (yearly, rain, ozone),
-        ("I(x < Q)",),
-    )
+    rain = "Corn belt, rain"
+    yearly = "Colorado, yearly rain"
+    january = "Colorado, January rain"
+    edd = "Corn belt, edd"
+    temperature = "Corn belt, temperature"
+    ozone = "Ozone"
+    ceara = "Ceara, seasons"
+    dense = (yearly, january, temperature, edd, rain, ozone)
+    three = (yearly, rain, ozone)
+    threshold = ("I(x < Q)",)
     # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
         (name, "", plain + [brief] * (name == edd), {}) for name in dense
@@ -254,7 +259,8 @@ def _skewed_in_logs(rng: np.random.Generator) -> designs.Sample:
 
 
 def _survey(rng: np.random.Generator) -> designs.Sample:
-    sample, slopes = designs.survey_sample(rng), designs.SURVEY_SLOPES
+    sample = designs.survey_sample(rng)
+    slopes = designs.SURVEY_SLOPES
     truth = {
         f"{name}: {term}": value
         for name in slopes

@@ -23,7 +23,8 @@ NETWORKS = {
     "Corn belt, days": ("corn_belt", ["tmin_c", "tmax_c", "rain_mm"], ("04-01", "09-30")),
     "Ceara, days": ("ceara", ["rain_mm"], ("01-01", "06-30")),
 }
-MONTHS_REMOVED, TRUE_FROM = 0.1, 0.97
+MONTHS_REMOVED = 0.1
+TRUE_FROM = 0.97
 
 
 @functools.cache
@@ -62,10 +63,8 @@ class DailyGauges:
         removed = (rng.random((month.max() + 1, len(shown.stations))) < MONTHS_REMOVED)[month]
         for values in shown.values.values():
             values[removed] = np.nan
-        stations, rows = (
-            self._sums(shown, Summing()),
-            self._sums(unseen, Summing(fill=False, min_share=TRUE_FROM)),
-        )
+        stations = self._sums(shown, Summing())
+        rows = self._sums(unseen, Summing(fill=False, min_share=TRUE_FROM))
         rows = rows[rows["year"].map(stations["year"].value_counts()) >= 3]
 
         names = list(rows.columns[4:-1])

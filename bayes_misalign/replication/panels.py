@@ -170,8 +170,10 @@ class HiddenGauges:
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         table = read_panel(self.folder, self.panel)
-        quartile, raw = float(table["x"].quantile(0.25)), table.groupby("gauge")[["lon", "lat"]].first()
-        points, hidden = Frame.around(raw.to_numpy(), True).points(raw.to_numpy()), hide(len(raw), 0.5, rng)
+        quartile = float(table["x"].quantile(0.25))
+        raw = table.groupby("gauge")[["lon", "lat"]].first()
+        points = Frame.around(raw.to_numpy(), True).points(raw.to_numpy())
+        hidden = hide(len(raw), 0.5, rng)
         if self.periods:
             times = np.unique(table["time"])
             start = rng.choice(times[times + self.periods <= times[-1] + 1])
@@ -218,12 +220,14 @@ class HiddenGauges:
         slopes = {term: unit / size for term, size in sizes.items()}
         signal = sum(slope * rows[term].to_numpy() for term, slope in slopes.items())
         names = {term: term.replace("Q", repr(quartile)) for term in self.terms}
-        right, truth = " + ".join(names.values()), {names[term]: slope for term, slope in slopes.items()}
+        right = " + ".join(names.values())
+        truth = {names[term]: slope for term, slope in slopes.items()}
         if self.regions:
             rows["region"] = _regions(points, np.unique(rows["gauge"]), self.regions)[rows["gauge"]]
             own = rng.normal(1, 0.2, self.regions)
             signal = signal * own[rows["region"]]
-            right, truth = "x:C(region)", {f"x:C(region)[{k}]": slope for k, slope in enumerate(own)}
+            right = "x:C(region)"
+            truth = {f"x:C(region)[{k}]": slope for k, slope in enumerate(own)}
         if self.real_errors:
             errors = _corn_errors(self.folder, rows, rng)
         else:

@@ -14,15 +14,20 @@ from bayes_misalign.inference.field_fit import field_fit
 from bayes_misalign.study.study import Study
 
 # The slopes are N(typical, spread^2), with typical ~ N(0, 2^2) and spread ~ HalfNormal(0.5).
-TYPICAL_SD, SPREAD_SD = 2.0, 0.5
+TYPICAL_SD = 2.0
+SPREAD_SD = 0.5
 _SPREADS = np.linspace(0.01, 2.0, 100)
-_CANDIDATES, _CHAINS, _DRAWS = 20_000, 2, 1_000
+_CANDIDATES = 20_000
+_CHAINS = 2
+_DRAWS = 1_000
 
 
 def partly_pooled(study: Study, seed: int) -> Estimate:
     """Draw under a wider normal likelihood, which is conjugate, and reweigh to the real one."""
-    scale, rng = field_fit(study, "gaussian", "auto", Log()).scale, np.random.default_rng(seed)
-    noise, count = 1.2 * scale.covariance, len(scale.se)
+    scale = field_fit(study, "gaussian", "auto", Log()).scale
+    rng = np.random.default_rng(seed)
+    noise = 1.2 * scale.covariance
+    count = len(scale.se)
     priors = TYPICAL_SD**2 + _SPREADS[:, None, None] ** 2 * np.eye(count)
     inverses = np.linalg.inv(priors + noise)
     evidence = (

@@ -36,7 +36,8 @@ class Rivers:
         return cls(pd.DataFrame(columns | {"forest": logit(kept["FOR_NLCD"] / 100)}))
 
     def __call__(self, rng: np.random.Generator) -> Sample:
-        shuffled, half = self.streams.iloc[rng.permutation(len(self.streams))], len(self.streams) // 2
+        shuffled = self.streams.iloc[rng.permutation(len(self.streams))]
+        half = len(self.streams) // 2
         return Sample(
             shuffled.iloc[:half].drop(columns="forest"),
             shuffled.iloc[half:].drop(columns="chloride"),

@@ -129,7 +129,8 @@ def present(name: str, table: pd.DataFrame) -> str:
             if column == "method" or table[column].nunique() > 1
         ]
     ].copy()
-    shown["runs"], shown["failed"] = table["runs"], table["failed"]
+    shown["runs"] = table["runs"]
+    shown["failed"] = table["failed"]
     for column, label in (("mean", "mean"), ("rmse", "RMSE")):
         shown[label] = _with_error(table[column], table[f"{column}_mc"])
     shown[["true SE", "reported SE", "RMSE of SE"]] = table[["sd", "se", "rmse_se"]]

@@ -35,7 +35,8 @@ def _parameters(params: Mapping[str, float], prefix: str, unit: str) -> str:
 
 
 def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
-    family, params = settings["covariance"], settings["params"]
+    family = settings["covariance"]
+    params = settings["params"]
     family = {"matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
     text = f"We modelled {term} as a Gaussian random field ({settings['formula']}) with {family} covariance"
     if settings.get("per_period"):
@@ -55,7 +56,8 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
 
 
 def _regression(lead: Estimate) -> str:
-    settings, counts = lead.settings, lead.diagnostics
+    settings = lead.settings
+    counts = lead.diagnostics
     kind = _LINKS.get(settings.get("family", ""))
     text = f"We fitted the {f'{kind} ' if kind else ''}regression {settings['formula']}"
     if "places" in counts:
@@ -102,7 +104,8 @@ def _assumptions(items: Sequence[Estimate]) -> list[str]:
     makers.pop("", None)
     sentences = []
     for sentence, labels in sorted(makers.items(), key=lambda pair: -len(pair[1])):
-        lower, everyone = sentence[0].lower() + sentence[1:], len(labels) == len(items)
+        lower = sentence[0].lower() + sentence[1:]
+        everyone = len(labels) == len(items)
         if not sentence.startswith(_VERBS):
             sentences.append(sentence if everyone else f"For {_listed(labels)}, {lower}")
         elif len(labels) == 1:
@@ -116,7 +119,8 @@ def methods_paragraph(
     lead: Estimate, items: Sequence[Estimate], level: float, study: Study | None = None
 ) -> str:
     """What was done for `lead`, and by which other methods; with the `study`, also on which gauges."""
-    unit, fields = lead.settings.get("distance_unit", ""), lead.settings.get("fields", {})
+    unit = lead.settings.get("distance_unit", "")
+    fields = lead.settings.get("fields", {})
     sentences = []
     if any(item.method not in _BASELINES for item in items):
         sentences += [_field(term, settings, unit) for term, settings in fields.items()]

@@ -93,11 +93,9 @@ def _headline(estimate: Estimate, level: float) -> list[str]:
         return [
             f"{len(table)} slopes of {estimate.outcome}, by {estimate.label}; the curves below combine them."
         ]
-    sentences, link = (
-        [],
-        {"gaussian": "", "student_t": ""}.get(
-            estimate.settings.get("family", "gaussian"), " on the link's scale"
-        ),
+    sentences = []
+    link = {"gaussian": "", "student_t": ""}.get(
+        estimate.settings.get("family", "gaussian"), " on the link's scale"
     )
     for term, row in table.iterrows():
         bounded = row["upper"] < float("inf")
@@ -121,12 +119,15 @@ def _why(item: Estimate, reasons: Mapping[str, str], otherwise: str) -> str:
 
 def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None:
     """One sentence on whether the methods agree with the leading one, and why any do not."""
-    ours, reasons, compared = lead.summary(level, controls=False), [], False
+    ours = lead.summary(level, controls=False)
+    reasons = []
+    compared = False
     for item in (item for item in items if item is not lead and item.outcome == lead.outcome):
         table = item.summary(level, controls=False).reindex(ours.index).dropna()
         if table.empty:
             continue
-        own, compared = ours.loc[table.index], True
+        own = ours.loc[table.index]
+        compared = True
         shift = float((abs(table["estimate"] - own["estimate"]) / own["se"]).max())
         width = float(np.median((table["upper"] - table["lower"]) / (own["upper"] - own["lower"])))
         if shift > 1:
@@ -193,10 +194,8 @@ def write_report(
     Path
     """
     items = gather(estimates)
-    lead, labels = (
-        next((item for item in items if item.settings.get("se") == "field"), items[0]),
-        distinct_names(items, "label"),
-    )
+    lead = next((item for item in items if item.settings.get("se") == "field"), items[0])
+    labels = distinct_names(items, "label")
     table = compare(*items, level=level).replace(
         {"method": dict(zip(distinct_names(items), labels, strict=True))}
     )

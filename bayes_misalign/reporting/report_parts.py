@@ -89,7 +89,8 @@ def _period_to_map(covariate: Covariate) -> object:
 
 def field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
     """With several fields, each gets only the main checks."""
-    field, period = covariate.field, _period_to_map(covariate)
+    field = covariate.field
+    period = _period_to_map(covariate)
     others: dict[str, Field] = {}
     for family in FAMILIES if refit else ():
         # A family that cannot be fitted is no rival, and must not cost the report.

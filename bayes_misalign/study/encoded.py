@@ -69,7 +69,8 @@ def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
 def _encoded(
     study: Study, table: Table, imputation: Imputation, groups: Effect | None, trials: str | int | None
 ) -> EncodedRows:
-    cluster, weights = np.zeros(0, dtype=int), np.full(len(table), study.linear.mean_weight)
+    cluster = np.zeros(0, dtype=int)
+    weights = np.full(len(table), study.linear.mean_weight)
     if groups is not None:
         table.add_labels(groups.name)
         table.refuse_missing()
@@ -77,7 +78,8 @@ def _encoded(
         cluster = _among(labels, groups.labels)[codes]
     if study.weight_column in table.frame:
         weights = table.frame[study.weight_column].to_numpy()
-    design, cells = study.encoding.design, imputation.cells
+    design = study.encoding.design
+    cells = imputation.cells
     matrix = design.matrix(table)
     return EncodedRows(
         table,
@@ -103,7 +105,8 @@ def new_rows(
     study: Study, data: TableLike, places: TableLike, groups: Effect | None, trials: str | int | None
 ) -> EncodedRows:
     """Other rows, with the study's levels, knots and centres. They need no outcome."""
-    recipe, table = study.recipe, Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
+    recipe = study.recipe
+    table = Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
     if places is None and study.table.places is not None:
         places = study.table.places.source
     locator = Locator.take(table, places, recipe.placing, study.field.stations.coordinates)

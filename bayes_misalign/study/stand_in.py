@@ -27,7 +27,8 @@ def raw_readings(field: Field) -> np.ndarray:
 
 def product_at_gauges(field: Field, name: str, study: Study | None = None) -> np.ndarray | None:
     """A product's value at each reading, or NaN; None if the gauges do not have it."""
-    stations, grids = field.stations, field.grids if study is None else study.recipe.grids
+    stations = field.stations
+    grids = field.grids if study is None else study.recipe.grids
     if name in stations.trend_variables and stations.table[name].dtype.kind == "f":
         return stations.table[name].to_numpy()
     if name in grids:
@@ -37,7 +38,8 @@ def product_at_gauges(field: Field, name: str, study: Study | None = None) -> np
 
 def product_names(field: Field, study: Study | None = None) -> list[str]:
     """The variables that may be products for a field: those of its trend that change, and unused grids."""
-    stations, grids = field.stations, field.grids if study is None else study.recipe.grids
+    stations = field.stations
+    grids = field.grids if study is None else study.recipe.grids
     steady = {
         name
         for column, changes in zip(stations.design.columns, stations.columns.changing, strict=True)
@@ -75,7 +77,8 @@ def chosen_products(study: Study, product: str | Mapping[str, str] | None) -> li
 
 
 def _source(study: Study, index: int, name: str) -> Source | None:
-    recipe, field = study.recipe, study.fields[index]
+    recipe = study.recipe
+    field = study.fields[index]
     if name in recipe.sources[index] or name not in recipe.grids:
         return recipe.sources[index].get(name)
     product = like_readings(field.stations.as_points(Log()), recipe.grids[name], raw_readings(field))[0]
@@ -84,7 +87,8 @@ def _source(study: Study, index: int, name: str) -> Source | None:
 
 def _from_rows(study: Study, index: int, name: str) -> np.ndarray:
     """A column of the outcomes as a source would give it. Rows that were left out still serve for lags."""
-    rows, table = study.all_rows, study.all_rows.table.copy(Log())
+    rows = study.all_rows
+    table = study.all_rows.table.copy(Log())
     if not table.has(name) and not (table.places and table.places.has(name)):
         known = first_few(study.recipe.grids) or "none"
         raise InputError(f"{name!r} is no grid of the study ({known}), and no column of {table.name}.")
@@ -103,7 +107,8 @@ def _warn_of_unit(field: Field, name: str, study: Study, log: Log) -> None:
     if (values := product_at_gauges(field, name, study)) is None:
         return
     both = np.isfinite(values)
-    ours, theirs = np.abs(raw_readings(field)[both]).mean(), np.abs(values[both]).mean()
+    ours = np.abs(raw_readings(field)[both]).mean()
+    theirs = np.abs(values[both]).mean()
     if max(ours, theirs) > _OTHER_UNIT * min(ours, theirs):
         log.warn(
             f"At the gauges, {name} is typically {theirs:.3g} and the readings {ours:.3g}, so it may be in "
@@ -114,10 +119,12 @@ def _warn_of_unit(field: Field, name: str, study: Study, log: Log) -> None:
 
 def _at_entries(study: Study, index: int, name: str, row: np.ndarray) -> dict[Atom, np.ndarray]:
     """A product at the points of some rows, for each atom of one field."""
-    rows, source = study.rows, _source(study, index, name)
+    rows = study.rows
+    source = _source(study, index, name)
     values = _from_rows(study, index, name) if source is None else source.at(rows.support, rows.table)
     spread = rows.support.weights[rows.support.of_row[row]]
-    owner, found = np.repeat(row, np.diff(spread.indptr)), {}
+    owner = np.repeat(row, np.diff(spread.indptr))
+    found = {}
     for atom in (atom for atom in rows.timeline.blocks if atom.field == index):
         position = rows.timeline.positions[atom][rows.period]
         found[atom] = in_periods(values, spread.indices, position[owner])
@@ -143,7 +150,8 @@ def _column(study: Study, name: str) -> np.ndarray:
 
 def features_from_products(study: Study, names: list[str], log: Log) -> np.ndarray:
     """The features by row, were each field's named product its true value."""
-    imputation, support = study.imputation, study.rows.support
+    imputation = study.imputation
+    support = study.rows.support
     columns = [_column(study, name) for k, name in enumerate(names) if _is_column(study, k, name)]
     first, of_row = distinct_rows(np.column_stack([imputation.of_row, *columns]))
     beliefs = {}

@@ -121,8 +121,10 @@ class Study:
         placing = replace(
             copy.deepcopy(Placing(lonlat, xy, on, place_weights, displacement)), density=density
         )
-        periods, trees = column_names("period", period) or None, field_factors(parsed, fields)
-        log, given = Log().inherit(*(item.log for item in fields)), open_grids(grids)
+        periods = column_names("period", period) or None
+        trees = field_factors(parsed, fields)
+        log = Log().inherit(*(item.log for item in fields))
+        given = open_grids(grids)
         sources: list[dict[str, Source]] = [
             {
                 name: FromGrid.of(own, item.stations, density)
@@ -142,7 +144,8 @@ class Study:
         return study
 
     def _hold(self, recipe: Recipe, rows: Rows, terms: Terms | None = None) -> None:
-        vars(self)["all_rows"], rows = rows, usable_rows_of(recipe, rows)
+        vars(self)["all_rows"] = rows
+        rows = usable_rows_of(recipe, rows)
         y = response(rows.table, recipe.parsed.left[0])
         gauges = Gauges.of(recipe.fields, rows.timeline)
         terms = terms or Terms.fit(recipe.parsed, recipe.trees, rows.table, gauges)

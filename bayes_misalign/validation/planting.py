@@ -35,7 +35,8 @@ class ErrorLaw:
         cls, values: np.ndarray, points: np.ndarray, place: np.ndarray, time: np.ndarray
     ) -> "ErrorLaw":
         """Match the correlations of residuals, one for each place and time, at short lags in each."""
-        values, order = values / values.std(), np.lexsort((time, place))
+        values = values / values.std()
+        order = np.lexsort((time, place))
         follows = (np.diff(place[order]) == 0) & (np.diff(time[order]) == 1)
         persistence = (
             np.mean((values[order][1:] * values[order][:-1])[follows]) if follows.sum() > 30 else 0.0
@@ -46,10 +47,8 @@ class ErrorLaw:
             rows = np.flatnonzero(time == moment)
             rows = rows[:: len(rows) // 1000 + 1]
             pairs = np.triu_indices(len(rows), 1)
-            distance, product = (
-                cdist(*[points[place[rows]]] * 2)[pairs],
-                np.outer(values[rows], values[rows])[pairs],
-            )
+            distance = cdist(*[points[place[rows]]] * 2)[pairs]
+            product = np.outer(values[rows], values[rows])[pairs]
             if len(distance):
                 sums += sum_by(
                     np.searchsorted(edges, distance),

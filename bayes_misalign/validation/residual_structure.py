@@ -69,11 +69,15 @@ class ResidualStructure:
     @classmethod
     def of(cls, stage: Stage) -> "ResidualStructure":
         """Take the parts off one after the other."""
-        regression, imputation = stage.regression, stage.imputation
-        roots, cell_of, place = regression.working.root_weights, imputation.of_row, imputation.cells.place
+        regression = stage.regression
+        imputation = stage.imputation
+        roots = regression.working.root_weights
+        cell_of = imputation.of_row
+        place = imputation.cells.place
         points = imputation.points
         times, tick = imputation.timeline.clocks[0].ticks(imputation.cells.period)
-        residuals, weights = regression.residuals / roots, np.bincount(cell_of, roots**2)
+        residuals = regression.residuals / roots
+        weights = np.bincount(cell_of, roots**2)
 
         by_cell = _means(cell_of, residuals, roots**2)
         by_period = _means(tick, by_cell, weights)
@@ -117,7 +121,8 @@ class ResidualStructure:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Errors for the regression's rows."""
-        zeros, tick = np.zeros_like(self.place), np.unique(self.time, return_inverse=True)[1]
+        zeros = np.zeros_like(self.place)
+        tick = np.unique(self.time, return_inverse=True)[1]
         parts = {
             "period": replace(_WHITE, persistence=self.of_periods).draw(
                 self.points[:1], zeros, self.time, rng

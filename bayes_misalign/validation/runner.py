@@ -85,7 +85,9 @@ class _Worker:
         self, design: Design, run: int, names: list[str], fields: dict[str, Field]
     ) -> list[dict[str, Any]]:
         rng = np.random.default_rng([self.seed, zlib.crc32((design.stream or design.name).encode()), run])
-        sample, seed, records = design.draw(rng), int(rng.integers(2**31)), []
+        sample = design.draw(rng)
+        seed = int(rng.integers(2**31))
+        records = []
         studies: dict[str, dict[str, Study]] = {}
         for method in (method for method in design.methods if method.name in names):
             record: dict[str, Any] = {"design": design.name, "method": method.name, "run": run, "results": []}
@@ -115,7 +117,8 @@ def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> li
     said = [
         text for text in estimate.warnings if not (method.short_chains and text.startswith(_SHORT_CHAINS))
     ]
-    table, rows = estimate.summary(method.level, controls=False), []
+    table = estimate.summary(method.level, controls=False)
+    rows = []
     names = [prefix + term for term in table.index]
     if not set(names) <= set(sample.truth):
         raise InputError("The terms differ from those that were planted.")
@@ -186,7 +189,8 @@ def run_designs(
     progressbar: bool = True,
 ) -> list[dict[str, Any]]:
     """Do the runs that the journal lacks; return the records of all that were asked for."""
-    wanted, step = [], _RUNS_PER_TASK if runs >= 300 else 1
+    wanted = []
+    step = _RUNS_PER_TASK if runs >= 300 else 1
     batches: dict[tuple[int, str], dict[tuple[str, int], list[str]]] = {}
     for design in designs:
         for method in design.methods:
@@ -271,16 +275,14 @@ def summarise_warnings(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
-    truth, count, sd = results["truth"], len(results), results["estimate"].std()
-    squares, covered = (
-        (results["estimate"] - truth) ** 2,
-        (results["lower"] <= truth) & (truth <= results["upper"]),
-    )
-    rmse, coverage, width = (
-        np.sqrt(squares.mean()),
-        covered.sum() / runs,
-        (results["upper"] - results["lower"]).median(),
-    )
+    truth = results["truth"]
+    count = len(results)
+    sd = results["estimate"].std()
+    squares = (results["estimate"] - truth) ** 2
+    covered = (results["lower"] <= truth) & (truth <= results["upper"])
+    rmse = np.sqrt(squares.mean())
+    coverage = covered.sum() / runs
+    width = (results["upper"] - results["lower"]).median()
     return {
         "truth": truth.iloc[0],
         "mean": results["estimate"].mean(),

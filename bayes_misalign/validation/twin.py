@@ -68,7 +68,9 @@ class Twin:
 
     def _trend(self, index: int, field: Field, rows: Rows) -> Trend:
         """The hidden gauges' own trend variables, in each row's period where they have it."""
-        study, support, stations = self.study, rows.support, self.study.fields[index].stations
+        study = self.study
+        support = rows.support
+        stations = self.study.fields[index].stations
         table = Table(stations.table, "stations", Log(), missing=[])
         field.stations.design.add_columns(table, skip=stations.coordinates.columns)
         design = field.stations.site_trend(table, stations.raw)
@@ -77,7 +79,8 @@ class Twin:
         block = stations.block_at(study.rows.timeline.positions[now][study.rows.period[self.kept]])
         block = block * stations.trend_changes
         first, version = distinct_rows(np.column_stack([support.of_row, block]))
-        spread, positions = support.weights[support.of_row[first]], study.gauges.positions[index]
+        spread = support.weights[support.of_row[first]]
+        positions = study.gauges.positions[index]
         gauge = support.source[spread.indices]
         reading = positions[np.repeat(block[first], np.diff(spread.indptr)), gauge]
         reading = np.where(reading < 0, positions.max(axis=0)[gauge], reading)
@@ -86,7 +89,8 @@ class Twin:
 
     def _products(self, index: int, field: Field) -> dict[str, Source]:
         """What may stand in for a field at the hidden gauges, on the calendar of its new fit."""
-        study, stations = self.study, self.study.fields[index].stations
+        study = self.study
+        stations = self.study.fields[index].stations
         old = stations.calendar.position(stations.calendar.times_of(field.stations.calendar))
         found: dict[str, Source] = {}
         for name in (name for name in stations.trend_variables if stations.table[name].dtype.kind == "f"):
@@ -100,7 +104,8 @@ class Twin:
 
     def _in_known_periods(self, fields: list[Field]) -> "Twin":
         """Without the rows in periods that the remaining gauges no longer cover."""
-        recipe, table = self.study.recipe, self.study.table.take(self.kept)
+        recipe = self.study.recipe
+        table = self.study.table.take(self.kept)
         known = np.ones(len(table), dtype=bool)
         for stations in (field.stations for field in fields if field.stations.period):
             codes, own = stations.site_calendar(table, recipe.period, recipe.frequency)
@@ -134,11 +139,15 @@ class Twins:
     """Draws twins of a study, with its estimated slopes as the truth. `as_points` moves areas whole."""
 
     def __init__(self, study: Study, stage: Stage, share: float, as_points: bool) -> None:
-        self.study, self.share, self.as_points = study, share, as_points
-        self.regression, self.residuals = stage.regression, ResidualStructure.of(stage)
+        self.study = study
+        self.share = share
+        self.as_points = as_points
+        self.regression = stage.regression
+        self.residuals = ResidualStructure.of(stage)
         self.slopes = SlopeStructure.of(stage, self.residuals)
         self.truth = dict(zip(study.terms, stage.regression.beta.tolist(), strict=True))
-        gauges, terms = study.gauges, study.encoding
+        gauges = study.gauges
+        terms = study.encoding
         self.values = np.full((len(gauges.timeline), len(gauges.raw), len(terms.features)), np.nan)
         for index, feature in enumerate(terms.features):
             self.values[gauges.period, gauges.gauge, index] = gauges.truth(feature, terms.evaluator)
@@ -152,13 +161,16 @@ class Twins:
     @property
     def _noise(self) -> float:
         """The residuals' length, less what the periods' own slopes make up of it."""
-        x, residuals = self.regression.x, self.regression.residuals
+        x = self.regression.x
+        residuals = self.regression.residuals
         total = residuals @ residuals
         return float(np.sqrt(max(total - np.sum(x.T @ x * self.slopes.covariance), total / 10)))
 
     def _moved(self, hidden: np.ndarray) -> Support:
         """Move each point to the nearest hidden gauge that read in most of the study's periods."""
-        own, frame, raw = self.study.rows.support, self.study.field.stations.frame, self.study.gauges.raw
+        own = self.study.rows.support
+        frame = self.study.field.stations.frame
+        raw = self.study.gauges.raw
         read = self.periods_read * hidden
         hosts = np.flatnonzero((read > 0) & (read >= 0.75 * np.quantile(read[read > 0], 0.6)))
         points, weights = (
@@ -187,7 +199,8 @@ class Twins:
         )
 
     def __call__(self, rng: np.random.Generator) -> Twin:
-        study, regression = self.study, self.regression
+        study = self.study
+        regression = self.regression
         hidden = hide(len(study.gauges.raw), self.share, rng)
         hidden[self.periods_read.argmax()] |= not self.periods_read[hidden].any()
         support = self._moved(hidden)

@@ -22,7 +22,8 @@ SHAPES = {
 
 def link_centre(study: Study, family: str, trials: np.ndarray) -> float | None:
     """Check that the outcome suits the family; give its typical linear predictor, if it has a link."""
-    y, bounded = study.y, family in ("bernoulli", "binomial")
+    y = study.y
+    bounded = family in ("bernoulli", "binomial")
     if family in CONTINUOUS:
         return None
     if (bad := (y < 0) | (y % 1 != 0) | (bounded & ((y > trials) | (trials % 1 != 0)))).any():

@@ -45,7 +45,8 @@ def covariance_between(
 ) -> Any:
     """A covariance for (periods, width, d) points; `relative` scales the sill and range by period."""
     distances = np.array([family.distances(a, b) for a, b in zip(first, second, strict=True)])
-    factor, stretch = relative[periods, 0, None, None], relative[periods, 1, None, None]
+    factor = relative[periods, 0, None, None]
+    stretch = relative[periods, 1, None, None]
     return sill * factor * family.correlation(distances / stretch / length, PYTENSOR)
 
 
@@ -64,12 +65,10 @@ class GaussianField:
     """
 
     def __init__(self, scope: Scope, fields: Sequence[Any], field: Field, priors: Priors) -> None:
-        self.field, self.scope, self.key, defaults = (
-            field,
-            scope,
-            scope.full(type(self).__name__),
-            field_priors(field),
-        )
+        self.field = field
+        self.scope = scope
+        self.key = scope.full(type(self).__name__)
+        defaults = field_priors(field)
         all_shared = "shared_trend" in defaults and "trend" not in defaults
         if all_shared:
             # Programs written for a coefficient in each period know it as the trend.
@@ -87,7 +86,8 @@ class GaussianField:
         readings = stations.readings
         rows = readings.row
         self.data = scope.add("readings", lambda name: pm.Data(name, stations.values[rows]))
-        self.mean, self.trend = add("mean", period := scope.dim("period", stations.periods)), None
+        self.mean = add("mean", period := scope.dim("period", stations.periods))
+        self.trend = None
         if "trend" in defaults:
             self.trend = add("trend", period, scope.dim("trend_term", stations.trend_names[1:]))
         self.shared_trend: Any = None
@@ -135,8 +135,10 @@ class GaussianField:
         points = self.field.stations.gauge_points
         check_size("A PyMC model", "places or stations in a period", len(points), "Use moment_likelihood.")
         self.lasting = Process(partial(covariance_between, family, sill, length, np.ones((1, 2))))
-        self._lasting_sill, self._lasting_nugget = sill, nugget
-        padding, dims = Padding.of(np.zeros(len(points), int)), self.scope.dim("gauge", range(len(points)))
+        self._lasting_sill = sill
+        self._lasting_nugget = nugget
+        padding = Padding.of(np.zeros(len(points), int))
+        dims = self.scope.dim("gauge", range(len(points)))
         root = padding.root(
             self.lasting.given(padding.periods, points[None])[1], nugget + family.jitter * sill
         )
@@ -155,7 +157,8 @@ class GaussianField:
 
     def trend_at(self, block: np.ndarray, trend: np.ndarray, shared: np.ndarray | None = None) -> Any:
         """The field's mean in these periods, at rows of the trend's own columns and of its `shared` ones."""
-        mean, centred = self.mean[block], (trend - trend_centre(self.field))[:, 1:]
+        mean = self.mean[block]
+        centred = (trend - trend_centre(self.field))[:, 1:]
         if self.trend is not None and centred.shape[1]:
             mean = mean + (centred * self.trend[block]).sum(axis=1)
         return (
@@ -168,7 +171,8 @@ class GaussianField:
         """The lasting pattern at sites: its mean or, given `shocks` for their places, its values."""
         if self.lasting is None:
             return 0.0
-        (points, place), once = sites.places, np.zeros(1, int)
+        points, place = sites.places
+        once = np.zeros(1, int)
         if shocks is None:
             return self.lasting.given(once, points[None], depth)[0][0, place, 0]
         own = LATENT_JITTER * self._lasting_sill + (self._lasting_nugget if rough else 0.0)
@@ -255,14 +259,16 @@ class Kriged:
     @property
     def mean(self) -> Any:
         """The Kriging mean of each row."""
-        (padding, mean, _), sites = self._law, self.sites
+        padding, mean, _ = self._law
+        sites = self.sites
         known = self.gp.trend_at(sites.block, sites.trend, sites.shared) + self.gp.lasting_at(
             sites, depth=self.depths[1]
         )
         return (known + padding.gather(mean))[sites.of_row]
 
     def _between(self, first: np.ndarray, second: np.ndarray) -> Any:
-        (padding, _, covariance), (points, place) = self._law, self.sites.places
+        padding, _, covariance = self._law
+        points, place = self.sites.places
         period, column = np.divmod(padding.position, padding.mask.shape[1])
         total = covariance[period[first], column[first], column[second]] * (period[first] == period[second])
         if self.gp.lasting is None:
@@ -289,10 +295,8 @@ def latent_values(
     scope: Scope, fields: Sequence[GaussianField], sites: Sites, dims: str | None = None
 ) -> Kriged:
     """Add true values under the scope's own name."""
-    before, own = (
-        Kriged.of(fields[0], sites),
-        Scope(scope.model, scope.path, scope.prefix[:-1], scope.replaying),
-    )
+    before = Kriged.of(fields[0], sites)
+    own = Scope(scope.model, scope.path, scope.prefix[:-1], scope.replaying)
     values = fields[0].values_at(sites, named_shocks(scope))
     return Kriged(before.gp, sites, before.depths, own.derived("", values[sites.of_row], dims))
 

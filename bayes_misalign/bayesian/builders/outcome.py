@@ -23,7 +23,8 @@ FIELD_PARAMETERS = ("mean", "trend", "shared_trend", *SCALES, *(f"lasting_{name}
 
 def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:
     """Not for a Gaussian outcome that is linear in each field at a point and in a period of its own."""
-    imputation, periods = study.imputation, np.unique(study.imputation.cells.period)
+    imputation = study.imputation
+    periods = np.unique(study.imputation.cells.period)
     rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.blocks.values())
     return family != "gaussian" or bool(basis) or bool(imputation.obstacle) or not rising
 
@@ -74,7 +75,9 @@ def outcome_regression(
     OutcomeRegression
     """
     check_choice("family", family, FAMILIES)
-    scope, log, offered = Scope.here(name), Log(), list(gp) if isinstance(gp, Sequence) else [gp]
+    scope = Scope.here(name)
+    log = Log()
+    offered = list(gp) if isinstance(gp, Sequence) else [gp]
     fields = [item for field in study.fields for item in offered if getattr(item, "field", None) is field]
     if len(fields) != len(study.fields) or len(offered) != len(fields):
         raise InputError(
@@ -144,7 +147,8 @@ def joint_model(
     -------
     pymc.Model
     """
-    others, fields = dict(priors or {}), []
+    others = dict(priors or {})
+    fields = []
     with pm.Model(model=None) as model:
         for field in study.fields:
             name = re.sub(r"\W+", "_", field.term).strip("_") if len(study.fields) > 1 else None

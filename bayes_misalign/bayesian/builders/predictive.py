@@ -90,10 +90,8 @@ def _at_draws(model: Any, output: Any, posterior: Any, seed: Seed, progressbar: 
         function = pm.compile(
             inputs, output, mode=at_numpy_speed(), on_unused_input="ignore", random_seed=resolve_seed(seed)
         )
-    arrays, shape = (
-        [posterior[item.name].values for item in model.free_RVs],
-        (posterior.sizes["chain"], posterior.sizes["draw"]),
-    )
+    arrays = [posterior[item.name].values for item in model.free_RVs]
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     with blas_threads():
         draws = track(np.ndindex(*shape), "Evaluating draws", shape[0] * shape[1], progressbar)
         values = [np.array(function(*(array[where] for array in arrays))) for where in draws]
@@ -124,12 +122,14 @@ def add_log_likelihood(idata: Any, model: Any, *, progressbar: bool = True) -> A
     InferenceData or DataTree
         `idata`, with each regression's ``outcome`` in its ``log_likelihood`` group.
     """
-    built, found = replay(model), {}
+    built = replay(model)
+    found = {}
     posterior = _posterior(idata, model)
     for item in [item for item in built if isinstance(item, OutcomeRegression)] or [
         _choose(built, OutcomeRegression, None)
     ]:
-        values, name = _at_draws(model, item.pointwise, posterior, 0, progressbar), item.scope.full("outcome")
+        values = _at_draws(model, item.pointwise, posterior, 0, progressbar)
+        name = item.scope.full("outcome")
         found[name] = _labelled(values, posterior, item.dims, model.coords[item.dims], name)
     set_group(idata, "log_likelihood", xr.Dataset(found))
     return idata
@@ -172,7 +172,8 @@ def predict_field(
         With dims chain, draw and site.
     """
     gp = _choose(replay(model), GaussianField, name)
-    posterior, (new, index) = _posterior(idata, model, thin), gp.field.locate(sites, lonlat, xy, period)
+    posterior = _posterior(idata, model, thin)
+    new, index = gp.field.locate(sites, lonlat, xy, period)
     values = gp.values_at(new, _fresh, 1 if posterior.attrs.get("cut") else None)[new.of_row]
     return _labelled(
         _at_draws(model, values, posterior, random_seed, progressbar), posterior, "site", index, gp.field.term
@@ -183,7 +184,8 @@ def _given_values(
     regression: OutcomeRegression, rows: EncodedRows, given: Mapping[str, Any]
 ) -> dict[int, np.ndarray]:
     """Counterfactual values by field, on each one's own scale."""
-    fields, found = regression.study.fields, {}
+    fields = regression.study.fields
+    found = {}
     names = {
         field.stations.variables[0]: i for i, field in enumerate(fields) if len(field.stations.variables) == 1
     }
@@ -195,7 +197,8 @@ def _given_values(
             value = rows.table.frame[value]
         if np.asarray(value).dtype.kind not in "iuf" or np.shape(value) not in ((), (len(rows.table),)):
             raise InputError(f"given[{name!r}] must be a number, one for each row, or a column's name.")
-        values, field = np.broadcast_to(np.asarray(value, dtype=float), len(rows.table)), fields[names[name]]
+        values = np.broadcast_to(np.asarray(value, dtype=float), len(rows.table))
+        field = fields[names[name]]
         found[names[name]] = values if name == field.term else field.stations.transform(values)
         if not np.isfinite(found[names[name]]).all():
             raise InputError(
@@ -244,10 +247,8 @@ def predict_outcome(
         With dims chain, draw and row.
     """
     regression = _choose(replay(model), OutcomeRegression, name)
-    posterior, new = (
-        _posterior(idata, model, thin),
-        new_rows(regression.study, rows, places, regression.groups, regression.trials),
-    )
+    posterior = _posterior(idata, model, thin)
+    new = new_rows(regression.study, rows, places, regression.groups, regression.trials)
     outcome = regression.at_new_rows(new, _fresh, _given_values(regression, new, given or {}))
     values = _at_draws(model, outcome, posterior, random_seed, progressbar)
     return _labelled(values, posterior, "row", new.table.index, regression.study.outcome)

@@ -78,14 +78,15 @@ def outcome_priors(
 
     `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
     """
-    regression, (intercept, controls, _) = (
-        Regression(study.linear, regressors),
-        centred_controls(study.linear),
-    )
+    regression = Regression(study.linear, regressors)
+    intercept, controls, _ = centred_controls(study.linear)
     centre = study.linear.net.mean() * intercept
-    scale, noise = np.sqrt(np.mean((study.linear.net - centre) ** 2)), regression.residuals.std()
+    scale = np.sqrt(np.mean((study.linear.net - centre) ** 2))
+    noise = regression.residuals.std()
     if link_centre is not None:
-        centre, scale, noise = link_centre, 1.0, 1.0
+        centre = link_centre
+        scale = 1.0
+        noise = 1.0
     slopes = 2.5 * scale / partial_scale(regression.x)
     # Controls and effects must be free to offset what the regressors share with them.
     shared = (regressors - regression.x / study.root_weights[:, None]).std(axis=0)

@@ -33,7 +33,8 @@ class Padding:
         """Lay out items with these periods."""
         periods, row, counts = np.unique(period, return_inverse=True, return_counts=True)
         mask = np.arange(counts.max()) < counts[:, None]
-        index, position = np.zeros(mask.shape, dtype=int), np.empty(len(period), dtype=int)
+        index = np.zeros(mask.shape, dtype=int)
+        position = np.empty(len(period), dtype=int)
         index[mask] = np.argsort(row, kind="stable")
         position[index[mask]] = np.flatnonzero(mask)
         return cls(periods, index, mask.astype(float), position)
@@ -112,14 +113,16 @@ class Process:
         self, periods: np.ndarray, points: np.ndarray, depth: int | None = None
     ) -> tuple[Any, Any, list[Any]]:
         """Mean and covariance at (periods, width, d) points given the first `depth` stages, and the links."""
-        mean, covariance = pt.zeros((*points.shape[:2], 1)), self.covariance(periods, points, points)
+        mean = pt.zeros((*points.shape[:2], 1))
+        covariance = self.covariance(periods, points, points)
         links: list[Any] = []
         for stage in (stage.during(periods) for stage in self.stages[:depth]):
             cross = stage.loading * self.covariance(periods, stage.points, points)
             for theirs, ours in zip(stage.links, links, strict=True):
                 cross = cross - turned(theirs) @ ours
             links.append(link := solve(stage.root, cross))
-            mean, covariance = mean + turned(link) @ stage.white, covariance - turned(link) @ link
+            mean = mean + turned(link) @ stage.white
+            covariance = covariance - turned(link) @ link
         return mean, covariance, links
 
     def learn(
@@ -135,7 +138,8 @@ class Process:
     ) -> Any:
         """Values at the items' points from standard normal `shocks`. Later values condition on them."""
         mean, covariance, links = self.given(padding.periods, points[padding.index], depth)
-        root, white = padding.root(covariance, jitter), padding.spread(shocks)
+        root = padding.root(covariance, jitter)
+        white = padding.spread(shocks)
         if depth is None:
             self.learn(
                 padding.periods,

@@ -66,8 +66,15 @@ class OutcomeRegression:
         priors: Priors,
         log: Log,
     ) -> None:
-        self.scope, self.fields, self.study, self.log, self.groups = scope, fields, study, log, groups
-        self.family, self.trials, self.basis, self.latent = family, trials, basis, latent
+        self.scope = scope
+        self.fields = fields
+        self.study = study
+        self.log = log
+        self.groups = groups
+        self.family = family
+        self.trials = trials
+        self.basis = basis
+        self.latent = latent
         rows = self.rows = fitted_rows(study, groups, trials)
         self._add_parameters(errors, priors)
         self.dims = scope.dim("row", plain_labels(study.index))
@@ -79,19 +86,15 @@ class OutcomeRegression:
         self.spatial = None
         if errors == "spatial":
             # Of variance one, so that its factor does not depend on error_sd.
-            unit, ones = (
-                Covariance("exponential", 1, 1),
-                np.ones((len(study.imputation.timeline), 2)),
-            )
+            unit = Covariance("exponential", 1, 1)
+            ones = np.ones((len(study.imputation.timeline), 2))
             self.spatial = Process(partial(covariance_between, unit, 1.0, self.scales["error_range"], ones))
         self._observe_given_latent() if latent else self._observe_marginally()
 
     def _add_parameters(self, errors: str, priors: Priors) -> None:
-        study, scope, plain = (
-            self.study,
-            self.scope,
-            self.study.imputation.values[self.study.imputation.of_row, 0],
-        )
+        study = self.study
+        scope = self.scope
+        plain = self.study.imputation.values[self.study.imputation.of_row, 0]
         regressors = np.column_stack(
             [study.regressors, *(function(plain) for function in self.basis.values())]
         )
@@ -108,17 +111,13 @@ class OutcomeRegression:
                 name, defaults[name], priors.get(name), (scope.dim(dim, labels),) if dim else ()
             )
 
-        self.beta, (intercept, _, names) = (
-            add("beta", "term", study.terms + list(self.basis)),
-            centred_controls(study.linear),
-        )
+        self.beta = add("beta", "term", study.terms + list(self.basis))
+        intercept, _, names = centred_controls(study.linear)
         self._varying = np.array([name != "Intercept" for name in study.control_names], dtype=bool)
         # The centres are the fitted rows', whatever rows come later.
         self._level = add("intercept") - pt.dot(regressors.mean(axis=0), self.beta) if intercept else 0.0
-        self._centre, self._gamma = (
-            intercept * study.controls.mean(axis=0),
-            add("gamma", "control", names) if names else None,
-        )
+        self._centre = intercept * study.controls.mean(axis=0)
+        self._gamma = add("gamma", "control", names) if names else None
         self._effects = []
         for effect in study.effects:
             levels = add(name := effect_name(effect.name), f"{name}_level", effect_levels(effect))
@@ -152,7 +151,9 @@ class OutcomeRegression:
 
     def _predictor(self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
         """The predictor at true values; `given` holds, by field and row, those that are set by hand."""
-        imputation, cells, values = rows.imputation, rows.imputation.cells, []
+        imputation = rows.imputation
+        cells = rows.imputation.cells
+        values = []
         for index, (gp, sites) in enumerate(zip(self.fields, cells.sites, strict=True)):
             name = "true_value" + f"_{index + 1}" * (len(self.fields) > 1)
             # Under a linear term the nugget is one more part of the outcome's noise, and needs no place here.
@@ -218,12 +219,12 @@ class OutcomeRegression:
         self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]
     ) -> tuple[Any, list[Any], list[Sites]]:
         """The predictor without the anomalies, and each field's slopes and sites by row."""
-        total, slopes, where = self._rest(rows, shocks), [], []
+        total = self._rest(rows, shocks)
+        slopes = []
+        where = []
         for index, (gp, covariate) in enumerate(zip(self.fields, self.study.covariates, strict=True)):
-            slope, sites = (
-                pt.dot(rows.modifiers[:, covariate.slopes], self.beta[covariate.slopes]),
-                rows.imputation.row_sites(index),
-            )
+            slope = pt.dot(rows.modifiers[:, covariate.slopes], self.beta[covariate.slopes])
+            sites = rows.imputation.row_sites(index)
             drawn = gp.lasting is not None and not self.study.absorbs_all_that_lasts
             own = (
                 shocks("lasting_z" + f"_{index + 1}" * (len(self.fields) > 1), len(sites.places[0]))
@@ -243,17 +244,17 @@ class OutcomeRegression:
     ) -> tuple[Padding, Any, Any, list[tuple]]:
         """The joint law of sets of rows, in that order in each period, and what each field learns from it."""
         padding = Padding.of(np.concatenate([rows.period[rows.imputation.of_row] for rows, *_ in parts]))
-        mean, covariance, lessons = pt.concatenate([known for _, known, _, _ in parts]), 0.0, []
+        mean = pt.concatenate([known for _, known, _, _ in parts])
+        covariance = 0.0
+        lessons = []
         for index, (gp, depth) in enumerate(zip(self.fields, self._depths, strict=True)):
             where = [sites[index] for *_, sites in parts]
             periods = np.concatenate([sites.block[sites.of_row] for sites in where])[padding.index[:, 0]]
             points = np.vstack([sites.points[sites.of_row] for sites in where])[padding.index]
             loading = padding.spread(pt.concatenate([slopes[index] for _, _, slopes, _ in parts]))
             own_mean, own, links = gp.anomalies.given(periods, points, depth)
-            mean, covariance = (
-                mean + padding.gather(loading * own_mean),
-                covariance + loading * own * turned(loading),
-            )
+            mean = mean + padding.gather(loading * own_mean)
+            covariance = covariance + loading * own * turned(loading)
             lessons.append((periods, points, loading, links))
         if self.spatial is not None:
             points = np.vstack([rows.points[rows.imputation.of_row] for rows, *_ in parts])[padding.index]
@@ -263,7 +264,8 @@ class OutcomeRegression:
         return padding, mean, padding.root(covariance, (self.scales["sigma"] / roots) ** 2), lessons
 
     def _observe_marginally(self) -> None:
-        study, scope = self.study, self.scope
+        study = self.study
+        scope = self.scope
         self._fitted = (self.rows, *self._known_part(self.rows, named_shocks(scope), {}))
         padding, self.predictor, root, lessons = self._marginal_law([self._fitted])
         self.outcome = scope.add(
@@ -275,10 +277,8 @@ class OutcomeRegression:
             gp.anomalies.learn(periods, points, loading, root, white, links)
             gp.entangled = len(self.fields) > 1
         inverse = solve(root, pt.broadcast_to(pt.eye(padding.mask.shape[1]), root.shape))
-        precision, surprise = (
-            padding.gather((inverse**2).sum(axis=1)),
-            padding.gather(turned(inverse) @ white),
-        )
+        precision = padding.gather((inverse**2).sum(axis=1))
+        surprise = padding.gather(turned(inverse) @ white)
         self.pointwise = (pt.log(precision / (2 * np.pi)) - surprise**2 / precision) / 2
         if study.field.stations.period:
             period = study.imputation.cells.period[study.imputation.of_row]
@@ -295,7 +295,8 @@ class OutcomeRegression:
             raise InputError(
                 "In some rows' periods every gauge read the same. Predict those with latent=True."
             )
-        parts, count = [self._fitted, (rows, *self._known_part(rows, shocks, given))], len(self.study)
+        parts = [self._fitted, (rows, *self._known_part(rows, shocks, given))]
+        count = len(self.study)
         padding, mean, root, _ = self._marginal_law(parts)
         # The fitted rows come first in each period, so their whitened values do not depend on the new ones.
         fresh = shocks("outcome_z", len(rows.offset))

@@ -69,7 +69,8 @@ class Scope:
 
     def parameter(self, name: str, prior: Prior, given: Any, dims: tuple[str, ...] = ()) -> Any:
         """A parameter with the user's prior if there is one, else with `prior`."""
-        family, own = pm.LogNormal if prior.positive else pm.Normal, self.prefix + name
+        family = pm.LogNormal if prior.positive else pm.Normal
+        own = self.prefix + name
         if self.replaying or given is None:
             found = self.add(name, lambda own: family(own, prior.mu, prior.sigma, dims=dims or None))
             shape = tuple(len(self.model.coords[dim]) for dim in dims)
@@ -100,7 +101,8 @@ def records_of(model: Any) -> tuple[Any, tuple[Record, ...]]:
 
 def run_builder(build: Callable[..., Any], scope: Scope, fields: Sequence[Any], **options: Any) -> Any:
     """Build in the model, and record the call."""
-    result, (holder, records) = build(scope, fields, **options), records_of(scope.model)
+    result = build(scope, fields, **options)
+    holder, records = records_of(scope.model)
     kept = options | ({"priors": dict.fromkeys(options["priors"])} if "priors" in options else {})
     record = Record(build, replace(scope, model=None, replaying=True), tuple(gp.key for gp in fields), kept)
     (result.data if holder is None else holder).tag.misaligned_records = (*records, record)

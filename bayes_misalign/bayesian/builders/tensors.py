@@ -42,10 +42,8 @@ def _piecewise(x: Any, basis: Basis, part: Any, degree: int) -> Any:
     """One column of a basis that is a polynomial between its breaks and beyond them, read off its values."""
     breaks = np.array(basis.breaks, dtype=float)
     reach = np.ptp(breaks) or 1.0
-    edges, nodes = (
-        np.r_[breaks[0] - reach, breaks, breaks[-1] + reach],
-        (np.arange(degree + 1) + 0.5) / (degree + 1),
-    )
+    edges = np.r_[breaks[0] - reach, breaks, breaks[-1] + reach]
+    nodes = (np.arange(degree + 1) + 0.5) / (degree + 1)
     values = basis.function(edges[:-1] + np.diff(edges) * nodes[:, None])[part]
     piece = pt.ge(x[:, None], breaks).sum(axis=1)
     position = (x - pt.as_tensor(edges)[piece]) / pt.as_tensor(np.diff(edges))[piece]
@@ -62,12 +60,11 @@ def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator
     if isinstance(tree, Restored):
         return on_tensors(tree.inverse, read, evaluator)
     part = literal(tree.slice) if isinstance(tree, ast.Subscript) else None
-    node, name = (
-        tree.value if isinstance(tree, ast.Subscript) else tree,
-        function_of(getattr(tree, "value", tree)),
-    )
+    node = tree.value if isinstance(tree, ast.Subscript) else tree
+    name = function_of(getattr(tree, "value", tree))
     if (basis := evaluator.fitted.get(ast.dump(node))) is not None:
-        x, options = on_tensors(operands(node)[0], read, evaluator), basis.options
+        x = on_tensors(operands(node)[0], read, evaluator)
+        options = basis.options
         if name in ("center", "scale"):
             return (x - options["center"]) / options["scale"]
         if name != "poly":

@@ -62,7 +62,8 @@ class Shortfall:
 
     def widened(self, draws: np.ndarray) -> np.ndarray:
         """The same draws about the same mean, spread to the wanted covariance."""
-        zeros, root = np.zeros(len(self.df)), np.linalg.cholesky(self.own)
+        zeros = np.zeros(len(self.df))
+        root = np.linalg.cholesky(self.own)
         scale = NormalScale(draws.mean(axis=0), self.wanted, zeros, zeros, self._tails)
         values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, self.wanted).T))
         stretch = root @ (vectors * np.sqrt(values)) @ vectors.T @ np.linalg.inv(root)
@@ -82,7 +83,8 @@ def shortfall_of_fast_model(
 
     That bias is measured with noise, so it is reason to widen the draws, and none to warn of them.
     """
-    (covariate,), draws = stage.covariates, posterior["beta"].values.reshape(-1, len(study.terms))
+    (covariate,) = stage.covariates
+    draws = posterior["beta"].values.reshape(-1, len(study.terms))
     params = {name: float(posterior[name].median()) for name in model.names}
     with blas_threads(covariate.field.largest_period):
         fit = ErrorFit(
@@ -119,13 +121,15 @@ def shortfall_of_any_model(stage: Stage, posterior: Any) -> Shortfall:
     factors = np.sqrt(np.maximum(variance.covariance.diagonal() / modelled.diagonal(), 1.0))
     # The slopes of a basis come after the formula's.
     extra = (0, draws.shape[1] - len(factors))
-    factors, df = np.pad(factors, extra, mode="maximum"), np.pad(variance.df, extra, mode="minimum")
+    factors = np.pad(factors, extra, mode="maximum")
+    df = np.pad(variance.df, extra, mode="minimum")
     return Shortfall.of(draws, None, np.atleast_2d(np.cov(draws.T)) * np.outer(factors, factors), df)
 
 
 def adjusted(posterior: Any, shortfall: Shortfall, adjust: bool | str, log: Log) -> Any:
     """The draws with ``beta_adjusted``, where that is wanted; or else a warning, where it was needed."""
-    ratio, beta = float(shortfall.ratios.max()), posterior["beta"]
+    ratio = float(shortfall.ratios.max())
+    beta = posterior["beta"]
     if adjust is True or (adjust == "auto" and ratio > _TOLERATED):
         log.note(
             f"Field errors show the model's own interval to be short, by a factor of up to {ratio:.1f}. The "

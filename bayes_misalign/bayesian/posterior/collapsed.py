@@ -47,12 +47,15 @@ class CollapsedPosterior:
         self.model = model = OutcomeModel(
             study.linear, study.covariates[0], errors, groups, study.root_weights**2, "The posterior"
         )
-        field, sites = study.field, study.covariates[0].sites
-        self.slopes, self.first_sill = len(study.terms), field.covariance.sill
+        field = study.field
+        sites = study.covariates[0].sites
+        self.slopes = len(study.terms)
+        self.first_sill = field.covariance.sill
         self.names = field.scale_parameters + model.names
         self.priors = field_priors(field) | outcome_priors(study, errors, study.regressors, None, groups)
         self.shift = model.intercept * study.regressors.mean(axis=0)
-        self.level, centre = float(self.priors["mean"].mu), trend_centre(field)
+        self.level = float(self.priors["mean"].mu)
+        centre = trend_centre(field)
         self.count = len(study) + len(field.anomalies)
 
         self.conditioner = Conditioner.of(field, sites, centre, self.level)
@@ -65,14 +68,14 @@ class CollapsedPosterior:
             *field.covariance.working(field.scale_parameters),
             *(self.priors[name].mu for name in model.names),
         ]
-        self._start, self._slope_se = (
-            np.r_[regression.beta, logs],
-            np.sqrt(regression.bread.diagonal()) * regression.residuals.std(),
-        )
+        self._start = np.r_[regression.beta, logs]
+        self._slope_se = np.sqrt(regression.bread.diagonal()) * regression.residuals.std()
 
         # The lasting part and any shared trend are held at the first stage's. The lasting effects have used
         # up some readings, and unless the fixed effects absorb their Kriging error, it is a random effect.
-        level, self._kept, self._error_root = self.level + field.common_at(sites), 1.0, np.zeros((0, 0))
+        level = self.level + field.common_at(sites)
+        self._kept = 1.0
+        self._error_root = np.zeros((0, 0))
         if (effects := GaugeEffects.of(field)) is not None:
             self._kept = 1 - effects.parameters_used / len(field.anomalies)
             if not study.absorbs_all_that_lasts:
@@ -88,7 +91,8 @@ class CollapsedPosterior:
         self.depth = len(centre)
         by_period = model.width + np.arange(len(field.stations.periods) * self.depth).reshape(-1, self.depth)
         self._errors = by_period.max() + 1 + np.arange(len(self._error_root))
-        size, self._by_period = by_period.max() + 1 + len(self._errors), by_period
+        size = by_period.max() + 1 + len(self._errors)
+        self._by_period = by_period
         self._readings = [
             Readings(dense.points, columns, np.append(at, size))
             for dense, (*_, columns), at in zip(
@@ -120,7 +124,8 @@ class CollapsedPosterior:
                 where,
                 {f"{effect_name(effect.name)}_level": effect_levels(effect)},
             )
-        self.prior_mean, self.prior_sd = np.zeros(size), np.ones(size)
+        self.prior_mean = np.zeros(size)
+        self.prior_sd = np.ones(size)
         for name, (where, _) in self.layout.items():
             self.prior_mean[where], self.prior_sd[where] = self.priors[name].mu, self.priors[name].sigma
         if groups is not None:
@@ -168,7 +173,8 @@ class CollapsedPosterior:
         """The prior density of points in rows; `replaced` holds users' own, on the same scale."""
         total = np.zeros(len(points))
         for name in names or ("beta", *self.names):
-            values, prior = points[:, self.columns_of(name)], self.priors[name]
+            values = points[:, self.columns_of(name)]
+            prior = self.priors[name]
             if name in replaced:
                 total += replaced[name](values)
             else:
@@ -189,8 +195,11 @@ class CollapsedPosterior:
         signals = (conditioned[cells.period].signal for cells in self.model.cells)
         roots = self.model.roots(signals, math.sqrt(sill) * beta, params)
         for own, root in zip(self._outcomes, roots, strict=True):
-            cells, design, where = own.cells, own.cells.design, own.cells.active
-            slope, kriged = cells.modifiers @ beta, conditioned[cells.period].kriged[cells.site]
+            cells = own.cells
+            design = own.cells.design
+            where = own.cells.active
+            slope = cells.modifiers @ beta
+            kriged = conditioned[cells.period].kriged[cells.site]
             if len(self._errors):
                 place, column = np.unique(own.place, return_inverse=True)
                 errors = sparse.csr_array((slope, column, np.arange(len(slope) + 1)))

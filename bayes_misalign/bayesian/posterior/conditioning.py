@@ -52,9 +52,11 @@ class Conditioner:
     def of(cls, field: Field, sites: Sites | None, centre: np.ndarray, level: float) -> "Conditioner":
         """Prepare a field whose trend variables are measured from `centre`, and readings from `level`."""
         site_points = {} if sites is None else {t: sites.points[at] for t, at in sites.by_period()}
-        periods, sets = [], []
+        periods = []
+        sets = []
         for period, dense in enumerate(dense_periods(field)):
-            own, relative = site_points.get(period, dense.points[:0]), field.relative(period)
+            own = site_points.get(period, dense.points[:0])
+            relative = field.relative(period)
             sets.append(np.vstack([dense.points, own]) / relative[1])
             periods.append(
                 (relative, len(own), np.column_stack([dense.trend - centre, dense.values - level]))
@@ -85,7 +87,8 @@ class Conditioner:
                 shared, sill=shared.sill * sill, nugget=shared.nugget * nugget
             ).noise
             root = cholesky(matrix)
-            white, cross = solve_lower(root, columns), solve_lower(root, joint[:count, count:])
+            white = solve_lower(root, columns)
+            cross = solve_lower(root, joint[:count, count:])
             yield np.array([[2 * np.log(root.diagonal()).sum()]])
             signal = cross.T @ cross.copy()
             yield from (
@@ -103,7 +106,8 @@ class Conditioner:
         shapes = list(self._shapes())
         edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
         for rows in chunks(len(points), 2 * edges[-1]):
-            batch, inside = points[rows], np.zeros(len(points[rows]), dtype=bool)
+            batch = points[rows]
+            inside = np.zeros(len(points[rows]), dtype=bool)
             if (
                 self.grid is not None
                 and self.table is not None
@@ -125,12 +129,14 @@ class Conditioner:
     def tabulations(self, most_nodes: int, progressbar: bool) -> Iterator["Conditioner"]:
         """Yield ever finer tables around the first stage, as long as they stay small."""
         names = self.axes.names
-        centre, reach = self.axes.base.working(names), np.array([_REACH[name] for name in names])
+        centre = self.axes.base.working(names)
+        reach = np.array([_REACH[name] for name in names])
         for orders in _ORDERS:
             grid = ChebyshevGrid(np.array([centre - reach, centre + reach]), [orders[n] for n in names])
             if len(grid.nodes) > min(most_nodes, _MOST_ENTRIES / self.size):
                 return
-            table, count = np.empty((len(grid.nodes), self.size)), len(grid.nodes)
+            table = np.empty((len(grid.nodes), self.size))
+            count = len(grid.nodes)
             try:
                 for row, node in enumerate(
                     track(grid.nodes, "Kriging at interpolation nodes", count, progressbar)

@@ -11,7 +11,9 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.study.study import Study
 
 # In multiplications: an evaluation that pays for several cores, a default chain's budget, and a second's.
-_PARALLEL_FROM, _BUDGET, _PER_SECOND = 2e8, 6e11, 2.5e10
+_PARALLEL_FROM = 2e8
+_BUDGET = 6e11
+_PER_SECOND = 2.5e10
 # The gradient from which NUTS alone takes minutes.
 GIBBS_FROM = 5e7
 _PATIENCE_MINUTES = 10

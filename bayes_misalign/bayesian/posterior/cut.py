@@ -23,7 +23,8 @@ def draw_field_parameters(
     if not len(start):
         return np.zeros((chains, draws, 0))
     first = laplace_proposal([density], start, np.full(len(start), 0.2))
-    proposal, runs = tune_proposal(first, density, pairs, 600, rng).proposal, []
+    proposal = tune_proposal(first, density, pairs, 600, rng).proposal
+    runs = []
     for begin in dispersed_starts(proposal, density, chains, rng):
         points = np.vstack([begin, proposal.draw(_THINNING * draws, rng)])
         runs.append(
@@ -48,7 +49,9 @@ def sample_cut(
     `shape` is (chains, draws, tune). Returns the points, their linear parameters, their log densities, and
     the candidates' mean effective number.
     """
-    (chains, draws, tune), (start, unit), field = shape, target.first_guess, target.field_columns
+    chains, draws, tune = shape
+    start, unit = target.first_guess
+    field = target.field_columns
     rest = np.setdiff1d(np.arange(len(start)), field)
     pairs = poolings(target.names[: len(field)], 0, target.short_lag)
     drawn = draw_field_parameters(of_stations, start[field], pairs, chains, draws, rng).reshape(
@@ -58,7 +61,8 @@ def sample_cut(
 
     def joined(others: np.ndarray, own: np.ndarray = start[field]) -> np.ndarray:
         points = np.empty((len(others), len(start)))
-        points[:, rest], points[:, field] = others, own
+        points[:, rest] = others
+        points[:, field] = own
         return points
 
     def conditional(others: np.ndarray) -> np.ndarray:
@@ -66,16 +70,15 @@ def sample_cut(
 
     first = laplace_proposal([conditional], start[rest], unit[rest])
     pairs = poolings(target.names[len(field) :], target.slopes, target.short_lag)
-    proposal, mode = (
-        tune_proposal(first, conditional, pairs, max(tune, 200), rng).proposal,
-        joined(first.mean[None])[0],
-    )
+    proposal = tune_proposal(first, conditional, pairs, max(tune, 200), rng).proposal
+    mode = joined(first.mean[None])[0]
     # The candidates follow the field's parameters as the conditional mode does.
     curvature = hessian(
         lambda step: evaluate((mode + unit * step)[None], "")[0][0], 0 * mode, 0.1
     ) / np.outer(unit, unit)
     follow = first.axes @ first.axes.T @ curvature[np.ix_(rest, field)]
-    others, own = proposal.draw(CANDIDATES * len(drawn), rng), np.repeat(drawn, CANDIDATES, axis=0)
+    others = proposal.draw(CANDIDATES * len(drawn), rng)
+    own = np.repeat(drawn, CANDIDATES, axis=0)
     points = joined(others + (own - start[field]) @ follow.T, own)
     density, linear = evaluate(points, "Sampling the cut posterior")
     log_weights = np.maximum(density - proposal.logpdf(others), -1e300).reshape(-1, CANDIDATES)

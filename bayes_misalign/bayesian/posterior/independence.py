@@ -21,7 +21,8 @@ from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
 from bayes_misalign.core.parallel import blas_threads, run_tasks
 from bayes_misalign.core.progress import track
 
-_BATCH, _BATCH_WORK = 100, 8e9
+_BATCH = 100
+_BATCH_WORK = 8e9
 TOLERANCE = 0.01
 
 
@@ -33,7 +34,8 @@ def shortcut_error(faster: CollapsedPosterior, exact: CollapsedPosterior, points
 
 def shortcut(exact: CollapsedPosterior, evaluations: int, progressbar: bool) -> CollapsedPosterior:
     """Share a factor or else interpolate the Kriging, if that pays and matches solves by period."""
-    start, count = exact.first_guess[0], len(exact.field_columns)
+    start = exact.first_guess[0]
+    count = len(exact.field_columns)
     probes = np.tile(start, (3, 1))
     probes[:, exact.slopes : exact.slopes + count] += np.outer([-0.9, 0.2, 1.1], [0.5, 1.0, -1.0][:count])
     with blas_threads():
@@ -114,7 +116,9 @@ def run_independence(
 
 def _sample(target: CollapsedPosterior, run: Run) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
     """The chains' points, linear parameters and statistics; and the weights' tail index or number."""
-    draws, chains, tune = run.draws, run.chains, run.tune
+    draws = run.draws
+    chains = run.chains
+    tune = run.tune
     seeds = np.random.SeedSequence(run.seed)
     rng = np.random.default_rng(seeds.spawn(1)[0])
 
@@ -134,7 +138,8 @@ def _sample(target: CollapsedPosterior, run: Run) -> tuple[np.ndarray, np.ndarra
     def tuning_target(points: np.ndarray, replaced: Mapping[str, LogPrior] = run.replaced) -> np.ndarray:
         return evaluate(points, "Adapting the proposal", replaced)[0]
 
-    dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
+    dims = ("chain", "draw")
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     if run.cut:
         with blas_threads():
             of_stations = partial(target.stations_density, replaced=run.replaced)

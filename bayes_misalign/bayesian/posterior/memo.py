@@ -11,7 +11,8 @@ class _Memo(Op):
     """`outputs` as a function of the vector `source`. It remembers a chain's point and one proposal."""
 
     def __init__(self, source: Any, outputs: list[Any]) -> None:
-        self.function, self.types = pytensor.function([source], outputs), [item.type for item in outputs]
+        self.function = pytensor.function([source], outputs)
+        self.types = [item.type for item in outputs]
         self.known: dict[bytes, list[np.ndarray]] = {}
 
     def make_node(self, point: Any) -> Any:
@@ -28,7 +29,9 @@ class _Memo(Op):
 
 def remembered(output: Any, slow: Any, fast: Any) -> Any:
     """`output` of the vectors `slow` and `fast`, with all that needs no `fast` computed once a `slow`."""
-    of_slow, of_fast, moving = {slow}, {fast}, []
+    of_slow = {slow}
+    of_fast = {fast}
+    moving = []
     for node in toposort([output]):
         if of_fast.intersection(node.inputs):
             of_fast.update(node.outputs)

@@ -24,7 +24,9 @@ from bayes_misalign.bayesian.pymc_compat import (
 from bayes_misalign.core.parallel import blas_threads
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_ROUNDS, _ITERATIONS, _MOST_PARAMETERS = 2, 25, 1000
+_ROUNDS = 2
+_ITERATIONS = 25
+_MOST_PARAMETERS = 1000
 # Of the curvature on the scale of correlations: the least that is believed.
 _FLAT = 1e-5
 
@@ -46,7 +48,8 @@ def whitening(loss: Loss, start: np.ndarray, split: int = 0) -> tuple[np.ndarray
 
     The first `split` coordinates and the others each get axes of their own.
     """
-    point, steps = start, 1e-6 * (1 + np.abs(start))
+    point = start
+    steps = 1e-6 * (1 + np.abs(start))
     if len(start) > _MOST_PARAMETERS or (axes := _axes_at(loss, point, steps, split)) is None:
         return start, np.eye(len(start))
     for _ in range(_ROUNDS):
@@ -59,7 +62,8 @@ def whitening(loss: Loss, start: np.ndarray, split: int = 0) -> tuple[np.ndarray
         moved = point + axes @ minimize(turned, 0 * point, jac=True, method="L-BFGS-B", options=options).x
         steps = 1e-4 / np.abs(np.linalg.inv(axes)).max(axis=0)
         if (better := _axes_at(loss, moved, steps, split)) is not None:
-            point, axes = moved, better
+            point = moved
+            axes = better
     return point, axes
 
 
@@ -72,19 +76,19 @@ def _kind(name: str, gibbs: bool) -> int:
 def whitened(model: Any, gibbs: bool) -> Any:
     """The same posterior over vectors "white" and, with `gibbs`, "scales"; `model`'s variables follow."""
     kinds = {item: _kind(model.values_to_rvs[item].name, gibbs) for item in model.value_vars}
-    start, inputs = model.initial_point(), sorted(kinds, key=kinds.__getitem__)
+    start = model.initial_point()
+    inputs = sorted(kinds, key=kinds.__getitem__)
     sizes = [start[item.name].size for item in inputs]
     slow, rest, shocks = np.bincount(sorted(kinds.values()), sizes, 3).astype(int).tolist()
     outputs = [model.logp(), *model.replace_rvs_by_values(model.unobserved_RVs)]
 
     def at(blocks: list[Any], wanted: list[Any]) -> list[Any]:
-        used, values = [0, 0, 0], {}
+        used = [0, 0, 0]
+        values = {}
         for item, size in zip(inputs, sizes, strict=True):
             low = used[kind := kinds[item]]
-            values[item], used[kind] = (
-                blocks[kind][low : low + size].reshape(start[item.name].shape),
-                low + size,
-            )
+            values[item] = blocks[kind][low : low + size].reshape(start[item.name].shape)
+            used[kind] = low + size
         return graph_replace(wanted, values, strict=False)
 
     # The shocks are too many for a dense map, and their prior is white already.
@@ -125,7 +129,8 @@ def run_nuts(
 ) -> tuple[Any, Any]:
     """As `run_chains`. With `gibbs`, Metropolis moves the covariances' parameters, and NUTS all else."""
     with quiet_sampling(), blas_threads():
-        other, names = whitened(model, gibbs), [item.name for item in model.unobserved_RVs]
+        other = whitened(model, gibbs)
+        names = [item.name for item in model.unobserved_RVs]
         if "scales" in other.named_vars:
             with other:
                 options["step"] = [

@@ -118,7 +118,9 @@ def sample_posterior(
     check_choice("sampler", sampler, ["auto", "independence", "nuts", "gibbs"])
     if study.obstacle and sampler in ("auto", "independence"):
         raise InputError(f"The fast posterior {study.obstacle}. {other_samplers(study)}")
-    log, seed, priors = Log(), resolve_seed(random_seed), dict(priors or {})
+    log = Log()
+    seed = resolve_seed(random_seed)
+    priors = dict(priors or {})
     if priors:
         from bayes_misalign.bayesian.builders.user_priors import refuse_hyperpriors
 
@@ -145,7 +147,8 @@ def sample_posterior(
     judged = adjust is True or count_periods(study.imputation) >= FEWEST_PERIODS
     if replaced is not None:
         warn_of_weights(study.linear, log)
-        target, sampler = CollapsedPosterior(study, errors, groups), "independence"
+        target = CollapsedPosterior(study, errors, groups)
+        sampler = "independence"
         effort = plan_effort(
             target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log, target.slopes
         )
@@ -168,7 +171,8 @@ def sample_posterior(
         from bayes_misalign.bayesian.builders.outcome import joint_model, needs_latent
         from bayes_misalign.bayesian.posterior.nuts import run_nuts
 
-        work, hidden = gradient_work(study), needs_latent(study, family, basis) or bool(latent)
+        work = gradient_work(study)
+        hidden = needs_latent(study, family, basis) or bool(latent)
         if sampler == "gibbs" and not hidden:
             raise InputError('sampler="gibbs" is for a model with latent values. Use "nuts", or latent=True.')
         gibbs = sampler == "gibbs" or (sampler == "auto" and hidden and work > GIBBS_FROM)
@@ -188,7 +192,9 @@ def sample_posterior(
         judge = partial(shortfall_of_any_model, stage)
         options = {"tune": tune, "progressbar": progressbar}
         posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
-        sampler, diagnostics, advice = "gibbs" if gibbs else "nuts", {}, "Raise draws and tune."
+        sampler = "gibbs" if gibbs else "nuts"
+        diagnostics = {}
+        advice = "Raise draws and tune."
 
     watched = [
         name
@@ -230,13 +236,12 @@ def sample_posterior(
 
 def _observed_data(study: Study) -> xr.Dataset:
     variables: dict[str, Any] = {"outcome": ("row", study.y)}
-    coords, stations = {"row": plain_labels(study.index)}, study.field.stations
+    coords = {"row": plain_labels(study.index)}
+    stations = study.field.stations
     if len(study.fields) == 1:
         rows = stations.readings.row
-        variables["stations"], coords["reading"] = (
-            ("reading", stations.values[rows]),
-            plain_labels(stations.index[rows]),
-        )
+        variables["stations"] = ("reading", stations.values[rows])
+        coords["reading"] = plain_labels(stations.index[rows])
     return xr.Dataset(variables, coords)
 
 
@@ -245,7 +250,8 @@ def _with_shared_trend(posterior: xr.Dataset, field: Field, seed: int, log: Log)
     if (shared := field.shared) is None:
         return posterior
     log.note("The shared trend is taken from the stations alone; the outcomes do not update it.")
-    names, shape = field.stations.shared_names, posterior["beta"].shape[:2]
+    names = field.stations.shared_names
+    shape = posterior["beta"].shape[:2]
     shocks = np.random.default_rng([seed, 2]).standard_normal((*shape, len(names)))
     draws = xr.DataArray(
         shared.coefficients + shocks @ shared.spread.T, dims=("chain", "draw", "shared_term")
@@ -262,7 +268,9 @@ def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) ->
     if (lasting := GaugeEffects.of(field)) is None:
         return {}
     log.note("The lasting part is taken from the stations alone; the outcomes do not update it.")
-    rng, fit, dims = np.random.default_rng([seed, 1]), lasting.fit, ("chain", "draw")
+    rng = np.random.default_rng([seed, 1])
+    fit = lasting.fit
+    dims = ("chain", "draw")
     logs = (
         fit.covariance.working(fit.free)
         + rng.standard_normal((*shape, len(fit.free))) @ np.linalg.cholesky(fit.bounded_vcov).T

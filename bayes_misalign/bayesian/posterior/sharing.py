@@ -51,7 +51,8 @@ class Network:
     def of(cls, keys: Sequence[np.ndarray]) -> "Network":
         """Match rows across periods by their keys. Rows that share a key within a period stay apart."""
         sizes = [len(own) for own in keys]
-        kind, period = distinct_rows(np.vstack(keys))[1], np.repeat(np.arange(len(keys)), sizes)
+        kind = distinct_rows(np.vstack(keys))[1]
+        period = np.repeat(np.arange(len(keys)), sizes)
         turn = pd.Series(kind).groupby([period, kind]).cumcount().to_numpy()
         first, position = distinct_rows(np.column_stack([kind, turn]))
         return cls(first, np.split(position, np.cumsum(sizes)[:-1]))
@@ -129,7 +130,9 @@ class SharedFactor:
         errors: np.ndarray,
     ) -> None:
         gauges, cells = _networks(readings, outcomes)
-        self.covariance, self.count, self.errors = covariance, len(gauges), errors
+        self.covariance = covariance
+        self.count = len(gauges)
+        self.errors = errors
         points, self.place, self.modifiers, self.weight = (
             np.concatenate(column)[cells.first]
             for column in zip(
@@ -137,7 +140,8 @@ class SharedFactor:
             )
         )
         every = np.vstack([np.vstack([own.points for own in readings])[gauges.first], points])
-        self.distances, self.between_cells = covariance.distances(every, every), cdist(points, points)
+        self.distances = covariance.distances(every, every)
+        self.between_cells = cdist(points, points)
         self.stations = [
             _Period(t, own.where, gauges.spread(t, own.columns), gauges.absent(t), np.zeros((0, 0)))
             for t, own in enumerate(readings)
@@ -150,7 +154,8 @@ class SharedFactor:
         self.steady_design = design[cells.first][:, self.steady]
         self.periods = []
         for row, own in enumerate(outcomes):
-            read, active = self.stations[own.cells.period], np.intersect1d(own.cells.active, moving)
+            read = self.stations[own.cells.period]
+            active = np.intersect1d(own.cells.active, moving)
             rest = np.column_stack(
                 [own.cells.widened(width)[:, active].toarray(), 0 * own.trend, own.cells.y]
             )
@@ -161,7 +166,8 @@ class SharedFactor:
 
     def _inverses(self, slope: np.ndarray, params: Mapping[str, float]) -> tuple[_Inverse, _Inverse]:
         """Those of the gauges alone, and of the gauges and cells."""
-        names, count = [name for name in ("sill", "range", "nugget") if name in params], self.count
+        names = [name for name in ("sill", "range", "nugget") if name in params]
+        count = self.count
         field = self.covariance.moved(names, np.log([params[name] for name in names]))
         joint = field.at(self.distances)
         joint[count:] *= slope[:, None]
@@ -177,8 +183,10 @@ class SharedFactor:
         self, beta: np.ndarray, shift: float, params: Mapping[str, float], kept: float
     ) -> Iterator[Piece]:
         """What `normal_equations` sums. The outcomes gain `shift`; readings' determinants count `kept`."""
-        count, slope = self.count, self.modifiers @ beta
-        (alone, joint), observed = self._inverses(slope, params), {own.number for own in self.periods}
+        count = self.count
+        slope = self.modifiers @ beta
+        alone, joint = self._inverses(slope, params)
+        observed = {own.number for own in self.periods}
         of_stations = []
         for own in self.stations:
             whitener, determinant = alone.without(own.absent)
@@ -192,9 +200,11 @@ class SharedFactor:
         for own, end in zip(self.periods, ends, strict=True):
             columns[count:, end - own.per_slope.shape[1] : end] += slope[:, None] * own.per_slope
         columns[count:, ends - 1] += shift
-        solved, losses = joint.matrix @ columns, []
+        solved = joint.matrix @ columns
+        losses = []
         for own, end in zip(self.periods, ends, strict=True):
-            (whitener, determinant), at = joint.without(own.absent), slice(end - len(own.where), end)
+            whitener, determinant = joint.without(own.absent)
+            at = slice(end - len(own.where), end)
             loss = whitener @ joint.matrix[own.absent]
             solved[:, at] -= loss.T @ (whitener @ solved[own.absent, at])
             losses.append(loss[:, count:])

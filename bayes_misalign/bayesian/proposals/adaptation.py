@@ -37,11 +37,14 @@ def tune_proposal(
     size = len(first.mean)
     rounds = int(np.clip(evaluations // (_ROUND_PER_DIMENSION * size), 1, _MAX_ROUNDS))
     current: Untuned | MixtureProposal = first
-    used, pool, density = [], np.empty((0, size)), np.empty(0)
+    used = []
+    pool = np.empty((0, size))
+    density = np.empty(0)
     for _ in range(rounds):
         used.append(current)
         points = current.draw(evaluations // rounds, rng)
-        pool, density = np.vstack([pool, points]), np.r_[density, log_target(points)]
+        pool = np.vstack([pool, points])
+        density = np.r_[density, log_target(points)]
         # Weighed against the mixture of all rounds' proposals, no evaluation is wasted.
         log_weights = density - MixtureProposal(used, np.full(len(used), 1 / len(used))).logpdf(pool)
         if np.isfinite(log_weights).any():

@@ -9,9 +9,12 @@ from scipy.optimize import minimize
 from bayes_misalign.bayesian.proposals.laws import LogTarget, SplitProposal
 
 _DEGREES_OF_FREEDOM = 6.0
-_IMPOSSIBLE, _EDGE = 1e10, 1e7
+_IMPOSSIBLE = 1e10
+_EDGE = 1e7
 # The least curvature that is believed, and the most Newton steps, with their lengths to try.
-_FLAT, _MOST_STEPS, _LENGTHS = 1e-2, 8, 0.5 ** np.arange(6)
+_FLAT = 1e-2
+_MOST_STEPS = 8
+_LENGTHS = 0.5 ** np.arange(6)
 # In standard deviations, how far from the mode is near enough.
 _NEAR = 0.5
 
@@ -20,7 +23,8 @@ def _derivatives(
     loss: LogTarget, point: np.ndarray, axes: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and curvature along `axes`, in columns, by central differences from one batch."""
-    size, pairs = len(point), list(itertools.combinations(range(len(point)), 2))
+    size = len(point)
+    pairs = list(itertools.combinations(range(len(point)), 2))
     moves = step * np.vstack([axes.T, *(axes.T[i] + axes.T[j] for i, j in pairs)])
     values = loss(point + np.vstack([moves, -moves, np.zeros(size)]))
     up, down = np.split(values[:-1], 2)
@@ -56,7 +60,8 @@ def _settle(loss: LogTarget, point: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         values, vectors = np.linalg.eigh(curvature)
         # Once whitened, an axis may at most double at each step.
         turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.25 if count else _FLAT))
-        axes, step = axes @ turn, -gradient @ turn
+        axes = axes @ turn
+        step = -gradient @ turn
         if edge or np.linalg.norm(step) < _NEAR:
             break
         trials = point + np.r_[0.0, _LENGTHS][:, None] * (axes @ step)

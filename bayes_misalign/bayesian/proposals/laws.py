@@ -71,7 +71,8 @@ class StudentProposal:
         """The log density of points in rows."""
         assert self._root is not None
         squares = (((points - self.mean) @ np.linalg.inv(self._root).T) ** 2).sum(axis=1)
-        size, df = len(self.mean), self.df
+        size = len(self.mean)
+        df = self.df
         constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * np.pi)
         return constant - np.log(self._root.diagonal()).sum() - (df + size) / 2 * np.log1p(squares / df)
 
@@ -175,7 +176,8 @@ def adapt_mixture(broad: StudentProposal, log_target: LogTarget, rng: np.random.
         alive = np.isfinite(log_weights)
         if alive.sum() < 20 * len(broad.mean):
             break
-        points, weights = points[alive], softmax(log_weights[alive])
+        points = points[alive]
+        weights = softmax(log_weights[alive])
         if weights.max() * 3000 < _EVEN_ENOUGH:
             break
         weights = np.minimum(weights, 0.02) / np.minimum(weights, 0.02).sum()
@@ -184,7 +186,8 @@ def adapt_mixture(broad: StudentProposal, log_target: LogTarget, rng: np.random.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "One of the clusters is empty")
             labels = kmeans2(white, 8, minit="++", seed=rng)[1]
-        parts, shares = [], []
+        parts = []
+        shares = []
         for own in (labels == label for label in np.unique(labels)):
             if own.sum() > 3 * len(broad.mean):
                 spread = np.cov(points[own].T, aweights=weights[own], bias=True) + 0.005 * broad.scale
@@ -226,8 +229,10 @@ def independence_chain(log_weights: np.ndarray, rng: np.random.Generator) -> tup
     The chain starts at the first entry. Returns the entry that it holds after each later one, and
     a one where that step moved.
     """
-    weights, thresholds = log_weights.tolist(), np.log(rng.random(len(log_weights))).tolist()
-    held, current = [], 0
+    weights = log_weights.tolist()
+    thresholds = np.log(rng.random(len(log_weights))).tolist()
+    held = []
+    current = 0
     for index in range(1, len(weights)):
         if thresholds[index] < weights[index] - weights[current]:
             current = index

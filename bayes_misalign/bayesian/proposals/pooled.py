@@ -45,7 +45,8 @@ class Pooling:
 
     def forward(self, points: np.ndarray) -> np.ndarray:
         """Pool points in rows."""
-        noise, signal = points[:, self.noise], points[:, self.signal] + self._log_share(points)
+        noise = points[:, self.noise]
+        signal = points[:, self.signal] + self._log_share(points)
         pooled = points.copy()
         pooled[:, self.noise] = np.logaddexp(self.power * noise, self.power * signal) / self.power
         pooled[:, self.signal] = signal - noise
@@ -53,7 +54,8 @@ class Pooling:
 
     def backward(self, pooled: np.ndarray) -> np.ndarray:
         """Undo `forward`."""
-        ratio, points = pooled[:, self.signal], pooled.copy()
+        ratio = pooled[:, self.signal]
+        points = pooled.copy()
         points[:, self.noise] -= np.logaddexp(0.0, self.power * ratio) / self.power
         points[:, self.signal] = points[:, self.noise] + ratio - self._log_share(pooled)
         return points

@@ -10,7 +10,8 @@ from scipy.special import gammaln, softmax
 from bayes_misalign.bayesian.proposals.laws import LogTarget, StudentProposal, adapt_mixture
 from bayes_misalign.estimate.scale import NormalScale
 
-_ROUNDS, _POINTS = 30, 2_000
+_ROUNDS = 30
+_POINTS = 2_000
 
 
 @dataclass(frozen=True)

@@ -81,9 +81,11 @@ def moment_likelihood(
     --------
     estimate_from : Turns the draws into an `Estimate`, and checks the prior against the data.
     """
-    model, log = current_model(), Log()
+    model = current_model()
+    log = Log()
     fit = conditional_fit(study, moments, family, calibrate, log)
-    scale, terms = fit.scale, fit.study.terms
+    scale = fit.scale
+    terms = fit.study.terms
     parts = _by_term(model, beta, terms)
     say_unbounded(terms, scale.unbounded & np.array(list(map(_is_flat, parts))), log)
     slopes = pt.stack(parts)

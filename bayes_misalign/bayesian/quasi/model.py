@@ -69,9 +69,11 @@ def distance_model(
 def model_of(solution: AnySolution, priors: Priors | None, resolve: Callable[[Any], Any]) -> Any:
     """Express a solved distance in PyMC; `resolve` turns a step's `proposal` option into a proposal."""
     refuse_hyperpriors(priors)
-    given, slopes = check_priors(priors, ["beta", *solution.names]), len(solution.terms)
+    given = check_priors(priors, ["beta", *solution.names])
+    slopes = len(solution.terms)
     low, high = solution.bounds
-    columns, parts = {}, []
+    columns = {}
+    parts = []
 
     def flat(name: str, where: Any, **options: Any) -> Any:
         # No transform: the steps propose on this scale themselves.
@@ -84,9 +86,11 @@ def model_of(solution: AnySolution, priors: Priors | None, resolve: Callable[[An
         columns["beta"] = list(range(slopes))
         for column, name in enumerate(solution.names, slopes):
             if name in given:
-                logarithm, columns[name] = pt.log(variable(name, given[name], list)), [column]
+                logarithm = pt.log(variable(name, given[name], list))
+                columns[name] = [column]
             else:
-                logarithm, columns[f"log_{name}"] = flat(f"log_{name}", column), [column]
+                logarithm = flat(f"log_{name}", column)
+                columns[f"log_{name}"] = [column]
                 pm.Deterministic(name, pt.exp(logarithm))
             parts.append(logarithm[None])
         if solution.nuisances:

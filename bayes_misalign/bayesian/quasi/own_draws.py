@@ -105,9 +105,11 @@ def estimate_from(
         It keeps all the model's variables, with the slopes in ``beta``. It warns of poor chains, of a prior
         that contradicts the data, and of a slope that neither of them bounds.
     """
-    groups, log = groups_with_posterior(idata), Log()
+    groups = groups_with_posterior(idata)
+    log = Log()
     moments, fit = _recorded_fit(groups, study, log)
-    study, posterior = fit.study if fit else study, groups["posterior"].copy(deep=True)
+    study = fit.study if fit else study
+    posterior = groups["posterior"].copy(deep=True)
     slopes = _slopes(posterior, var, study.terms)
     # In a result, these names stand for the slopes, the controls and their terms.
     taken = ["gamma", "beta_adjusted"] + ["beta"] * (var != "beta")
@@ -118,14 +120,17 @@ def estimate_from(
     diagnostics = judge_chains(
         posterior, stats[list({"diverging"} & set(stats))], ["beta"], "Raise draws and tune.", log
     )
-    kind, assumption, settings = "posterior", "A credible interval: assumes your own model.", {}
+    kind = "posterior"
+    assumption = "A credible interval: assumes your own model."
+    settings = {}
     if fit is not None:
         draws = slopes.reshape(-1, len(study.terms))
         warn_of_conflict(fit.scale, study.terms, draws, log)
         warn_if_unbounded(fit.scale, study.terms, draws, log)
         kind = "quasi-posterior"
         assumption = f"{fit.assumption}{SAME_AS_KRIGE * (moments == 'conditional')} The priors are your own."
-        settings, diagnostics = {"moments": moments} | fit.stage.settings, fit.diagnostics | diagnostics
+        settings = {"moments": moments} | fit.stage.settings
+        diagnostics = fit.diagnostics | diagnostics
     posterior.attrs = {"draws_are": f"{label}: a {kind}"}
     return Estimate.from_study(
         study,

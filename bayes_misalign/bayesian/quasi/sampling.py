@@ -129,7 +129,8 @@ def _sample(
     # The distance keeps minimum_distance's default seed, so that the two share one minimum.
     study, solution = solve_study(study, options, 0, progressbar)
     target = target_of(solution, None if xi is None else abc_threshold(solution, xi, level))
-    log, chosen = Log().inherit(solution.log), resolve_proposal(proposal, study, solution)
+    log = Log().inherit(solution.log)
+    chosen = resolve_proposal(proposal, study, solution)
     if engine == "batch":
         posterior, stats = _run_batches(target, chosen, draws, chains, seed)
     else:
@@ -159,9 +160,12 @@ def _sample(
         "proposal": proposal if isinstance(proposal, str) else "user's",
         "priors": sorted(priors or {}),
     }
-    method, label, assumption = "quasi-posterior", "Chernozhukov-Hong quasi-posterior", solution.assumption
+    method = "quasi-posterior"
+    label = "Chernozhukov-Hong quasi-posterior"
+    assumption = solution.assumption
     if target.threshold is not None:
-        method, label = "abc", f"ABC ({'calibrated' if xi == 'calibrated' else f'xi = {xi:g}'})"
+        method = "abc"
+        label = f"ABC ({'calibrated' if xi == 'calibrated' else f'xi = {xi:g}'})"
         settings |= {"xi": xi, "calibrated_level": level if xi == "calibrated" else None}
         diagnostics |= {
             "threshold": target.threshold,
@@ -227,7 +231,9 @@ def _run_pymc(
 def _run_batches(
     target: Target[Any], choice: StudentProposal | str, draws: int, chains: int, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    solution, rng, runs = target.solution, np.random.default_rng(seed), []
+    solution = target.solution
+    rng = np.random.default_rng(seed)
+    runs = []
     proposal = target.proposal(choice)
     for start in dispersed_starts(proposal, target, chains, rng):
         points = np.vstack([start, proposal.draw(draws, rng)])
@@ -237,7 +243,8 @@ def _run_batches(
         )
         runs.append((points[held], accepted, distances[held]))
     points, accepted, distances = map(np.array, zip(*runs, strict=True))
-    dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
+    dims = ("chain", "draw")
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : len(solution.terms)])}
     variables |= {
         name: (dims, np.exp(points[..., i])) for i, name in enumerate(solution.names, len(solution.terms))
@@ -280,7 +287,9 @@ def sweep_xi(
         A row for each xi and term: the interval at `level`, ``acceptance``, ``ess``, ``r_hat``, ``mark``
         ("calibrated" or "paper") and ``problem``, which holds the reason where the chains could not run.
     """
-    solution, seed, rows = solve_study(study, options, 0, progressbar)[1], resolve_seed(random_seed), []
+    solution = solve_study(study, options, 0, progressbar)[1]
+    seed = resolve_seed(random_seed)
+    rows = []
     if not solution.least:
         raise InputError("The conditional moments fit exactly, so there is no xi to sweep. Use sample_abc.")
     calibrated = abc_threshold(solution, "calibrated", level) / solution.least - 1

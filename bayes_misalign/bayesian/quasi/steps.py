@@ -79,7 +79,8 @@ class _DistanceStep(ChainStep):
             if graph is None or not set(self._names) <= set(graph.columns):
                 raise InputError("A distance or variables of your own need proposal=StudentProposal(...).")
             adapt = proposal == "default" and not graph.flat and set(self._names) == set(graph.columns)
-            target, choice = target_of(graph.solution, self.threshold), graph.resolve(proposal)
+            target = target_of(graph.solution, self.threshold)
+            choice = graph.resolve(proposal)
             whole = target.local_proposal() if adapt else target.proposal(choice)
             own = [column for name in self._names for column in graph.columns[name]]
             self.proposal: Any = whole.marginal(own, graph.logged)
@@ -110,7 +111,9 @@ class _DistanceStep(ChainStep):
                 f"The proposal has {len(self.proposal.mean)} dimensions, and {self._names} have {edges[-1]}."
             )
 
-        working, natural, jacobian = pt.vector("working", dtype="float64"), {}, pt.zeros(())
+        working = pt.vector("working", dtype="float64")
+        natural = {}
+        jacobian = pt.zeros(())
         for item, where, shape in zip(variables, self._slices, self._shapes, strict=True):
             piece = pt.specify_shape(working[where].reshape(shape), shape)
             if item.name in self.proposal.logged:
@@ -180,14 +183,16 @@ class _DistanceStep(ChainStep):
         """A proposal, its log density, a log uniform, and its state; prepared in batches."""
         if self._prepared[0] is not self.rng:
             rng = copy.deepcopy(self.rng)
-            points, uniforms = self.proposal.draw(_BATCH, rng), np.log(rng.random(_BATCH)).tolist()
+            points = self.proposal.draw(_BATCH, rng)
+            uniforms = np.log(rng.random(_BATCH)).tolist()
             states: Any = [None] * _BATCH if others else self._states(points, others)
             batch = zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)
             self._prepared = self.rng, rng, list(batch)
         self._used += 1
         working, log_q, log_uniform, state = self._prepared[2][-self._used]
         if self._used == _BATCH:
-            self.rng, self._used = self._prepared[1], 0
+            self.rng = self._prepared[1]
+            self._used = 0
         return working, log_q, log_uniform, self._states(working[None], others)[0] if others else state
 
     def _adopt(self, point: dict[str, np.ndarray], others: list[np.ndarray]) -> None:
@@ -213,12 +218,10 @@ class _DistanceStep(ChainStep):
             raise no_start(_START_ATTEMPTS)
         accepted = log_uniform < (target - log_q) - (self._target - self._log_q)
         if accepted:
-            self._working, self._log_q, self._target, self._distance = (
-                working,
-                log_q,
-                target,
-                float(state[1]),
-            )
+            self._working = working
+            self._log_q = log_q
+            self._target = target
+            self._distance = float(state[1])
             # Updating a copy keeps the order of the keys, by which PyMC records draws.
             point = dict(point)
             for name, where, shape in zip(self._value_names, self._slices, self._shapes, strict=True):

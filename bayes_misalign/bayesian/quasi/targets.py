@@ -27,7 +27,8 @@ S = TypeVar("S", Solution, ConditionalSolution)
 
 def calibrated_margin(parameters: int, level: float) -> float:
     """How far above its minimum l may rise for a uniform ball's interval to be the usual one."""
-    tail, shape = (1 + check_level(level)) / 2, (parameters + 1) / 2
+    tail = (1 + check_level(level)) / 2
+    shape = (parameters + 1) / 2
     return float((ndtri(tail) / (2 * betaincinv(shape, shape, tail) - 1)) ** 2)
 
 
@@ -63,10 +64,8 @@ class Target(ABC, Generic[S]):
     def distances(self, points: np.ndarray) -> np.ndarray:
         """l for points in rows, in batches; infinite outside the bounds."""
         low, high = self.solution.bounds
-        inside, values = (
-            np.flatnonzero(((points >= low) & (points <= high)).all(axis=1)),
-            np.full(len(points), np.inf),
-        )
+        inside = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+        values = np.full(len(points), np.inf)
         with blas_threads():
             for start in range(0, len(inside), _BATCH):
                 rows = inside[start : start + _BATCH]
@@ -146,10 +145,8 @@ class PaperTarget(Target[Solution]):
             and "range" not in reached
         ):
             column = len(solution.moments.terms) + solution.moments.names.index("range")
-            region, sd = (
-                replace(solution.region, start=solution.minimum.point),
-                solution.covariance.sd,
-            )
+            region = replace(solution.region, start=solution.minimum.point)
+            sd = solution.covariance.sd
             limit = solution.minimum.value + 4 if self.threshold is None else self.threshold
             reached += ["range"] * (
                 minimise(solution.distance, region, sd, (column, region.bounds[0, column])).value <= limit

@@ -88,7 +88,8 @@ def _bs(
 ) -> Basis:
     """B-splines with knots at quantiles, continued along their tangents past the bounds."""
     check_choice("extrapolation", extrapolation, ["linear", "raise", "clip", "na", "zero", "extend"])
-    degree, first = _size("degree", degree, 0), int(not include_intercept)
+    degree = _size("degree", degree, 0)
+    first = int(not include_intercept)
     low = float(values.min() if lower_bound is None else lower_bound)
     high = float(values.max() if upper_bound is None else upper_bound)
     if df is not None:
@@ -113,7 +114,8 @@ def _bs(
 
 def _b_splines(spline: BSpline, extrapolation: str, first: int, new: np.ndarray) -> dict[str, np.ndarray]:
     near = new if extrapolation == "extend" else np.clip(new, spline.t[0], spline.t[-1])
-    columns, beyond = spline(near), new != near
+    columns = spline(near)
+    beyond = new != near
     if extrapolation == "linear" and spline.k:
         columns[beyond] += spline(near[beyond], 1) * (new - near)[beyond, None]
     elif extrapolation in ("raise", "na", "zero"):

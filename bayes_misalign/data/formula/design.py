@@ -127,7 +127,8 @@ def _codings(term: Term, parts: Mapping[Factor, Parts], spanned: set) -> list[di
         for short, long in itertools.combinations(pieces, 2):
             extra = [factor for factor in long if factor not in short]
             if len(extra) == 1 and short.items() <= long.items():
-                long[extra[0]], merged = False, True
+                long[extra[0]] = False
+                merged = True
                 pieces.remove(short)
                 break
     return [{f: piece.get(f, False) for f in term if f in numeric or f in piece} for piece in pieces]
@@ -147,7 +148,8 @@ class Design:
         outside: Mapping[Factor, Parts] | None = None,
         most_columns: float = math.inf,
     ) -> None:
-        self.evaluator, parts = Evaluator(), dict(outside or {})
+        self.evaluator = Evaluator()
+        parts = dict(outside or {})
         self.factors = [factor for factor in factors_of(terms) if factor not in parts]
         self.as_labels = {
             factor: _label_columns(factor.tree) | {n for n in factor.variables if table.holds_labels(n)}
@@ -208,7 +210,8 @@ class Design:
                 table.groups[name].array if name in self.as_labels[factor] else table.frame[name].to_numpy()
             )
 
-        tree, asked = factor.tree, function_of(factor.tree) == "C" and bool(getattr(factor.tree, "args", 0))
+        tree = factor.tree
+        asked = function_of(factor.tree) == "C" and bool(getattr(factor.tree, "args", 0))
         value = self.evaluator(operands(tree)[0] if asked else tree, read)
         if isinstance(value, np.ndarray):
             value = np.broadcast_to(value, len(table))
@@ -252,7 +255,8 @@ class Design:
 
 def _levels(factor: Factor, values: pd.Categorical) -> Parts:
     """The levels in use, and the reference, as C(x, Treatment("b"), levels=[...]) may choose them."""
-    names, reference = list(values.remove_unused_categories().categories), None
+    names = list(values.remove_unused_categories().categories)
+    reference = None
     if isinstance(call := factor.tree, ast.Call) and function_of(call) == "C":
         options = dict(zip(["contrasts"], call.args[1:], strict=False)) | {
             k.arg: k.value for k in call.keywords

@@ -65,7 +65,9 @@ class Restored(ast.expr):
     def of(cls, inverse: ast.expr, value: ast.expr, pairs: np.ndarray) -> "Restored":
         """Wrap the `inverse` of a field's `value`."""
         node = cls()
-        node.inverse, node.value, node.pairs = inverse, value, pairs
+        node.inverse = inverse
+        node.value = value
+        node.pairs = pairs
         return node
 
     def exactly(self, inverse: np.ndarray, value: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ _TOKEN = re.compile(
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 # As in R, ^ is a power, and & and | bind more loosely than comparisons.
 _AS_PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not"}
-_LONGEST, _DEEPEST, _MOST_TERMS = 100_000, 100, 5_000
+_LONGEST = 100_000
+_DEEPEST = 100
+_MOST_TERMS = 5_000
 
 
 class Token(NamedTuple):
@@ -78,7 +80,10 @@ def factors_of(terms: Iterable[Term]) -> list[Factor]:
 
 
 def _tokens(text: str) -> list[Token]:
-    tokens, position, depth, text = [], 0, 0, text.strip()
+    tokens = []
+    position = 0
+    depth = 0
+    text = text.strip()
     while position < len(text):
         if (match := _TOKEN.match(text, position)) is None:
             raise InputError(
@@ -86,7 +91,8 @@ def _tokens(text: str) -> list[Token]:
                 "spaces or signs goes in `backticks`."
             )
         tokens.append(Token(str(match.lastgroup), match[str(match.lastgroup)]))
-        position, depth = match.end(), depth + _nesting(tokens[-1])
+        position = match.end()
+        depth = depth + _nesting(tokens[-1])
         if not 0 <= depth <= _DEEPEST:
             break
     if depth:
@@ -106,7 +112,8 @@ def _spell(tokens: Sequence[Token]) -> str:
 def _split(tokens: Sequence[Token], *signs: str) -> tuple[list[list[Token]], list[str]]:
     """Cut at these signs outside brackets; also give the signs that were met."""
     parts: list[list[Token]] = [[]]
-    met, depth = [], 0
+    met = []
+    depth = 0
     for token in tokens:
         depth += _nesting(token)
         if depth == 0 and token.kind == "sign" and token.text in signs:
@@ -340,7 +347,8 @@ def parse_formula(text: str) -> ParsedFormula:
 
 def _outcome_texts(text: str, ends: list[int], outcomes: list[list[Token]]) -> list[str]:
     """Each outcome as it was typed."""
-    texts, first = [], 0
+    texts = []
+    first = 0
     for part in outcomes:
         texts.append(text[ends[first - 1] if first else 0 : ends[first + len(part) - 1]].strip())
         first += len(part) + 1

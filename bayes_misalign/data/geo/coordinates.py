@@ -80,7 +80,8 @@ def _add_points(table: Table) -> Coordinates:
     if (other := present & (geometry.geom_type != "Point")).any():
         raise InputError(f"Rows {table.rows(other)} of {table.name} are not points. Use .centroid first.")
     points = geometry.where(present)
-    table.frame[GEOMETRY[0]], table.frame[GEOMETRY[1]] = points.x.to_numpy(), points.y.to_numpy()
+    table.frame[GEOMETRY[0]] = points.x.to_numpy()
+    table.frame[GEOMETRY[1]] = points.y.to_numpy()
     return Coordinates(GEOMETRY, bool(geometry.crs.is_geographic), geometry.crs.to_string())
 
 
@@ -189,7 +190,8 @@ class Frame:
         if not geographic:
             return cls(np.median(raw, axis=0), None)
         x, y, z = np.median(_on_sphere(raw), axis=0)
-        lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        lon = np.arctan2(y, x)
+        lat = np.arctan2(z, np.hypot(x, y))
         up = _on_sphere(np.degrees([[lon, lat]]))[0]
         east = np.array([-np.sin(lon), np.cos(lon), 0.0])
         return cls(up, np.array([east, np.cross(up, east), up]))
@@ -251,7 +253,8 @@ def check_overlap(
     Unless overlap is `required`, far places are only warned of.
     """
     points = frame.points(stations)
-    tree, radius = KDTree(points), _core(points)[1]
+    tree = KDTree(points)
+    radius = _core(points)[1]
     sample = raw[:: max(1, len(raw) // 2000)]
 
     def gap(positions: np.ndarray) -> float:

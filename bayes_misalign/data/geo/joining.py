@@ -52,10 +52,8 @@ def join_places(table: Table, places: TableLike, on: Keys | None) -> tuple[np.nd
         other.add_labels(theirs)
     table.drop_missing()
     other.keep(other.groups.notna().all(axis=1).to_numpy())
-    (codes, labels), (their_codes, known) = (
-        table.labels(list(keys), "/".join),
-        other.labels([*keys.values()], "/".join),
-    )
+    codes, labels = table.labels(list(keys), "/".join)
+    their_codes, known = other.labels([*keys.values()], "/".join)
     key_of_place = pd.Index(labels).get_indexer(known)[their_codes]
     if absent := sorted(set(labels) - set(known)):
         padded = {label.lstrip("0") for label in known} & {label.lstrip("0") for label in absent}
@@ -69,7 +67,8 @@ def join_places(table: Table, places: TableLike, on: Keys | None) -> tuple[np.nd
             )
         )
     other.keep(key_of_place >= 0)
-    key_of_place, key_of_row = key_of_place[key_of_place >= 0], np.zeros(len(table.source), dtype=int)
+    key_of_place = key_of_place[key_of_place >= 0]
+    key_of_row = np.zeros(len(table.source), dtype=int)
     key_of_row[table.frame.index] = codes
     _warn_of_shared_column(table, other, codes, key_of_place)
     table.places = other
@@ -88,7 +87,8 @@ def add_station_places(
     # A gauge without coordinates gets missing ones, and is then dropped and counted with all such rows.
     placed = np.isfinite(raw).all(axis=1)
     other.keep(placed)
-    raw, keys = raw[placed], (keys[0], keys[1][placed])
+    raw = raw[placed]
+    keys = (keys[0], keys[1][placed])
     first = distinct_rows(np.column_stack([keys[1], raw]))[0]
     if (moved := np.bincount(keys[1][first])[keys[1]] > 1).any():
         raise InputError(

@@ -49,12 +49,14 @@ class Axis:
         if longitude:
             # A global grid may repeat its first column at the end.
             once = centres < centres[0] + 360 - 1e-6
-            centres, stored = centres[once], stored[once]
+            centres = centres[once]
+            stored = stored[once]
             gaps = np.diff(centres, append=centres[0] + 360)
             if gaps.max() > 1.5 * gaps[-1]:
                 # A region that lies across 0 or 180 begins after its widest gap.
                 start = int(gaps.argmax()) + 1
-                centres, stored = np.r_[centres[start:], centres[:start] + 360], np.roll(stored, -start)
+                centres = np.r_[centres[start:], centres[:start] + 360]
+                stored = np.roll(stored, -start)
         middles = (centres[1:] + centres[:-1]) / 2
         return cls(
             np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]], stored, longitude
@@ -151,7 +153,8 @@ class Axes:
             )
         if min(array.shape[-2:]) < 2:
             raise InputError(f"The grid {name} is one cell wide, so the size of its cells is unknown.")
-        x, y = array[east].to_numpy(), array[north].to_numpy()
+        x = array[east].to_numpy()
+        y = array[north].to_numpy()
         if _words(array, east) & _DEGREES[0] and _words(array, north) & _DEGREES[1]:
             return cls(Axis.of(x, longitude=True), Axis.of(y), _WGS84, array.shape[-2:])
         if (crs := _crs_of(array)) is None:
@@ -180,12 +183,14 @@ class Axes:
     def cells(self, positions: np.ndarray) -> np.ndarray:
         """The cell that holds each position. As in GDAL, an edge belongs to the cell east or south of it."""
         x, y = positions.clip(-1e9, 1e9).round(6).T
-        x, y = np.where(x == len(self.x), x - 0.5, np.floor(x)), np.where(y == 0, 0, np.ceil(y) - 1)
+        x = np.where(x == len(self.x), x - 0.5, np.floor(x))
+        y = np.where(y == 0, 0, np.ceil(y) - 1)
         return np.column_stack([x, y]).astype(int)
 
     def ids(self, cells: np.ndarray) -> np.ndarray:
         """The cells' ids, or -1 outside the grid."""
-        column, row = self.x.index(cells[:, 0]), self.y.index(cells[:, 1])
+        column = self.x.index(cells[:, 0])
+        row = self.y.index(cells[:, 1])
         return np.where((column < 0) | (row < 0), -1, row * self.shape[1] + column)
 
     def areas(self, cells: np.ndarray) -> np.ndarray:
@@ -199,5 +204,6 @@ class Axes:
     @property
     def extent(self) -> str:
         """For a message."""
-        (west, east), (south, north) = self.x.edges[[0, -1]], self.y.edges[[0, -1]]
+        west, east = self.x.edges[[0, -1]]
+        south, north = self.y.edges[[0, -1]]
         return f"{west:.6g} to {east:.6g} east and {south:.6g} to {north:.6g} north"

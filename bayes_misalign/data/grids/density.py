@@ -34,7 +34,8 @@ def weigh_shapes(
         for total, weight in ((by_area, covered), (by_mass, covered * density.masses(cells))):
             total += np.column_stack([np.bincount(shape, weight * own, len(shapes)) for own in columns.T])
         outside += np.bincount(shape, covered * (density.axes.ids(cells) < 0), len(shapes))
-    held, centres = by_mass[:, 0] > 0, centroids.copy()
+    held = by_mass[:, 0] > 0
+    centres = centroids.copy()
     # A cell's centre may lie outside a small shape, so the centroid only moves as the weights move it.
     weighted, plain = (
         density.axes.theirs(own[held, 1:] / own[held, :1], coordinates) for own in (by_mass, by_area)

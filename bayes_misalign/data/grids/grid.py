@@ -109,7 +109,8 @@ class Grid:
         count = np.zeros(total.shape, dtype=np.float32)
         for own, values in zip(tasks, track(results, f"Reading {self.name}", len(tasks), shown), strict=True):
             periods = np.unique(steps.members[own].indices)
-            members, known = steps.members[own][:, periods].T, np.isfinite(values.T)
+            members = steps.members[own][:, periods].T
+            known = np.isfinite(values.T)
             total[periods] += members @ np.where(known, values.T, 0.0)
             count[periods] += members @ known
         total /= np.where(count >= WHOLE * steps.expected[:, None], count, np.nan)
@@ -142,7 +143,9 @@ class Grid:
 
     def _overlaps(self, targets: Targets) -> Iterator[Overlap]:
         """The shapes' cells, with weights in place of the covered shares."""
-        shapes, coordinates, density = targets.shapes, targets.coordinates, targets.density
+        shapes = targets.shapes
+        coordinates = targets.coordinates
+        density = targets.density
         assert shapes is not None
         if density is None:
             for part in overlaps(shapes, coordinates, self.axes):
@@ -160,7 +163,8 @@ class Grid:
 
     def _over_shapes(self, targets: Targets, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         count = len(targets.raw)
-        none, whole = np.zeros(0, dtype=int), np.zeros(count)
+        none = np.zeros(0, dtype=int)
+        whole = np.zeros(count)
         weights = self._matrix(none, none, np.zeros(0), count)
         for shape, cells, weight in self._overlaps(targets):
             weights += self._matrix(shape, self.axes.ids(cells), weight, count)
@@ -175,7 +179,8 @@ class Grid:
         gaps = np.isnan(values) & wanted[:, None] & (steps.counts >= WHOLE * steps.expected)
         # Where a great many targets all lack a period, the whole map does.
         gaps &= ~gaps.all(axis=0) | (len(values) < 100)
-        some, periods = np.flatnonzero(gaps.any(axis=1)), np.flatnonzero(gaps.any(axis=0))
+        some = np.flatnonzero(gaps.any(axis=1))
+        periods = np.flatnonzero(gaps.any(axis=0))
         borrowed = np.zeros(len(values), dtype=bool)
         if not len(some):
             return borrowed
@@ -195,7 +200,8 @@ class Grid:
         positions = self.axes.positions(targets.raw, targets.coordinates)
         if targets.shapes is None:
             cells = self.axes.cells(positions)
-            values, outside = self.in_cells(cells, steps), 1.0 * (self.axes.ids(cells) < 0)
+            values = self.in_cells(cells, steps)
+            outside = 1.0 * (self.axes.ids(cells) < 0)
         else:
             values, outside = self._over_shapes(targets, steps)
         borrowed = self._borrow(values, positions, outside < 1, steps)

@@ -27,7 +27,8 @@ def in_cells(shapes: np.ndarray, coordinates: Coordinates, axes: Axes) -> tuple[
     shapely = needs("shapely")
     parts, owner = shapely.get_parts(shapes, return_index=True)
     real = shapely.area(parts) > 0
-    parts, owner = parts[real], owner[real]
+    parts = parts[real]
+    owner = owner[real]
     if coordinates.geographic and axes.crs is not None and not axes.x.longitude:
         parts = shapely.segmentize(parts, _LONGEST_EDGE_DEGREES)
     corners, part = shapely.get_coordinates(parts, return_index=True)
@@ -44,7 +45,8 @@ def in_cells(shapes: np.ndarray, coordinates: Coordinates, axes: Axes) -> tuple[
 
 
 def _covered(parts: np.ndarray) -> Overlap:
-    shapely, library = needs("shapely"), needs("exactextract")
+    shapely = needs("shapely")
+    library = needs("exactextract")
 
     class Polygon(library.Feature):  # type: ignore[name-defined]
         """Binary geometry spares exactextract a round through JSON."""
@@ -89,7 +91,8 @@ def overlaps(shapes: np.ndarray, coordinates: Coordinates, axes: Axes) -> Iterat
     shapely = needs("shapely")
     parts, owner = in_cells(shapes, coordinates, axes)
     real = shapely.area(parts) > 0
-    parts, owner = parts[real], owner[real]
+    parts = parts[real]
+    owner = owner[real]
     bounds = shapely.bounds(parts)
     batch = np.cumsum((bounds[:, 2:] - bounds[:, :2] + 2).prod(axis=1)) // _BATCH_CELLS
     for members in (np.flatnonzero(batch == number) for number in np.unique(batch)):

@@ -10,7 +10,8 @@ from bayes_misalign.data.tables.table import Table
 from bayes_misalign.data.time.periods import Calendar
 
 # A place with more of itself outside a grid is refused, and one with less than a trace is not mentioned.
-_MOST_OUTSIDE, _TRACE = 0.5, 0.02
+_MOST_OUTSIDE = 0.5
+_TRACE = 0.02
 
 
 def check_inside(

@@ -31,7 +31,8 @@ from bayes_misalign.data.time.periods import Calendar
 
 def _polygons(source: Table, key: np.ndarray | None, density: Grid | None) -> tuple[Targets, np.ndarray]:
     """One shape for each key or distinct geometry, and that of each row of `source`."""
-    shapely, geometry = needs("shapely"), geometry_of(source)
+    shapely = needs("shapely")
+    geometry = geometry_of(source)
     coordinates = Coordinates(GEOMETRY, bool(geometry.crs.is_geographic), geometry.crs.to_string())
     shapes = geometry.to_numpy()
     if (flat := ~(shapely.area(shapes) > 0)).any():
@@ -57,7 +58,8 @@ def _targets(
     density: Grid | None,
 ) -> tuple[Targets, sparse.csr_array | None, np.ndarray]:
     """What to look up; the places' weights on that, if they have several points; and each row's place."""
-    source, given = table.places or table, lonlat or xy
+    source = table.places or table
+    given = lonlat or xy
     geometry = None if given and all(map(source.has, given)) else geometry_of(source)
     weights = None
     if geometry is not None and geometry.geom_type.isin(["Polygon", "MultiPolygon"]).any():
@@ -120,14 +122,16 @@ def sample_grid(
     array = chosen(open_variables(grid), None)
     opened = Grid.of(array, str(array.name or "value"))
     opened = replace(opened, cores=cores, scheduler=scheduler, progressbar=progressbar)
-    rows, columns = Table(table, "sites", Log()), column_names("period", period) if opened.calendar else []
+    rows = Table(table, "sites", Log())
+    columns = column_names("period", period) if opened.calendar else []
     keys = join_places(rows, places, on)
     for name in columns:
         rows.add_labels(name)
     rows.refuse_missing()
     density = None if place_weights is None else open_density(place_weights)
     targets, weights, place = _targets(rows, keys, lonlat, xy, density)
-    codes, periods = np.zeros(len(rows), dtype=int), opened.calendar
+    codes = np.zeros(len(rows), dtype=int)
+    periods = opened.calendar
     if columns:
         codes, labels = rows.labels(columns)
         periods = Calendar.of(labels, columns, frequency, like=opened.calendar)

@@ -23,7 +23,8 @@ def read(array: Any, *index: Any) -> np.ndarray:
             f"The grid's values could not be read; its file may be cut short: {error}"
         ) from error
     values = values if values.dtype.kind == "f" else values.astype(float)
-    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    low = np.fmin.reduce(values, axis=None)
+    high = np.fmax.reduce(values, axis=None)
     if low <= max(_CODES) or high >= _ABSURD:
         empty = np.isin(values, np.array(_CODES, dtype=values.dtype)) | (np.abs(values) >= _ABSURD)
         values = np.where(empty, np.nan, values)
@@ -76,7 +77,8 @@ class Means:
         row, column = np.divmod(ids, array.shape[-1])
         length, height, width = slab_shape(array, steps, np.ptp(row) + 1, np.ptp(column) + 1)
         tile = row // height * array.shape[-1] + column // width
-        order, tiles = np.argsort(tile, kind="stable"), []
+        order = np.argsort(tile, kind="stable")
+        tiles = []
         for own in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
             rows, columns = (slice(int(at[own].min()), int(at[own].max()) + 1) for at in (row, column))
             cells = (row[own] - rows.start) * (columns.stop - columns.start) + column[own] - columns.start

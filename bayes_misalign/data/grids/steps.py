@@ -35,7 +35,8 @@ def step_dates(array: Any, name: str) -> pd.DatetimeIndex | None:
 
 def grid_calendar(array: Any, name: str) -> Calendar:
     """The periods along an array's first dimension."""
-    dim, dates = array.dims[0], step_dates(array, name)
+    dim = array.dims[0]
+    dates = step_dates(array, name)
     if dim not in array.coords or (dim == "band" and dates is None and array[dim][0] == 1):
         raise InputError(
             f"The grid {name} has {len(array):,} bands without dates. Give them with read_grid(dates=), or "
@@ -64,7 +65,8 @@ class Steps:
     @classmethod
     def matching(cls, own: Calendar, periods: Calendar) -> "Steps":
         """A finer grid gives a period all of its steps, and a coarser one the step that holds it."""
-        shape, spans = (len(own), len(periods)), periods.spans
+        shape = (len(own), len(periods))
+        spans = periods.spans
         if spans is None and own.days and periods.days and _FINER * own.days < periods.days:
             raise InputError(
                 f"The grid is finer in time than the periods {first_few(periods.labels, 3)}, whose days are "
@@ -72,11 +74,15 @@ class Steps:
             )
         if own.days is not None and spans is not None and _FINER * own.days < spans.mean():
             period = periods.position(periods.times_of(own))
-            step, expected, relation = np.arange(len(own)), np.round(spans / own.days), "finer"
+            step = np.arange(len(own))
+            expected = np.round(spans / own.days)
+            relation = "finer"
         else:
-            step, period = own.position(own.times_of(periods)), np.arange(len(periods))
+            step = own.position(own.times_of(periods))
+            period = np.arange(len(periods))
             coarser = own.days is not None and spans is not None and own.days > _FINER * spans.mean()
-            expected, relation = np.ones(len(periods)), "coarser" if coarser else "same"
+            expected = np.ones(len(periods))
+            relation = "coarser" if coarser else "same"
         met = (step >= 0) & (period >= 0)
         members = sparse.csr_array((np.ones(met.sum()), (step[met], period[met])), shape)
         return cls(members, expected, relation)

@@ -73,7 +73,8 @@ def text_records(text: str, separator: str | None, source: Path) -> tuple[list[R
     """The rows of delimited text with their line numbers, and the separator."""
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if declared := re.match(r'"?sep=(.)"?[^\r\n]*', text):
-        separator, text = separator or declared[1], text[declared.end() :]
+        separator = separator or declared[1]
+        text = text[declared.end() :]
     if separator is not None:
         separator = {"tab": "\t", "\\t": "\t"}.get(separator, separator)
         if len(separator) != 1:
@@ -166,7 +167,8 @@ def _find_header(records: list[Record], source: Path, wide: bool) -> int:
 
 def _holds_units(body: list[Record]) -> bool:
     """Whether the first row has no number, and words above most of the columns that hold numbers."""
-    first, rest = body[0][1], [cells for _, cells in body[1:_SNIFFED_LINES]]
+    first = body[0][1]
+    rest = [cells for _, cells in body[1:_SNIFFED_LINES]]
     numeric = [
         cell
         for index, cell in enumerate(first)
@@ -191,7 +193,8 @@ def tabulate(records: list[Record], source: Path, log: Log, wide: bool) -> pd.Da
     if not records:
         raise InputError(f"{source} is empty.")
     start = _find_header(records, source, wide)
-    header, body = records[start][1], records[start + 1 :]
+    header = records[start][1]
+    body = records[start + 1 :]
     if start:
         log.note(f"{source.name}: skipped {start} title line(s) above the header.")
     while len(header) > 2 and body and _filled(body[-1][1]) == 1 and re.search(r"[^\W\d]", body[-1][1][0]):

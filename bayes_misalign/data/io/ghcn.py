@@ -12,7 +12,9 @@ _ID = r"[A-Z]{2}[0-9A-Z_-]{9}"
 _MONTH_OF_DAYS = re.compile(rf"{_ID}\d{{6}}[A-Z0-9*]{{4}}[ \d-]{{5}}")
 _ELEMENT_ROW = re.compile(rf'(?:"?ID"?,[^\n]*\n)?"?{_ID}"?,"?\d{{8}}"?,"?[A-Z0-9*]{{4}}"?,')
 _STATION_ROW = re.compile(rf"{_ID} [ \d.-]{{8}} [ \d.-]{{9}} [ \d.-]{{6}} ")
-_WIDTH, _DAYS, _MISSING = 269, 31, -9999
+_WIDTH = 269
+_DAYS = 31
+_MISSING = -9999
 # The elements that are stored in tenths, and their units afterwards.
 IN_TENTHS = dict.fromkeys(["TMAX", "TMIN", "TAVG", "TOBS", "MNPN", "MXPN"], "C")
 IN_TENTHS |= dict.fromkeys(["PRCP", "EVAP", "MDPR", "WESD", "WESF"], "mm")

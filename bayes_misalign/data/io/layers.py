@@ -15,7 +15,8 @@ _LINKED_CRS = rb'(?i)"crs"\s*:\s*\{[^}]*"(href|url)"'
 
 def _for_its_own_driver(source: Path) -> str:
     """A name under which only the driver of the file's own format opens it."""
-    suffix, path = source.suffix.lower(), str(source.resolve())
+    suffix = source.suffix.lower()
+    path = str(source.resolve())
     with open(source, "rb") as file:
         head = file.read(4096)
     if suffix in _SIGNATURES:

@@ -128,7 +128,8 @@ def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path
         # A text file beside a table is its read-me.
         tables = [name for name in tables if not name.lower().endswith(".txt")] or tables
         if options.get("sheet") in files:
-            tables, options = [options["sheet"]], options | {"sheet": None}
+            tables = [options["sheet"]]
+            options = options | {"sheet": None}
         if len(tables) != 1:
             raise InputError(
                 f"{source} holds {first_few(tables) or 'no table'}. Choose one file with sheet=."
@@ -140,7 +141,8 @@ def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path
 
 
 def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.DataFrame:
-    suffix, decimal = source.suffix.lower(), options.get("decimal")
+    suffix = source.suffix.lower()
+    decimal = options.get("decimal")
     if suffix in (".nc", ".nc4", ".cdf"):
         import xarray as xr
 
@@ -148,7 +150,8 @@ def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.Dat
             return time_series(dataset.load(), log)
     if suffix not in (".parquet", ".pq", ".dta", ".sav", ".zsav", *_GEOGRAPHIC):
         if suffix in (".xlsx", ".xlsm", ".xls"):
-            records, separator = sheet_records(source, options.get("sheet"), decimal or "."), ""
+            records = sheet_records(source, options.get("sheet"), decimal or ".")
+            separator = ""
         else:
             text = decode(source, options.get("encoding"), log)
             if (own := read_own_layout(text, source.name, log)) is not None:
@@ -193,7 +196,8 @@ def _has_long_ids(column: Any) -> bool:
 def _read_stata(source: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The numbers, and each column's value labels."""
     with pd.read_stata(source, iterator=True) as reader:
-        table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        table = reader.read(convert_categoricals=False)
+        sets = reader.value_labels()
         # pandas has no public word on which set of labels belongs to which column.
         names = getattr(reader, "_lbllist", table.columns)
     return table, {column: sets[name] for column, name in zip(table, names, strict=True) if name in sets}

@@ -48,7 +48,8 @@ def _noaa_units(
         for name in _NOAA
         if name in table and table[name].notna().any()
     }
-    rain, heat = decimals.pop("PRCP", None), max(decimals.values(), default=None)
+    rain = decimals.pop("PRCP", None)
+    heat = max(decimals.values(), default=None)
     if rain == 2 or (rain is None and heat == 0 and "LATITUDE" not in table):
         return "inches and degrees Fahrenheit", lambda name, x: 25.4 * x if name == "PRCP" else (x - 32) / 1.8
     if rain == 0 and not heat and not monthly:
@@ -150,7 +151,8 @@ def _epa(table: pd.DataFrame, measure: str, log: Log) -> Columns:
 
 def with_our_columns(table: pd.DataFrame, name: str, log: Log) -> pd.DataFrame:
     """Recognise a service's table by its columns, apply its codes and flags, and say what units were read."""
-    columns, measures = set(table), [name for name in table if str(name).endswith("Concentration")]
+    columns = set(table)
+    measures = [name for name in table if str(name).endswith("Concentration")]
     if {"STATION", "DATE"} <= columns and columns & set(_NOAA):
         added = _noaa(table, log)
     elif {"SOUID", "DATE"} <= columns:

@@ -64,7 +64,8 @@ class Codes:
         suspect[large] = pd.Index(sizes[large].astype("float32")).isin(_COMMON)
         if not suspect.any() or not (others := values[~suspect & ~np.isnan(values)]).size:
             return np.zeros(len(values), dtype=bool)
-        low, high = others.min(), others.max()
+        low = others.min()
+        high = others.max()
         reach = (high - low) * (1 if len(others) >= 30 else 2)
         far = (values < low - (high - low)) | (values > high + reach) | ((values < 0) & (low >= 0))
         return suspect & far

@@ -87,7 +87,9 @@ class Table:
         if self.source.empty:
             raise InputError(f"There are no rows in {self.name}.")
         Codes.of(missing, "")
-        self.log, self.missing, self.dropped = log, copy.deepcopy(missing), 0
+        self.log = log
+        self.missing = copy.deepcopy(missing)
+        self.dropped = 0
         self.frame, self.groups = (pd.DataFrame(index=pd.RangeIndex(len(self.source))) for _ in range(2))
         self.places: Table | None = None
         self.place_rows = np.zeros(0, dtype=int)
@@ -113,13 +115,16 @@ class Table:
     def copy(self, log: Log) -> "Table":
         """A table that can take more columns, or lose rows, without changing this one."""
         other = copy.copy(self)
-        other.log, other.frame, other.groups = log, self.frame.copy(deep=False), self.groups.copy(deep=False)
+        other.log = log
+        other.frame = self.frame.copy(deep=False)
+        other.groups = self.groups.copy(deep=False)
         return other
 
     def take(self, positions: np.ndarray) -> "Table":
         """A table of some of the kept rows."""
         other = copy.copy(self)
-        other.frame, other.groups = self.frame.take(positions), self.groups.take(positions)
+        other.frame = self.frame.take(positions)
+        other.groups = self.groups.take(positions)
         return other
 
     def has(self, name: str) -> bool:
@@ -156,7 +161,8 @@ class Table:
 
     def distinct(self, name: str, as_labels: bool = False) -> tuple[np.ndarray, list[Any]]:
         """Each row's position among the column's distinct cells, or -1 for a gap or a declared code."""
-        column, codes = self._column(name), Codes.of(self.missing, name).labels
+        column = self._column(name)
+        codes = Codes.of(self.missing, name).labels
         try:
             index, distinct = pd.factorize(column)
         except (TypeError, NotImplementedError) as error:
@@ -181,7 +187,8 @@ class Table:
 
     def _decimal_mark(self, name: str, cells: list[str]) -> str:
         """A column's own mark; if 1,234 leaves it open, that of the numbers in use."""
-        attrs, marks = self.source.attrs, numbers.possible_marks(cells)
+        attrs = self.source.attrs
+        marks = numbers.possible_marks(cells)
         given = attrs.get("decimal")
         if not marks or (given and given not in marks):
             mark = given or max(".,", key=lambda item: sum(numbers.is_number(cell, item) for cell in cells))
@@ -197,7 +204,8 @@ class Table:
         if len(used := set(self._marks.values())) == 1:
             return used.pop()
         # Other columns may confirm a decimal mark, but never make it a separator of thousands.
-        own, commas = "." if "." in cell else ",", attrs.get("separator", ",") == ","
+        own = "." if "." in cell else ","
+        commas = attrs.get("separator", ",") == ","
         others = set() if commas else set(numbers.marks_in(self.source).values())
         if not used and (others == {own} or (own == "." and not others)):
             return own
@@ -229,7 +237,8 @@ class Table:
         """Take a column that must be numeric; `codes` looks for undeclared missing-value codes."""
         if name in self.frame:
             return
-        column, declared = self._column(name), Codes.of(self.missing, name)
+        column = self._column(name)
+        declared = Codes.of(self.missing, name)
         if column.dtype.kind in "mM":
             raise InputError(f"Column {name!r} of {self.name} holds dates. Turn them into numbers first.")
         plain = column.dtype.kind in "biuf"
@@ -242,7 +251,8 @@ class Table:
         if declared.declared:
             values[declared.matches(values)] = np.nan
         if codes and (coded := declared.suspects(values)).any():
-            found, others = [f"{code:.10g}" for code in np.unique(values[coded])], values[~coded]
+            found = [f"{code:.10g}" for code in np.unique(values[coded])]
+            others = values[~coded]
             flags = " ".join(f"--missing={code}" for code in found)
             raise InputError(
                 f"Column {name!r} of {self.name} has {', '.join(found)} in rows {self.rows(coded)}, far from "
@@ -263,7 +273,8 @@ class Table:
         """Take a column of group labels; `named` prefers a Stata or SPSS value's label to its number."""
         if name in self.groups:
             return
-        column, (index, cells) = self._column(name), self.distinct(name, as_labels=True)
+        column = self._column(name)
+        index, cells = self.distinct(name, as_labels=True)
         if (
             column.dtype.kind == "f"
             and cells
@@ -329,7 +340,8 @@ class Table:
         names: list[str] = []
         for name, column in (*self.frame.items(), *self.groups.items()):
             if (gaps := column.isna().to_numpy()).any():
-                incomplete, names = incomplete | gaps, [*names, repr(name)]
+                incomplete = incomplete | gaps
+                names = [*names, repr(name)]
         return incomplete, first_few(dict.fromkeys(names))
 
     def drop_missing(self) -> None:

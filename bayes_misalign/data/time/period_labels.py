@@ -21,7 +21,9 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _MONTH = rf"({'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
 _SEASONS = {"winter": 1, "spring": 2, "summer": 3, "autumn": 4, "fall": 4}
 _SEASONS |= {"djf": 1, "mam": 2, "jja": 3, "son": 4}
-_YEAR, _GAP, _TIME = r"(1[5-9]\d\d|2[01]\d\d)", r"[-/._ ]?", r"(?:[t ].*)?"
+_YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
+_GAP = r"[-/._ ]?"
+_TIME = r"(?:[t ].*)?"
 _ZONE = r"(?<=:\d\d)(?:\.\d+)?\s*(z|utc|[+-]\d\d:?\d\d)$"
 _MARKS = {"q": "quarter", "m": "month", "w": "week", "wk": "week", "s": "season", "h": "season"}
 _COLUMN_WORDS = {
@@ -34,7 +36,8 @@ _COLUMN_WORDS = {
 }
 _PARTS = {"quarter": 4, "month": 12, "half-month": 24, "dekad": 36, "week": 53, "day": 366}
 # Spreadsheets count days from here; these counts span 1970 to 2050.
-_SERIAL_ORIGIN, _SERIALS = np.datetime64("1899-12-30"), (25_569, 55_000)
+_SERIAL_ORIGIN = np.datetime64("1899-12-30")
+_SERIALS = (25_569, 55_000)
 DAY_OR_MONTH = "the day or the month may come first"
 
 
@@ -143,7 +146,8 @@ def _named_months(texts: Sequence[str]) -> Iterator[Reading]:
         yield Reading("step", _unwrapped(_month_numbers(alone[0]), 12))
     month_last = _groups(rf"(\d{{4}}|\d\d?){_GAP}{_MONTH}", texts)
     if parts := _groups(rf"{_MONTH},?{_GAP}'?(\d{{4}}|\d\d?)", texts) or (month_last and month_last[::-1]):
-        months, numbers = _month_numbers(parts[0]), _numbers(parts[1])
+        months = _month_numbers(parts[0])
+        numbers = _numbers(parts[1])
         yield _whole_periods("month", month_starts(_years(parts[1]), months))
         if numbers.min() >= 1 and numbers.max() <= 31:
             leap = int(((months == 1) & (numbers == 29)).any())
@@ -193,11 +197,14 @@ def _parts_of_years(
 
 
 def _years_and_parts(texts: Sequence[str], hint: str | None, joined: bool) -> Iterator[Reading]:
-    mark, season = f"({'|'.join(_MARKS)})?", f"({'|'.join(_SEASONS)})"
+    mark = f"({'|'.join(_MARKS)})?"
+    season = f"({'|'.join(_SEASONS)})"
     if year_last := _groups(rf"{mark}(\d\d?)[-/._ ]{_YEAR}", texts):
         year_last = [year_last[2], *year_last[:2]]
     if found := _groups(rf"{_YEAR}{_GAP}{mark}(\d{{1,3}})", texts) or year_last:
-        years, parts, marked = _numbers(found[0]), _numbers(found[2]), _MARKS.get(found[1][0])
+        years = _numbers(found[0])
+        parts = _numbers(found[2])
+        marked = _MARKS.get(found[1][0])
         # In one column, 1990-06 is a month however few months there are.
         kind = marked or hint or (None if joined or len(found[2][0]) == 1 else "month")
         yield from _parts_of_years(years, parts + (parts.min() == 0), kind, bool(marked))

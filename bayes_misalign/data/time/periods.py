@@ -132,7 +132,8 @@ class Calendar:
         """How many days each period covers, if that is known."""
         if self.reading is None or self.reading.dates is None or self.reading.stands_for not in LENGTHS:
             return None
-        dates, unit = self.reading.dates, str(self.reading.stands_for)
+        dates = self.reading.dates
+        unit = str(self.reading.stands_for)
         if LENGTHS[unit] <= 1:
             return np.full(len(self), LENGTHS[unit])
         year = pd.Timedelta(days=366)
@@ -164,7 +165,8 @@ class Calendar:
         by_label = np.append(self.times, NOWHERE)[same]
         if (same >= 0).all():
             return by_label
-        own, theirs = self.reading, other.reading
+        own = self.reading
+        theirs = other.reading
         if (
             own
             and theirs
@@ -203,12 +205,14 @@ class Calendar:
         if own.stands_for == own.frequency or theirs.stands_for == own.frequency:
             return times
         # Readings on every 20th say nothing of the 25th.
-        keys, at = count(own.dates, str(own.stands_for)), self.position(times)
+        keys = count(own.dates, str(own.stands_for))
+        at = self.position(times)
         return np.where((at < 0) | (keys[at] == count(theirs.dates, str(own.stands_for))), times, NOWHERE)
 
     def check_not_finer(self, other: "Calendar", lags: int, term: str, log: Log) -> None:
         """Keep one reading from standing for a longer period of the outcomes, unless `lags` span it."""
-        theirs, days = other.reading, self.days
+        theirs = other.reading
+        days = self.days
         if days is None or theirs is None or other.days is None:
             return
         covered = LENGTHS.get(str(theirs.stands_for), other.days)

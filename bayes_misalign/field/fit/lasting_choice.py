@@ -87,7 +87,8 @@ def fit_lasting(
     if partial := len(tiles) > 1 or len(blocks) < len(plain.blocks) or plain.solver is not ExactKriger:
         plain = replace(plain, blocks=blocks, solver=ExactKriger)
         maximise_plain = plain.maximise
-    likelihood, limits = PanelLikelihood(tiles, plain.restricted, plain.tick), plain.bounds()
+    likelihood = PanelLikelihood(tiles, plain.restricted, plain.tick)
+    limits = plain.bounds()
     limits |= {"sill": (limits["sill"][0] - 5, limits["sill"][1])}
     own = [PREFIX + name for name in ("sill", "range", "nugget")[: 2 + offsets] if PREFIX + name not in held]
     names = [*free, *own]
@@ -122,7 +123,8 @@ def fit_lasting(
         if (gain := max(2 * (loglik - other[1]), 0.0)) < (
             NUGGET_CRITICAL_VALUE if nugget == "auto" else 1e-2
         ):
-            names, (pair, loglik, information, converged) = fewer, other
+            names = fewer
+            pair, loglik, information, converged = other
             vcov = invert_information(information)
             log.note(f"The nugget was dropped (likelihood ratio {gain:.2f}).")
     if not converged:

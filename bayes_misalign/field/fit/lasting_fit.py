@@ -20,8 +20,12 @@ from bayes_misalign.field.stations.network import Network
 
 PREFIX = "lasting_"
 Pair = tuple[Covariance, Covariance]
-_TILES_FROM, _TILE, _MOST_TILES, _MOST_ENTRIES = 1_500, 400, 24, 6e7
-_LONGEST_STEP, _SMALL_GAIN = 1.5, 2e-3
+_TILES_FROM = 1_500
+_TILE = 400
+_MOST_TILES = 24
+_MOST_ENTRIES = 6e7
+_LONGEST_STEP = 1.5
+_SMALL_GAIN = 2e-3
 
 
 def add_by_gauge(total: np.ndarray, gauge: np.ndarray, matrix: np.ndarray) -> None:
@@ -58,7 +62,8 @@ def tiles_of(points: np.ndarray, blocks: Sequence[Block], approximate: bool) -> 
         parts = [np.sort(half) for part in ordered for half in np.array_split(part, 2)]
     tiles = []
     for part in parts[:: -(-len(parts) // _MOST_TILES)]:
-        own, member = [], np.isin(np.arange(len(points)), part)
+        own = []
+        member = np.isin(np.arange(len(points)), part)
         network = Network.if_shared(points[part], [member[block.gauge].sum() for block in blocks])
         for block in blocks:
             inside = member[block.gauge]
@@ -76,9 +81,12 @@ def _tile_terms(
     tile: Tile, pair: Pair, names: Sequence[str], restricted: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient, and the average information."""
-    (anomaly, lasting), size = pair, len(tile.points)
+    anomaly, lasting = pair
+    size = len(tile.points)
     information, traced = np.zeros((2, size, size))
-    sums, deviance, kept = np.zeros(size), 0.0, []
+    sums = np.zeros(size)
+    deviance = 0.0
+    kept = []
     for block in tile.blocks:
         kriger = ExactKriger(block, anomaly)
         precision = kriger.precision(restricted=True)
@@ -101,12 +109,14 @@ def _tile_terms(
         traced_variance = spread @ spread.T
     effects = variance @ sums
     loglik = -0.5 * float(deviance + determinant - sums @ effects)
-    gradient, average = np.zeros(len(names)), np.zeros((len(names), len(names)))
+    gradient = np.zeros(len(names))
+    average = np.zeros((len(names), len(names)))
     if not names:
         return loglik, gradient, average
 
     # Column i of `moved` is dSigma_i times Sigma^-1 r.
-    solved, at_gauges = sums - information @ effects, np.zeros((size, len(names)))
+    solved = sums - information @ effects
+    at_gauges = np.zeros((size, len(names)))
     remaining = traced - traced @ traced_variance @ traced
     for index, name in enumerate(names):
         if name.startswith(PREFIX):
@@ -115,7 +125,8 @@ def _tile_terms(
             gradient[index] = -np.vdot(remaining, change) / 2
     gathered = np.zeros_like(at_gauges)
     for block, (precision, tracing) in zip(tile.blocks, kept, strict=True):
-        own, moved = precision @ block.detrend(block.values - effects[block.gauge]), at_gauges[block.gauge]
+        own = precision @ block.detrend(block.values - effects[block.gauge])
+        moved = at_gauges[block.gauge]
         remaining = tracing - tracing @ traced_variance.take(block.gauge, 0).take(block.gauge, 1) @ tracing
         for index, name in enumerate(names):
             if not name.startswith(PREFIX):
@@ -163,7 +174,8 @@ class PanelLikelihood:
 
     def start(self, base: Pair, free: Sequence[str], ranges: np.ndarray) -> Pair:
         """Split the variance between and within gauges, and try a few ranges."""
-        between, within = [], []
+        between = []
+        within = []
         for tile in self.tiles:
             gauge = np.concatenate([block.gauge for block in tile.blocks])
             values = np.concatenate([block.detrend(block.values) for block in tile.blocks])
@@ -185,12 +197,15 @@ class PanelLikelihood:
         self, pair: Pair, names: Sequence[str], bounds: np.ndarray
     ) -> tuple[Pair, float, np.ndarray, bool]:
         """Damped scoring within `bounds`: the best pair, its log-likelihood, the information, and success."""
-        point, damping = np.clip(working(pair, names), *bounds.T), 0.05
+        point = np.clip(working(pair, names), *bounds.T)
+        damping = 0.05
         loglik, gradient, information = self(moved(pair, names, point), names)
         for _ in range(200):
             outward = np.where(gradient > 0, bounds[:, 1] - point, point - bounds[:, 0]) < 1e-9
-            free, step = np.flatnonzero(~outward), np.zeros(len(names))
-            curvature, ridge = information[np.ix_(free, free)], np.full(len(free), damping)
+            free = np.flatnonzero(~outward)
+            step = np.zeros(len(names))
+            curvature = information[np.ix_(free, free)]
+            ridge = np.full(len(free), damping)
             # A flat direction is reined in by itself, so that it does not hold the others back.
             for _ in range(60):
                 step[free] = np.linalg.solve(curvature + np.diag(ridge), gradient[free])
@@ -202,7 +217,9 @@ class PanelLikelihood:
             trial = np.clip(point + step, *bounds.T)
             terms = self(moved(pair, names, trial), names)
             if terms[0] > loglik:
-                point, (loglik, gradient, information), damping = trial, terms, max(damping / 4, 0.005)
+                point = trial
+                loglik, gradient, information = terms
+                damping = max(damping / 4, 0.005)
             else:
                 damping = max(8 * damping, 0.5)
         return moved(pair, names, point), loglik, information, False

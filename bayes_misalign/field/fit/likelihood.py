@@ -133,20 +133,23 @@ class Likelihood:
 
         def loss(covariance: Covariance, wanted: Sequence[str] = ()) -> tuple[float, np.ndarray]:
             terms = self._terms(covariance, wanted)
-            (determinant, square), changes = terms[0], terms[1:]
+            determinant, square = terms[0]
+            changes = terms[1:]
             if profiled:
                 value = determinant + self.count * math.log(square / self.count / self.variance)
                 return value / 2, changes @ [0.5, 0.5 * self.count / square]
             return (determinant + square - self.count * math.log(self.variance)) / 2, changes.sum(axis=1) / 2
 
-        best, converged = base, True
+        best = base
+        converged = True
         try:
             if names:
                 starts = sorted(self.starts(base, names), key=lambda start: loss(start)[0])
                 # The spherical family's likelihood has many local maxima.
                 tries = 3 if base.family == "spherical" and self.solver is ExactKriger else 1
                 # Per root of a reading, the first step, one gradient long, is of a sensible size.
-                unit, exact = math.sqrt(self.count), self.solver is ExactKriger
+                unit = math.sqrt(self.count)
+                exact = self.solver is ExactKriger
 
                 def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
                     value, gradient = loss(base.moved(names, point), names)
@@ -198,7 +201,9 @@ def settle(fit: Fit, bounds: Bounds, conditional: bool, log: Log) -> Fit:
 
     `conditional` takes the others' covariance given the held ones, as suits a likelihood.
     """
-    best, free, vcov = fit.covariance, fit.free, fit.vcov
+    best = fit.covariance
+    free = fit.free
+    vcov = fit.vcov
     if "angle" in free and "ratio" in free and "range" in free and best.ratio > 1:
         # The same ellipse, described along its long axis.
         best = replace(best, range=best.range * best.ratio, ratio=1 / best.ratio, angle=best.angle + 90)
@@ -235,7 +240,8 @@ def trace_products(matrices: Sequence[np.ndarray]) -> np.ndarray:
 
 def hessian(function: Callable[[np.ndarray], float], point: np.ndarray, step: float = 2e-3) -> np.ndarray:
     """Second derivatives by central differences."""
-    moves, centre = step * np.eye(len(point)), function(point)
+    moves = step * np.eye(len(point))
+    centre = function(point)
 
     def curvature(move: np.ndarray) -> float:
         return (function(point + move) + function(point - move) - 2 * centre) / step**2

@@ -139,7 +139,8 @@ def _variogram_objective(likelihood: Likelihood, table: pd.DataFrame) -> tuple[O
 def _covariogram_objective(likelihood: Likelihood, table: pd.DataFrame) -> tuple[Objective, np.ndarray]:
     """log det K + trace(K^-1 V), where V interpolates the covariogram and is zero past its last bin."""
     knots = np.r_[0.0, table["distance"]]
-    count, variance = sum(map(len, likelihood.blocks)), likelihood.variance
+    count = sum(map(len, likelihood.blocks))
+    variance = likelihood.variance
     layouts = []
     for block in likelihood.blocks:
         position = np.interp(
@@ -150,7 +151,8 @@ def _covariogram_objective(likelihood: Likelihood, table: pd.DataFrame) -> tuple
 
     def objective(covariance: Covariance, observed: np.ndarray) -> float:
         if covariance not in cache:
-            determinant, loads = 0.0, np.zeros(len(knots) + 2)
+            determinant = 0.0
+            loads = np.zeros(len(knots) + 2)
             for block, (below, share) in zip(likelihood.blocks, layouts, strict=True):
                 kriger = ExactKriger(block, covariance)
                 precision = kriger.precision().ravel()

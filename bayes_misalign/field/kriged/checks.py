@@ -24,8 +24,10 @@ def leave_one_out_checks(field: Field) -> dict[str, float]:
     which Krig-and-regress would misjudge a known slope at the stations, so it should be one.
     """
     table = field.cross_validate().dropna()
-    predicted, z = (table["predicted"] - table["trend"]).to_numpy(), table["z"].to_numpy()
-    error, size = table["error"].to_numpy(), max(float(predicted @ predicted), np.finfo(float).tiny)
+    predicted = (table["predicted"] - table["trend"]).to_numpy()
+    z = table["z"].to_numpy()
+    error = table["error"].to_numpy()
+    size = max(float(predicted @ predicted), np.finfo(float).tiny)
     return {
         "rmse": float(np.sqrt(np.mean(error**2))),
         "mean_square_z": float(np.mean(z**2)),
@@ -41,7 +43,8 @@ def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
     values = field.anomalies.detrended
     error, variance = anomaly_errors(field)
     z = error / np.sqrt(variance)
-    skewness, kurtosis = np.mean(values**3) / values.std() ** 3, np.nanmean(z**4) / np.nanmean(z**2) ** 2
+    skewness = np.mean(values**3) / values.std() ** 3
+    kurtosis = np.nanmean(z**4) / np.nanmean(z**2) ** 2
     # Heavy tails alone do little harm, short of those that a wrong reading gives.
     if (abs(skewness) > 1.5 and kurtosis > 6 and not on_panel) or kurtosis > (40 if on_panel else 20):
         log.warn(
@@ -56,17 +59,17 @@ def check_reach(field: Field, sites: Sites, log: Log) -> None:
     """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
     gaps, correlations = np.full((2, len(sites)), np.nan)
     for period, at in sampled_periods(sites):
-        block, covariance = field.blocks[period], field.covariance_of(period)
+        block = field.blocks[period]
+        covariance = field.covariance_of(period)
         gaps[at], nearest = block.tree.query(sites.points[at])
         lags = covariance.stretch(block.points[nearest] - sites.points[at])
         correlations[at] = covariance.correlation(np.linalg.norm(lags, axis=1) / covariance.range)
-    gaps, of_rows = gaps[np.isfinite(gaps)], correlations[sites.of_row]
+    gaps = gaps[np.isfinite(gaps)]
+    of_rows = correlations[sites.of_row]
     if (gaps <= 1e-9 * field.stations.diameter).mean() > 0.5:
         return
-    ratio, shared = (
-        field.likelihood_ratio,
-        float(np.nanmean(of_rows**2 if np.isfinite(of_rows).any() else correlations**2)),
-    )
+    ratio = field.likelihood_ratio
+    shared = float(np.nanmean(of_rows**2 if np.isfinite(of_rows).any() else correlations**2))
     if ratio is not None and ratio < 3.84:
         raise IdentificationError(
             f"The stations show no spatial correlation in {field.term} (likelihood ratio "
@@ -95,7 +98,8 @@ def check_reach(field: Field, sites: Sites, log: Log) -> None:
 
 def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:
     """The options that fit `field.stations.table` in the same form, or `as_asked`, in the very same way."""
-    stations, settings = field.stations, field.settings
+    stations = field.stations
+    settings = field.settings
     keys = ["covariance", "method", "period", "anisotropy"]
     keys += ["fixed", "per_period", "bins", "cutoff"] * as_asked
     options = {key: settings[key] for key in keys} | {"missing": [], "replicates": True, "progressbar": False}

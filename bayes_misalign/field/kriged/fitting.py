@@ -49,7 +49,8 @@ from bayes_misalign.field.trend_columns import Sharing
 METHODS = ("reml", "ml", "variogram", "covariogram")
 _MOST_PASSES = 4
 _QUICK_FIT_FROM = 1_200
-_FEWEST_SAMPLED, _SAMPLED_READINGS = 120, 15_000
+_FEWEST_SAMPLED = 120
+_SAMPLED_READINGS = 15_000
 
 
 @checked_keywords
@@ -149,7 +150,8 @@ def fit_field(
         raise InputError("frequency needs period= (--period).")
 
     table = Table(stations, "stations", log := Log(), missing)
-    coordinates, opened = add_station_places(table, places, on, lonlat, xy), open_grids(grids, progressbar)
+    coordinates = add_station_places(table, places, on, lonlat, xy)
+    opened = open_grids(grids, progressbar)
     data = Stations(formula, table, coordinates, period, replicates, frequency, shared_trend, opened)
     check_readings(data, log)
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))
@@ -324,7 +326,10 @@ def _maximise(
         elif dropped:
             log.note("The nugget is estimated at zero and is held there.")
         if dropped:
-            best, free, loglik, converged = plain, without, plain_loglik, plain_converged
+            best = plain
+            free = without
+            loglik = plain_loglik
+            converged = plain_converged
     if not converged:
         log.warn(
             "The field's fit stopped short of a maximum. Try another family or a nugget.", ConvergenceWarning

@@ -70,12 +70,10 @@ class Field(Predictor):
     ) -> None:
         self.grids = dict(grids or {})
         super().__init__(stations, fits, lasting, settings["approximation"] == "vecchia")
-        self.term, self.settings, self.likelihood_ratio, self.log = (
-            stations.term,
-            dict(settings),
-            likelihood_ratio,
-            log,
-        )
+        self.term = stations.term
+        self.settings = dict(settings)
+        self.likelihood_ratio = likelihood_ratio
+        self.log = log
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -124,7 +122,8 @@ class Field(Predictor):
 
     def relative(self, period: int) -> tuple[float, float, float]:
         """A period's sill, range and nugget as multiples of those of `covariance`."""
-        own, centre = self.covariance_of(period), self.covariance
+        own = self.covariance_of(period)
+        centre = self.covariance
         return own.sill / centre.sill, own.range / centre.range, own.nugget / (centre.nugget or 1.0)
 
     def _listed(self, covariance: Covariance) -> dict[str, float]:
@@ -160,7 +159,8 @@ class Field(Predictor):
     @property
     def trend(self) -> pd.DataFrame:
         """Each period's trend coefficients, by generalised least squares."""
-        columns, rows = self.stations.columns, np.array([kriger.trend for kriger in self.krigers()])
+        columns = self.stations.columns
+        rows = np.array([kriger.trend for kriger in self.krigers()])
         shared = self.shared.coefficients if self.shared else np.zeros(0)
         rows[:, 0] -= columns.centre @ shared
         rows = columns.joined(rows, np.tile(shared - columns.centre, (len(rows), 1)))
@@ -187,7 +187,8 @@ class Field(Predictor):
 
     def products(self, grids: Mapping[str, Grid], log: Log) -> dict[str, Product]:
         """The trend's gridded variables: as they were fitted, or from other `grids` that agree with them."""
-        stations, found = self.stations, dict(self.stations.products)
+        stations = self.stations
+        found = dict(self.stations.products)
         for name in (name for name in stations.trend_variables if name in grids):
             if name not in found or found[name].grid is not grids[name]:
                 check_not_labels(stations.design.factors, [name])
@@ -204,7 +205,8 @@ class Field(Predictor):
         grids: Mapping[str, GridLike] | None = None,
     ) -> tuple[Sites, np.ndarray, pd.Index]:
         """A table's sites; by row, the value in a period whose gauges all read the same; and its index."""
-        stations, table = self.stations, Table(sites, "sites", Log())
+        stations = self.stations
+        table = Table(sites, "sites", Log())
         coordinates = add_coordinates(table, lonlat, xy, stations.coordinates)
         products = self.products(open_grids(grids), table.log)
         stations.add_site_columns(table, period, products)
@@ -216,7 +218,8 @@ class Field(Predictor):
         if not stations.knows(times).all():
             raise stations.unknown_periods(table, own, ~stations.knows(times), codes)
         block, level = stations.read_at(times[codes])
-        periods, position = stations.calendar if stations.period else None, stations.calendar.position(times)
+        periods = stations.calendar if stations.period else None
+        position = stations.calendar.position(times)
         add_at_sites(Points(table, raw, coordinates, periods, position[codes]), products)
         return stations.sites(np.maximum(block, 0), raw, stations.site_trend(table, raw)), level, table.index
 
@@ -295,7 +298,8 @@ class Field(Predictor):
 
     def period_position(self, period: object) -> int:
         """Find a period by its label."""
-        stations, label = self.stations, label_of(tuple(period) if isinstance(period, list) else period)
+        stations = self.stations
+        label = label_of(tuple(period) if isinstance(period, list) else period)
         times = stations.calendar.times_of(Calendar.of([label], like=stations.calendar))
         if (block := int(stations.read_at(times)[0][0])) < 0:
             check_choice("period", label, stations.periods)

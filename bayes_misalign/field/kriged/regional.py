@@ -35,7 +35,8 @@ def regional_variance(
     """The variance of each column's weighted sum of the pattern, less that of the Kriged values."""
     variance = np.zeros(on_pattern.shape[1])
     for period, at in sites.by_period():
-        kriger, points = field.kriger(period), sites.points[at]
+        kriger = field.kriger(period)
+        points = sites.points[at]
         gathered = np.sum(
             [cross.T @ on_pattern[at][rows] for rows, cross in _long_covariances(kriger, points)], 0
         )

@@ -29,7 +29,8 @@ def fit_fields(formula: str, stations: TableLike, **options: Any) -> list[Field]
     list of Field
         As `Study` takes it.
     """
-    parsed, table = parse_formula(formula), read_cells(stations) if names_files(stations) else stations
+    parsed = parse_formula(formula)
+    table = read_cells(stations) if names_files(stations) else stations
     fields = []
     for factor, single in zip(parsed.left, parsed.split().values(), strict=True):
         own = table

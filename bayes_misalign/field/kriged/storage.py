@@ -33,11 +33,14 @@ def write_field(
     """Write the stations' columns and the estimates."""
     import xarray as xr
 
-    table, variables, categories = stations.table, {}, {}
+    table = stations.table
+    variables = {}
+    categories = {}
     for index, name in enumerate(table):
         column = table[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
-            categories[name], column = column.cat.categories.tolist(), column.cat.codes
+            categories[name] = column.cat.categories.tolist()
+            column = column.cat.codes
         numeric = pd.api.types.is_numeric_dtype(column)
         # Columns are numbered because netCDF forbids some characters in names.
         variables[f"column_{index}"] = (
@@ -59,7 +62,8 @@ def write_field(
 
 
 def _checked_fit(saved: Mapping[str, Any]) -> Fit:
-    covariance, free = Covariance(**saved["covariance"]), tuple(saved["free"])
+    covariance = Covariance(**saved["covariance"])
+    free = tuple(saved["free"])
     if (
         covariance.family not in FAMILIES
         or not all(0 < size < math.inf for size in (covariance.sill, covariance.range, covariance.ratio))
@@ -81,7 +85,9 @@ def read_field(
     metadata: dict[str, Any], groups: dict[str, Any]
 ) -> tuple[Stations, list[Fit], Fit | None, dict[str, Any], float | None, Log]:
     """Rebuild what `write_field` was given, without fitting again."""
-    saved, settings, system = groups["stations"], metadata["settings"], metadata["coordinates"]
+    saved = groups["stations"]
+    settings = metadata["settings"]
+    system = metadata["coordinates"]
     frame = pd.DataFrame({name: saved[f"column_{i}"].values for i, name in enumerate(metadata["columns"])})
     for name, labels in metadata["categories"].items():
         frame[name] = pd.Categorical.from_codes(frame[name], labels)
@@ -95,7 +101,8 @@ def read_field(
         options = settings.get("frequency"), settings.get("shared_trend", False), None, settings.get("grids")
         stations = Stations(settings["formula"], table, coordinates, settings["period"], True, *options)
     stations.dropped = metadata["dropped"]
-    fits, lasting = list(map(_checked_fit, metadata["fits"])), metadata.get("lasting")
+    fits = list(map(_checked_fit, metadata["fits"]))
+    lasting = metadata.get("lasting")
     if len(fits) not in (1, len(stations.blocks)):
         raise ValueError(f"it has {len(fits)} fits for {len(stations.blocks)} periods")
     if settings["approximation"] != "vecchia":

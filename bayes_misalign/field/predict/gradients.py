@@ -66,7 +66,8 @@ def _by_refactorising(field: Fitted, fit: Fit, sites: Sites) -> np.ndarray:
 
 def _krige_under(field: Fitted, sites: Sites, covariance: Covariance) -> np.ndarray:
     """A few hundred periods at a time, so that their factors never pile up."""
-    periods, parts = list(sites.by_period()), []
+    periods = list(sites.by_period())
+    parts = []
     for first in range(0, len(periods), MANY_PERIODS):
         some = periods[first : first + MANY_PERIODS]
         own = sites if len(some) == len(periods) else sites.part(slice(some[0][1].start, some[-1][1].stop))
@@ -76,10 +77,13 @@ def _krige_under(field: Fitted, sites: Sites, covariance: Covariance) -> np.ndar
 
 def _from_the_factors(field: Fitted, sites: Sites) -> np.ndarray:
     """With a = K^-1 (readings - trend) and Kriging weights W, the derivative is dC a - W dK a."""
-    stations, (points, place) = field.stations, sites.places
-    gauges, krigers = stations.gauge_points, [field.kriger(t) for t in range(len(stations.blocks))]
+    stations = field.stations
+    points, place = sites.places
+    gauges = stations.gauge_points
+    krigers = [field.kriger(t) for t in range(len(stations.blocks))]
     # Readings of periods that were left out keep a weight of zero.
-    solved, period = np.zeros(len(stations.gauge)), np.zeros(len(stations.gauge), dtype=int)
+    solved = np.zeros(len(stations.gauge))
+    period = np.zeros(len(stations.gauge), dtype=int)
     for t, kriger in enumerate(krigers):
         solved[kriger.block.rows] = kriger.whiten_transposed(kriger.white_residuals)
         period[kriger.block.rows] = t

@@ -35,7 +35,10 @@ class Lasting:
     """
 
     def __init__(self, fit: Fit, points: np.ndarray, periods: Sequence[Kriger]) -> None:
-        self.fit, self.covariance, self._periods, size = fit, fit.covariance, periods, len(points)
+        self.fit = fit
+        self.covariance = fit.covariance
+        self._periods = periods
+        size = len(points)
         exact = isinstance(periods[0], ExactKriger) and size <= VECCHIA_FROM
         block = Block("lasting", points, np.zeros(size), no_trend(points), slice(0), np.arange(size))
         self.kriger: Kriger = (ExactKriger if exact else VecchiaKriger)(block, fit.covariance)
@@ -67,7 +70,8 @@ class Lasting:
             return self.spread @ (self.spread.T @ values)
         if values.ndim > 1:
             return np.column_stack([self.times_variance(column) for column in values.T])
-        diagonal, shape = self.kriger.precision_diagonal.copy(), (len(values),) * 2
+        diagonal = self.kriger.precision_diagonal.copy()
+        shape = (len(values),) * 2
         for kriger in self._periods:
             diagonal += np.bincount(kriger.block.gauge, kriger.precision_diagonal, len(values))
         scaling = LinearOperator(shape, lambda vector: vector / diagonal, dtype=float)

@@ -43,7 +43,9 @@ class Predictor:
     def __init__(
         self, stations: Stations, fits: Sequence[Fit], lasting: Fit | None, approximate: bool
     ) -> None:
-        self.stations, self.fits, self.blocks = stations, tuple(fits), stations.blocks
+        self.stations = stations
+        self.fits = tuple(fits)
+        self.blocks = stations.blocks
         self.solver: type[Kriger] = VecchiaKriger if approximate else ExactKriger
         self.largest_period = max(map(len, self.blocks))
         self._krigers: dict[int, Kriger] = {}
@@ -157,7 +159,8 @@ class Predictor:
         self, krigers: Mapping[int, Kriger], sites: Sites, values: Mapping[int, np.ndarray]
     ) -> np.ndarray:
         """C K^-1 values in each period. Recurring places and gauges share their covariances."""
-        periods, gauges = list(sites.by_period()), self.stations.gauge_points
+        periods = list(sites.by_period())
+        gauges = self.stations.gauge_points
         pairs = sum((at.stop - at.start) * len(self.blocks[t]) for t, at in periods)
         if (
             self.solver is not ExactKriger
@@ -165,13 +168,15 @@ class Predictor:
             or len(sites.places[0]) * len(gauges) >= pairs
         ):
             return np.concatenate([krigers[t].interpolate(sites.points[at], values[t]) for t, at in periods])
-        (points, place), shape = sites.places, values[periods[0][0]].shape[1:]
+        points, place = sites.places
+        shape = values[periods[0][0]].shape[1:]
         solved = np.zeros((len(gauges), len(self.blocks), *shape))
         for t, _ in periods:
             np.add.at(
                 solved[:, t], self.blocks[t].gauge, krigers[t].whiten_transposed(krigers[t].whiten(values[t]))
             )
-        covariance, flat = krigers[periods[0][0]].covariance, solved.reshape(len(gauges), -1)
+        covariance = krigers[periods[0][0]].covariance
+        flat = solved.reshape(len(gauges), -1)
         panel = np.vstack(
             [covariance.between(points[r], gauges) @ flat for r in chunks(len(points), len(gauges))]
         )
@@ -205,7 +210,8 @@ class Predictor:
         return lasting + self.shared_at(sites.shared)
 
     def _shared_errors(self, sites: Sites) -> np.ndarray:
-        shared, stations = self.shared, self.stations
+        shared = self.shared
+        stations = self.stations
         assert shared is not None
         # A coefficient matters only through the part of its column that Kriging does not reproduce.
         left = sites.shared - self.krige_columns(sites, stations.shared - shared.effects[stations.gauge])
@@ -236,7 +242,8 @@ class Predictor:
         first, same = distinct_rows(np.column_stack([sites.raw, sites.trend]))
         periods = np.arange(0, len(self.blocks), len(first) * len(self.blocks) // _MOST_SITES + 1)
         own = np.tile(first, len(periods))
-        block, none = np.repeat(periods, len(first)), np.zeros((len(own), sites.shared.shape[1]))
+        block = np.repeat(periods, len(first))
+        none = np.zeros((len(own), sites.shared.shape[1]))
         every = Sites(block, sites.raw[own], sites.points[own], sites.trend[own], none, own)
         usual = (sites.trend - sites.trend.mean(axis=0)) @ np.mean(
             [own.trend for own in self.krigers()], axis=0
@@ -255,7 +262,8 @@ class Predictor:
     def _with_effect_errors(self, sites: Sites) -> np.ndarray:
         """The anomalies' Kriging variance, plus what the errors of the gauges' effects add."""
         assert self.lasting is not None and self.lasting.spread is not None
-        (points, place), own = sites.places, np.empty(len(sites))
+        points, place = sites.places
+        own = np.empty(len(sites))
         exposure = self.lasting.exposure(points)
         for period, whole in sites.by_period():
             kriger = self.exact_kriger(period)
@@ -289,7 +297,8 @@ class Predictor:
         own, lasting = self._remember("variances", sites, self._variances)
         lasting = lasting + (self.lasting.covariance.nugget if self.lasting else 0.0)
         nuggets = np.array([self.covariance_of(period).nugget for period in range(len(self.blocks))])
-        mean, variance = self.mean_at(sites).copy(), own + lasting + nuggets[sites.block]
+        mean = self.mean_at(sites).copy()
+        variance = own + lasting + nuggets[sites.block]
         if not nuggets.any() and not (self.lasting and self.lasting.covariance.nugget):
             # At a gauge the jitter alone would blur a reading that lies on a threshold.
             for period, at in sites.by_period():
@@ -346,7 +355,8 @@ class Predictor:
         }
         lasting = np.zeros((1, loads.shape[1]))
         if self.lasting is not None:
-            (points, place), own = sites.places, self.lasting.kriger
+            points, place = sites.places
+            own = self.lasting.kriger
             lasting = own.gather(points, sum_by(place, loads, len(points)))
             gap = own.whiten_transposed(lasting)
             for t, weights in white.items():

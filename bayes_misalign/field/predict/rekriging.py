@@ -64,7 +64,8 @@ class Rekriger:
         probes = points[
             np.unique([*turned.argmin(axis=0), *turned.argmax(axis=0), *range(min(3, len(points)))])
         ]
-        truth, orders = np.array([self.exact(point) for point in probes]), [4] * size
+        truth = np.array([self.exact(point) for point in probes])
+        orders = [4] * size
         # The grids are nested, so each reuses the solves of the last.
         solved = functools.cache(lambda node: self.exact(turn @ node))
         while (count := int(np.prod(np.add(orders, 1)))) <= min(
@@ -121,10 +122,12 @@ class Redraws:
         if field.lasting is not None:
             pattern = functools.partial(_pattern, field.lasting, sites.places[0])
             groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
-        stages, points = [], []
+        stages = []
+        points = []
         named: ParameterDraws = {}
         for prefix, tag, fit, solve, block in groups:
-            drawn, period = _draw_parameters(fit, draws, rng), np.unique(block, return_inverse=True)[1]
+            drawn = _draw_parameters(fit, draws, rng)
+            period = np.unique(block, return_inverse=True)[1]
             stages.append(Rekriger(solve, KrigingAxes(fit.covariance, fit.free), period))
             points.append(stages[-1].axes.reduce(drawn))
             named |= _named(field, fit, drawn, prefix, tag, log)

@@ -64,8 +64,10 @@ class SharedTrend:
     @classmethod
     def fit(cls, stations: Stations, periods: Sequence[Kriger], lasting: Lasting | None) -> "SharedTrend":
         """From each period's factorisation of the raw readings."""
-        width, gauges = len(stations.shared_names) + 1, len(stations.gauge_points)
-        gram, sums = np.zeros((width, width)), np.zeros((gauges, width))
+        width = len(stations.shared_names) + 1
+        gauges = len(stations.gauge_points)
+        gram = np.zeros((width, width))
+        sums = np.zeros((gauges, width))
         for kriger in periods:
             block = kriger.block
             white = kriger.contrast(

@@ -29,7 +29,8 @@ class Kriger(ABC):
     smallest_pivot: float
 
     def __init__(self, block: Block, covariance: Covariance) -> None:
-        self.block, self.covariance = block, covariance
+        self.block = block
+        self.covariance = covariance
         self._factorise()
         self.trend_basis, self.trend_root = _orthonormal(self.whiten(block.trend))
         self._read()
@@ -175,7 +176,8 @@ class ExactKriger(Kriger):
         self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`predict_from` and `variance`, from one pass."""
-        white, columns = self.whiten(self.block.towards(self.covariance, points).T), self.whiten(columns)
+        white = self.whiten(self.block.towards(self.covariance, points).T)
+        columns = self.whiten(columns)
         leftover = (trend @ self.trend_spread).T - self.trend_basis.T @ white
         variance = self.covariance.sill - np.einsum("ij,ij->j", white, white) + (leftover**2).sum(axis=0)
         means = np.vstack([white, leftover]).T @ np.vstack([columns, self.trend_basis.T @ columns])

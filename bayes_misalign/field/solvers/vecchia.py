@@ -31,7 +31,8 @@ class _Lags(NamedTuple):
 
     @classmethod
     def of(cls, targets: np.ndarray, near: np.ndarray, stations: np.ndarray) -> "_Lags":
-        offsets, upper = stations[near] - targets[:, None, :], np.triu_indices(near.shape[1], 1)
+        offsets = stations[near] - targets[:, None, :]
+        upper = np.triu_indices(near.shape[1], 1)
         squares = sum((axis[:, upper[0]] - axis[:, upper[1]]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
         return cls(np.sqrt(squares).ravel(), _layout(*near.shape), np.linalg.norm(offsets, axis=2))
 
@@ -39,7 +40,8 @@ class _Lags(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _layout(count: int, size: int) -> np.ndarray:
     """Where each entry of `count` symmetric matrices sits in their upper triangles; -1 on the diagonal."""
-    upper, layout = np.triu_indices(size, 1), np.full((count, size, size), -1)
+    upper = np.triu_indices(size, 1)
+    layout = np.full((count, size, size), -1)
     layout[:, *upper] = layout[:, *upper[::-1]] = np.arange(count * len(upper[0])).reshape(count, -1)
     return layout
 
@@ -53,20 +55,25 @@ def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
     A shuffled order gives early stations far neighbours, which carry the long-range information.
     """
     if block not in _plans:
-        count, most = len(block), min(LIKELIHOOD_NEIGHBOURS, len(block) - 1)
+        count = len(block)
+        most = min(LIKELIHOOD_NEIGHBOURS, len(block) - 1)
         order = np.random.default_rng(0).permutation(count)
-        points, neighbours = block.points[order], np.empty((count, most), dtype=int)
+        points = block.points[order]
+        neighbours = np.empty((count, most), dtype=int)
         start = most + 1
         while start < count:
             stop = min(count, start + max(1, start // 4))
-            tree, pending, wanted = KDTree(points[:stop]), np.arange(start, stop), 2 * most
+            tree = KDTree(points[:stop])
+            pending = np.arange(start, stop)
+            wanted = 2 * most
             while pending.size:
                 found = tree.query(points[pending], k=min(wanted, stop))[1]
                 earlier = found < pending[:, None]
                 done = earlier.sum(axis=1) >= most
                 first = np.argsort(~earlier[done], axis=1, kind="stable")[:, :most]
                 neighbours[pending[done]] = np.take_along_axis(found[done], first, axis=1)
-                pending, wanted = pending[~done], 2 * wanted
+                pending = pending[~done]
+                wanted = 2 * wanted
             start = stop
         _plans[block] = order, neighbours
     return _plans[block]
@@ -86,8 +93,10 @@ class VecchiaKriger(Kriger):
 
     def _likelihood_lags(self, neighbours: np.ndarray) -> Iterator[tuple[slice, _Lags]]:
         """Each station's lags to its predecessors. An isotropic fit meets the same ones at every step."""
-        most, points = neighbours.shape[1], self.covariance.stretch(self.block.points[self._order])
-        targets, near = points[most + 1 :], neighbours[most + 1 :]
+        most = neighbours.shape[1]
+        points = self.covariance.stretch(self.block.points[self._order])
+        targets = points[most + 1 :]
+        near = neighbours[most + 1 :]
         parts = (
             (rows, _Lags.of(targets[rows], near[rows], points)) for rows in chunks(len(near), 8 * most**2)
         )
@@ -139,7 +148,8 @@ class VecchiaKriger(Kriger):
         return self._last[1]
 
     def _solve_local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
-        most, stations = min(KRIGING_NEIGHBOURS, len(self.block)), self.covariance.stretch(self.block.points)
+        most = min(KRIGING_NEIGHBOURS, len(self.block))
+        stations = self.covariance.stretch(self.block.points)
         for rows in chunks(len(points), 8 * most**2):
             near = self.block.tree.query(points[rows], k=most)[1]
             weights, explained = self._regress(

@@ -8,14 +8,17 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.field.covariance import Covariance
 
-_MOST_GAUGES, _MOST_ENTRIES, _REMEMBERED = 1_500, 2_000_000, 6
+_MOST_GAUGES = 1_500
+_MOST_ENTRIES = 2_000_000
+_REMEMBERED = 6
 
 
 class Network:
     """All the gauges of a panel. Each period takes its own rows of what is kept here."""
 
     def __init__(self, points: np.ndarray) -> None:
-        self.points, self.distances = points, cdist(points, points)
+        self.points = points
+        self.distances = cdist(points, points)
         self._kept: dict[tuple[Covariance, str | bytes], np.ndarray] = {}
 
     @classmethod

@@ -48,16 +48,19 @@ class Points:
 def _is_total(readings: np.ndarray, means: np.ndarray, count: np.ndarray) -> bool:
     """Whether the readings are nearer in size to a product's totals than to its means."""
     both = np.isfinite(means)
-    ours, theirs = np.abs(readings[both]).mean(), np.abs(means[both]).mean()
+    ours = np.abs(readings[both]).mean()
+    theirs = np.abs(means[both]).mean()
     return bool(ours > theirs * np.sqrt(count.mean()))
 
 
 def _at_gauges(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product, np.ndarray, str | None]:
     """The grid in the form nearest in size to `readings`, its values, and why any are NaN."""
-    (values, gaps), steps = rows.look_up(grid, summed=False), grid.steps(rows.periods)
+    values, gaps = rows.look_up(grid, summed=False)
+    steps = grid.steps(rows.periods)
     if np.isnan(values).all():
         raise InputError(str(gaps))
-    log, summed = rows.table.log, False
+    log = rows.table.log
+    summed = False
     if steps.relation == "finer":
         count = np.maximum(steps.counts, steps.expected)[rows.period]
         if summed := _is_total(readings, values, count):
@@ -77,7 +80,9 @@ def _at_gauges(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product,
 
 def add_at_gauges(rows: Points, grids: Mapping[str, Grid], readings: np.ndarray) -> dict[str, Product]:
     """Give the stations' table a column for each grid, and drop the rows where one has no value."""
-    table, products, empty = rows.table, {}, np.zeros(len(rows.table), dtype=bool)
+    table = rows.table
+    products = {}
+    empty = np.zeros(len(rows.table), dtype=bool)
     for name, grid in grids.items():
         products[name], table.frame[name], gaps = _at_gauges(rows, grid, readings)
         if gaps:

@@ -36,13 +36,16 @@ def _is_rounding_of(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _warn_of_copies(stations: Stations, table: np.ndarray, log: Log) -> None:
     """Gauges a rounding apart: copies if they read the same, and one that jitters if they never meet."""
-    points, periods = stations.gauge_points, len(table)
+    points = stations.gauge_points
+    periods = len(table)
     tree = KDTree(points)
     # Jitter multiplies a gauge's places, so the scale comes from one period's gauges.
     own = max(stations.blocks, key=len)
     near = 0.03 * np.median(own.tree.query(own.points, k=min(4, len(own)))[0][:, -1])
     gaps, nearest = tree.query(points, k=2)
-    copies, copied, apart = [], 0, 0
+    copies = []
+    copied = 0
+    apart = 0
     for first in np.flatnonzero(gaps[:, 1] < near):
         second = nearest[first, 1]
         both = table[np.isfinite(table[:, first] + table[:, second])][:, [first, second]]
@@ -74,12 +77,17 @@ def _warn_of_copies(stations: Stations, table: np.ndarray, log: Log) -> None:
 def _conversion(low: np.ndarray, high: np.ndarray, clear: float) -> str | None:
     """The change of unit that makes two sets of means alike, if they lie `clear` deviations apart."""
     for name, (factor, shift) in _CONVERSIONS.items():
-        own, other, converted = low, high, factor * low + shift
+        own = low
+        other = high
+        converted = factor * low + shift
         if not shift:
             if min(low.min(), high.min()) <= 0:
                 continue
-            own, other, converted = np.log(low), np.log(high), np.log(converted)
-        spread, jump = max(other.std(), converted.std()), other.mean() - own.mean()
+            own = np.log(low)
+            other = np.log(high)
+            converted = np.log(converted)
+        spread = max(other.std(), converted.std())
+        jump = other.mean() - own.mean()
         if jump > clear * spread and abs(other.mean() - converted.mean()) < 0.12 * jump:
             return name
     return None
@@ -122,7 +130,8 @@ def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> N
     means = np.nanmean(table[:, used], axis=0)
     near = KDTree(stations.gauge_points[used]).query(stations.gauge_points[used], k=8)[1][:, 1:]
     around = means[near]
-    usual, agreeing = np.median(around, axis=1), np.sort(around, axis=1)[:, 2:5]
+    usual = np.median(around, axis=1)
+    agreeing = np.sort(around, axis=1)[:, 2:5]
     # Only where neighbours otherwise agree, by difference or by ratio, can a unit be told from a mountain.
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(np.abs([means - usual, np.log(means / usual)]), posinf=0.0)
@@ -147,7 +156,8 @@ def check_readings(stations: Stations, log: Log) -> None:
     shape = len(stations.calendar), len(stations.gauge_raw)
     if shape[0] * shape[1] > _MOST_CELLS:
         return
-    variable, table = stations.transform.variable, np.full(shape, np.nan)
+    variable = stations.transform.variable
+    table = np.full(shape, np.nan)
     table[stations.period_of_reading, stations.gauge] = (
         stations.table[variable] if variable else stations.values
     )

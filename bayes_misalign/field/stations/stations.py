@@ -63,10 +63,13 @@ class Stations(Domain):
             )
         if () not in parsed.terms:
             raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
-        self.formula, self.coordinates, self.factor = formula, coordinates, parsed.left[0]
+        self.formula = formula
+        self.coordinates = coordinates
+        self.factor = parsed.left[0]
         self.period_columns = column_names("period", period)
         self.period = "-".join(map(str, self.period_columns)) or None
-        self.term, self.variables = self.factor.expr, self.factor.variables
+        self.term = self.factor.expr
+        self.variables = self.factor.variables
         for name in self.variables:
             table.add_numbers(name)
         factors = factors_of(parsed.terms)
@@ -89,33 +92,41 @@ class Stations(Domain):
         self.gridded = dict(gridded or {}) | {name: grid.calendar is not None for name, grid in grids.items()}
         timed = [name for name, has_periods in self.gridded.items() if has_periods]
         rows_at, self.calendar = self._points(table, frequency)
-        raw, codes, labels = rows_at.raw, rows_at.period, self.calendar.labels
+        raw = rows_at.raw
+        codes = rows_at.period
+        labels = self.calendar.labels
         self.transform, values = Transform.fit(self.factor, table)
         self.frame = Frame.around(raw[distinct_rows(raw)[0]], coordinates.geographic)
         order = np.lexsort((values, raw[:, 1], raw[:, 0], codes))
         order = self._handle_repeats(table, np.column_stack([codes, raw, values]), order, replicates)
         # The encoding is fitted to the very rows that are saved, so that loading them gives it again.
-        table.frame, table.groups = table.frame.iloc[order], table.groups.iloc[order]
-        self.raw, self.values, codes, self.dropped = raw[order], values[order], codes[order], table.dropped
+        table.frame = table.frame.iloc[order]
+        table.groups = table.groups.iloc[order]
+        self.raw = raw[order]
+        self.values = values[order]
+        codes = codes[order]
+        self.dropped = table.dropped
         self.period_of_reading = codes
         widest = max(int(np.bincount(codes).max()), _FEWEST_STATIONS)
         self.design = Design(table, parsed.terms, self._coordinate_columns(self.raw), most_columns=2 * widest)
-        self.table, self.index = _plain_table(table, self.period_columns), table.index
+        self.table = _plain_table(table, self.period_columns)
+        self.index = table.index
         first, self.gauge = distinct_rows(self.raw)
         trend = self.site_trend(table, self.raw)
         self.columns = TrendColumns.of(self.design, trend, self.gauge, len(labels), timed, sharing)
-        (trend, self.shared), names = self.columns.split(trend), np.array(self.design.names, dtype=object)
-        self.trend_names, self.shared_names = (
-            list(names[~self.columns.shared]),
-            list(names[self.columns.shared]),
-        )
+        trend, self.shared = self.columns.split(trend)
+        names = np.array(self.design.names, dtype=object)
+        self.trend_names = list(names[~self.columns.shared])
+        self.shared_names = list(names[self.columns.shared])
         points = self.frame.points(self.raw)
-        self.gauge_raw, self.gauge_points = self.raw[first], points[first]
+        self.gauge_raw = self.raw[first]
+        self.gauge_points = points[first]
         warn_of_strays(table, self.gauge_raw, self.gauge, self.gauge_raw, self.frame)
 
         self.blocks: list[Block] = []
         self.unusable: dict[str, str] = {}
-        self._block_of, self._levels = np.full(len(labels) + 1, -1), np.full(len(labels) + 1, np.nan)
+        self._block_of = np.full(len(labels) + 1, -1)
+        self._levels = np.full(len(labels) + 1, np.nan)
         edges = np.searchsorted(codes, np.arange(len(labels) + 1))
         network = Network.if_shared(self.gauge_points, np.diff(edges))
         for position, label in enumerate(labels):
@@ -139,7 +150,8 @@ class Stations(Domain):
 
     def _points(self, table: Table, frequency: str | None) -> tuple[Points, Calendar]:
         """Where and when the kept rows were read, and their calendar."""
-        raw, columns = checked_positions(table, self.coordinates), self.period_columns
+        raw = checked_positions(table, self.coordinates)
+        columns = self.period_columns
         codes, labels = table.labels(columns) if columns else (np.zeros(len(raw), int), [SINGLE_PERIOD])
         calendar = Calendar.of(labels, columns, frequency)
         return Points(table, raw, self.coordinates, calendar if columns else None, codes), calendar
@@ -173,7 +185,8 @@ class Stations(Domain):
         return order
 
     def _refuse_panel(self, table: Table, places: np.ndarray, order: np.ndarray) -> None:
-        source, codes = table.source.iloc[table.frame.index[order]], {}
+        source = table.source.iloc[table.frame.index[order]]
+        codes = {}
         for index, name in enumerate(source.columns):
             own, distinct = pd.factorize(source.iloc[:, index].astype(str))
             if name not in self.variables and 1 < len(distinct) <= len(own) / 3:

@@ -19,7 +19,9 @@ _MOST_PAIRS = 1e9
 
 
 def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
-    imputation, covariates, terms = stage.imputation, stage.covariates, stage.regression.model.terms
+    imputation = stage.imputation
+    covariates = stage.covariates
+    terms = stage.regression.model.terms
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
     if imputation.obstacle or count_periods(imputation) >= ENOUGH_PERIODS:
         return None
@@ -46,7 +48,8 @@ def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
 def _check_at_gauges(stage: Stage, calibrated: bool, log: Log) -> dict[str, Any] | None:
     if (gauges := stage.gauges) is None:
         return None
-    names, slopes = [feature.name for feature in stage.imputation.features], gauges.matrix.diagonal()
+    names = [feature.name for feature in stage.imputation.features]
+    slopes = gauges.matrix.diagonal()
     errors = gauges.standard_errors
     far = np.flatnonzero(np.abs(slopes - 1) > np.maximum(0.1, 3 * errors))
     if far.size and not calibrated:

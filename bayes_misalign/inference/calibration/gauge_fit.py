@@ -54,7 +54,8 @@ class GaugeFit:
         First from the periods' weather; then what clustering by gauge adds to that, of either sign.
         """
         scores = self.influence.reshape(len(self.gauge), -1) @ exposure.reshape(len(exposure), -1).T
-        by_gauge, by_cell = sum_by(self.gauge, scores, self.gauge.max() + 1), scores.T @ scores
+        by_gauge = sum_by(self.gauge, scores, self.gauge.max() + 1)
+        by_cell = scores.T @ scores
         # Neighbours predict each other, which doubles the variance that single cells show.
         weather = 2 * by_cell
         if len(np.unique(self.period)) >= ENOUGH_PERIODS:
@@ -77,7 +78,8 @@ def distance_ratio(covariates: Sequence[Covariate]) -> float:
     """The outcomes' median distance to a gauge, over the gauges' to each other; the most extreme field's."""
     ratios = []
     for covariate in covariates:
-        field, sites = covariate.field, covariate.sites
+        field = covariate.field
+        sites = covariate.sites
         gaps = np.concatenate(list(field.stations.readings.gaps(sites)))
         ratios.append(float(np.median(gaps)) / field.spacing)
     return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
@@ -87,7 +89,8 @@ def fold_effects(
     gauges: Gauges, rows: np.ndarray, fold: np.ndarray | None, absorbs: Absorbed
 ) -> list[Effect]:
     """The study's kind of effects, at some cells of the gauges."""
-    gauge, period = gauges.gauge[rows], gauges.period[rows]
+    gauge = gauges.gauge[rows]
+    period = gauges.period[rows]
     groupings = [gauge[:, None]] * absorbs.places
     groupings += [np.column_stack([period, 0 * gauge if fold is None else fold[gauge]])] * absorbs.periods
     return [
@@ -113,7 +116,9 @@ def _pooled(
     projector: Projector,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """For the features `which`, known at the same `rows`: their rows of A - I, its influence, and x'x."""
-    xs, errors, count = [], [], true.shape[1]
+    xs = []
+    errors = []
+    count = true.shape[1]
     for fold, values in zip(partitions, expected, strict=True):
         misses = (true - values)[rows]
         projection = projector(rows, fold, np.nan_to_num(misses))
@@ -135,10 +140,12 @@ def _pooled(
 
 def _steadied(fit: GaugeFit, gram: np.ndarray) -> GaugeFit:
     """Shrink A towards the identity in the combinations of features that the gauges predict poorly."""
-    count, scale = len(gram), np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    count = len(gram)
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
-    inverse, unit = np.linalg.inv(root), np.eye(count)
+    inverse = np.linalg.inv(root)
+    unit = np.eye(count)
     # In these coordinates the predictions are uncorrelated, and of one size.
     by_gauge = inverse @ sum_by(fit.gauge, fit.influence, fit.gauge.max() + 1) @ root
     noise, directions = np.linalg.eigh(np.einsum("gik,gjk->ij", by_gauge, by_gauge))
@@ -163,8 +170,10 @@ def fit_at_gauges(
     expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
     true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
     known = np.isfinite(true) & np.isfinite(np.hstack(expected)).all(axis=1, keepdims=True)
-    matrix, influence = np.eye(count), np.zeros((len(true), count, count))
-    checked, gram = np.zeros(count, dtype=bool), np.zeros((count, count))
+    matrix = np.eye(count)
+    influence = np.zeros((len(true), count, count))
+    checked = np.zeros(count, dtype=bool)
+    gram = np.zeros((count, count))
     alike: dict[bytes, list[int]] = {}
     for index in np.flatnonzero(known.sum(axis=0) >= 10 * count):
         alike.setdefault(known[:, index].tobytes(), []).append(int(index))
@@ -173,7 +182,8 @@ def fit_at_gauges(
         if (found := _pooled(gauges.partitions, rows, true, expected, which, projector)) is not None:
             matrix[which] += found[0]
             influence[np.ix_(rows, np.array(which))] = found[1]
-            checked[which], gram = True, gram + found[2]
+            checked[which] = True
+            gram = gram + found[2]
     if not checked.any():
         return None
     clock = gauges.timeline.clocks[-1]

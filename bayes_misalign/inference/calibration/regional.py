@@ -11,7 +11,10 @@ _COLLINEAR = 1e-8
 
 def regional_scores(regression: Regression, covariate: Covariate) -> np.ndarray:
     """The residuals' covariance with the regional pattern, in the model's standard errors, for each slope."""
-    model, field, sites, own = regression.model, covariate.field, covariate.sites, covariate.slopes
+    model = regression.model
+    field = covariate.field
+    sites = covariate.sites
+    own = covariate.slopes
     regional = model.residualize(model.modifiers[:, own] * regional_pattern(field, sites)[sites.of_row, None])
     overlap = regression.bread @ (regression.x.T @ regional)
     beyond = regional - regression.x @ overlap

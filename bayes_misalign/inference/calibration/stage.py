@@ -21,7 +21,8 @@ from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
 from bayes_misalign.study.study import Study
 
 _LEAST_LEFT = 1 / 3
-_THIN, _SMALL_DEPARTURE = 50, 0.05
+_THIN = 50
+_SMALL_DEPARTURE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,9 @@ def _needs_calibration(stage: Stage) -> bool:
 
 def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
     check_choice("calibrate", calibrate, ["auto", True, False])
-    imputation, model, plain = stage.imputation, stage.regression.model, stage.regression.regressors
+    imputation = stage.imputation
+    model = stage.regression.model
+    plain = stage.regression.regressors
     wanted = _needs_calibration(stage) if calibrate == "auto" else calibrate
     if not wanted or (gauges := stage.gauges) is None:
         if wanted and distance_ratio(stage.covariates) >= 1e-6:

@@ -22,7 +22,8 @@ from bayes_misalign.study.imputation.covariates import Covariate
 
 def kriging_errors(covariate: Covariate, method: str) -> list[np.ndarray]:
     """The Kriging errors' covariance in each period that has outcomes."""
-    field, sites = covariate.field, covariate.sites
+    field = covariate.field
+    sites = covariate.sites
     largest = max(sites.largest_period, field.largest_period)
     check_size(method, "places or stations in a period", largest, "Krig-and-regress has no such limit.")
     return field.error_covariances(sites)
@@ -41,12 +42,17 @@ class ErrorFit:
         progressbar: bool,
         params: Mapping[str, float] | None = None,
     ) -> None:
-        linear, self.model, self.beta = regression.model, model, regression.beta
-        field, sites = covariate.field, covariate.sites
-        self.signals, self._cell = signals, np.zeros(len(sites), dtype=int)
+        linear = regression.model
+        self.model = model
+        self.beta = regression.beta
+        field = covariate.field
+        sites = covariate.sites
+        self.signals = signals
+        self._cell = np.zeros(len(sites), dtype=int)
         self._cell[sites.of_row] = linear.cell_of
         self._cells = linear.cell_of.max() + 1
-        kriged, shift = field.mean_at(sites), model.intercept * regression.regressors.mean(axis=0)
+        kriged = field.mean_at(sites)
+        shift = model.intercept * regression.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
         noise = math.sqrt(regression.residuals @ regression.residuals / linear.degrees_of_freedom)
         # Wide enough to be flat, narrow enough to keep collinear dummies solvable.
@@ -61,7 +67,8 @@ class ErrorFit:
             self.params: dict[str, float] = dict(params)
             return
 
-        names, extent = model.names, diameter(sites.points) or 1.0
+        names = model.names
+        extent = diameter(sites.points) or 1.0
         scale = np.array(
             [min(field.covariance.range, extent / 3) if n == "error_range" else noise for n in names]
         )
@@ -93,8 +100,10 @@ class ErrorFit:
 
     def assemble(self, params: Mapping[str, float]) -> tuple[np.ndarray, float, list[np.ndarray]]:
         """The normal equations with the slopes as extra columns, and each period's factor."""
-        model, count = self.model, len(self.beta)
-        roots, own = list(model.roots(self.signals, self.beta, params)), model.width + np.arange(count + 1)
+        model = self.model
+        count = len(self.beta)
+        roots = list(model.roots(self.signals, self.beta, params))
+        own = model.width + np.arange(count + 1)
         pieces = (
             (
                 np.r_[cells.active, own],
@@ -108,7 +117,8 @@ class ErrorFit:
     def generalised_least_squares(self, period: np.ndarray) -> Scores:
         """The slopes, with what their field errors need, given each of the study's cells' period."""
         gram, _, roots = self.assemble(self.params)
-        width, count = self.model.width, len(self.beta)
+        width = self.model.width
+        count = len(self.beta)
         sd = self.prior_sd(self.params)[:width]
         root = cholesky(gram[:width, :width] * np.outer(sd, sd) + np.eye(width))
         nuisance = sd[:, None] * scipy.linalg.cho_solve((root, True), sd[:, None] * gram[:width, width:])
@@ -117,16 +127,15 @@ class ErrorFit:
         beta = bread @ reduced[:-1, -1]
         # From (regressors, outcome) to (residual, regressors).
         combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
-        sums, influence = np.zeros((self._cells, count, count + 1)), np.zeros((self._cells, count))
+        sums = np.zeros((self._cells, count, count + 1))
+        influence = np.zeros((self._cells, count))
         by_cell = []
         for cells, regressors, factor in zip(self.model.cells, self.regressors, roots, strict=True):
             columns = (
                 np.column_stack([regressors, cells.y]) - cells.design @ nuisance[cells.active]
             ) @ combine
-            solved, own = (
-                scipy.linalg.cho_solve((factor, True), columns),
-                self._cell[cells.at.start + cells.site],
-            )
+            solved = scipy.linalg.cho_solve((factor, True), columns)
+            own = self._cell[cells.at.start + cells.site]
             np.add.at(sums, own, cells.modifiers[:, :, None] * solved[:, None, :])
             np.add.at(influence, own, columns[:, :1] * solved[:, 1:])
             by_cell.append((period[own], solved[:, 1:], columns))

@@ -17,7 +17,9 @@ from bayes_misalign.study.terms.gauges import Gauges
 
 def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x under the weights that GLS would use, were each half of the gauges its outcomes."""
-    (field,), (atom,), params = gauges.fields, gauges.timeline.blocks, fit.params
+    (field,) = gauges.fields
+    (atom,) = gauges.timeline.blocks
+    params = fit.params
     slope = np.mean(np.concatenate([cells.modifiers @ fit.beta for cells in fit.model.cells]) ** 2)
     noise = params["sigma"] ** 2 / np.median(np.concatenate([cells.weight for cells in fit.model.cells]))
     readings = field.stations.readings
@@ -50,7 +52,8 @@ def calibrated_gls(
     halves = [fold % 2 for fold in gauges.partitions if fold is not None]
     if stage.gauges is None or not halves:
         return None
-    (feature,), evaluator = stage.imputation.features, stage.imputation.evaluator
+    (feature,) = stage.imputation.features
+    evaluator = stage.imputation.evaluator
     true = gauges.truth(feature, evaluator)
     products = np.zeros((2, len(true)))
     for half in halves:

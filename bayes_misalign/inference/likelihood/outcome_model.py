@@ -74,14 +74,16 @@ class OutcomeModel:
         weights: np.ndarray,
         method: str,
     ) -> None:
-        self.errors, self.names = errors, error_parameters(errors, groups)
+        self.errors = errors
+        self.names = error_parameters(errors, groups)
         sites = covariate.sites
         effects = linear.effects + ([groups] if groups else [])
         instead = "krige_and_regress and the quasi-posterior (sample_quasi_posterior) have no such limit."
         width = linear.controls.shape[1] + sum(effect.width for effect in effects)
         check_size(method, "controls and fixed-effect levels", width, instead)
         first, cell = distinct_rows(np.column_stack([sites.of_row, linear.modifiers]))
-        site, modifiers = sites.of_row[first], linear.modifiers[first]
+        site = sites.of_row[first]
+        modifiers = linear.modifiers[first]
         largest = max(int(np.bincount(sites.block[site]).max()), covariate.field.largest_period)
         check_size(method, "places or stations in a period", largest, instead)
 
@@ -168,12 +170,11 @@ def weighted_gram(root: np.ndarray, design: Any, others: np.ndarray) -> np.ndarr
     # LAPACK fills one triangle, H, of the inverse, which is H + H' once H's diagonal is halved.
     half = scipy.linalg.lapack.dpotri(root, lower=True)[0].T
     half.flat[:: len(half) + 1] /= 2
-    turned, width = design.T, design.shape[1]
-    gram, part, solved = (
-        np.empty((width + others.shape[1],) * 2),
-        turned @ (turned @ half).T,
-        half @ others + half.T @ others,
-    )
+    turned = design.T
+    width = design.shape[1]
+    gram = np.empty((width + others.shape[1],) * 2)
+    part = turned @ (turned @ half).T
+    solved = half @ others + half.T @ others
     np.add(part, part.T, out=gram[:width, :width])
     gram[:, width:] = np.vstack([turned @ solved, others.T @ solved])
     gram[width:, :width] = gram[:width, width:].T

@@ -65,7 +65,8 @@ def linearise(
     """Iteratively reweighted least squares, up to its last step, from the `start` of a like fit."""
     if family == "gaussian":
         return Working(model.net, model.root_weights, model.projection)
-    y, poisson = model.y, family == "poisson"
+    y = model.y
+    poisson = family == "poisson"
     link = np.log((y + y.mean()) / 2) if poisson else logit((y + 0.5) / 2)
     link = link if start is None or start.link is None else start.link
     for _ in range(_MOST_STEPS):

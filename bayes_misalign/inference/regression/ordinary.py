@@ -46,9 +46,11 @@ def ordinary_table(
     cutoff: float | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Slopes and controls with one of these kinds of standard error, and the slopes' covariance."""
-    model, (estimates, solver) = regression.model, regression.with_controls
+    model = regression.model
+    estimates, solver = regression.with_controls
     linear = regression.family == "gaussian"
-    df, influence = float(model.degrees_of_freedom), (solver * regression.residuals).T
+    df = float(model.degrees_of_freedom)
+    influence = (solver * regression.residuals).T
     if se == "naive":
         # A likelihood knows its variance, for weights that count rows.
         scale = (
@@ -60,15 +62,18 @@ def ordinary_table(
     elif se == "cluster":
         count = min(len(groups.labels) for groups in groupings)
         correction = count / (count - 1) * (len(model) - 1) / (df + _nested_levels(model, groupings))
-        covariance, df = _clustered(influence, groupings) * correction, count - 1
+        covariance = _clustered(influence, groupings) * correction
+        df = count - 1
     else:
         covariance = _conley(imputation, influence, conley_cutoff(imputation, cutoff)) * len(model) / df
-    names, slopes = model.terms + model.control_names, len(model.terms)
+    names = model.terms + model.control_names
+    slopes = len(model.terms)
     if (covariance.diagonal() <= 0).any() and (se == "conley" or len(groupings) > 1):
         raise FitError(
             f"The {se} variance is not positive here. Use a smaller cutoff, or one column of clusters."
         )
-    errors, is_slope = np.sqrt(covariance.diagonal()), np.arange(len(names)) < slopes
+    errors = np.sqrt(covariance.diagonal())
+    is_slope = np.arange(len(names)) < slopes
     table = coefficient_table(names, estimates, errors, df=df if linear else np.inf, slope=is_slope)
     return table, covariance[:slopes, :slopes]
 
@@ -107,13 +112,12 @@ def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.
     cells = imputation.cells
     pairs = (np.bincount(cells.period) ** 2.0).sum()
     check_size("Conley's estimator", "pairs of places within periods", pairs, 'Use se="field".')
-    sums, places = (
-        sum_by(imputation.of_row, influence, len(cells)),
-        imputation.points,
-    )
+    sums = sum_by(imputation.of_row, influence, len(cells))
+    places = imputation.points
     covariance = np.zeros((influence.shape[1],) * 2)
     for at in cells.by_period():
-        points, scores = places[cells.place[at]], sums[at]
+        points = places[cells.place[at]]
+        scores = sums[at]
         for rows in chunks(len(points), len(points)):
             covariance += scores[rows].T @ (
                 np.maximum(1 - cdist(points[rows], points) / cutoff, 0.0) @ scores

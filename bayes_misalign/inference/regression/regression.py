@@ -10,7 +10,8 @@ from bayes_misalign.inference.regression.families import Working, incidental_shi
 from bayes_misalign.study.imputation.linear import LinearModel
 
 # A correction under both of these is not made, and the fit is then the usual one.
-_NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 1 / 3, 0.05
+_NEGLIGIBLE_ERRORS = 1 / 3
+_NEGLIGIBLE_SHARE = 0.05
 _FEWEST_ROWS = 4.5
 
 
@@ -42,10 +43,13 @@ class Regression:
         held: Working | None = None,
     ) -> None:
         """A GLM is iterated from `start`. With `held`, that outcome and its weights are taken as they are."""
-        self.model, self.regressors, self.family = model, regressors, family
+        self.model = model
+        self.regressors = regressors
+        self.family = family
         self._held = held
         self.working = held or linearise(model, regressors, family, start)
-        self.x, self.y = self.working.residualize(regressors), self.working.residualize(self.working.y)
+        self.x = self.working.residualize(regressors)
+        self.y = self.working.residualize(self.working.y)
         self.fitted = self.x
         if instruments is not None:
             excluded = model.residualize(instruments)
@@ -77,7 +81,8 @@ class Regression:
         if share < _NEGLIGIBLE_SHARE and (change**2 < _NEGLIGIBLE_ERRORS**2 * self.bread.diagonal()).all():
             return
         self.working, self.y = replace(self.working, y=self.working.y + shift), self.y + moved
-        self.beta, self.bias_removed = self.beta + change, share
+        self.beta = self.beta + change
+        self.bias_removed = share
 
     @cached_property
     def on_controls(self) -> tuple[np.ndarray, np.ndarray]:

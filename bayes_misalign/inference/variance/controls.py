@@ -38,8 +38,10 @@ class ControlErrors:
 
 def _by_period(stage: Stage, influence: np.ndarray) -> tuple[np.ndarray, float]:
     """Variances clustered by period, with serial terms where they add, and their degrees of freedom."""
-    regression, imputation = stage.regression, stage.imputation
-    clock, root = imputation.timeline.clocks[0], regression.working.root_weights
+    regression = stage.regression
+    imputation = stage.imputation
+    clock = imputation.timeline.clocks[0]
+    root = regression.working.root_weights
     times, tick = clock.ticks(imputation.cells.period)
     tick = tick[imputation.of_row]
     # Controls that vary only by period use up part of each period's shock, as a leverage.
@@ -59,15 +61,20 @@ def _by_period(stage: Stage, influence: np.ndarray) -> tuple[np.ndarray, float]:
 
 def control_errors(stage: Stage) -> ControlErrors:
     """Robust errors, plus what clustering by period and by place each add to them."""
-    regression, imputation = stage.regression, stage.imputation
+    regression = stage.regression
+    imputation = stage.imputation
     solver, overlap = regression.on_controls
     influence = (solver * regression.residuals).T
     robust = influence.T @ influence * len(influence) / regression.model.degrees_of_freedom
     by_place = sum_by(imputation.support.of_row, influence, len(imputation.support))
-    clustered, dfs, words = [(by_place**2).sum(axis=0)], [max(len(by_place) - 1.0, 2.0)], "place"
+    clustered = [(by_place**2).sum(axis=0)]
+    dfs = [max(len(by_place) - 1.0, 2.0)]
+    words = "place"
     if len(imputation.timeline.clocks[0].ticks(imputation.cells.period)[0]) >= FEWEST_PERIODS:
         by_period, df = _by_period(stage, influence)
-        clustered, dfs, words = [*clustered, by_period], [*dfs, df], "place and by period"
+        clustered = [*clustered, by_period]
+        dfs = [*dfs, df]
+        words = "place and by period"
     sizes = [robust.diagonal(), *(np.maximum(own - robust.diagonal(), 0.0) for own in clustered)]
     stretch = np.sqrt(np.sum(sizes, axis=0) / np.maximum(robust.diagonal(), 1e-300))
     return ControlErrors(

@@ -53,8 +53,10 @@ def variance_shares(terms: list[str], variance: Variance) -> dict[str, Any]:
 
 def _share(stage: Stage, covariate: Covariate, by_site: np.ndarray) -> float:
     """The most that a part of a field makes up of its identifying variation, under any slope's columns."""
-    imputation, model = stage.imputation, stage.regression.model
-    cells, shares = imputation.cells, [0.0]
+    imputation = stage.imputation
+    model = stage.regression.model
+    cells = imputation.cells
+    shares = [0.0]
     for slope in covariate.slopes:
         atom = next(
             a for a in imputation.features[model.feature_of[slope]].atoms if a.field == covariate.index
@@ -74,7 +76,8 @@ def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, n
     columns = field.stations.columns
     values = columns.joined(sites.trend, sites.shared)
     parts = (values - values.mean(axis=0)) * field.trend.mean().to_numpy()
-    moving, place = parts[:, columns.changing].sum(axis=1), sites.places[1]
+    moving = parts[:, columns.changing].sum(axis=1)
+    place = sites.places[1]
     if periods >= FEWEST_PERIODS:
         # A place that is seen once cannot tell what lasts from what passes.
         counts = np.bincount(place)
@@ -83,8 +86,10 @@ def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, n
 
 
 def _warn_of_trend(stage: Stage, covariate: Covariate, periods: int, log: Log) -> None:
-    field, sites = covariate.field, covariate.sites
-    names, changing = np.array(field.stations.design.names), field.stations.columns.changing
+    field = covariate.field
+    sites = covariate.sites
+    names = np.array(field.stations.design.names)
+    changing = field.stations.columns.changing
     steady, moving = _fixed_part(field, sites, periods)
     if (~changing).sum() > 1 and (share := _share(stage, covariate, steady)) > 0.02:
         log.warn(
@@ -94,7 +99,8 @@ def _warn_of_trend(stage: Stage, covariate: Covariate, periods: int, log: Log) -
         )
     if not changing.any():
         return
-    share, words = _share(stage, covariate, moving), ", ".join(names[changing])
+    share = _share(stage, covariate, moving)
+    words = ", ".join(names[changing])
     head = f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from"
     if periods < FEWEST_PERIODS and share > 0.1:
         log.warn(
@@ -114,7 +120,9 @@ def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
     imputation = stage.imputation
     periods = {k: periods_on(imputation, clock) for clock in imputation.timeline.clocks for k in clock.fields}
     for covariate in stage.covariates:
-        field, sites, count = covariate.field, covariate.sites, len(covariate.field.domain.periods)
+        field = covariate.field
+        sites = covariate.sites
+        count = len(covariate.field.domain.periods)
         if len(field.stations.design.names) > 1:
             _warn_of_trend(stage, covariate, 1 if form == "model" else periods.get(covariate.index, 1), log)
         if not field.has_lasting and count >= 3:
@@ -161,7 +169,8 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
 
 def warn_if_moved(stage: Stage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
     """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
-    own, shift = variance.covariance.diagonal(), beta - stage.regression.beta
+    own = variance.covariance.diagonal()
+    shift = beta - stage.regression.beta
     gain = full_variance(stage).covariance.diagonal() - own
     if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, own))).size:
         log.warn(

@@ -58,7 +58,8 @@ def _falls(stage: Stage, errors: dict[Covariate, np.ndarray]) -> Iterator[np.nda
 
 def _slope_moves(stage: Stage, errors: dict[Covariate, np.ndarray]) -> np.ndarray:
     """(gauges, slopes), by least squares again: the linear term alone is large even for a right field."""
-    regression, moves = stage.regression, []
+    regression = stage.regression
+    moves = []
     for fall in _falls(stage, errors):
         lost = regression.working.residualize(regression.model.regressors_from(fall))
         moves.append(pseudo_inverse(regression.x - lost) @ (regression.residuals + lost @ regression.beta))
@@ -73,7 +74,8 @@ def _over_readings(field: Field, sites: Sites, loads: np.ndarray, errors: np.nda
 
 def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
     """Of each centred column's sum of squares: few where a few rows make up most of it."""
-    count, squares = len(moves), moves**2
+    count = len(moves)
+    squares = moves**2
     shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
     kurtosis = count * (shares**2).sum(axis=0)
     df = np.minimum(2 * count / np.maximum(kurtosis - 1, 1e-12), count - 1)

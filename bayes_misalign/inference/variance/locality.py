@@ -14,7 +14,8 @@ def _shares(
 
     The latter is a matrix: how an error in that group's own slopes moves the slopes of all the rows.
     """
-    model, weights = stage.regression.model, stage.regression.working.root_weights**2
+    model = stage.regression.model
+    weights = stage.regression.working.root_weights**2
     blocks = []
     for slopes in (np.flatnonzero(model.feature_of == feature) for feature in np.unique(model.feature_of)):
         columns = model.modifiers[:, slopes]

@@ -97,7 +97,8 @@ def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndar
 
 def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
     """Add up, along the second axis, the slopes that share a feature."""
-    feature_of, count = stage.regression.model.feature_of, len(stage.imputation.features)
+    feature_of = stage.regression.model.feature_of
+    count = len(stage.imputation.features)
     return (
         by_slope if np.array_equal(feature_of, np.arange(count)) else np.eye(count)[:, feature_of] @ by_slope
     )
@@ -239,7 +240,8 @@ def raised_to_jackknife(left_out: Jackknife, parts: dict[str, Part], weather: Pa
     Those parts rest on the errors that the gauges make at each other. On a thin network that misses a
     gauge that alone speaks for many outcomes.
     """
-    whole, single = left_out.whole, left_out.single
+    whole = left_out.whole
+    single = left_out.single
     # What single readings show is already in the weather's part, as far as that reaches.
     counted = single - positive_part(single - weather.covariance, weather.covariance)
     lacking = whole - counted - parts["gauges"].covariance - parts["places"].covariance

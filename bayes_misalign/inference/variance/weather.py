@@ -18,14 +18,18 @@ _CHUNK_ENTRIES = 2_000_000
 
 def from_models(imputation: Imputation, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a'Ka for each field's anomalies, and over all the lasting parts; functions are linearised."""
-    place, count = imputation.cells.place, loads.shape[2]
-    columns, width = iter(np.moveaxis(loads, 2, 0)), count
+    place = imputation.cells.place
+    count = loads.shape[2]
+    columns = iter(np.moveaxis(loads, 2, 0))
+    width = count
     if any(field.has_lasting for field in imputation.fields):
         # The lasting part meets only what a place's loads add up to over the periods.
         steady = sum_by(place, loads, len(imputation.support)) / np.bincount(place)[:, None, None]
-        columns, width = chain(columns, (steady[place, :, k] for k in range(count))), 2 * count
+        columns = chain(columns, (steady[place, :, k] for k in range(count)))
+        width = 2 * count
     at_sites = imputation.site_loads(columns, width)
-    anomalies, lasting = [], np.zeros((count, count))
+    anomalies = []
+    lasting = np.zeros((count, count))
     for field, sites, own in zip(imputation.fields, imputation.cells.sites, at_sites, strict=True):
         of_anomalies, of_pattern = field.sum_covariance(sites, own if field.has_lasting else own[:, :count])
         anomalies.append(of_anomalies[:count, :count])
@@ -60,12 +64,11 @@ class Swaps:
     @classmethod
     def of(cls, imputation: Imputation, clock: Clock, loads: np.ndarray) -> "Swaps":
         """Apply `loads`, (cells, features, columns), to the weather that moves with one clock."""
-        cells, panel = imputation.cells, imputation.panel(clock)
-        (times, tick), (places, periods, features), columns = (
-            clock.ticks(cells.period),
-            panel.shape,
-            loads.shape[2],
-        )
+        cells = imputation.cells
+        panel = imputation.panel(clock)
+        times, tick = clock.ticks(cells.period)
+        places, periods, features = panel.shape
+        columns = loads.shape[2]
         order = np.argsort(tick, kind="stable")
         indices = (cells.place[order, None] * features + np.arange(features)).ravel().astype(np.int32)
         starts = features * np.r_[0, np.cumsum(np.bincount(tick))]
@@ -101,12 +104,17 @@ class Swaps:
 
         Those weights are a box convolved with itself, so running sums along G's diagonals give them.
         """
-        width, columns = self.width, len(self.loads)
+        width = self.width
+        columns = len(self.loads)
         down, across = (_closed_up(times, width) for times in (self.outcome_times, self.weather_times))
-        height, length = down[-1] + width, across[-1] + width
+        height = down[-1] + width
+        length = across[-1] + width
         plain, boxed = np.zeros((2, columns, columns))
-        squares, diagonals = np.zeros((columns, self.count)), np.zeros((columns, height + length))
-        rows, present, recent = self.rows(), set(down.tolist()), deque[np.ndarray]()
+        squares = np.zeros((columns, self.count))
+        diagonals = np.zeros((columns, height + length))
+        rows = self.rows()
+        present = set(down.tolist())
+        recent = deque[np.ndarray]()
         for t in range(height):
             row = np.zeros((columns, length))
             if t in present:

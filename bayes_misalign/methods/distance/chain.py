@@ -53,8 +53,12 @@ def _judged(study: Study, options: DistanceOptions, seed: int, progressbar: bool
 def _solve(
     stage: Stage, groups: Effect | None, options: DistanceOptions, seed: int, log: Log, progressbar: bool
 ) -> Solution:
-    regression, (covariate,), free = stage.regression, stage.covariates, options.errors is None
-    field, terms, reference = covariate.field, regression.model.terms, full_variance(stage)
+    regression = stage.regression
+    (covariate,) = stage.covariates
+    free = options.errors is None
+    field = covariate.field
+    terms = regression.model.terms
+    reference = full_variance(stage)
     if free:
         note_few_gauges(stage, reference, log)
     bins, cross_bins = lag_bins(field, options)
@@ -69,7 +73,8 @@ def _solve(
     moments = collect_moments(forms, algebra, covariance.squares, extras)
     distance = Distance(moments, weight_root(options.weights, covariance.modelled, algebra.at_zero))
     unit = np.sqrt(regression.bread.diagonal() * (regression.y @ regression.y))
-    logs, sd = field.covariance.working(moments.names), covariance.sd
+    logs = field.covariance.working(moments.names)
+    sd = covariance.sd
     region = Region.around(regression.beta, unit, logs, len(moments.nuisance))
     check_distance(distance, region.start, algebra.at_estimate[: forms.used], sd, log)
     if options.moments == "kriging" and moments.names:
@@ -86,11 +91,9 @@ def _solve(
         distance = replace(distance, steady=corrections.Steady(minimum.point[: len(terms)], per_slope))
         if free and count_periods(stage.imputation) >= FEWEST_PERIODS:
             factor = corrections.realised(per_slope[:, forms.kriging_rows].diagonal(), algebra.realised)
-            vcov, linear, quadratic = (
-                vcov * np.outer(factor, factor),
-                linear * factor**2,
-                quadratic * factor**2,
-            )
+            vcov = vcov * np.outer(factor, factor)
+            linear = linear * factor**2
+            quadratic = quadratic * factor**2
     if free:
         influence = minimum.influence[: len(terms)]
         implied = ((influence @ covariance.modelled) * influence).sum(axis=1)

@@ -48,15 +48,14 @@ def solve_study(
 ) -> tuple[Study, AnySolution]:
     """The study's usable rows and their solution. "auto" takes the paper's moments where it can."""
     paper = dict(options)
-    moments, family, calibrate = (
-        paper.pop("moments", "auto"),
-        paper.pop("family", "gaussian"),
-        paper.pop("calibrate", "auto"),
-    )
+    moments = paper.pop("moments", "auto")
+    family = paper.pop("family", "gaussian")
+    calibrate = paper.pop("calibrate", "auto")
     check_choice("moments", moments, CHOICES["moments"])
     check_choice("family", family, MEANING)
     check_choice("calibrate", calibrate, ["auto", True, False])
-    changed, obstacle = DistanceOptions.changed(paper), _obstacle(study, family, calibrate)
+    changed = DistanceOptions.changed(paper)
+    obstacle = _obstacle(study, family, calibrate)
     if not (obstacle or changed) and moments == "auto" and study.field.stations.trend_changes:
         obstacle = "takes a trend as fixed, and this one changes with the weather"
     if moments in CONDITIONAL and changed:

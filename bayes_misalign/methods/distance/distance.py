@@ -34,10 +34,8 @@ class Distance:
         beta = points[:, : len(self.moments.terms)]
         expected, per_slope = self.of_field(points[:, self.moments.logs], xp)
         if self.steady is not None:
-            expected, beta = (
-                expected + (beta - self.steady.beta) @ self.steady.per_slope,
-                self.steady.beta[None],
-            )
+            expected = expected + (beta - self.steady.beta) @ self.steady.per_slope
+            beta = self.steady.beta[None]
         expected = expected + sum(part * beta[:, j, None] for j, part in enumerate(per_slope))
         return self.moments.observed - self.moments.completed(expected, points, xp)
 

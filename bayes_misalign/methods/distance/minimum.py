@@ -26,7 +26,8 @@ class Region:
     @classmethod
     def around(cls, beta: np.ndarray, unit: np.ndarray, logs: np.ndarray, nuisances: int) -> "Region":
         """`unit` is the slope at which the field alone would explain all of the outcome's variance."""
-        start, ones = np.r_[beta, logs, np.ones(nuisances)], np.ones(len(logs) + nuisances)
+        start = np.r_[beta, logs, np.ones(nuisances)]
+        ones = np.ones(len(logs) + nuisances)
         reach = np.r_[SLOPE_REACH * unit, np.full(len(logs), LOG_REACH), np.full(nuisances, SLOPE_REACH)]
         return cls(start, np.r_[unit, ones], np.array([start - reach, start + reach]))
 
@@ -52,9 +53,12 @@ def minimise(
     distance: Distance, region: Region, sd: np.ndarray, held: tuple[int, float] | None = None
 ) -> Minimum:
     """Descend from the region's start; `sd` is the moments', and `held` fixes one parameter at a value."""
-    start, scale, free = region.start.copy(), region.scale, np.ones(len(region.start), dtype=bool)
+    start = region.start.copy()
+    scale = region.scale
+    free = np.ones(len(region.start), dtype=bool)
     if held is not None:
-        start[held[0]], free[held[0]] = held[1], False
+        start[held[0]] = held[1]
+        free[held[0]] = False
 
     def expand(step: np.ndarray) -> np.ndarray:
         point = start.copy()
@@ -88,7 +92,8 @@ def minimise(
 def overidentification(minimum: Minimum, covariance: np.ndarray, scale: np.ndarray) -> dict[str, Any]:
     """Hansen's test, in the one-step form that holds under any weights."""
     root = whitener(covariance)
-    gaps, jacobian = root @ minimum.gaps, root @ (minimum.jacobian * scale)
+    gaps = root @ minimum.gaps
+    jacobian = root @ (minimum.jacobian * scale)
     statistic = float(np.sum((gaps - jacobian @ np.linalg.lstsq(jacobian, gaps)[0]) ** 2))
     df = len(root) - len(minimum.point)
     return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic)) if df > 0 else None}
@@ -101,15 +106,14 @@ def sandwich(
 
     `beta` and `bread` are those of the two-step regression; without `bread` the variance does not change.
     """
-    influence, zeros = minimum.influence[: len(beta)], np.zeros(len(beta))
+    influence = minimum.influence[: len(beta)]
+    zeros = np.zeros(len(beta))
     matrix = influence @ covariance.sandwich @ influence.T
     if bread is None:
         return matrix, zeros, zeros
     # Residuals at the estimate, and their change with it, in (two-step residuals, regressors).
-    residuals, change = (
-        np.r_[1.0, beta - minimum.point[: len(beta)]],
-        np.vstack([zeros, -bread / bread.diagonal()]).T,
-    )
+    residuals = np.r_[1.0, beta - minimum.point[: len(beta)]]
+    change = np.vstack([zeros, -bread / bread.diagonal()]).T
     grams = np.einsum("ja,acbd,jb->jcd", influence, covariance.linear, influence, optimize=True)
     # What the residuals do not explain cannot be negative, though a simulated covariance may say so.
     variance = np.maximum(matrix.diagonal() - grams[:, 0, 0], 0.0) + grams @ residuals @ residuals

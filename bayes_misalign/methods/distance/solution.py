@@ -122,7 +122,10 @@ def check_distance(
 
 def judge(solution: Solution, stage: Stage, place_effects: bool) -> None:
     """Note what was held, and warn where the minimum cannot be trusted."""
-    field, log, minimum, moments = stage.covariates[0].field, solution.log, solution.minimum, solution.moments
+    field = stage.covariates[0].field
+    log = solution.log
+    minimum = solution.minimum
+    moments = solution.moments
     if solution.options.errors is None:
         field_errors.warn_of_fixed_patterns(stage, log)
     if held := field.held_parameters:
@@ -133,7 +136,8 @@ def judge(solution: Solution, stage: Stage, place_effects: bool) -> None:
         log.note(
             "The moments take the slope from the periods' anomalies alone, and not from the lasting pattern."
         )
-    logs, anchor = minimum.point[moments.logs], solution.distance.anchor
+    logs = minimum.point[moments.logs]
+    anchor = solution.distance.anchor
     if anchor is not None and (np.abs(logs - anchor.near(logs, NUMPY)) > 0.1).any():
         log.note(
             "The moments pull the field's parameters far from the first stage, where their expectations "
@@ -148,7 +152,8 @@ def judge(solution: Solution, stage: Stage, place_effects: bool) -> None:
             "stage's: these moments identify it poorly.",
             ConvergenceWarning,
         )
-    se, panel = np.sqrt(solution.vcov.diagonal()), count_periods(stage.imputation) >= FEWEST_PERIODS
+    se = np.sqrt(solution.vcov.diagonal())
+    panel = count_periods(stage.imputation) >= FEWEST_PERIODS
     if (test := solution.diagnostics["overidentification"])["df"] > 0 and test["p_value"] < 0.01:
         # Real fields are never quite Gaussian, so the test rejects. It matters once the misfit moves a slope.
         moved = (np.abs(minimum.point - solution.region.start)[: len(se)] > se).any()

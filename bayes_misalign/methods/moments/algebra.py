@@ -41,15 +41,21 @@ class MomentAlgebra:
     def __init__(
         self, moments: MomentSet, law: ResidualLaw, progressbar: bool, at_zero: bool = False
     ) -> None:
-        self.moments, self.law = moments, law
-        model, regression, count = moments.model, moments.regression, len(moments.specs)
-        slopes, projection = len(model.terms), model.projection
+        self.moments = moments
+        self.law = law
+        model = moments.model
+        regression = moments.regression
+        count = len(moments.specs)
+        slopes = len(model.terms)
+        projection = model.projection
         self.expectations = Expectations(moments)
         self.quadratic, self.modelled = np.zeros((2, count, count))
-        self.linear, self.at_estimate = np.zeros((count, 1 + slopes) * 2), np.zeros(count)
+        self.linear = np.zeros((count, 1 + slopes) * 2)
+        self.at_estimate = np.zeros(count)
 
         self.at_zero = np.zeros((at_zero * sum(spec.kind == "cross" for spec in moments.specs),) * 2)
-        self._readings, self.realised = moments.readings, np.zeros(slopes)
+        self._readings = moments.readings
+        self.realised = np.zeros(slopes)
         self._sums = moments.outcome_sums(regression.y[:, None], self._readings)
         self.observed = moments.squares(regression.y[:, None])[:, 0]
         # L_j' M L_l = diag(overlap[j][l]) - absorbed[j] absorbed[l]', for the slopes' loadings L.
@@ -99,7 +105,8 @@ class MomentAlgebra:
         ]
 
     def _add_period(self, period: int) -> None:
-        moments, expectations = self.moments, self.expectations
+        moments = self.moments
+        expectations = self.expectations
         dense = moments.periods[period]
         at = moments.site_rows.get(period)
         root = dense.root
@@ -116,7 +123,8 @@ class MomentAlgebra:
             across = expectations.collapser(
                 dense.covariance.distances(moments.sites.points[at], dense.points) / length
             )
-            weights, projectors = moments.kriging_weights(period), self._projectors(period)
+            weights = moments.kriging_weights(period)
+            projectors = self._projectors(period)
             # By slope, the Kriging weights times the projection, along the two-step slopes' direction.
             along = [
                 weights.T @ np.tensordot(moments.direction, own, 1) for own in zip(*projectors, strict=True)
@@ -163,7 +171,8 @@ class MomentAlgebra:
     def _fold_trend(self, row: int, slope: int, form: Form, period: int) -> None:
         """Where the controls leave some of the field's trend in the outcomes, expect its fitted value."""
         if self._trend_remains and form.cross is not None:
-            dense, at = self.moments.periods[period], self.moments.site_rows[period]
+            dense = self.moments.periods[period]
+            at = self.moments.site_rows[period]
             offsets = self._trend[slope][at].T @ (form.cross @ dense.detrend(dense.values))
             self.expectations.offsets[row, 1:] += offsets
 
@@ -171,7 +180,9 @@ class MomentAlgebra:
         """Add the covariance from blocks between this period and all others, which have low rank."""
         if not self._reach:
             return
-        moments, reach, rows = self.moments, self._reach[period], list(crosses)
+        moments = self.moments
+        reach = self._reach[period]
+        rows = list(crosses)
         parts = [part[at][:, self._shared] for part in self._absorbed]
         sides = np.array(
             [
@@ -180,7 +191,8 @@ class MomentAlgebra:
                 for row in rows
             ]
         )
-        others, links = self._reach_gram - reach.T @ reach, sides.transpose(0, 2, 1) @ reach
+        others = self._reach_gram - reach.T @ reach
+        links = sides.transpose(0, 2, 1) @ reach
         flat = sides.reshape(-1, sides.shape[2])
         through = _gram((flat @ others).reshape(sides.shape), sides)
         self.quadratic[np.ix_(rows, rows)] += through - _gram(links, links.transpose(0, 2, 1))
@@ -189,7 +201,8 @@ class MomentAlgebra:
     def _add_modelled(
         self, at: slice, crosses: dict[int, np.ndarray], projectors: list[list[np.ndarray]]
     ) -> None:
-        specs, slopes = self.moments.specs, range(len(self._by_site))
+        specs = self.moments.specs
+        slopes = range(len(self._by_site))
         rows = [[r for r in crosses if specs[r].slope == j and specs[r].kind != "companion"] for j in slopes]
         stacks = [np.array([crosses[row] for row in own]) for own in rows]
         for j in slopes:

@@ -16,7 +16,8 @@ from bayes_misalign.methods.moments.forms import Moment
 _WIDENS_UP_TO = 3.5
 _STEEPNESS = (0.2, 2.5)
 # Shrinking is what frees the slope, so the logs are held far closer on the way down.
-_REACH_DOWN, _REACH_UP = 0.25, 1.0
+_REACH_DOWN = 0.25
+_REACH_UP = 1.0
 
 
 def stretch(variance: Variance) -> np.ndarray:
@@ -124,7 +125,8 @@ class NullImposed:
         return cls(optimum, np.sqrt(implied) / se, se, linear / variance, quadratic / variance)
 
     def __call__(self, points: Any, xp: Any) -> Any:
-        steps, slopes = points - self.optimum, len(self.se)
+        steps = points - self.optimum
+        slopes = len(self.se)
         # Far out the standard error stops growing, so that l keeps rising.
         near = xp.clip(steps[:, :slopes], -_WIDENS_UP_TO * self.se, _WIDENS_UP_TO * self.se)
         variance = 1 + near * (self.linear + near * self.quadratic)

@@ -58,15 +58,18 @@ def moment_covariance(
     seed: int,
 ) -> MomentCovariance:
     """Assemble it for the moments in use and the extra ones."""
-    rows, added = list(range(moments.used)), (0, len(extras))
+    rows = list(range(moments.used))
+    added = (0, len(extras))
     # What a panel adds lies in the residuals, and does not grow as a trial slope moves away.
     scale = np.ones(algebra.linear.shape[:2])
     scale[:, 0] = np.sqrt(_by_pair(moments, stretches).diagonal())
     linear = algebra.linear * scale[:, :, None, None] * scale
-    inflation, own = np.ones(len(stretches)), moments.kriging_rows
+    inflation = np.ones(len(stretches))
+    own = moments.kriging_rows
     if options.errors is None:
         inflation = corrections.kappa(linear[own, 0, own, 0], algebra.modelled[own, own])
-    varying, squares = algebra.modelled * _by_pair(moments, inflation), np.zeros(len(rows))
+    varying = algebra.modelled * _by_pair(moments, inflation)
+    squares = np.zeros(len(rows))
     modelled = np.pad((algebra.quadratic + varying)[np.ix_(rows, rows)], added)
     if options.simulates:
         count = check_count("simulations", options.simulations, 10 * len(modelled))

@@ -20,7 +20,8 @@ class Expectations:
     """
 
     def __init__(self, moments: MomentSet) -> None:
-        field, shape = moments.field, (len(moments.specs), 1 + len(moments.model.terms))
+        field = moments.field
+        shape = (len(moments.specs), 1 + len(moments.model.terms))
         self.family: Covariance = field.covariance
         ranges = [field.relative(period)[1] for period in range(len(moments.periods))]
         reach = np.linalg.norm(self.family.stretch(moments.sites.points), axis=1).max()
@@ -29,7 +30,8 @@ class Expectations:
         self._logs = np.linspace(np.log(nearest), np.log(2.2 * reach / min(ranges)), _NODES - 1)
         self.grid = np.r_[0.0, np.exp(self._logs)]
         self.table = np.zeros((*shape, _NODES))
-        self.traces, self.offsets = np.zeros(shape), np.zeros(shape)
+        self.traces = np.zeros(shape)
+        self.offsets = np.zeros(shape)
 
     def collapser(self, distances: np.ndarray) -> sparse.csc_array:
         """The matrix that moves weights from pairs to grid nodes, by cubic interpolation in log distance."""
@@ -37,23 +39,24 @@ class Expectations:
         position = (np.log(np.maximum(flat, self.grid[1])) - self._logs[0]) / (self._logs[1] - self._logs[0])
         first = np.clip(position.astype(np.int32) - 1, 0, len(self._logs) - 4)
         a = position - first
-        b, c, d = a - 1, a - 2, a - 3
+        b = a - 1
+        c = a - 2
+        d = a - 3
         weights = np.column_stack([b * c * d / -6, a * c * d / 2, a * b * d / -2, a * b * c / 6])
         nodes = first[:, None] + np.arange(1, 5, dtype=np.int32)
         tiny = flat < self.grid[1]
         share = flat[tiny] / self.grid[1]
-        weights[tiny], nodes[tiny] = np.column_stack([1 - share, share, 0 * share, 0 * share]), np.arange(4)
+        weights[tiny] = np.column_stack([1 - share, share, 0 * share, 0 * share])
+        nodes[tiny] = np.arange(4)
         starts = np.arange(0, nodes.size + 1, 4, dtype=np.int32)
         return sparse.csc_array((weights.ravel(), nodes.ravel(), starts), shape=(_NODES, len(flat)))
 
     def first(self, count: int) -> "Expectations":
         """A copy with the first moments only."""
         other = copy.copy(self)
-        other.table, other.traces, other.offsets = (
-            self.table[:count],
-            self.traces[:count],
-            self.offsets[:count],
-        )
+        other.table = self.table[:count]
+        other.traces = self.traces[:count]
+        other.offsets = self.offsets[:count]
         return other
 
     def __call__(self, sill: Any, length: Any, nugget: Any, xp: Any = NUMPY) -> tuple[Any, list[Any]]:

@@ -94,9 +94,14 @@ class MomentSet:
         for_kappa: bool = True,
     ) -> None:
         model = self.model = regression.model
-        self.regression, self.bins, self.cross_bins, self.form = regression, bins, cross_bins or bins, form
-        self.field, self.sites = covariate.field, covariate.sites
-        self.site_rows, slopes = dict(self.sites.by_period()), range(len(model.terms))
+        self.regression = regression
+        self.bins = bins
+        self.cross_bins = cross_bins or bins
+        self.form = form
+        self.field = covariate.field
+        self.sites = covariate.sites
+        self.site_rows = dict(self.sites.by_period())
+        slopes = range(len(model.terms))
         self.periods = dense_periods(self.field)
         self._check_size()
         self.loadings = [model.loading(self.sites, column) for column in model.modifiers.T]
@@ -141,7 +146,8 @@ class MomentSet:
         return np.column_stack([values, lasting.spread[stations.gauge]])
 
     def _check_size(self) -> None:
-        model, instead = self.model, "Krig-and-regress with field errors has no such limit."
+        model = self.model
+        instead = "Krig-and-regress with field errors has no such limit."
         count = (len(model.terms) + 1) * (len(self.bins) + 2) + 2
         places = {t: at.stop - at.start for t, at in self.site_rows.items()}
         entries = max(len(b) * (len(b) + places.get(t, 0)) for t, b in enumerate(self.periods)) * count
@@ -158,7 +164,8 @@ class MomentSet:
         )
 
     def _count_pairs(self) -> None:
-        bins, sites = self.bins, self.sites
+        bins = self.bins
+        sites = self.sites
         present = [np.bincount(sites.of_row, column != 0, len(sites)) for column in self.model.modifiers.T]
         self.cross_pairs, self.cross_rows = np.zeros((2, len(present), len(bins)))
         self.station_pairs = np.zeros(len(bins))
@@ -206,14 +213,13 @@ class MomentSet:
 
     def forms(self, period: int) -> Iterator[Form]:
         """Yield each moment's matrices in one period, in the order of `specs`."""
-        dense, at = self.periods[period], self.site_rows.get(period)
+        dense = self.periods[period]
+        at = self.site_rows.get(period)
         stations = len(self.field.anomalies)
         within = self.bins.within(dense.points)[0]
         if at is not None:
-            between, weights = (
-                self.cross_bins.assign(self.sites.points[at], dense.points)[0],
-                self.kriging_weights(period),
-            )
+            between = self.cross_bins.assign(self.sites.points[at], dense.points)[0]
+            weights = self.kriging_weights(period)
         precision = dense.precision if self.specs[-1].kind == "score" else np.zeros(0)
 
         def detrended(matrix: np.ndarray) -> np.ndarray:
@@ -272,7 +278,8 @@ class MomentSet:
 
     def statistics(self, y: np.ndarray, r: np.ndarray) -> np.ndarray:
         """The moments, (moments, data sets), of residualised outcomes and readings in columns."""
-        sums, values = self.outcome_sums(y, r), self.squares(y)
+        sums = self.outcome_sums(y, r)
+        values = self.squares(y)
         for period in range(len(self.periods)):
             for row, form in enumerate(self.forms(period)):
                 values[row] += self.evaluate(self.specs[row], form, period, sums, r)
@@ -290,7 +297,8 @@ class MomentSet:
         """One period's contribution to one moment."""
         dense = self.periods[period]
         # Every form annihilates the trend; removing it first only spares rounding.
-        readings, value = dense.detrend(r[dense.rows]), np.zeros(r.shape[1])
+        readings = dense.detrend(r[dense.rows])
+        value = np.zeros(r.shape[1])
         if form.own is not None:
             value += (readings * (form.own @ readings)).sum(axis=0)
         if form.cross is not None and spec.slope is not None:

@@ -28,7 +28,8 @@ def squared_density(points: np.ndarray) -> float:
     It is the rate of close pairs per unit area, within the typical distance to the fourth neighbour.
     """
     places = np.unique(points, axis=0)
-    tree, count = KDTree(places), len(places)
+    tree = KDTree(places)
+    count = len(places)
     if count < 6:
         raise InputError("Theorem 1's limit needs at least six places in every period.")
     # Averaging over radii smooths a lattice's steps.
@@ -40,8 +41,10 @@ def squared_density(points: np.ndarray) -> float:
 def _convolution(first: OfLags, second: OfLags, half: float) -> OfLags:
     """The integral over the plane of first(x) second(x + lag), for two even functions."""
     steps = np.linspace(-half, half, _GRID)
-    grid, cell = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=2), steps[1] - steps[0]
-    size, middle = (2 * _GRID, 2 * _GRID), slice(_GRID // 2, _GRID // 2 + _GRID)
+    grid = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=2)
+    cell = steps[1] - steps[0]
+    size = (2 * _GRID, 2 * _GRID)
+    middle = slice(_GRID // 2, _GRID // 2 + _GRID)
     spectrum = np.fft.rfft2(first(grid), size, (0, 1)) * np.fft.rfft2(second(grid), size, (0, 1))
     table = np.fft.irfft2(spectrum)[middle, middle] * cell**2
     return lambda lags: map_coordinates(table, np.moveaxis((lags + half) / cell, -1, 0), order=1)
@@ -49,7 +52,10 @@ def _convolution(first: OfLags, second: OfLags, half: float) -> OfLags:
 
 def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw) -> np.ndarray:
     """Treat each moment as a quadratic form in the two ends of a pair at its bin's mean lag."""
-    model, field, sites, bins = moments.model, moments.field, moments.sites, moments.bins
+    model = moments.model
+    field = moments.field
+    sites = moments.sites
+    bins = moments.bins
     if (
         len(model.terms) > 1
         or (model.modifiers != 1).any()
@@ -60,7 +66,8 @@ def limit_covariance(moments: MomentSet, specs: Sequence[Spec], law: ResidualLaw
             "Theorem 1 covers one plain slope with independent or spatial errors and no weights. "
             'Use covariance="exact".'
         )
-    covariance, stations = field.covariance, len(field.stations.values)
+    covariance = field.covariance
+    stations = len(field.stations.values)
     is_cross, is_pair = (
         np.array([spec.kind in kinds for spec in specs]) for kinds in (["cross"], ["cross", "station"])
     )

@@ -55,8 +55,10 @@ class Moments:
             expected = expected + points[:, self.logs.stop :] @ self.nuisance
         if not self.extras:
             return expected
-        place, own = np.eye(len(self.observed)), len(self.observed) - len(self.extras)
-        beta, params = points[:, : len(self.terms)], self.params(points[:, self.logs], xp)
+        place = np.eye(len(self.observed))
+        own = len(self.observed) - len(self.extras)
+        beta = points[:, : len(self.terms)]
+        params = self.params(points[:, self.logs], xp)
         expected = expected @ place[:own]
         for row, extra in enumerate(self.extras, own):
             expected = expected + (extra.expectation(beta.T, params) + 0 * beta[:, 0])[:, None] * place[row]
@@ -67,7 +69,9 @@ def collect_moments(
     forms: MomentSet, algebra: MomentAlgebra, squares: np.ndarray, extras: Sequence[Moment]
 ) -> Moments:
     """The moments in use and the extra ones; `squares` is each one's expected part in the outcomes alone."""
-    field, terms, specs = forms.field, forms.model.terms, forms.specs[: forms.used]
+    field = forms.field
+    terms = forms.model.terms
+    specs = forms.specs[: forms.used]
     data = forms.model.y, field.stations.values
     values = [float(m.statistic(*data) if callable(m.statistic) else m.statistic) for m in extras]
     # The outcomes' own variance, one free factor for each slope's cross-variogram.

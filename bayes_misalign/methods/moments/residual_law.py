@@ -33,7 +33,8 @@ class _Source:
 
 def _noise_by_moments(regression: Regression, kriging: _Source) -> float:
     """The independent noise that, with the Kriging error, matches the residuals' sum of squares."""
-    model, basis = regression.model, regression.model.projection.basis
+    model = regression.model
+    basis = regression.model.projection.basis
     variances = np.concatenate([matrix.diagonal() for _, matrix in kriging.blocks or []])
     absorbed = kriging.loading.T @ basis
     explained = (kriging.loading**2).sum(axis=0) @ variances - np.sum(absorbed * kriging.times(absorbed))
@@ -56,8 +57,10 @@ class ResidualLaw:
     ) -> None:
         model = self.model = regression.model
         sites = covariate.sites
-        signals, basis = kriging_errors(covariate, "Minimum distance"), model.projection.basis
-        places, root = [at for _, at in sites.by_period()], sparse.diags_array(model.root_weights).tocsr()
+        signals = kriging_errors(covariate, "Minimum distance")
+        basis = model.projection.basis
+        places = [at for _, at in sites.by_period()]
+        root = sparse.diags_array(model.root_weights).tocsr()
         kriging = _Source(
             model.loading(sites, model.modifiers @ regression.beta),
             blocks=list(zip(places, signals, strict=True)),
@@ -89,14 +92,16 @@ class ResidualLaw:
         """first' M V M second, for two loadings cut to the sites `at` of one period."""
         total = np.zeros((first.shape[1], second.shape[1]))
         for source in self.sources:
-            left, right = source.loading.T @ first, source.loading.T @ second
+            left = source.loading.T @ first
+            right = source.loading.T @ second
             if source.blocks is None:
                 total += source.variance * (left.T @ right).toarray()
             else:
                 matrix = next(matrix for where, matrix in source.blocks if where == at)
                 total += left[at].T @ matrix @ right[at]
         basis = self.model.projection.basis
-        left, right = first.T @ basis, second.T @ basis
+        left = first.T @ basis
+        right = second.T @ basis
         return (
             total
             + (left @ self._core - first.T @ self._times_basis) @ right.T

@@ -13,10 +13,13 @@ def simulate_moments(
     moments: MomentSet, law: ResidualLaw, inflation: float, extras: Sequence[Moment], count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw every moment at the two-step estimates; also give the mean of its outcome-only part."""
-    model, field, sites = moments.model, moments.field, moments.sites
+    model = moments.model
+    field = moments.field
+    sites = moments.sites
     size = count * (len(model) + len(field.stations.values))
     check_size("Simulating the moments", "rows and stations times simulations", size, "Lower simulations=.")
-    rng, regression = np.random.default_rng(seed), moments.regression
+    rng = np.random.default_rng(seed)
+    regression = moments.regression
     readings = np.repeat(field.stations.values[:, None], count, axis=1)
     kriged = np.repeat(field.trend_at(sites)[:, None], count, axis=1)
     for period, dense in enumerate(moments.periods):

@@ -21,7 +21,9 @@ def weight_root(kind: str, covariance: np.ndarray, at_zero: np.ndarray) -> np.nd
     if kind == "diagonal":
         return whitener(np.diag(covariance.diagonal()))
     if kind == "blocks":
-        covariance, cross = covariance.copy(), len(at_zero)
-        covariance[:cross], covariance[:, :cross] = 0.0, 0.0
+        covariance = covariance.copy()
+        cross = len(at_zero)
+        covariance[:cross] = 0.0
+        covariance[:, :cross] = 0.0
         covariance[:cross, :cross] = at_zero
     return whitener(covariance)

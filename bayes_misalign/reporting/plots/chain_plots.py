@@ -26,7 +26,8 @@ from bayes_misalign.reporting.tables.tables import scalar_draws
 def _through_arviz(kind: str, estimate: Estimate, var_names: Sequence[str] | None) -> Figure:
     import matplotlib.pyplot as plt
 
-    draws, unit = scalar_draws(estimate, var_names), estimate.settings["distance_unit"]
+    draws = scalar_draws(estimate, var_names)
+    unit = estimate.settings["distance_unit"]
     if kind == "pair" and len(draws.data_vars) < 2:
         raise InputError("A pair plot needs at least two variables.")
     draws = draws.rename({name: f"{name} ({unit})" for name in ("range", "error_range") if name in draws})
@@ -129,7 +130,8 @@ def plot_xi_sweep(sweep: pd.DataFrame) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    terms, once = sweep["term"].unique(), sweep.drop_duplicates("xi")
+    terms = sweep["term"].unique()
+    once = sweep.drop_duplicates("xi")
     figure, axes = new_figure(7.5, 2.1 * (len(terms) + 2), len(terms) + 2, sharex=True)
     for axis, term in zip(axes, terms, strict=False):
         own = sweep[sweep["term"] == term]

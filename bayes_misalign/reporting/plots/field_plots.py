@@ -93,11 +93,10 @@ def plot_sites(study: Study) -> Figure:
         _draw_polygons(axis, study)
     for index, (name, raw) in enumerate(layers):
         places = np.unique(raw, axis=0)
-        size, colour = min(16.0, 12_000 / len(places) + 1), line_style(index)["color"]
-        label, marker = (
-            f"{name} ({len(places):,})",
-            "x" if name == "outcome sites" else MARKERS[index % len(MARKERS)],
-        )
+        size = min(16.0, 12_000 / len(places) + 1)
+        colour = line_style(index)["color"]
+        label = f"{name} ({len(places):,})"
+        marker = "x" if name == "outcome sites" else MARKERS[index % len(MARKERS)]
         axis.scatter(
             *study.field.stations.frame.unwrapped(_thinned(places)).T,
             size,
@@ -125,7 +124,8 @@ def plot_station_distances(study: Study) -> Figure:
     """
     figure, axes = new_figure(6.5, 3.6 * len(study.covariates), len(study.covariates))
     for axis, covariate in zip(axes, study.covariates, strict=True):
-        field, sites = covariate.field, covariate.sites
+        field = covariate.field
+        sites = covariate.sites
         gaps = np.vstack(
             [field.stations.readings.nearest(t, sites.points[at], [1, 5])[0] for t, at in sites.by_period()]
         )
@@ -259,7 +259,8 @@ def plot_directional_variogram(
 
 def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFrame:
     """Mean products of outcomes and readings by lag, and what the two-step fit implies."""
-    sites, field = study.only_covariate("The cross-covariance plot").sites, study.field
+    sites = study.only_covariate("The cross-covariance plot").sites
+    field = study.field
     lags = Bins(np.linspace(0, cutoff or field.stations.diameter / 3, check_count("bins", bins) + 1))
     regression = Regression(study.linear, study.regressors)
     # The Kriged value carries all of the field's covariance with the stations, so its own products
@@ -267,8 +268,10 @@ def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFr
     columns = np.column_stack([regression.y, regression.y - regression.residuals])
     tables = []
     for term, modifier in zip(study.terms, study.modifiers.T, strict=True):
-        loading, sums = study.linear.loading(sites, modifier), np.zeros((4, len(lags)))
-        at_sites, weight = loading.T @ columns, (loading**2).sum(axis=0)
+        loading = study.linear.loading(sites, modifier)
+        sums = np.zeros((4, len(lags)))
+        at_sites = loading.T @ columns
+        weight = (loading**2).sum(axis=0)
         for period, at in sites.by_period():
             dense = DensePeriod(field, period)
             readings = dense.detrend(dense.values)
@@ -333,13 +336,12 @@ def plot_cross_validation(field: Field, *, period: object = None) -> Figure:
     matplotlib.figure.Figure
     """
     position, words = _chosen_period(field, period)
-    table, dense = field.cross_validate(), DensePeriod(field, position)
+    table = field.cross_validate()
+    dense = DensePeriod(field, position)
     z = _thinned(table.loc[table["period"] == field.stations.periods[position], "z"].to_numpy())
     figure, (axis,) = new_figure(6.5, 5)
-    places, size = (
-        field.stations.frame.unwrapped(_thinned(field.stations.raw[dense.rows])),
-        min(34.0, 20_000 / len(z)),
-    )
+    places = field.stations.frame.unwrapped(_thinned(field.stations.raw[dense.rows]))
+    size = min(34.0, 20_000 / len(z))
     dots = axis.scatter(*places.T, size, z, cmap="RdBu_r", vmin=-3, vmax=3, edgecolors=GREY, linewidths=0.3)
     figure.colorbar(dots, label="Reading less prediction (standard deviations)", extend="both", shrink=0.8)
     as_map(axis, field)
@@ -369,7 +371,8 @@ def plot_surface(
     matplotlib.figure.Figure
     """
     position, words = _chosen_period(field, period)
-    dense, name = DensePeriod(field, position), field.term
+    dense = DensePeriod(field, position)
+    name = field.term
     stations = field.stations.frame.unwrapped(field.stations.raw[dense.rows])
     figure, axes = new_figure(10, 4.2, 1, 2)
     if sites is None:
@@ -390,7 +393,8 @@ def plot_surface(
         raw = field.stations.frame.unwrapped(where.raw[own])
         trend = field.stations.columns.joined(where.trend[own], where.shared[own])
     grid = field.stations.sites(np.full(len(raw), position), raw, trend)
-    mean, variance = field.mean_at(grid)[grid.of_row], field.variance(grid)[grid.of_row]
+    mean = field.mean_at(grid)[grid.of_row]
+    variance = field.variance(grid)[grid.of_row]
     panels = (("Kriged", mean, "viridis"), ("Standard deviation of", np.sqrt(variance), "cividis"))
     for axis, (what, values, colours) in zip(axes, panels, strict=True):
         if sites is None:

@@ -48,7 +48,8 @@ def plot_forest(*estimates: Estimate, level: float = 0.95, truth: Truth = None) 
     matplotlib.figure.Figure
     """
     items = gather(estimates)
-    terms, tables = _terms(items), [item.summary(level) for item in items]
+    terms = _terms(items)
+    tables = [item.summary(level) for item in items]
     figure, axes = new_figure(7.5, len(terms) * (0.9 + 0.36 * len(items)) + 0.5, len(terms))
     for axis, term in zip(axes, terms, strict=True):
         rows = [
@@ -63,7 +64,8 @@ def plot_forest(*estimates: Estimate, level: float = 0.95, truth: Truth = None) 
                 np.nan if marked is None else marked,
             ]
         )
-        low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+        low = values[np.isfinite(values)].min()
+        high = values[np.isfinite(values)].max()
         margin = 0.08 * (high - low) or 1.0
         for index, item, row in rows:
             colour, marker = KINDS[item.kind]

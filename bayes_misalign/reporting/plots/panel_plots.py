@@ -27,11 +27,10 @@ def plot_lasting(field: Field) -> Figure:
     if (lasting := GaugeEffects.of(field)) is None:
         raise InputError(f"The field {field.term} has no lasting part.")
     figure, (chart, lags) = new_figure(10, 4, 1, 2, width_ratios=[1.4, 1])
-    effects, places = (
-        lasting.values - lasting.values.mean(),
-        field.stations.frame.unwrapped(field.stations.gauge_raw),
-    )
-    reach, size = np.quantile(np.abs(effects), 0.98), min(30.0, 20_000 / len(effects))
+    effects = lasting.values - lasting.values.mean()
+    places = field.stations.frame.unwrapped(field.stations.gauge_raw)
+    reach = np.quantile(np.abs(effects), 0.98)
+    size = min(30.0, 20_000 / len(effects))
     dots = chart.scatter(
         *places.T, size, effects, cmap="RdBu_r", vmin=-reach, vmax=reach, edgecolors=GREY, linewidths=0.3
     )

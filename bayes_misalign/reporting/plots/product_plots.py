@@ -14,7 +14,8 @@ _MOST_POINTS = 5_000
 
 
 def _within(columns: np.ndarray, groupings: list[np.ndarray]) -> np.ndarray:
-    ones, effects = np.ones((len(columns), 1)), []
+    ones = np.ones((len(columns), 1))
+    effects = []
     for labels, codes in (np.unique(own, return_inverse=True) for own in groupings):
         effects.append(Effect("", codes, [""] * len(labels), ones))
     return Projection(effects, ones, ones[:, 0])(columns)
@@ -44,7 +45,8 @@ def plot_product(source: Field | Study, product: str | None = None) -> Figure:
     if len(names) != 1 or (values := product_at_gauges(field, names[0], study)) is None:
         known = first_few(dict.fromkeys([*field.stations.trend_variables, *field.grids])) or "none"
         raise InputError(f"Name a grid or a trend variable of {field.term} as the product. It has {known}.")
-    stations, kept = field.stations, np.isfinite(values)
+    stations = field.stations
+    kept = np.isfinite(values)
     columns = np.column_stack([values, raw_readings(field)])[kept]
     panels = {"As read": columns}
     if len(stations.calendar) > 1:
@@ -63,7 +65,8 @@ def plot_product(source: Field | Study, product: str | None = None) -> Figure:
         )
         axis.axline((0, 0), slope=1, color=GREY, linestyle=":", label="slope 1")
         if variance > 1e-12 * columns[:, 0].var() and spread > 0:
-            slope, fit = product_moment / variance, product_moment**2 / variance / spread
+            slope = product_moment / variance
+            fit = product_moment**2 / variance / spread
             axis.axline(own.mean(axis=0), slope=slope, color=RED, label=f"slope {slope:.2f}, R² {fit:.2f}")
         axis.set(
             title=title, xlabel=names[0], ylabel=f"{stations.transform.variable or field.term} at the gauges"

@@ -43,7 +43,8 @@ def plot_partial(study: Study, *, family: Family = "gaussian", bins: int = 25) -
     check_choice("family", family, MEANING)
     check_count("bins", bins, 2)
     study = usable_rows(study, family)
-    regression, terms = Regression(study.linear, study.regressors, family=family), study.terms[:_MOST_PANELS]
+    regression = Regression(study.linear, study.regressors, family=family)
+    terms = study.terms[:_MOST_PANELS]
     columns = min(len(terms), 3)
     rows = -(-len(terms) // columns)
     figure, axes = new_figure(3 * columns + 1.5, 2.7 * rows + 0.5, rows, columns)

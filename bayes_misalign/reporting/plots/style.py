@@ -14,20 +14,19 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from bayes_misalign.core.options import checked_keywords
 
 P = ParamSpec("P")
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#555555",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"
 COLOURS = [BLUE, RED, GREEN, PURPLE, ORANGE, SKY]
 LINES = ["-", "--", "-.", ":"]
 MARKERS = ["o", "s", "^", "D", "v", "P"]
 KINDS = {"frequentist": (BLUE, "o"), "quasi-posterior": (RED, "s"), "posterior": (GREEN, "D")}
-_LETTERS_PER_INCH, _SHORTEST_LINE = 12, 26
+_LETTERS_PER_INCH = 12
+_SHORTEST_LINE = 26
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,

@@ -113,7 +113,8 @@ def paper_table(
     -------
     str
     """
-    items, digits = gather(estimates), check_count("digits", digits)
+    items = gather(estimates)
+    digits = check_count("digits", digits)
     check_choice("beneath", beneath, ["se", "interval"])
     check_choice("style", style, [None, "markdown", "latex"])
     latex = style == "latex" or (style is None and path is not None and Path(path).suffix == ".tex")
@@ -122,11 +123,9 @@ def paper_table(
         names = [f"({k + 1})" for k in range(len(items))] if alike else distinct_names(items)
     if isinstance(names, str) or len(names) != len(items):
         raise InputError(f"names needs one head for each of the {len(items)} estimates.")
-    text, tables, body = (
-        latex_text if latex else str,
-        [item.summary(level, controls=controls) for item in items],
-        [],
-    )
+    text = latex_text if latex else str
+    tables = [item.summary(level, controls=controls) for item in items]
+    body = []
 
     def cell(table: pd.DataFrame, term: str, layout: str, *columns: str) -> str:
         if term not in table.index:

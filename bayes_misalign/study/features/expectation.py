@@ -18,8 +18,10 @@ from bayes_misalign.study.features.features import Atom, atoms_in, is_affine
 
 Beliefs = Callable[[Atom], Belief]
 Function = Callable[[np.ndarray], np.ndarray]
-_REACH, _POINTS = 7.0, 512
-_HERMITE, _LEGENDRE = roots_hermitenorm(24), roots_legendre(32)
+_REACH = 7.0
+_POINTS = 512
+_HERMITE = roots_hermitenorm(24)
+_LEGENDRE = roots_legendre(32)
 
 
 def at_values(tree: ast.expr, values: Callable[[Atom], np.ndarray], evaluator: Evaluator) -> np.ndarray:
@@ -107,7 +109,8 @@ def _breaks(tree: ast.expr, low: float, high: float, evaluator: Evaluator) -> np
             gaps.append((parts[0], ast.Constant(0.0)))
         elif (basis := evaluator.fitted.get(ast.dump(node))) is not None:
             gaps += [(parts[0], ast.Constant(edge)) for edge in basis.breaks]
-    grid, found = np.linspace(low, high, 2001), []
+    grid = np.linspace(low, high, 2001)
+    found = []
     for first, second in gaps:
 
         def gap(x: np.ndarray, node: ast.expr = ast.BinOp(first, ast.Sub(), second)) -> np.ndarray:  # noqa: B008
@@ -123,8 +126,10 @@ def _quadrature(function: Function, breaks: np.ndarray, mean: np.ndarray, sd: np
     """Gauss-Hermite for a smooth function, else Gauss-Legendre between its breaks."""
     values = np.empty(len(mean))
     for rows in chunks(len(mean), 256 * (len(breaks) + 1)):
-        centre, spread = mean[rows, None], sd[rows, None]
-        z, weights = _HERMITE[0][None], _HERMITE[1][None]
+        centre = mean[rows, None]
+        spread = sd[rows, None]
+        z = _HERMITE[0][None]
+        weights = _HERMITE[1][None]
         if len(breaks):
             edges = np.clip((np.r_[-np.inf, breaks, np.inf] - centre) / spread, -_REACH, _REACH)[..., None]
             half = np.diff(edges, axis=1) / 2
@@ -159,13 +164,17 @@ def _univariate(tree: ast.expr, mean: np.ndarray, sd: np.ndarray, evaluator: Eva
     def function(x: np.ndarray) -> np.ndarray:
         return evaluator.numbers(tree, lambda _: x)
 
-    values, known, vague = np.full(len(mean), np.nan), sd == 0, (sd > 0) & np.isfinite(mean)
+    values = np.full(len(mean), np.nan)
+    known = sd == 0
+    vague = (sd > 0) & np.isfinite(mean)
     if known.any():
         values[known] = function(mean[known]) + 0 * mean[known]
     if not vague.any():
         return values
-    mean, sd = mean[vague], sd[vague]
-    low, high = (mean - _REACH * sd).min(), (mean + _REACH * sd).max()
+    mean = mean[vague]
+    sd = sd[vague]
+    low = (mean - _REACH * sd).min()
+    high = (mean + _REACH * sd).max()
     breaks = _breaks(tree, low, high, evaluator)
     if len(breaks) and (exact := _if_straight(function, breaks, low, high, mean, sd)) is not None:
         values[vague] = exact
@@ -196,7 +205,8 @@ def _by_points(tree: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> np.nda
     """Quasi-Monte Carlo, for a function of several atoms that does not come apart."""
     laws = {atom: beliefs(atom) for atom in atoms_in(tree)}
     fields = sorted({atom.field for atom in laws})
-    z, count = _normal_points(len(laws) + len(fields)), len(next(iter(laws.values())).mean)
+    z = _normal_points(len(laws) + len(fields))
+    count = len(next(iter(laws.values())).mean)
     values = np.empty(count)
     pieces = list(chunks(count, z.size))
     for rows in track(pieces, "Integrating a term over the fields", len(pieces)):

@@ -132,7 +132,8 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
     def replace(node: ast.expr, lag: int = 0) -> ast.expr | None:
         index = own.get(_key(node), variables.get(node.id) if isinstance(node, ast.Name) else None)
         if index is not None:
-            field, atom = fields[index], ast.Name(Atom(index, lag).name, ast.Load())
+            field = fields[index]
+            atom = ast.Name(Atom(index, lag).name, ast.Load())
             if lag and field.domain.period is None:
                 raise InputError(f"{factor.expr} needs periods, but {field.term} was fitted without period=.")
             if (found := atom if _key(node) in own else field.domain.transform.undone(atom)) is None:

@@ -20,7 +20,8 @@ def _readings(tree: ast.expr, at_gauges: AtGauges) -> np.ndarray:
 
 
 def _comparison(factor: Factor, node: ast.Compare, at_gauges: AtGauges) -> ast.expr | None:
-    (sign,), (left, right) = node.ops, operands(node)
+    (sign,) = node.ops
+    left, right = operands(node)
     if names_in(left) and names_in(right) and is_affine(left) and is_affine(right):
         # One normal variable against zero has an exact probability.
         return ast.Compare(ast.BinOp(left, ast.Sub(), right), [sign], [ast.Constant(0.0)])
@@ -31,7 +32,8 @@ def _comparison(factor: Factor, node: ast.Compare, at_gauges: AtGauges) -> ast.e
         or not isinstance(field, ast.Name | Restored)
     ):
         return None
-    readings, equal = _readings(field, at_gauges), isinstance(sign, ast.Eq)
+    readings = _readings(field, at_gauges)
+    equal = isinstance(sign, ast.Eq)
     if literal(value) == readings.min():
         return ast.Compare(field, [ast.LtE() if equal else ast.Gt()], [value])
     if literal(value) == readings.max():
@@ -43,7 +45,8 @@ def _comparison(factor: Factor, node: ast.Compare, at_gauges: AtGauges) -> ast.e
 
 def _bins(factor: Factor, node: ast.Call, at_gauges: AtGauges, log: Log) -> ast.expr | None:
     value, listed = operands(node)
-    edges, readings = np.ravel(literal(listed)), _readings(value, at_gauges)
+    edges = np.ravel(literal(listed))
+    readings = _readings(value, at_gauges)
     if edges.dtype.kind not in "iuf" or not readings.size or not (np.diff(edges) > 0).all():
         return None
     inner = edges[(edges > readings.min()) & (edges <= readings.max())]

@@ -42,7 +42,8 @@ def _under_windows(
     """Which blocks and columns a window reaches; the trend's point at each; and each cell's first column."""
     first, unit = distinct_rows((version if trend.by_block is None else place)[:, None])
     sizes = np.diff(rows.support.weights.indptr)[place[first]]
-    starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(first)), sizes)
+    starts = np.cumsum(sizes) - sizes
+    owner = np.repeat(np.arange(len(first)), sizes)
     present = np.zeros((len(rows.timeline), len(first)), dtype=np.float32)
     present[period, unit] = 1
     reached = np.any([own.weights(rows.timeline, blocks).T @ present > 0 for own in windows], axis=0)[
@@ -90,7 +91,8 @@ class Cells:
         own: bool = False,
     ) -> "Cells":
         """Find the sites. The trends' `versions` serve where they never change, or as a row's `own`."""
-        spread, timeline = rows.support.weights[place], rows.timeline
+        spread = rows.support.weights[place]
+        timeline = rows.timeline
         cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
         within = np.arange(spread.nnz) - spread.indptr[cell]
         pairs = zip(terms.features, terms.windows, strict=True)
@@ -100,7 +102,8 @@ class Cells:
         tables: dict[int, SiteTable] = {}
         for index, (field, trend, given) in enumerate(zip(fields, rows.trends, versions, strict=True)):
             atoms = [atom for atom in timeline.blocks if atom.field == index and atom in direct]
-            blocks, points = [], []
+            blocks = []
+            points = []
             for atom in atoms:
                 block = timeline.blocks[atom][period]
                 version = given if own and not atom.lag else trend.at(place, block, given)
@@ -130,7 +133,8 @@ class Cells:
         """The rows' cells, and each row's. Rows that differ in a trend variable have cells of their own."""
         versions = [trend.of_row for trend in rows.trends]
         first, of_row = distinct_rows(np.column_stack([rows.period, rows.support.of_row, *versions]))
-        place, period = rows.support.of_row[first], rows.period[first]
+        place = rows.support.of_row[first]
+        period = rows.period[first]
         return cls.of(fields, terms, rows, place, period, [own[first] for own in versions], own=True), of_row
 
     def __len__(self) -> int:

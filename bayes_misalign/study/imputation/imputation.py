@@ -32,24 +32,22 @@ class _WindowJacobian(LinearOperator):
 
     def __init__(self, cells: Cells, window: Window, slopes: np.ndarray, feature: int, features: int) -> None:
         super().__init__(float, (len(cells) * features, len(slopes)))
-        self.cells, self.slopes, self.own = cells, slopes, np.s_[feature::features]
+        self.cells = cells
+        self.slopes = slopes
+        self.own = np.s_[feature::features]
         self.table = cells.tables[window.field]
         self.weights = window.weights(cells.timeline, len(self.table.site))
         self.position = cells.period_of_entry * self.table.site.shape[1] + self.table.column
 
     def _matvec(self, moves: np.ndarray) -> np.ndarray:
-        by_period, values = (
-            self.weights @ self.table.spread(self.slopes * moves.ravel()),
-            np.zeros(self.shape[0]),
-        )
+        by_period = self.weights @ self.table.spread(self.slopes * moves.ravel())
+        values = np.zeros(self.shape[0])
         values[self.own] = self.cells.average @ by_period.ravel()[self.position]
         return values
 
     def _rmatvec(self, loads: np.ndarray) -> np.ndarray:
-        shape, at_entries = (
-            (self.weights.shape[0], self.table.site.shape[1]),
-            self.cells.average.T @ loads.ravel()[self.own],
-        )
+        shape = (self.weights.shape[0], self.table.site.shape[1])
+        at_entries = self.cells.average.T @ loads.ravel()[self.own]
         by_block = self.weights.T @ np.bincount(self.position, at_entries, shape[0] * shape[1]).reshape(shape)
         return self.slopes * np.bincount(self.table.site.ravel() + 1, by_block.ravel(), self.shape[1] + 1)[1:]
 
@@ -68,8 +66,12 @@ class Imputation:
     """
 
     def __init__(self, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> None:
-        self.fields, self.features, self.evaluator = fields, terms.features, terms.evaluator
-        self.support, self.timeline, self._rows = rows.support, rows.timeline, rows
+        self.fields = fields
+        self.features = terms.features
+        self.evaluator = terms.evaluator
+        self.support = rows.support
+        self.timeline = rows.timeline
+        self._rows = rows
         self._terms = terms
         self.cells, self.of_row = Cells.of_rows(fields, terms, rows)
         self.periods = np.flatnonzero(rows.timeline.complete)
@@ -108,12 +110,14 @@ class Imputation:
         ]
 
     def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
-        laws, columns = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field])), []
+        laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
+        columns = []
         for feature, window in zip(self.features, self._terms.windows, strict=True):
             if window is None:
                 columns.append(expect(feature.tree, laws, self.evaluator))
                 continue
-            table, at_sites = cells.tables[window.field], self._under(window, beliefs[window.field])
+            table = cells.tables[window.field]
+            at_sites = self._under(window, beliefs[window.field])
             by_period = window.mean(table.spread(at_sites), self.timeline, self.evaluator)
             columns.append(by_period[cells.period_of_entry, table.column])
         return cells.average @ np.column_stack(columns)
@@ -159,7 +163,8 @@ class Imputation:
         cells = self._everywhere()
         values = self.plain_values if cells is self.cells else self._expected(cells, self._beliefs(cells))
         values = values.reshape(len(self.periods), len(self.support), -1)
-        rest, panels = values - values.mean(axis=0), []
+        rest = values - values.mean(axis=0)
+        panels = []
         for clock in reversed(self.timeline.clocks):
             times, tick = clock.ticks(self.periods)
             reads = [any(atom.field in clock.fields for atom in feature.atoms) for feature in self.features]
@@ -186,8 +191,10 @@ class Imputation:
     @cached_property
     def jacobians(self) -> list[sparse.csr_array | LinearOperator]:
         """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
-        cells, count = self.cells, len(self.features)
-        beliefs, cell = self._beliefs(cells), np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
+        cells = self.cells
+        count = len(self.features)
+        beliefs = self._beliefs(cells)
+        cell = np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
         laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
         steps = [_SECANT * field.anomaly_sd for field in self.fields]
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
@@ -212,7 +219,8 @@ class Imputation:
 
         The result is (sites, columns) for each field. Columns may be made one at a time, to spare memory.
         """
-        jacobians, found = self.jacobians, [np.empty((len(sites), count)) for sites in self.cells.sites]
+        jacobians = self.jacobians
+        found = [np.empty((len(sites), count)) for sites in self.cells.sites]
         for index, column in enumerate(columns):
             plain = (column @ self.mixing).ravel()
             for own, jacobian in zip(found, jacobians, strict=True):

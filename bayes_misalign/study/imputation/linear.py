@@ -129,7 +129,8 @@ def linear_model(
     effects = [build_effect(table, effect) for effect in recipe.parsed.effects]
     weights = np.ones(len(table)) if recipe.weights is None else table.frame[recipe.weights].to_numpy()
     root_weights = np.sqrt(weights / weights.mean())
-    values, names = terms.design.matrix(table), np.array(terms.design.names, dtype=object)
+    values = terms.design.matrix(table)
+    names = np.array(terms.design.names, dtype=object)
     is_slope = terms.feature_of >= 0
     is_control = ~is_slope & ~((names == "Intercept") & bool(effects))
     projection = Projection(effects, values[:, is_control], root_weights)

@@ -62,7 +62,8 @@ class Rows:
         """Leave rows out and count them under `key`; `reason` says what they do."""
         if not gone.any():
             return self
-        table, kept = self.table, np.flatnonzero(~gone)
+        table = self.table
+        kept = np.flatnonzero(~gone)
         if gone.all():
             raise IdentificationError(f"The slopes are not identified: all rows of {table.name} {reason}.")
         message = f"Left out {gone.sum():,} rows of {table.name} that {reason} (rows {table.rows(gone)})."

@@ -9,7 +9,9 @@ from bayes_misalign.data.geo.coordinates import EARTH_RADIUS_KM
 from bayes_misalign.data.geo.polygons import in_one_piece
 
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
-_FEWEST_CUTS, _MOST_CUTS, _ANGLES = 3, 16, 8
+_FEWEST_CUTS = 3
+_MOST_CUTS = 16
+_ANGLES = 8
 
 
 def polygon_points(
@@ -24,7 +26,8 @@ def polygon_points(
     shapes = in_one_piece(shapes) if geographic else shapes
     parts, owner = shapely.get_parts(shapely.make_valid(shapes, method="structure"), return_index=True)
     real = shapely.area(parts) > 0
-    parts, owner = parts[real], owner[real]
+    parts = parts[real]
+    owner = owner[real]
     bounds = shapely.bounds(parts)
     sides = bounds[:, 2:] - bounds[:, :2]
     wanted = np.ceil(3 * np.sqrt(sides.prod(axis=1)) * (0.85 * KM_PER_DEGREE if geographic else 1) / spacing)
@@ -36,7 +39,8 @@ def polygon_points(
     corner = bounds[part, :2] + cell * size
     pieces = shapely.intersection(parts[part], shapely.box(*corner.T, *(corner + size).T))
     real = shapely.area(pieces) > 0
-    raw, area = shapely.get_coordinates(shapely.centroid(pieces[real])), shapely.area(pieces[real])
+    raw = shapely.get_coordinates(shapely.centroid(pieces[real]))
+    area = shapely.area(pieces[real])
     return raw, area * (np.cos(np.radians(raw[:, 1])) if geographic else 1), owner[part[real]], pieces[real]
 
 

@@ -41,10 +41,8 @@ class FromGrid:
         return cls(product, stations.calendar if stations.period else None, stations.coordinates, density)
 
     def at(self, support: Support, table: Table) -> np.ndarray:
-        grid, targets = (
-            self.product.grid,
-            Targets(support.raw, self.coordinates, support.shapes, self.density),
-        )
+        grid = self.product.grid
+        targets = Targets(support.raw, self.coordinates, support.shapes, self.density)
         found = grid.look_up(targets, grid.steps(self.periods), self.product.summed)
         check_inside(grid, found, table, support.centre, support.of_row, support.weights)
         values = found.values

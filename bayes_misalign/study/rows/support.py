@@ -173,7 +173,9 @@ class Locator:
             first, key = distinct_rows(raw)
         place = key
         if self.keys is not None:
-            first, key, place = np.arange(len(source)), self.keys[1], self.keys[0][table.frame.index]
+            first = np.arange(len(source))
+            key = self.keys[1]
+            place = self.keys[0][table.frame.index]
         if self.polygons:
             raw, weight, owner, shapes = polygon_points(
                 geometry.to_numpy()[first], spacing, self.coordinates.geographic
@@ -183,7 +185,10 @@ class Locator:
                 raise InputError(f"Rows {rows} of {source.name} have no area, though others are polygons.")
             owner = first[owner]
         else:
-            raw, weight, owner, shapes = raw[first], np.ones(len(first)), first, None
+            raw = raw[first]
+            weight = np.ones(len(first))
+            owner = first
+            shapes = None
         if self.density is not None:
             raw, weight = self._by_density(source, raw, shapes, weight, owner, key)
         if self.place_weights is not None:
@@ -222,7 +227,9 @@ class Locator:
         rows, of_row = distinct_rows(np.column_stack([location, radius]))
         spread = of_location[location[rows]]
         place = np.repeat(np.arange(len(rows)), np.diff(spread.indptr))
-        raw, source, weight = raw[spread.indices], source[spread.indices], spread.data
+        raw = raw[spread.indices]
+        source = source[spread.indices]
+        weight = spread.data
         centre = sum_by(place, weight[:, None] * domain.frame.unwrapped(raw), len(rows))
         for field in fields:
             if field.domain.coordinates.geographic != self.coordinates.geographic:
@@ -232,7 +239,9 @@ class Locator:
         shapes = None if shapes is None or radius.any() else shapes[spread.indices]
         if radius.any():
             raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)
-            place, source, weight = place[site], source[site], weight[site] * shares
+            place = place[site]
+            source = source[site]
+            weight = weight[site] * shares
         return Support(
             sparse.csr_array((weight, (place, np.arange(len(place))))), raw, source, centre, of_row, shapes
         )
@@ -245,7 +254,8 @@ def average_over_places(table: Table, support: Support, controls: set[str], by_p
     """
     if table.places is None:
         return
-    places, first = table.places.copy(table.log), support.weights.indptr[:-1]
+    places = table.places.copy(table.log)
+    first = support.weights.indptr[:-1]
     for name in dict.fromkeys([*table.frame, *table.groups]):
         if table.has(name) or not places.has(name) or name in by_point - controls:
             continue

@@ -149,7 +149,8 @@ def _periods(
     if not timed:
         return [SINGLE_PERIOD], np.zeros((1, 0), dtype=int), np.zeros(len(table), dtype=int)
     fastest = max(timed, key=lambda i: (len(np.unique(found[i][0])), -(timed[i].calendar.days or 0)))
-    column, calendar = list(timed).index(fastest), timed[fastest].calendar
+    column = list(timed).index(fastest)
+    calendar = timed[fastest].calendar
     by_row = np.column_stack([times for times, _ in found.values()])
     first, of_row = distinct_rows(by_row)
     others = _other_periods(timed[fastest], list(timed.values()))

@@ -57,14 +57,13 @@ class Trend:
         """
         place = np.zeros(of_row.max() + 1, dtype=int)
         place[of_row] = support.of_row
-        spread, points, first = (
-            support.weights[place],
-            np.arange(len(support.raw)),
-            support.weights.indptr[:-1],
-        )
+        spread = support.weights[place]
+        points = np.arange(len(support.raw))
+        first = support.weights.indptr[:-1]
         usual = sum_by(spread.indices, design, len(points))
         usual /= np.maximum(np.bincount(spread.indices, minlength=len(usual)), 1)[:, None]
-        point, start = np.r_[spread.indices, points], np.r_[spread.indptr[:-1], spread.nnz + first]
+        point = np.r_[spread.indices, points]
+        start = np.r_[spread.indptr[:-1], spread.nnz + first]
         trend = cls(
             support.raw, point, np.vstack([design, usual]), start, of_row, len(place) + np.arange(len(first))
         )
@@ -108,7 +107,8 @@ class Trend:
         looked_up = {name: source.at(support, table) for name, source in sources.items()}
         names = [name for name in stations.trend_variables if name not in sources]
         own = [table.frame[name] if name in table.frame else table.groups[name].cat.codes for name in names]
-        block, timed = stations.block_at(position), any(values.shape[1] > 1 for values in looked_up.values())
+        block = stations.block_at(position)
+        timed = any(values.shape[1] > 1 for values in looked_up.values())
         rows, of_row = distinct_rows(np.column_stack([support.of_row, *own, *[block] * timed]))
         spread = support.weights[support.of_row[rows]]
         version = np.repeat(np.arange(len(rows)), np.diff(spread.indptr))
@@ -123,7 +123,8 @@ class Trend:
             if (empty := np.bincount(version, np.isnan(found))[of_row] > 0).any():
                 raise sources[name].lacking(table, empty, position)
             at_points.frame = at_points.frame.assign(**{name: found})
-        design, panel = stations.site_trend(at_points, support.raw[spread.indices]), None
+        design = stations.site_trend(at_points, support.raw[spread.indices])
+        panel = None
         if timed and stations.trend_changes and not _other_variables_change(stations, sources):
             one_each = at_points.take(np.unique(spread.indices, return_index=True)[1])
             panel = _in_every_block(one_each, stations, support.raw, looked_up)
@@ -162,7 +163,8 @@ def _in_every_block(
 ) -> np.ndarray:
     """The design, (blocks, points, columns), from a table with a row for each point."""
     positions = np.flatnonzero(stations.block_at(np.arange(len(stations.calendar))) >= 0)
-    point, position = np.tile(np.arange(len(raw)), len(positions)), np.repeat(positions, len(raw))
+    point = np.tile(np.arange(len(raw)), len(positions))
+    position = np.repeat(positions, len(raw))
     columns = {name: in_periods(values, point, position) for name, values in looked_up.items()}
     whole = np.isfinite(sum(columns.values()))
     table = table.take(point[whole])

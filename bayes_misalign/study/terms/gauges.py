@@ -139,7 +139,8 @@ class Gauges:
 
     def _hidden(self, index: int, block: np.ndarray, gauge: np.ndarray, at_readings: Belief) -> Belief:
         """A field's law at pairs of a block and a gauge."""
-        field, rows = self.fields[index], self.positions[index][block, gauge]
+        field = self.fields[index]
+        rows = self.positions[index][block, gauge]
         belief = Belief(*(np.append(part, np.nan)[rows] for part in at_readings))
         # Another field's gauge is, to this one, a place like any other.
         foreign = (np.bincount(self.of_reading[index], minlength=len(self.raw)) == 0)[gauge] & (block >= 0)
@@ -162,7 +163,8 @@ class Gauges:
 
         @functools.cache
         def law(atom: Atom) -> Belief:
-            block, level = self.timeline.blocks[atom][self.period], self.timeline.levels[atom][self.period]
+            block = self.timeline.blocks[atom][self.period]
+            level = self.timeline.levels[atom][self.period]
             return self._hidden(atom.field, block, self.gauge, at_readings[atom.field]).known_at(level)
 
         def expectation(tree: ast.expr) -> np.ndarray:

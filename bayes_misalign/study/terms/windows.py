@@ -58,7 +58,8 @@ class Window:
     def from_levels(self, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """By period, what those of its lags add in which every gauge read the same."""
         levels = np.array([timeline.levels[atom] for atom in self.atoms])
-        period, known = np.nonzero(np.isfinite(levels))[1], levels[np.isfinite(levels)]
+        period = np.nonzero(np.isfinite(levels))[1]
+        known = levels[np.isfinite(levels)]
         values = evaluator.numbers(self.inner, lambda _: known) + 0 * known
         return np.bincount(period, values, len(timeline)) / len(self.atoms)
 
