@@ -18,8 +18,10 @@ import numpy as np
 from bayes_misalign.methods.distance import chain
 from bayes_misalign.methods.moments import corrections
 from bayes_misalign.replication.catalogue import experiment
+from bayes_misalign.validation.journal import Journal
 from bayes_misalign.validation.methods import Method, method
-from bayes_misalign.validation.runner import Journal, run_designs, summarise
+from bayes_misalign.validation.runner import run_designs
+from bayes_misalign.validation.summary import summarise
 
 # What stands in for each correction when it is left out.
 WITHOUT = {

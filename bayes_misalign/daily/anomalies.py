@@ -74,7 +74,7 @@ def _in_baseline(
     codes, labels = table.labels(columns)
     if baseline is None:
         return codes, np.ones(len(codes), dtype=bool)
-    reading = Calendar.of(labels, columns).reading
+    reading = Calendar.of(labels, columns).ordering
     if np.shape(baseline) != (2,) or np.asarray(baseline).dtype.kind not in "iu" or reading is None:
         raise InputError(
             "baseline is a first and a last year, such as (1981, 2010), and period must hold years or dates."
@@ -225,7 +225,7 @@ def anomaly(
 
 
 def _months(table: Table, columns: list[str]) -> np.ndarray:
-    reading = Calendar.of(table.labels(columns)[1], columns).reading
+    reading = Calendar.of(table.labels(columns)[1], columns).ordering
     if reading is None or reading.dates is None or reading.frequency == "year":
         raise InputError(f'within="month" needs a column month in {table.name}, or dates in period=.')
     return np.asarray(reading.dates.month)

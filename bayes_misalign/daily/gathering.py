@@ -110,16 +110,16 @@ class _Gatherer:
 def _steps(labels: list[str], layout: Layout) -> tuple[pd.PeriodIndex, np.ndarray]:
     """Every day or month from the first to the last, and the label at each, or -1."""
     calendar = Calendar.of(labels, layout.date, layout.frequency)
-    if calendar.reading is None or calendar.reading.dates is None:
+    if calendar.ordering is None or calendar.ordering.dates is None:
         raise InputError(
             f"The readings' dates, such as {first_few(labels, 3)}, cannot be placed in time. {HOW_TO_ORDER}"
         )
-    if (step := calendar.reading.stands_for) not in ("day", "month"):
+    if (step := calendar.ordering.stands_for) not in ("day", "month"):
         raise InputError(
             f"The readings come by the {step} ({first_few(labels, 3)}), but aggregate takes days or months. "
             'If each is of one day, give frequency="day".'
         )
-    own = calendar.reading.dates.to_period("D" if step == "day" else "M")
+    own = calendar.ordering.dates.to_period("D" if step == "day" else "M")
     every = pd.period_range(own.min(), own.max())
     return every, own.get_indexer(every)
 

@@ -13,7 +13,7 @@ from bayes_misalign.data.formula.expressions import Evaluator, Restored, functio
 from bayes_misalign.data.formula.parser import parse_formula
 from bayes_misalign.data.formula.trees import from_data, substitute, to_data, written_out
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import Atom, Feature, atoms_in, unguarded
+from bayes_misalign.study.features.features import Feature, FieldLag, lags_in, unguarded
 from bayes_misalign.study.study import Study
 
 _AS_READ = " as read"
@@ -83,7 +83,9 @@ def _on_both_scales(field: Mapping[str, Any], name: str, value: Any) -> tuple[np
 def _moving_lags(
     trees: Sequence[ast.expr], fields: Sequence[int], name: str, lags: Sequence[int] | None
 ) -> set[int]:
-    by_feature = [{atom.lag for atom in atoms_in(tree) if atom.field in fields} for tree in trees]
+    by_feature = [
+        {field_lag.lag for field_lag in lags_in(tree) if field_lag.field in fields} for tree in trees
+    ]
     present = set().union(*by_feature)
     if lags is None:
         return {0} if {0} in by_feature else present
@@ -112,26 +114,28 @@ def response_weights(
         raise InputError(f"The saved terms of this result are damaged: {error}.") from error
     moving = [index for index, field in enumerate(fields) if name in field["spans"]]
     moved = _moving_lags(trees, moving, name, lags)
-    restored = {
-        atoms_in(node)[0].field for tree in trees for node in walk(tree) if isinstance(node, Restored)
-    }
+    restored = {lags_in(node)[0].field for tree in trees for node in walk(tree) if isinstance(node, Restored)}
 
     @functools.cache
-    def setting(atom: Atom) -> tuple[Any, Any]:
-        field = fields[atom.field]
+    def setting(field_lag: FieldLag) -> tuple[Any, Any]:
+        field = fields[field_lag.field]
         # A field that is not named stays at its mean, on the scale on which the formula reads it.
         means = list(field["means"].items())
-        choices = [*[(name, values)] * (atom.lag in moved), *given.items(), means[-(atom.field in restored)]]
+        choices = [
+            *[(name, values)] * (field_lag.lag in moved),
+            *given.items(),
+            means[-(field_lag.field in restored)],
+        ]
         return next(_on_both_scales(field, key, value) for key, value in choices if key in field["spans"])
 
     def as_read(node: ast.expr) -> ast.expr | None:
-        if isinstance(node, Restored) and setting(atom := atoms_in(node)[0])[1] is not None:
-            return ast.Name(atom.name + _AS_READ, ast.Load())
+        if isinstance(node, Restored) and setting(field_lag := lags_in(node)[0])[1] is not None:
+            return ast.Name(field_lag.name + _AS_READ, ast.Load())
         return None
 
     def read(key: str) -> np.ndarray:
         return np.broadcast_to(
-            setting(Atom.named(key.removesuffix(_AS_READ)))[key.endswith(_AS_READ)], len(values)
+            setting(FieldLag.named(key.removesuffix(_AS_READ)))[key.endswith(_AS_READ)], len(values)
         )
 
     columns = np.column_stack([Evaluator().numbers(substitute(tree, as_read), read) for tree in trees])

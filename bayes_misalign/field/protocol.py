@@ -13,7 +13,7 @@ from bayes_misalign.field.sites import Sites
 ParameterDraws = dict[tuple[str, str], np.ndarray]
 
 
-class Belief(NamedTuple):
+class Prediction(NamedTuple):
     """A normal law for true values, nuggets included. `common` is the variance that periods share."""
 
     mean: np.ndarray
@@ -21,19 +21,19 @@ class Belief(NamedTuple):
     common: np.ndarray
 
     @classmethod
-    def certain(cls, values: np.ndarray) -> "Belief":
+    def certain(cls, values: np.ndarray) -> "Prediction":
         """Values that are known, or are treated so."""
         return cls(values, *[np.broadcast_to(0.0, values.shape)] * 2)
 
-    def take(self, index: Any) -> "Belief":
+    def take(self, index: Any) -> "Prediction":
         """The law at some positions."""
-        return Belief(*(part[index] for part in self))
+        return Prediction(*(part[index] for part in self))
 
-    def known_at(self, values: np.ndarray) -> "Belief":
+    def known_at(self, values: np.ndarray) -> "Prediction":
         """The same law, but certain of `values` wherever they are not NaN."""
         known = np.isfinite(values)
         spreads = (np.where(known, 0.0, part) for part in self[1:])
-        return Belief(np.where(known, values, self.mean), *spreads)
+        return Prediction(np.where(known, values, self.mean), *spreads)
 
 
 class SpatialField(Protocol):
@@ -66,7 +66,7 @@ class SpatialField(Protocol):
     def mean_at(self, sites: Sites) -> np.ndarray:
         """Its expected value at each site."""
 
-    def belief(self, sites: Sites) -> Belief:
+    def prediction(self, sites: Sites) -> Prediction:
         """That, with its variance."""
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ class Sites:
 
     Attributes
     ----------
-    block, raw, points, trend : ndarray
+    period, raw, points, trend : ndarray
         Each site's period, coordinates as given, point in the field's frame, and trend design.
     shared : ndarray
         The trend's columns whose coefficients all periods share, from the stations' mean.
@@ -52,7 +52,7 @@ class Sites:
         The site of each row that was asked for.
     """
 
-    block: np.ndarray
+    period: np.ndarray
     raw: np.ndarray
     points: np.ndarray
     trend: np.ndarray
@@ -60,25 +60,25 @@ class Sites:
     of_row: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.block)
+        return len(self.period)
 
     def part(self, at: slice) -> "Sites":
         """Some of the sites."""
-        block = self.block[at]
+        period = self.period[at]
         return Sites(
-            block, self.raw[at], self.points[at], self.trend[at], self.shared[at], np.arange(len(block))
+            period, self.raw[at], self.points[at], self.trend[at], self.shared[at], np.arange(len(period))
         )
 
     def by_period(self) -> Iterator[tuple[int, slice]]:
         """Yield each period that has sites, with their positions."""
-        starts = np.flatnonzero(np.diff(self.block, prepend=-1))
-        for period, start, stop in zip(self.block[starts], starts, [*starts[1:], len(self)], strict=True):
+        starts = np.flatnonzero(np.diff(self.period, prepend=-1))
+        for period, start, stop in zip(self.period[starts], starts, [*starts[1:], len(self)], strict=True):
             yield int(period), slice(int(start), int(stop))
 
     @property
     def largest_period(self) -> int:
         """The most sites in one period."""
-        return int(np.bincount(self.block).max())
+        return int(np.bincount(self.period).max())
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,5 +90,5 @@ class Sites:
     def fingerprint(self) -> bytes:
         """A digest of all that Kriging depends on."""
         return hashlib.sha1(
-            b"".join(part.tobytes() for part in (self.block, self.points, self.trend, self.shared))
+            b"".join(part.tobytes() for part in (self.period, self.points, self.trend, self.shared))
         ).digest()

@@ -9,7 +9,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import Stage, calibrated
+from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.regression.families import MEANING, usable_rows
 from bayes_misalign.inference.variance import field_errors
 from bayes_misalign.inference.variance.by_period import note_leading_periods, period_slopes
@@ -23,8 +23,8 @@ class FieldFit:
     """The study's usable rows, their regression and its variance. `plain` is the stage before calibration."""
 
     study: Study
-    stage: Stage
-    plain: Stage
+    stage: SecondStage
+    plain: SecondStage
     scores: Scores
     variance: Variance
     periods: PeriodSlopes
@@ -32,7 +32,9 @@ class FieldFit:
     diagnostics: dict[str, Any]
 
     @classmethod
-    def of(cls, study: Study, stage: Stage, plain: Stage, scores: Scores, form: str, log: Log) -> "FieldFit":
+    def of(
+        cls, study: Study, stage: SecondStage, plain: SecondStage, scores: Scores, form: str, log: Log
+    ) -> "FieldFit":
         """Find the variance, and say what it rests on."""
         variance = score_variance(stage, scores, form, log)
         periods = period_slopes(stage, scores, variance)
@@ -61,7 +63,7 @@ class FieldFit:
 def _fit(study: Study, family: str, calibrate: bool | str, form: str, log: Log) -> FieldFit:
     study = usable_rows(study, family)
     with blas_threads(study.largest_period):
-        plain = Stage.of(study, family)
+        plain = SecondStage.of(study, family)
         stage = calibrated(plain, calibrate, log)
         fit = FieldFit.of(study, stage, plain, Scores.of(stage), form, log)
         field_errors.warn_of_fixed_patterns(plain, log, form)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.data.geo.coordinates import diameter
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 
 _MOST_PLACES = 2_000
 # A slope from less of the variation than this is mere noise.
@@ -27,7 +27,7 @@ def _kernel(points: np.ndarray, width: float) -> tuple[np.ndarray, sparse.csr_ar
     return node, sparse.csr_array((np.exp(-((pairs["v"] / width) ** 2) / 2), (pairs["i"], pairs["j"])))
 
 
-def _smoothed(stage: Stage, columns: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
+def _smoothed(stage: SecondStage, columns: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
     """Each column's local mean within periods, taken under its slope's modifier."""
     regression = stage.regression
     imputation = stage.imputation
@@ -47,7 +47,7 @@ def _smoothed(stage: Stage, columns: np.ndarray, points: np.ndarray, width: floa
     return smooth
 
 
-def slope_by_scale(stage: Stage) -> dict[str, list[dict[str, Any]]]:
+def slope_by_scale(stage: SecondStage) -> dict[str, list[dict[str, Any]]]:
     """By term, three bands of distance, each with its slope and its share of the regressor's variation.
 
     The shares weigh the three slopes together to Krig-and-regress's.

@@ -11,7 +11,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.calibration.stage import Stage, calibrated
+from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.field_fit import field_fit
 from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
 from bayes_misalign.inference.variance.field_errors import several_fields_caveat, warn_if_short_of
@@ -96,7 +96,7 @@ def two_step_bootstrap(
             periods = fit.periods
         else:
             study = usable_rows(study, family)
-            stage = calibrated(Stage.of(study, family), calibrate, log)
+            stage = calibrated(SecondStage.of(study, family), calibrate, log)
             units = (
                 np.argsort(study.linear.canonical_order)
                 if cluster is None

@@ -10,7 +10,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit, kriging_errors
 from bayes_misalign.inference.likelihood.error_model import ERROR_WORDS, Errors, error_groups, warn_of_weights
 from bayes_misalign.inference.likelihood.gls_calibration import calibrated_gls
@@ -70,7 +70,7 @@ def krige_and_gls(
     warn_of_weights(study.linear, log)
     covariate = study.only_covariate(name)
     with blas_threads(study.largest_period):
-        plain = Stage.of(study)
+        plain = SecondStage.of(study)
         model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, name)
         fit = ErrorFit(plain.regression, covariate, model, kriging_errors(covariate, name), log, progressbar)
         stage = plain

@@ -12,7 +12,7 @@ from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import Stage, calibrated
+from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.field_fit import FieldFit, field_fit
 from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
 from bayes_misalign.inference.regression.ordinary import (
@@ -93,7 +93,7 @@ def krige_and_regress(
     else:
         study = usable_rows(study, family)
         with blas_threads(study.largest_period):
-            plain = Stage.of(study, family)
+            plain = SecondStage.of(study, family)
             stage = calibrated(plain, calibrate, log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)

@@ -10,7 +10,7 @@ from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.core.projection import Reweighting
 from bayes_misalign.field.predict.rekriging import Redraws
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.inference.variance.variance import gauge_covariances, positive_part
 from bayes_misalign.methods.weather_bootstrap import normal_draws
@@ -70,7 +70,7 @@ def _solve(tables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(undetermined, np.nan, coefficients)
 
 
-def _resampler(stage: Stage, stages: list[Redraws], units: np.ndarray) -> _Resampler:
+def _resampler(stage: SecondStage, stages: list[Redraws], units: np.ndarray) -> _Resampler:
     """The regressors follow the redrawn Kriging means to first order, which is exact for linear terms."""
     imputation = stage.imputation
     model = stage.regression.model
@@ -105,7 +105,7 @@ class RowBootstrap:
     progressbar: bool
 
     def run(
-        self, stage: Stage, units: np.ndarray, seed: int, log: Log
+        self, stage: SecondStage, units: np.ndarray, seed: int, log: Log
     ) -> tuple[np.ndarray, list[dict[tuple[str, str], np.ndarray]], list[float]]:
         """All coefficients' draws, NaN where undetermined; the parameters'; the interpolants' errors."""
         model = stage.regression.model

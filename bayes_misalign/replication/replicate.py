@@ -16,7 +16,9 @@ from bayes_misalign.core.options import check_choice, check_count
 from bayes_misalign.replication.catalogue import DEFAULT_RUNS, PAPER_ROWS, PUBLISHED, experiment
 from bayes_misalign.reporting.tables.tables import markdown_table
 from bayes_misalign.validation.halves import summarise_halves
-from bayes_misalign.validation.runner import Design, Journal, run_designs, summarise, summarise_warnings
+from bayes_misalign.validation.journal import Journal
+from bayes_misalign.validation.runner import Design, run_designs
+from bayes_misalign.validation.summary import summarise, summarise_warnings
 
 CAVEATS = {
     "lattice": "The paper gives no grid. Ours: a 24 x 24 checkerboard of unit spacing, range 3, sill 4, "

@@ -83,7 +83,7 @@ def result_parts(lead: Estimate, level: float) -> list[Part]:
 def _period_to_map(covariate: Covariate) -> object:
     """Of the periods that the study reads, the one with most stations."""
     stations = covariate.field.stations
-    read = np.unique(covariate.sites.block)
+    read = np.unique(covariate.sites.period)
     return stations.periods[read[stations.readings.counts[read].argmax()]] if stations.period else None
 
 
@@ -149,10 +149,10 @@ def study_parts(study: Study, refit: bool) -> list[Part]:
             partial(field_plots.plot_station_distances, study),
         ),
     ]
-    if not study.obstacle and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
+    if not study.restriction and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
         caption = "If one slope fits at all distances, the points follow the line."
         parts.append((caption, partial(field_plots.plot_cross_covariance, study)))
-    if not study.obstacle and refit:
+    if not study.restriction and refit:
         caption = "Other first stages. Slopes over a standard error apart point to a wrong family."
         parts.append((caption, partial(first_stage_sensitivity, study)))
     return parts

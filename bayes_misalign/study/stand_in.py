@@ -8,9 +8,9 @@ from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.stations.products import like_readings
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.sources import FromGrid, Source, in_periods
 from bayes_misalign.study.study import Study
 
@@ -94,7 +94,7 @@ def _from_rows(study: Study, index: int, name: str) -> np.ndarray:
         raise InputError(f"{name!r} is no grid of the study ({known}), and no column of {table.name}.")
     table.add_numbers(name)
     table.refuse_missing()
-    position = rows.timeline.positions[Atom(index, 0)][rows.period]
+    position = rows.timeline.positions[FieldLag(index, 0)][rows.period]
     table_of_values = np.full((len(rows.support), len(study.fields[index].stations.calendar) + 1), np.nan)
     table_of_values[rows.support.of_row, position] = table.frame[name]
     own = study.rows.support
@@ -117,20 +117,20 @@ def _warn_of_unit(field: Field, name: str, study: Study, log: Log) -> None:
         )
 
 
-def _at_entries(study: Study, index: int, name: str, row: np.ndarray) -> dict[Atom, np.ndarray]:
-    """A product at the points of some rows, for each atom of one field."""
+def _at_entries(study: Study, index: int, name: str, row: np.ndarray) -> dict[FieldLag, np.ndarray]:
+    """A product at the points of some rows, for each field lag of one field."""
     rows = study.rows
     source = _source(study, index, name)
     values = _from_rows(study, index, name) if source is None else source.at(rows.support, rows.table)
     spread = rows.support.weights[rows.support.of_row[row]]
     owner = np.repeat(row, np.diff(spread.indptr))
     found = {}
-    for atom in (atom for atom in rows.timeline.blocks if atom.field == index):
-        position = rows.timeline.positions[atom][rows.period]
-        found[atom] = in_periods(values, spread.indices, position[owner])
-        if source is None and not atom.lag:
-            found[atom] = _column(study, name)[owner]
-        if (empty := np.isin(np.arange(len(rows)), owner[np.isnan(found[atom])])).any():
+    for field_lag in (field_lag for field_lag in rows.timeline.reads if field_lag.field == index):
+        position = rows.timeline.positions[field_lag][rows.period]
+        found[field_lag] = in_periods(values, spread.indices, position[owner])
+        if source is None and not field_lag.lag:
+            found[field_lag] = _column(study, name)[owner]
+        if (empty := np.isin(np.arange(len(rows)), owner[np.isnan(found[field_lag])])).any():
             raise (
                 source.lacking(rows.table, empty, position)
                 if source
@@ -154,20 +154,20 @@ def features_from_products(study: Study, names: list[str], log: Log) -> np.ndarr
     support = study.rows.support
     columns = [_column(study, name) for k, name in enumerate(names) if _is_column(study, k, name)]
     first, of_row = distinct_rows(np.column_stack([imputation.of_row, *columns]))
-    beliefs = {}
+    predictions = {}
     for index, (field, name) in enumerate(zip(study.fields, names, strict=True)):
         _warn_of_unit(field, name, study, log)
         transform = field.stations.transform
-        for atom, values in _at_entries(study, index, name, first).items():
+        for field_lag, values in _at_entries(study, index, name, first).items():
             own = transform(values) if transform.variable else values
             if not np.isfinite(own).all():
                 raise InputError(
                     f"{field.term} has no value where {name} is {values[~np.isfinite(own)][0]:g}. Fit the "
                     "field with log1p or sqrt."
                 )
-            beliefs[atom] = Belief.certain(own)
+            predictions[field_lag] = Prediction.certain(own)
     spread = support.weights[support.of_row[first]]
-    at_points = imputation.features_at(beliefs.__getitem__) * spread.data[:, None]
+    at_points = imputation.features_at(predictions.__getitem__) * spread.data[:, None]
     return np.add.reduceat(at_points, spread.indptr[:-1])[of_row]
 
 

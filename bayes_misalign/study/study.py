@@ -330,21 +330,21 @@ class Study:
         return bool(np.linalg.norm(self.linear.residualize(pattern)) < 1e-8 * np.linalg.norm(pattern))
 
     @property
-    def obstacle(self) -> str | None:
+    def restriction(self) -> str | None:
         """What keeps the study from being one field, as it is, at points; None if nothing does."""
         if len(self.fields) > 1:
             return f"takes one misaligned covariate, and this study has {len(self.fields)}"
         several_names = len(self.imputation.features) > 1
-        return self.imputation.obstacle or (
+        return self.imputation.restriction or (
             f"takes {self.field.term} under one name" if several_names else None
         )
 
     def only_covariate(self, method: str) -> Covariate:
         """The single covariate, for a method that needs a plain one."""
-        if self.obstacle:
+        if self.restriction:
             raise InputError(
-                f"{method} {self.obstacle}. krige_and_regress, two_step_bootstrap and sample_quasi_posterior "
-                "take this study."
+                f"{method} {self.restriction}. krige_and_regress, two_step_bootstrap and "
+                "sample_quasi_posterior take this study."
             )
         return self.covariates[0]
 

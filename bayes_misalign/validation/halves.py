@@ -13,8 +13,10 @@ from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.inference.regression.families import Family
 from bayes_misalign.inference.variance.periods import runs_of
 from bayes_misalign.study.study import Study
+from bayes_misalign.validation.journal import Journal
 from bayes_misalign.validation.methods import estimator_named, methods_named
-from bayes_misalign.validation.runner import Design, Journal, run_designs, warn_of_failures
+from bayes_misalign.validation.runner import Design, run_designs
+from bayes_misalign.validation.summary import warn_of_failures
 
 _HALVES = ("first", "second")
 _FEWEST_PERIODS = 4

@@ -35,7 +35,7 @@ class Estimator:
         """Why it cannot fit a study, if it cannot."""
         if family not in self.families:
             return f"takes no family={family!r}"
-        return study.obstacle if self.plain_only else None
+        return study.restriction if self.plain_only else None
 
     def check(self, study: Any, family: str) -> None:
         """Refuse such a study."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayes_misalign.data.geo.coordinates import diameter
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.efficient.layout import Layout
 from bayes_misalign.inference.efficient.variances import Variances
 from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
@@ -67,7 +67,7 @@ class ResidualStructure:
     relative_sd: np.ndarray
 
     @classmethod
-    def of(cls, stage: Stage) -> "ResidualStructure":
+    def of(cls, stage: SecondStage) -> "ResidualStructure":
         """Take the parts off one after the other."""
         regression = stage.regression
         imputation = stage.imputation

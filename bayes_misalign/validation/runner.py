@@ -2,28 +2,24 @@
 
 import functools
 import hashlib
-import json
-import os
-import re
 import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError, warn
-from bayes_misalign.core.files import write_atomically
+from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.kriged.fitting import fit_field
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.study.study import Study
+from bayes_misalign.validation.journal import Journal, Record, Result
 from bayes_misalign.validation.methods import Method
 
 # A design's name, a run's number, and the methods still to try.
@@ -70,7 +66,7 @@ class _Worker:
     designs: Mapping[str, Design]
     seed: int
 
-    def __call__(self, task: list[Pending]) -> list[dict[str, Any]]:
+    def __call__(self, task: list[Pending]) -> list[Record]:
         fields: dict[str, Field] = {}
         with warnings.catch_warnings():
             # They are counted from the results instead.
@@ -81,16 +77,14 @@ class _Worker:
                 for record in self._run(self.designs[name], run, names, fields)
             ]
 
-    def _run(
-        self, design: Design, run: int, names: list[str], fields: dict[str, Field]
-    ) -> list[dict[str, Any]]:
+    def _run(self, design: Design, run: int, names: list[str], fields: dict[str, Field]) -> list[Record]:
         rng = np.random.default_rng([self.seed, zlib.crc32((design.stream or design.name).encode()), run])
         sample = design.draw(rng)
         seed = int(rng.integers(2**31))
         records = []
         studies: dict[str, dict[str, Study]] = {}
         for method in (method for method in design.methods if method.name in names):
-            record: dict[str, Any] = {"design": design.name, "method": method.name, "run": run, "results": []}
+            record = Record(design=design.name, method=method.name, run=run, results=[])
             try:
                 if (key := repr(method.first_stage)) not in studies:
                     studies[key] = sample.studies(
@@ -100,7 +94,8 @@ class _Worker:
                     prefix = f"{outcome}: " if len(studies[key]) > 1 else ""
                     record["results"] += _rows(method.run(study, seed), method, sample, prefix)
             except (MisalignError, np.linalg.LinAlgError) as error:
-                record |= {"results": [], "failure": f"{type(error).__name__}: {error}"}
+                record["results"] = []
+                record["failure"] = f"{type(error).__name__}: {error}"
             records.append(record)
         return records
 
@@ -113,7 +108,7 @@ def _fit_once(fields: dict[str, Field], formula: str, table: pd.DataFrame, **opt
     return fields[key]
 
 
-def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> list[dict[str, Any]]:
+def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> list[Result]:
     said = [
         text for text in estimate.warnings if not (method.short_chains and text.startswith(_SHORT_CHAINS))
     ]
@@ -126,55 +121,14 @@ def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> li
     together = chdtrc(len(gaps), gaps @ np.linalg.solve(estimate.vcov, gaps)) > 1 - method.level
     for name, values in zip(names, table.to_numpy(), strict=True):
         unit = sample.truth[name] if sample.relative else 1.0
-        head = {"term": name, "truth": sample.truth[name] / unit, "warned": bool(said), "said": said}
-        head |= {"term": "each slope"} if sample.relative and len(names) >= _MANY_SLOPES else {}
-        head |= {"joint": bool(together)} if len(names) > 1 else {}
-        rows.append(head | dict(zip(table.columns, (values / unit).tolist(), strict=True)))
+        value, se, lower, upper = (values / unit).tolist()
+        term = "each slope" if sample.relative and len(names) >= _MANY_SLOPES else name
+        truth = sample.truth[name] / unit
+        row = Result(term=term, truth=truth, estimate=value, se=se, lower=lower, upper=upper, said=said)
+        if len(names) > 1:
+            row["joint"] = bool(together)
+        rows.append(row)
     return rows
-
-
-class Journal:
-    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped.
-
-    Without a folder they are only kept in memory.
-    """
-
-    def __init__(
-        self, folder: Path | None = None, experiment: str = "", identity: Mapping[str, Any] | None = None
-    ) -> None:
-        self.path = folder and folder / f"{experiment}.jsonl"
-        self.records: dict[tuple[str, str, int], dict[str, Any]] = {}
-        if self.path is None:
-            return
-        header = json.dumps(dict(identity or {}), sort_keys=True)
-        if not self.path.exists():
-            write_atomically(self.path, header + "\n")
-        text = self.path.read_text()
-        first, *lines = text[: text.rfind("\n") + 1].splitlines() or [""]
-        if first != header:
-            raise InputError(f"{self.path} holds runs made with {first}, not {header}. Choose another --out.")
-        if not text.endswith("\n"):
-            # An interruption cut the last line short.
-            write_atomically(self.path, "\n".join([first, *lines, ""]))
-        self._remember(map(json.loads, lines))
-
-    def _remember(self, records: Any) -> None:
-        self.records |= {(item["design"], item["method"], item["run"]): item for item in records}
-
-    def append(self, records: list[dict[str, Any]]) -> None:
-        """Add finished runs to the file."""
-        if self.path is None:
-            return self._remember(records)
-        try:
-            with open(self.path, "a") as handle:
-                handle.write("".join(json.dumps(record) + "\n" for record in records))
-                handle.flush()
-                os.fsync(handle.fileno())
-        except OSError as error:
-            raise StorageError(
-                f"Could not add to {self.path}: {error.strerror}. Earlier runs are kept."
-            ) from error
-        self._remember(records)
 
 
 def run_designs(
@@ -187,7 +141,7 @@ def run_designs(
     jobs: int = 1,
     scheduler: Any = None,
     progressbar: bool = True,
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     """Do the runs that the journal lacks; return the records of all that were asked for."""
     wanted = []
     step = _RUNS_PER_TASK if runs >= 300 else 1
@@ -207,98 +161,3 @@ def run_designs(
     for records in track(finished, "Runs", len(tasks), progressbar):
         journal.append(records)
     return [journal.records[key] for key in wanted]
-
-
-def warn_of_failures(records: Sequence[Mapping[str, Any]], where: str) -> None:
-    """Say how many fits failed, and why the first did."""
-    if failures := [record["failure"] for record in records if "failure" in record]:
-        count = f"{len(failures)} of {len(records)}"
-        warn(f"{count} fits failed {where}, and count as misses. The first: {failures[0]}")
-
-
-def summarise(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    """One row for each design, method and term, with Monte Carlo errors (``*_mc``).
-
-    A failed fit counts as an interval that missed. ``width`` is the median over 3.92 true standard
-    deviations, ``rmse_se`` the RMSE of the reported standard error, and ``silent`` the share of runs that
-    missed with neither a warning nor an error. ``joint_coverage`` is that of the chi-squared region from
-    `vcov`.
-    """
-    groups: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
-    for record in records:
-        groups.setdefault((record["design"], record["method"]), []).append(record)
-    rows = []
-    for (design, method), group in groups.items():
-        head: dict[str, Any] = {
-            "design": design,
-            "method": method,
-            "runs": len(group),
-            "failed": sum("failure" in r for r in group),
-        }
-        results = pd.DataFrame([row for record in group for row in record["results"]])
-        if results.empty:
-            rows.append(head | {"coverage": 0.0})
-            continue
-        rows += [
-            head | {"term": term} | _performance(own, len(group) * len(own) // (len(group) - head["failed"]))
-            for term, own in results.groupby("term", sort=False)
-        ]
-    columns = "design method term truth runs failed mean median mean_mc rmse rmse_mc sd se median_se rmse_se"
-    return pd.DataFrame(rows).reindex(
-        columns=[
-            *columns.split(),
-            "coverage",
-            "coverage_mc",
-            "median_width",
-            "width",
-            "warned",
-            "silent",
-            "joint_coverage",
-        ]
-    )
-
-
-def summarise_warnings(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    """How often each kind of warning, known by its first words, fires when the interval covers and misses."""
-    rows = [
-        {"design": r["design"], "method": r["method"], "covers": x["lower"] <= x["truth"] <= x["upper"]}
-        | dict.fromkeys(
-            (re.sub(r"[\d.,]*\d", "#", " ".join(text.split()[:7])) for text in x.get("said", ())), 1.0
-        )
-        for r in records
-        for x in r["results"]
-    ]
-    rates = pd.DataFrame(rows).fillna(0.0).groupby(["design", "method", "covers"], sort=False).mean()
-    table = rates.rename_axis(columns="warning").stack().unstack("covers").reindex(columns=[True, False])
-    table.columns = pd.Index(["when_covering", "when_missing"])
-    return table[table.max(axis=1) > 0].reset_index()
-
-
-def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
-    truth = results["truth"]
-    count = len(results)
-    sd = results["estimate"].std()
-    squares = (results["estimate"] - truth) ** 2
-    covered = (results["lower"] <= truth) & (truth <= results["upper"])
-    rmse = np.sqrt(squares.mean())
-    coverage = covered.sum() / runs
-    width = (results["upper"] - results["lower"]).median()
-    return {
-        "truth": truth.iloc[0],
-        "mean": results["estimate"].mean(),
-        "median": results["estimate"].median(),
-        "mean_mc": sd / np.sqrt(count),
-        "rmse": rmse,
-        "rmse_mc": squares.std() / np.sqrt(count) / (2 * rmse),
-        "sd": sd,
-        "se": results["se"].mean(),
-        "median_se": results["se"].median(),
-        "rmse_se": np.sqrt(((results["se"] - sd) ** 2).mean()),
-        "coverage": coverage,
-        "coverage_mc": np.sqrt(coverage * (1 - coverage) / runs),
-        "median_width": width,
-        "width": width / (3.92 * sd) if sd else np.nan,
-        "warned": results["warned"].mean(),
-        "silent": (~covered & ~results["warned"]).sum() / runs,
-        "joint_coverage": results["joint"].sum() / runs if "joint" in results else np.nan,
-    }

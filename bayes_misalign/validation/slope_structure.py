@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.linalg import square_root, sum_by
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.variance import positive_part
 from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.validation.residual_structure import ResidualStructure
@@ -21,7 +21,7 @@ class SlopeStructure:
     period: np.ndarray
 
     @classmethod
-    def of(cls, stage: Stage, residuals: ResidualStructure) -> "SlopeStructure":
+    def of(cls, stage: SecondStage, residuals: ResidualStructure) -> "SlopeStructure":
         """From how far the periods' scores spread beyond those of errors that know nothing of the weather."""
         regression = stage.regression
         count = len(regression.beta)

@@ -16,8 +16,8 @@ from bayes_misalign.data.formula.parser import Factor, factor_of, parse_formula
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.field.kriged.checks import fit_options
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.inference.calibration.stage import Stage
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.rows.sources import FromGauges, Source
 from bayes_misalign.study.rows.support import Support
@@ -75,7 +75,7 @@ class Twin:
         field.stations.design.add_columns(table, skip=stations.coordinates.columns)
         design = field.stations.site_trend(table, stations.raw)
         design = design[stations.readings.row]
-        now = Atom(index, 0)
+        now = FieldLag(index, 0)
         block = stations.block_at(study.rows.timeline.positions[now][study.rows.period[self.kept]])
         block = block * stations.trend_changes
         first, version = distinct_rows(np.column_stack([support.of_row, block]))
@@ -129,7 +129,7 @@ class Twin:
         )
         table = study.table.take(twin.kept).copy(Log().inherit(*(field.log for field in fields)))
         table.frame[_OUTCOME] = twin.y.astype(float)
-        timeline, period = build_timeline(table, fields, recipe.atoms, recipe.period, recipe.frequency)
+        timeline, period = build_timeline(table, fields, recipe.field_lags, recipe.period, recipe.frequency)
         rows = Rows(table, study.coordinates, twin.support, [], timeline, period)
         rows = replace(rows, trends=[twin._trend(index, field, rows) for index, field in enumerate(fields)])
         return {study.outcome: Study.of_rows(recipe, rows, study.encoding)}
@@ -138,7 +138,7 @@ class Twin:
 class Twins:
     """Draws twins of a study, with its estimated slopes as the truth. `as_points` moves areas whole."""
 
-    def __init__(self, study: Study, stage: Stage, share: float, as_points: bool) -> None:
+    def __init__(self, study: Study, stage: SecondStage, share: float, as_points: bool) -> None:
         self.study = study
         self.share = share
         self.as_points = as_points

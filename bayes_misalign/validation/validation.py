@@ -13,12 +13,14 @@ import pandas as pd
 from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignWarning, warn
 from bayes_misalign.core.options import Seed, check_count, check_level, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.inference.calibration.stage import Stage, calibrated
+from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.regression.families import Family, usable_rows
 from bayes_misalign.study.stand_in import chosen_products, product_names
 from bayes_misalign.study.study import Study
+from bayes_misalign.validation.journal import Journal
 from bayes_misalign.validation.methods import Method, estimator_named, methods_named
-from bayes_misalign.validation.runner import Design, Journal, run_designs, summarise, warn_of_failures
+from bayes_misalign.validation.runner import Design, run_designs
+from bayes_misalign.validation.summary import summarise, warn_of_failures
 from bayes_misalign.validation.twin import Twins
 
 _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_mc", "rmse", "sd", "median_se"]
@@ -117,7 +119,7 @@ def validate(
     if not isinstance(share, float) or not 0.05 <= share <= 0.8:
         raise InputError(f"share must lie between 0.05 and 0.8, not {share!r}.")
     defaults = ["nearest", "krige-naive", "krige"] + ["min-distance"] * (
-        not study.obstacle and family == "gaussian"
+        not study.restriction and family == "gaussian"
     )
     if product is not None or all(len(product_names(field, study)) == 1 for field in study.fields):
         defaults.insert(0, "product")
@@ -137,7 +139,7 @@ def validate(
         # The study's own fit has its own warnings.
         warnings.simplefilter("ignore", MisalignWarning)
         study = usable_rows(study, family)
-        twins = Twins(study, calibrated(Stage.of(study, family), "auto", Log()), share, as_points)
+        twins = Twins(study, calibrated(SecondStage.of(study, family), "auto", Log()), share, as_points)
         own_errors = _own_errors(study, chosen, seed)
     shared: dict[str, Any] = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
     records = run_designs(

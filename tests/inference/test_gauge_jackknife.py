@@ -6,7 +6,7 @@ import pytest
 from helpers import panel_tables, quietly, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.gauge_jackknife import degrees_of_freedom, jackknife
 from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.inference.variance.variance import parameter_loads
@@ -25,12 +25,12 @@ def study_of(people, gauges, trend="1", terms="rain"):
 
 
 def covariances(study):
-    stage = Stage.of(study)
+    stage = SecondStage.of(study)
     return jackknife(stage, parameter_loads(stage, Scores.of(stage)))
 
 
 def refitted(people, gauges, *options):
-    return Stage.of(study_of(people, gauges, *options)).regression.beta
+    return SecondStage.of(study_of(people, gauges, *options)).regression.beta
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeyp
     with quietly():
         result = bm.krige_and_regress(study_of(people, gauges), calibrate=False)
         raised = slopes(result)[0]
-        monkeypatch.setattr(Stage, "thin", [])
+        monkeypatch.setattr(SecondStage, "thin", [])
         plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
     assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
     assert any("few gauges stand" in note for note in result.notes)

@@ -13,7 +13,7 @@ import bayes_misalign as bm
 from bayes_misalign.data.formula.expressions import Evaluator
 from bayes_misalign.data.formula.trees import substitute
 from bayes_misalign.field.predict import gradients
-from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.stations.network import Network
 from bayes_misalign.inference.variance import weather
 from bayes_misalign.study.features.expectation import expect
@@ -29,15 +29,17 @@ def test_streamed_swaps_equal_the_whole_table(seed, present):
     rng = np.random.default_rng(seed)
     times = [np.flatnonzero((rng.random(60) < present) | (np.arange(60) % 10 == 0)) for _ in range(2)]
     loads, panel = rng.normal(size=(2, len(times[0]), 5)), rng.normal(size=(5, len(times[1])))
-    swaps = weather.Swaps(Clock([0], np.arange(60), True), list(map(sparse.csr_array, loads)), panel, *times)
+    permuted = weather.PermutedScores(
+        Clock([0], np.arange(60), True), list(map(sparse.csr_array, loads)), panel, *times
+    )
     table = np.zeros((60, 60, 2))
     table[np.ix_(*times)] = np.moveaxis(loads @ panel, 0, 2)
     serial = sum(
-        (1 - k / swaps.width) * np.einsum("tsi,tsj->ij", table[k:, k:], table[:-k, :-k])
-        for k in range(1, swaps.width)
+        (1 - k / permuted.width) * np.einsum("tsi,tsj->ij", table[k:, k:], table[:-k, :-k])
+        for k in range(1, permuted.width)
     )
-    np.testing.assert_allclose(swaps.spread * (swaps.count - 1), np.einsum("tsi,tsj->ij", table, table))
-    np.testing.assert_allclose(swaps.serial * (swaps.count - 1), serial + serial.T, atol=1e-8)
+    np.testing.assert_allclose(permuted.spread * (permuted.count - 1), np.einsum("tsi,tsj->ij", table, table))
+    np.testing.assert_allclose(permuted.serial * (permuted.count - 1), serial + serial.T, atol=1e-8)
 
 
 @pytest.mark.parametrize("inner", ["rain", "maximum(rain - 10, 0)", "rain**2"])
@@ -66,7 +68,7 @@ def test_a_window_equals_its_lags_written_out(inner, monkeypatch):
 def test_hinges_and_thresholds_have_their_exact_expectation(mean, sd):
     parsed = ast.parse("maximum(x - 1, 0) + 2 * (x < -0.5) - abs(x)", mode="eval").body
     tree = substitute(parsed, lambda node: ast.Name("0@0") if isinstance(node, ast.Name) else None)
-    found = expect(tree, lambda _: Belief(np.array([mean]), np.array([sd**2]), np.zeros(1)), Evaluator())
+    found = expect(tree, lambda _: Prediction(np.array([mean]), np.array([sd**2]), np.zeros(1)), Evaluator())
 
     def weighted(x):
         return (max(x - 1, 0) + 2 * (x < -0.5) - abs(x)) * stats.norm.pdf(x, mean, sd)

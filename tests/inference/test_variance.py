@@ -17,7 +17,7 @@ from helpers import (
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.locality import by_nearest_gauge
 from bayes_misalign.inference.variance.periods import PeriodJackknife
 
@@ -197,7 +197,7 @@ def test_the_full_variance_does_not_depend_on_how_slopes_by_group_are_written(pa
 def test_a_regions_slope_meets_only_its_own_gauges():
     people, gauges = panel_tables(gauges=60, places=40)
     people["east"] = 1 * (people["x"] > people["x"].median())
-    stage = Stage.of(bm.Study("outcome ~ rain:C(east) | place + year", people, panel_field(gauges)))
+    stage = SecondStage.of(bm.Study("outcome ~ rain:C(east) | place + year", people, panel_field(gauges)))
     # Two halves with gauges of their own: twice the variance each, and next to no covariance.
     np.testing.assert_allclose(by_nearest_gauge(stage, np.ones((2, 2))), 2 * np.eye(2), atol=0.45)
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.replication.replicate import replicate
 from bayes_misalign.validation.planting import ErrorLaw
 from bayes_misalign.validation.twin import Twins
@@ -59,7 +59,7 @@ def test_the_panels_experiment_runs_on_the_real_gauges(real_data, tmp_path):
 
 def twins_of(**design):
     study = bm.Study("outcome ~ rain | place + year", *varying_panel(years=60, **design))
-    return Twins(study, Stage.of(study), 0.5, False)
+    return Twins(study, SecondStage.of(study), 0.5, False)
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.8])

@@ -188,12 +188,12 @@ class GaussianField:
         check_size(
             "A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places."
         )
-        padding = Padding.of(sites.block)
+        padding = Padding.of(sites.period)
         own = LATENT_JITTER * self.sill + (self._nuggets[padding.periods] if rough else 0.0)
         values = self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
         if self.lasting is not None:
             values = values + self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth, rough)
-        return self.trend_at(sites.block, sites.trend, sites.shared) + values
+        return self.trend_at(sites.period, sites.trend, sites.shared) + values
 
     def check_separable(self) -> None:
         """Refuse to go on from a regression that tied this field to another."""
@@ -237,7 +237,7 @@ def named_shocks(scope: Scope) -> Callable[[str, int], Any]:
 
 @dataclass(frozen=True)
 class Kriged:
-    """Kriging inside a model, as `kriging` returns it. `depths` counts the stages that it conditions on."""
+    """Kriging inside a model, as `kriging` returns it. `depths` counts the evidence that it conditions on."""
 
     gp: GaussianField
     sites: Sites
@@ -247,11 +247,11 @@ class Kriged:
     @classmethod
     def of(cls, gp: GaussianField, sites: Sites) -> "Kriged":
         """Given all that the model holds so far."""
-        return cls(gp, sites, (len(gp.anomalies.stages), len(gp.lasting.stages) if gp.lasting else 0))
+        return cls(gp, sites, (len(gp.anomalies.evidence), len(gp.lasting.evidence) if gp.lasting else 0))
 
     @cached_property
     def _law(self) -> tuple[Padding, Any, Any]:
-        padding = Padding.of(self.sites.block)
+        padding = Padding.of(self.sites.period)
         return padding, *self.gp.anomalies.given(
             padding.periods, self.sites.points[padding.index], self.depths[0]
         )[:2]
@@ -261,7 +261,7 @@ class Kriged:
         """The Kriging mean of each row."""
         padding, mean, _ = self._law
         sites = self.sites
-        known = self.gp.trend_at(sites.block, sites.trend, sites.shared) + self.gp.lasting_at(
+        known = self.gp.trend_at(sites.period, sites.trend, sites.shared) + self.gp.lasting_at(
             sites, depth=self.depths[1]
         )
         return (known + padding.gather(mean))[sites.of_row]

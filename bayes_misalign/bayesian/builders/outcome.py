@@ -25,8 +25,8 @@ def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:
     """Not for a Gaussian outcome that is linear in each field at a point and in a period of its own."""
     imputation = study.imputation
     periods = np.unique(study.imputation.cells.period)
-    rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.blocks.values())
-    return family != "gaussian" or bool(basis) or bool(imputation.obstacle) or not rising
+    rising = all((np.diff(blocks[periods]) > 0).all() for blocks in imputation.timeline.reads.values())
+    return family != "gaussian" or bool(basis) or bool(imputation.restriction) or not rising
 
 
 @checked_keywords

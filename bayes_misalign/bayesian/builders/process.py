@@ -1,4 +1,4 @@
-"""A Gaussian process in PyTensor, over all periods at once, conditioned stage by stage."""
+"""A Gaussian process in PyTensor, over all periods at once, conditioned on evidence in turn."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,11 +78,11 @@ class Padding:
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class Evidence:
     """Values of `loading` times the process at `points`, plus anything independent of it.
 
-    `root` factorises their covariance given the earlier stages, `white` is their whitened surprise, and
-    `links` holds what each earlier stage says of them.
+    `root` factorises their covariance given all earlier evidence, `white` is their whitened surprise, and
+    `links` holds what each earlier set says of them.
     """
 
     periods: np.ndarray
@@ -92,14 +92,16 @@ class Stage:
     white: Any
     links: list[Any]
 
-    def during(self, periods: np.ndarray) -> "Stage":
-        """The same stage for other periods; it says nothing of those that it lacks."""
+    def during(self, periods: np.ndarray) -> "Evidence":
+        """The same for other periods; it says nothing of those that it lacks."""
         if np.array_equal(periods, self.periods):
             return self
         at = np.minimum(np.searchsorted(self.periods, periods), len(self.periods) - 1)
         there = (self.periods[at] == periods)[:, None, None] * 1.0
         links = [link[at] * there for link in self.links]
-        return Stage(periods, self.points[at], self.loading[at] * there, self.root[at], self.white[at], links)
+        return Evidence(
+            periods, self.points[at], self.loading[at] * there, self.root[at], self.white[at], links
+        )
 
 
 class Process:
@@ -107,21 +109,21 @@ class Process:
 
     def __init__(self, covariance: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]) -> None:
         self.covariance = covariance
-        self.stages: list[Stage] = []
+        self.evidence: list[Evidence] = []
 
     def given(
         self, periods: np.ndarray, points: np.ndarray, depth: int | None = None
     ) -> tuple[Any, Any, list[Any]]:
-        """Mean and covariance at (periods, width, d) points given the first `depth` stages, and the links."""
+        """Mean and covariance at (periods, width, d) points given `depth` sets of evidence, and the links."""
         mean = pt.zeros((*points.shape[:2], 1))
         covariance = self.covariance(periods, points, points)
         links: list[Any] = []
-        for stage in (stage.during(periods) for stage in self.stages[:depth]):
-            cross = stage.loading * self.covariance(periods, stage.points, points)
-            for theirs, ours in zip(stage.links, links, strict=True):
+        for earlier in (own.during(periods) for own in self.evidence[:depth]):
+            cross = earlier.loading * self.covariance(periods, earlier.points, points)
+            for theirs, ours in zip(earlier.links, links, strict=True):
                 cross = cross - turned(theirs) @ ours
-            links.append(link := solve(stage.root, cross))
-            mean = mean + turned(link) @ stage.white
+            links.append(link := solve(earlier.root, cross))
+            mean = mean + turned(link) @ earlier.white
             covariance = covariance - turned(link) @ link
         return mean, covariance, links
 
@@ -129,8 +131,8 @@ class Process:
         self, periods: np.ndarray, points: np.ndarray, loading: Any, root: Any, white: Any, links: list[Any]
     ) -> None:
         """Condition all that follows on one more set of values; `links` come from `given`."""
-        self.stages.append(
-            Stage(periods, points, loading, root, white, [link * turned(loading) for link in links])
+        self.evidence.append(
+            Evidence(periods, points, loading, root, white, [link * turned(loading) for link in links])
         )
 
     def realise(

@@ -27,7 +27,7 @@ from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.inference.likelihood.error_model import centred_controls
 from bayes_misalign.study.encoded import EncodedRows, fitted_rows
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.study import Study
 
 Basis = Mapping[str, Callable[[Any], Any]]
@@ -79,7 +79,7 @@ class OutcomeRegression:
         self._add_parameters(errors, priors)
         self.dims = scope.dim("row", plain_labels(study.index))
         self.kriged = Kriged.of(fields[0], study.covariates[0].sites)
-        self._depths = [len(gp.anomalies.stages) for gp in fields]
+        self._depths = [len(gp.anomalies.evidence) for gp in fields]
         self._controls = (
             scope.add("controls", lambda name: pm.Data(name, rows.controls)) if self._varying.any() else None
         )
@@ -160,12 +160,12 @@ class OutcomeRegression:
             rough = bool(self.basis) or index in imputation.curved_fields
             values.append(gp.values_at(sites, partial(_prefixed, shocks, name), rough=rough))
             by_site = (
-                Atom(index, 0) in cells.timeline.blocks
+                FieldLag(index, 0) in cells.timeline.reads
                 and imputation.support.pointlike
                 and not cells.meeting_levels
             )
             if rows is self.rows and by_site:
-                site = cells.site_of(Atom(index, 0))
+                site = cells.site_of(FieldLag(index, 0))
                 by_row = self.scope.derived(name, values[-1][site[imputation.of_row]], self.dims)
                 # Reading them back from the rows lets an intervention on that variable act.
                 values[-1] = pt.set_subtensor(
@@ -179,13 +179,13 @@ class OutcomeRegression:
         spread = cells.average[imputation.of_row]
         row = np.repeat(np.arange(spread.shape[0]), np.diff(spread.indptr))
 
-        def read(atom: Atom) -> Any:
-            if atom.field in given and atom.lag == 0:
-                return pt.as_tensor(given[atom.field][row])
-            drawn = values[atom.field][cells.site_of(atom)[spread.indices]]
-            if atom not in cells.meeting_levels:
+        def read(field_lag: FieldLag) -> Any:
+            if field_lag.field in given and field_lag.lag == 0:
+                return pt.as_tensor(given[field_lag.field][row])
+            drawn = values[field_lag.field][cells.site_of(field_lag)[spread.indices]]
+            if field_lag not in cells.meeting_levels:
                 return drawn
-            level = cells.level_of(atom)[spread.indices]
+            level = cells.level_of(field_lag)[spread.indices]
             return drawn * np.isnan(level) + np.nan_to_num(level)
 
         features = [on_tensors(feature.tree, read, imputation.evaluator) for feature in imputation.features]
@@ -231,7 +231,7 @@ class OutcomeRegression:
                 if drawn
                 else None
             )
-            known = (gp.trend_at(sites.block, sites.trend, sites.shared) + gp.lasting_at(sites, own))[
+            known = (gp.trend_at(sites.period, sites.trend, sites.shared) + gp.lasting_at(sites, own))[
                 sites.of_row
             ]
             total = total + slope * given.get(index, known)
@@ -249,7 +249,7 @@ class OutcomeRegression:
         lessons = []
         for index, (gp, depth) in enumerate(zip(self.fields, self._depths, strict=True)):
             where = [sites[index] for *_, sites in parts]
-            periods = np.concatenate([sites.block[sites.of_row] for sites in where])[padding.index[:, 0]]
+            periods = np.concatenate([sites.period[sites.of_row] for sites in where])[padding.index[:, 0]]
             points = np.vstack([sites.points[sites.of_row] for sites in where])[padding.index]
             loading = padding.spread(pt.concatenate([slopes[index] for _, _, slopes, _ in parts]))
             own_mean, own, links = gp.anomalies.given(periods, points, depth)

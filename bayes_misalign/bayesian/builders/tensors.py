@@ -19,7 +19,7 @@ from bayes_misalign.data.formula.expressions import (
     names_in,
     operands,
 )
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 
 _SIGNS: dict[type, Any] = {
     ast.Add: operator.add,
@@ -51,12 +51,12 @@ def _piecewise(x: Any, basis: Basis, part: Any, degree: int) -> Any:
     return functools.reduce(lambda total, row: total * position + pt.as_tensor(row)[piece], coefficients, 0.0)
 
 
-def on_tensors(tree: ast.expr, read: Callable[[Atom], Any], evaluator: Evaluator) -> Any:
+def on_tensors(tree: ast.expr, read: Callable[[FieldLag], Any], evaluator: Evaluator) -> Any:
     """Evaluate a feature's tree at true values."""
     if not names_in(tree):
         return pt.as_tensor(np.float64(literal(tree)))
     if isinstance(tree, ast.Name):
-        return read(Atom.named(tree.id))
+        return read(FieldLag.named(tree.id))
     if isinstance(tree, Restored):
         return on_tensors(tree.inverse, read, evaluator)
     part = literal(tree.slice) if isinstance(tree, ast.Subscript) else None

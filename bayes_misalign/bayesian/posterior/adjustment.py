@@ -10,7 +10,7 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import critical_value
 from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit
 from bayes_misalign.inference.likelihood.gls_calibration import calibrated_gls
 from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel
@@ -72,7 +72,7 @@ class Shortfall:
 
 def shortfall_of_fast_model(
     study: Study,
-    stage: Stage,
+    stage: SecondStage,
     model: OutcomeModel,
     posterior: Any,
     own_prior: bool,
@@ -112,7 +112,7 @@ def shortfall_of_fast_model(
     )
 
 
-def shortfall_of_any_model(stage: Stage, posterior: Any) -> Shortfall:
+def shortfall_of_any_model(stage: SecondStage, posterior: Any) -> Shortfall:
     """For a model without field errors of its own: by what the panel adds to Krig-and-regress's."""
     draws = posterior["beta"].values.reshape(-1, posterior["beta"].shape[2])
     with blas_threads():

@@ -21,7 +21,7 @@ from bayes_misalign.bayesian.builders.priors import (
     trend_centre,
 )
 from bayes_misalign.bayesian.posterior.conditioning import Conditioned, Conditioner
-from bayes_misalign.bayesian.posterior.sharing import Outcomes, Readings, SharedFactor, shared_work
+from bayes_misalign.bayesian.posterior.sharing import Outcomes, PeriodGauges, SharedFactor, shared_work
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.linalg import solve_lower, square_root
 from bayes_misalign.core.projection import Effect
@@ -94,7 +94,7 @@ class CollapsedPosterior:
         size = by_period.max() + 1 + len(self._errors)
         self._by_period = by_period
         self._readings = [
-            Readings(dense.points, columns, np.append(at, size))
+            PeriodGauges(dense.points, columns, np.append(at, size))
             for dense, (*_, columns), at in zip(
                 dense_periods(field), self.conditioner.periods, by_period, strict=True
             )

@@ -63,7 +63,7 @@ def plan_effort(
 
 def _sizes(study: Study) -> list[np.ndarray]:
     sizes = [field.stations.readings.counts for field in study.fields]
-    return sizes + [np.bincount(item.sites.block) for item in study.covariates]
+    return sizes + [np.bincount(item.sites.period) for item in study.covariates]
 
 
 def gradient_work(study: Study) -> float:

@@ -5,6 +5,7 @@ follow such ridges, and pays with trajectories several times as long.
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -67,53 +68,78 @@ def whitening(loss: Loss, start: np.ndarray, split: int = 0) -> tuple[np.ndarray
     return point, axes
 
 
-def _kind(name: str, gibbs: bool) -> int:
-    """0 for a parameter that Metropolis moves, 1 for another, and 2 for the builders' shocks."""
-    last = "" if name.startswith("effect_") else name.rpartition("_")[2]
-    return 2 if last == "z" else 0 if gibbs and last in SCALES else 1
+class _Role(IntEnum):
+    """How a variable of the model is moved."""
+
+    METROPOLIS = 0
+    NUTS = 1
+    # A standard normal of the builders. They are too many for a dense map, and are white already.
+    SHOCK = 2
+
+    @classmethod
+    def of(cls, name: str, gibbs: bool) -> "_Role":
+        ending = "" if name.startswith("effect_") else name.rpartition("_")[2]
+        if ending == "z":
+            return cls.SHOCK
+        return cls.METROPOLIS if gibbs and ending in SCALES else cls.NUTS
+
+
+class _Vectors:
+    """A model's variables as one vector for each role."""
+
+    def __init__(self, model: Any, gibbs: bool) -> None:
+        self._start = model.initial_point()
+        roles = {value: _Role.of(model.values_to_rvs[value].name, gibbs) for value in model.value_vars}
+        self._variables = [[value for value in roles if roles[value] == role] for role in _Role]
+        self.sizes = [sum(self._start[value.name].size for value in own) for own in self._variables]
+        self.start = np.concatenate(
+            [self._start[value.name].ravel() for own in self._variables for value in own]
+        )
+
+    def put_into(self, expressions: list[Any], vectors: list[Any]) -> list[Any]:
+        """The expressions, with the variables read from one vector for each role."""
+        pieces = {}
+        for variables, vector in zip(self._variables, vectors, strict=True):
+            position = 0
+            for value in variables:
+                start = self._start[value.name]
+                pieces[value] = vector[position : position + start.size].reshape(start.shape)
+                position += start.size
+        return graph_replace(expressions, pieces, strict=False)
+
+
+def _centre_and_axes(density: Any, vectors: _Vectors) -> tuple[np.ndarray, np.ndarray]:
+    """For all but the shocks, which are held at zero."""
+    by_metropolis, by_nuts, shocks = vectors.sizes
+    point = pt.vector(shape=(by_metropolis + by_nuts,))
+    loss = -vectors.put_into([density], [point[:by_metropolis], point[by_metropolis:], pt.zeros(shocks)])[0]
+    with interpreted(), blas_threads(), np.errstate(all="ignore"):
+        function = pytensor.function([point], [loss, pytensor.grad(loss, point)])
+        return whitening(function, vectors.start[: by_metropolis + by_nuts], by_metropolis)
 
 
 def whitened(model: Any, gibbs: bool) -> Any:
     """The same posterior over vectors "white" and, with `gibbs`, "scales"; `model`'s variables follow."""
-    kinds = {item: _kind(model.values_to_rvs[item].name, gibbs) for item in model.value_vars}
-    start = model.initial_point()
-    inputs = sorted(kinds, key=kinds.__getitem__)
-    sizes = [start[item.name].size for item in inputs]
-    slow, rest, shocks = np.bincount(sorted(kinds.values()), sizes, 3).astype(int).tolist()
+    vectors = _Vectors(model, gibbs)
+    split, by_nuts, shocks = vectors.sizes
     outputs = [model.logp(), *model.replace_rvs_by_values(model.unobserved_RVs)]
-
-    def at(blocks: list[Any], wanted: list[Any]) -> list[Any]:
-        used = [0, 0, 0]
-        values = {}
-        for item, size in zip(inputs, sizes, strict=True):
-            low = used[kind := kinds[item]]
-            values[item] = blocks[kind][low : low + size].reshape(start[item.name].shape)
-            used[kind] = low + size
-        return graph_replace(wanted, values, strict=False)
-
-    # The shocks are too many for a dense map, and their prior is white already.
-    named = pt.vector(shape=(slow + rest,))
-    loss = -at([named[:slow], named[slow:], pt.zeros(shocks)], outputs[:1])[0]
-    with interpreted(), blas_threads(), np.errstate(all="ignore"):
-        function = pytensor.function([named], [loss, pytensor.grad(loss, named)])
-        first = np.concatenate([start[item.name].ravel() for item in inputs])
-        centre, axes = whitening(function, first[: slow + rest], slow)
+    centre, axes = _centre_and_axes(outputs[0], vectors)
     with pm.Model(coords=model.coords, model=None) as other:
-        white = pm.Flat("white", shape=rest + shocks)
-        scales = pm.Flat("scales", shape=slow) if slow else pt.zeros(0)
+        white = pm.Flat("white", shape=by_nuts + shocks)
+        scales = pm.Flat("scales", shape=split) if split else pt.zeros(0)
 
-        def given(scales: Any, wanted: list[Any]) -> list[Any]:
-            blocks = [centre[:slow] + pt.dot(axes[:slow, :slow], scales)]
-            blocks += [centre[slow:] + pt.dot(axes[slow:, slow:], white[:rest]), white[rest:]]
-            return at(blocks, wanted)
+        def given(scales: Any, expressions: list[Any]) -> list[Any]:
+            of_metropolis = centre[:split] + pt.dot(axes[:split, :split], scales)
+            of_nuts = centre[split:] + pt.dot(axes[split:, split:], white[:by_nuts])
+            return vectors.put_into(expressions, [of_metropolis, of_nuts, white[by_nuts:]])
 
         density, *values = given(scales, outputs)
-        if slow:
+        if split:
             free = scales.type()
             density = graph_replace(remembered(given(free, outputs[:1])[0], free, white), {free: scales})
         pm.Potential("density", density)
-        for item, value in zip(model.unobserved_RVs, values, strict=True):
-            pm.Deterministic(item.name, value, dims=model.named_vars_to_dims.get(item.name))
+        for variable, value in zip(model.unobserved_RVs, values, strict=True):
+            pm.Deterministic(variable.name, value, dims=model.named_vars_to_dims.get(variable.name))
     return other
 
 

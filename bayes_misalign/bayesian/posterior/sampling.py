@@ -35,7 +35,7 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.dense import GaugeEffects
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_model import (
     ERROR_WORDS,
     Errors,
@@ -116,8 +116,8 @@ def sample_posterior(
     check_count("tune", tune or 0, 0)
     check_choice("adjust", adjust, ["auto", True, False])
     check_choice("sampler", sampler, ["auto", "independence", "nuts", "gibbs"])
-    if study.obstacle and sampler in ("auto", "independence"):
-        raise InputError(f"The fast posterior {study.obstacle}. {other_samplers(study)}")
+    if study.restriction and sampler in ("auto", "independence"):
+        raise InputError(f"The fast posterior {study.restriction}. {other_samplers(study)}")
     log = Log()
     seed = resolve_seed(random_seed)
     priors = dict(priors or {})
@@ -143,7 +143,7 @@ def sample_posterior(
         log.note(note)
 
     with blas_threads(study.largest_period):
-        stage = Stage.of(study)
+        stage = SecondStage.of(study)
     judged = adjust is True or count_periods(study.imputation) >= FEWEST_PERIODS
     if replaced is not None:
         warn_of_weights(study.linear, log)

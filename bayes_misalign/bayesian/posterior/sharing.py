@@ -17,11 +17,11 @@ from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.linalg import cholesky, inverse_from, solve_lower, sum_by
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.inference.likelihood.error_model import spatial_covariance
-from bayes_misalign.inference.likelihood.outcome_model import Cells, Piece
+from bayes_misalign.inference.likelihood.outcome_model import PeriodRows, Piece
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class PeriodGauges:
     """One period's gauges: their points, the trend and readings as columns, and the columns' positions."""
 
     points: np.ndarray
@@ -33,7 +33,7 @@ class Readings:
 class Outcomes:
     """One period's cells, with each one's point and place, and the field's trend and known level there."""
 
-    cells: Cells
+    cells: PeriodRows
     points: np.ndarray
     place: np.ndarray
     trend: np.ndarray
@@ -41,14 +41,14 @@ class Outcomes:
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class RecurringRows:
     """Rows that recur: one of each kind among all periods' rows, and where each period's own sit."""
 
     first: np.ndarray
     positions: list[np.ndarray]
 
     @classmethod
-    def of(cls, keys: Sequence[np.ndarray]) -> "Network":
+    def of(cls, keys: Sequence[np.ndarray]) -> "RecurringRows":
         """Match rows across periods by their keys. Rows that share a key within a period stay apart."""
         sizes = [len(own) for own in keys]
         kind = distinct_rows(np.vstack(keys))[1]
@@ -71,13 +71,15 @@ class Network:
         return whole
 
 
-def _networks(readings: Sequence[Readings], outcomes: Sequence[Outcomes]) -> tuple[Network, Network]:
+def _networks(
+    readings: Sequence[PeriodGauges], outcomes: Sequence[Outcomes]
+) -> tuple[RecurringRows, RecurringRows]:
     """The gauges', and the cells'. A cell's kind is all that its covariance depends on."""
     keys = [np.column_stack([own.place, own.cells.modifiers, own.cells.weight]) for own in outcomes]
-    return Network.of([own.points for own in readings]), Network.of(keys)
+    return RecurringRows.of([own.points for own in readings]), RecurringRows.of(keys)
 
 
-def shared_work(readings: Sequence[Readings], outcomes: Sequence[Outcomes]) -> float:
+def shared_work(readings: Sequence[PeriodGauges], outcomes: Sequence[Outcomes]) -> float:
     """Roughly the multiplications in one evaluation."""
     gauges, cells = _networks(readings, outcomes)
     size = float(len(gauges) + len(cells))
@@ -124,7 +126,7 @@ class SharedFactor:
     def __init__(
         self,
         covariance: Covariance,
-        readings: Sequence[Readings],
+        readings: Sequence[PeriodGauges],
         outcomes: Sequence[Outcomes],
         width: int,
         errors: np.ndarray,

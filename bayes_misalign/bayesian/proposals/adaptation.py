@@ -1,14 +1,20 @@
 """Tuning the fast posterior sampler's proposal by rounds of importance sampling. Needs no PyMC."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
 
-from bayes_misalign.bayesian.proposals.laws import LogTarget, MixtureProposal, SplitProposal, StudentProposal
-from bayes_misalign.bayesian.proposals.pooled import Pooling, WarpedProposal
+from bayes_misalign.bayesian.proposals.laws import (
+    LogTarget,
+    MixtureProposal,
+    SplitProposal,
+    StudentProposal,
+    truncated,
+)
+from bayes_misalign.bayesian.proposals.pooled import PooledProposal, Pooling
+from bayes_misalign.bayesian.proposals.tuning import Round, tuned
 
 Untuned = StudentProposal | SplitProposal
 _MAX_ROUNDS = 4
@@ -36,20 +42,23 @@ def tune_proposal(
     """Spend `evaluations` of the target on fitting a proposal to it, starting from `first`."""
     size = len(first.mean)
     rounds = int(np.clip(evaluations // (_ROUND_PER_DIMENSION * size), 1, _MAX_ROUNDS))
-    current: Untuned | MixtureProposal = first
-    used = []
-    pool = np.empty((0, size))
-    density = np.empty(0)
-    for _ in range(rounds):
-        used.append(current)
-        points = current.draw(evaluations // rounds, rng)
-        pool = np.vstack([pool, points])
-        density = np.r_[density, log_target(points)]
+    earlier: list[Round] = []
+
+    def pooled(proposal: Untuned | MixtureProposal) -> Tuned:
         # Weighed against the mixture of all rounds' proposals, no evaluation is wasted.
-        log_weights = density - MixtureProposal(used, np.full(len(used), 1 / len(used))).logpdf(pool)
-        if np.isfinite(log_weights).any():
-            current = _refit(first, Tuned(current, pool, log_weights), pairs, rng)
-    return Tuned(current, pool, log_weights)
+        points = np.vstack([own.points for own in earlier])
+        used = MixtureProposal([own.proposal for own in earlier], np.full(len(earlier), 1 / len(earlier)))
+        return Tuned(
+            proposal, points, np.concatenate([own.log_target for own in earlier]) - used.logpdf(points)
+        )
+
+    def refit(latest: Round) -> tuple[Untuned | MixtureProposal, bool]:
+        earlier.append(latest)
+        so_far = pooled(latest.proposal)
+        alive = np.isfinite(so_far.log_weights).any()
+        return _refit(first, so_far, pairs, rng) if alive else latest.proposal, False
+
+    return pooled(tuned(first, log_target, refit, rounds, evaluations // rounds, rng))
 
 
 def _refit(
@@ -57,12 +66,11 @@ def _refit(
 ) -> MixtureProposal:
     """Mix the first proposal with a fit to the weighted points, as far as they can be trusted."""
     size = len(first.mean)
-    # Truncation, and a few points' worth of the latest proposal, keep one lucky draw from taking over.
-    weights = np.minimum(softmax(latest.log_weights), 1 / math.sqrt(len(latest.points)))
-    weights /= weights.sum()
+    weights = truncated(softmax(latest.log_weights), len(latest.points) ** -0.5)
+    # The latest proposal counts as a few points.
     effective = 1 / float(weights @ weights)
     trust = effective / (effective + size + 2)
-    warped = WarpedProposal.fitted(
+    warped = PooledProposal.fitted(
         np.vstack([latest.points, latest.proposal.draw(_PSEUDO_POINTS, rng)]),
         np.r_[trust * weights, np.full(_PSEUDO_POINTS, (1 - trust) / _PSEUDO_POINTS)],
         pairs,

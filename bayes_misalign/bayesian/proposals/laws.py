@@ -1,20 +1,22 @@
 """Independence proposals, and the Metropolis-Hastings chain that uses them. Needs no PyMC."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 from scipy.special import gammaln, logsumexp, softmax
 
 from bayes_misalign.core.errors import FitError, InputError
 
 LogTarget = Callable[[np.ndarray], np.ndarray]
-# The largest importance weight over the mean one: about how long a chain can stick.
-_EVEN_ENOUGH = 6.0
+
+
+def truncated(weights: np.ndarray, most: float) -> np.ndarray:
+    """Importance weights with a cap, so that one lucky draw does not take over. They sum to one again."""
+    capped = np.minimum(weights, most)
+    return capped / capped.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +88,8 @@ class StudentProposal:
         """Move towards the mean and covariance of importance-weighted points."""
         if not np.isfinite(log_weights).any():
             return replace(self, scale=self.scale / 4)
-        weights = softmax(log_weights)
-        # Truncation, and a prior worth a few points, keep one lucky draw from taking over.
-        weights = np.minimum(weights, 1 / np.sqrt(len(points)))
-        weights /= weights.sum()
+        weights = truncated(softmax(log_weights), len(points) ** -0.5)
+        # The present proposal counts as a few points.
         trust = 1 / (1 + (len(self.mean) + 2) * float(weights @ weights))
         mean = weights @ points
         spread = (points - mean).T * weights @ (points - mean)
@@ -162,40 +162,6 @@ class MixtureProposal:
 
 
 Proposal = StudentProposal | MixtureProposal
-
-
-def adapt_mixture(broad: StudentProposal, log_target: LogTarget, rng: np.random.Generator) -> Proposal:
-    """Adapt a t to a cheap target, then add local components while its weights stay uneven."""
-    for _ in range(2):
-        points = broad.draw(1000, rng)
-        broad = broad.adapted(points, log_target(points) - broad.logpdf(points))
-    proposal: Proposal = broad
-    for _ in range(3):
-        points = proposal.draw(3000, rng)
-        log_weights = log_target(points) - proposal.logpdf(points)
-        alive = np.isfinite(log_weights)
-        if alive.sum() < 20 * len(broad.mean):
-            break
-        points = points[alive]
-        weights = softmax(log_weights[alive])
-        if weights.max() * 3000 < _EVEN_ENOUGH:
-            break
-        weights = np.minimum(weights, 0.02) / np.minimum(weights, 0.02).sum()
-        broad = replace(broad, mean=weights @ points, scale=np.atleast_2d(np.cov(points.T, aweights=weights)))
-        white = (points - broad.mean) @ np.linalg.inv(np.linalg.cholesky(broad.scale)).T
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "One of the clusters is empty")
-            labels = kmeans2(white, 8, minit="++", seed=rng)[1]
-        parts = []
-        shares = []
-        for own in (labels == label for label in np.unique(labels)):
-            if own.sum() > 3 * len(broad.mean):
-                spread = np.cov(points[own].T, aweights=weights[own], bias=True) + 0.005 * broad.scale
-                parts.append(StudentProposal(np.average(points[own], 0, weights[own]), spread, 10.0))
-                # Tempered, so that thin arms of the region are proposed often enough to be left again.
-                shares.append(weights[own].sum() ** 0.7)
-        proposal = MixtureProposal([broad, *parts], np.r_[0.15, 0.85 * np.array(shares) / sum(shares)])
-    return proposal
 
 
 def dispersed_starts(

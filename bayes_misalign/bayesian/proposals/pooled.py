@@ -88,7 +88,7 @@ def _unskew(standard: np.ndarray, skew: np.ndarray | float) -> tuple[np.ndarray,
 
 
 @dataclass(frozen=True, eq=False)
-class WarpedProposal:
+class PooledProposal:
     """A t over points that are pooled, standardised by `centre` and `unit`, and rid of their `skew`."""
 
     pairs: Sequence[Pooling]
@@ -98,7 +98,7 @@ class WarpedProposal:
     student: StudentProposal
 
     @classmethod
-    def fitted(cls, points: np.ndarray, weights: np.ndarray, pairs: Sequence[Pooling]) -> "WarpedProposal":
+    def fitted(cls, points: np.ndarray, weights: np.ndarray, pairs: Sequence[Pooling]) -> "PooledProposal":
         """Fit to points with weights that sum to one, pooling only the pairs that it helps."""
         fits = [cls._fitted_with(points, weights, chosen) for chosen in _subsets(pairs)]
         return max(fits, key=lambda fit: float(weights @ fit.logpdf(points)))
@@ -106,7 +106,7 @@ class WarpedProposal:
     @classmethod
     def _fitted_with(
         cls, points: np.ndarray, weights: np.ndarray, pairs: Sequence[Pooling]
-    ) -> "WarpedProposal":
+    ) -> "PooledProposal":
         pooled = _pool(points, pairs)
         centre = weights @ pooled
         unit = np.sqrt(weights @ (pooled - centre) ** 2)
@@ -121,7 +121,7 @@ class WarpedProposal:
         scale = np.cov(straight.T, aweights=weights, bias=True)
         return cls(pairs, centre, unit, skew, StudentProposal(weights @ straight, scale, _DEGREES_OF_FREEDOM))
 
-    def widened(self) -> "WarpedProposal":
+    def widened(self) -> "PooledProposal":
         """The same shape with far more in the tails."""
         return replace(self, student=replace(self.student, scale=2 * self.student.scale, df=4.0))
 

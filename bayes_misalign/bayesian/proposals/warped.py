@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, softmax
 
-from bayes_misalign.bayesian.proposals.laws import LogTarget, StudentProposal, adapt_mixture
+from bayes_misalign.bayesian.proposals.laws import LogTarget, StudentProposal
+from bayes_misalign.bayesian.proposals.tuning import Round, adapt_mixture, tuned
 from bayes_misalign.estimate.scale import NormalScale
 
 _ROUNDS = 30
@@ -41,6 +42,14 @@ def _tempered(log_weights: np.ndarray) -> tuple[np.ndarray, bool]:
         if weights @ weights * alive.sum() < 5:
             break
     return power * log_weights, bool(power < 1 or alive.mean() < 0.3)
+
+
+def _small_step(latest: Round) -> tuple[StudentProposal, bool]:
+    log_weights, far = _tempered(latest.log_weights)
+    # Where nothing is alive, a prior's support lies farther out.
+    if not np.isfinite(log_weights).any():
+        return replace(latest.proposal, scale=2 * latest.proposal.scale), not far
+    return latest.proposal.adapted(latest.points, log_weights), not far
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +98,5 @@ class WarpedProposal:
             return log_target(slopes) - self.scale(slopes)[1]
 
         base = StudentProposal(np.zeros(len(self.mean)), np.eye(len(self.mean)), df=10.0)
-        for _ in range(_ROUNDS):
-            points = base.draw(_POINTS, rng)
-            log_weights, far = _tempered(on_white(points) - base.logpdf(points))
-            # Where nothing is alive, a prior's support lies farther out.
-            alive = np.isfinite(log_weights).any()
-            base = base.adapted(points, log_weights) if alive else replace(base, scale=2 * base.scale)
-            if not far:
-                break
+        base = tuned(base, on_white, _small_step, _ROUNDS, _POINTS, rng)
         return replace(self, base=adapt_mixture(base, on_white, rng))

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from bayes_misalign.bayesian.prior_checks import warn_if_unbounded
-from bayes_misalign.bayesian.proposals.laws import LogTarget, Proposal, StudentProposal, adapt_mixture
+from bayes_misalign.bayesian.proposals.laws import LogTarget, Proposal, StudentProposal
+from bayes_misalign.bayesian.proposals.tuning import adapt_mixture
 from bayes_misalign.bayesian.proposals.warped import WarpedProposal
 from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.options import check_choice, check_level, check_positive

@@ -41,7 +41,7 @@ _SERIALS = (25_569, 55_000)
 DAY_OR_MONTH = "the day or the month may come first"
 
 
-class Reading(NamedTuple):
+class Ordering(NamedTuple):
     """One way to place labels in time.
 
     Attributes
@@ -72,8 +72,8 @@ class Reading(NamedTuple):
     doubt: str | None = None
 
 
-def _whole_periods(frequency: str, dates: pd.DatetimeIndex) -> Reading:
-    return Reading(frequency, count(dates, frequency), dates, frequency)
+def _whole_periods(frequency: str, dates: pd.DatetimeIndex) -> Ordering:
+    return Ordering(frequency, count(dates, frequency), dates, frequency)
 
 
 def _groups(pattern: str, texts: Sequence[str]) -> list[tuple[str, ...]] | None:
@@ -110,7 +110,7 @@ def _years(texts: Sequence[str]) -> np.ndarray:
     return years + (2000 if years.max() <= 45 else 1900)
 
 
-def _dated(dates: pd.DatetimeIndex, instants: pd.DatetimeIndex | None = None) -> Reading:
+def _dated(dates: pd.DatetimeIndex, instants: pd.DatetimeIndex | None = None) -> Ordering:
     moments = dates if instants is None else instants
     in_utc = instants is not None and bool((instants == dates).all())
     if in_utc:
@@ -119,10 +119,10 @@ def _dated(dates: pd.DatetimeIndex, instants: pd.DatetimeIndex | None = None) ->
         dates = steadied if steadied.is_unique else dates
     frequency = regular_frequency(dates)
     ordinals = count(moments if frequency == "second" else dates, frequency)
-    return Reading(frequency, ordinals, dates, stamped_frequency(dates), True, instants, in_utc)
+    return Ordering(frequency, ordinals, dates, stamped_frequency(dates), True, instants, in_utc)
 
 
-def _dates(texts: Sequence[str]) -> Iterator[Reading]:
+def _dates(texts: Sequence[str]) -> Iterator[Ordering]:
     year_first = rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?{_TIME}|{_YEAR}[01]\d[0-3]\d"
     named = rf"(?:\w+,? )?(?:\d{{1,4}}{_GAP}{_MONTH}|{_MONTH}{_GAP}\d\d?(?!\d)),?{_GAP}\d{{1,4}}{_TIME}"
     orders = [False] if _groups(f"{year_first}|{named}", texts) else []
@@ -141,9 +141,9 @@ def _dates(texts: Sequence[str]) -> Iterator[Reading]:
             yield _dated(dates, instants)._replace(doubt=DAY_OR_MONTH if len(orders) > 1 else None)
 
 
-def _named_months(texts: Sequence[str]) -> Iterator[Reading]:
+def _named_months(texts: Sequence[str]) -> Iterator[Ordering]:
     if alone := _groups(_MONTH, texts):
-        yield Reading("step", _unwrapped(_month_numbers(alone[0]), 12))
+        yield Ordering("step", _unwrapped(_month_numbers(alone[0]), 12))
     month_last = _groups(rf"(\d{{4}}|\d\d?){_GAP}{_MONTH}", texts)
     if parts := _groups(rf"{_MONTH},?{_GAP}'?(\d{{4}}|\d\d?)", texts) or (month_last and month_last[::-1]):
         months = _month_numbers(parts[0])
@@ -152,10 +152,10 @@ def _named_months(texts: Sequence[str]) -> Iterator[Reading]:
         if numbers.min() >= 1 and numbers.max() <= 31:
             leap = int(((months == 1) & (numbers == 29)).any())
             days = month_starts(np.full(len(months), 2001 - leap), months, numbers - 1).day_of_year
-            yield Reading("step", _unwrapped(np.asarray(days), 365 + leap))
+            yield Ordering("step", _unwrapped(np.asarray(days), 365 + leap))
 
 
-def _weeks(years: np.ndarray, weeks: np.ndarray, iso_only: bool) -> Iterator[Reading]:
+def _weeks(years: np.ndarray, weeks: np.ndarray, iso_only: bool) -> Iterator[Ordering]:
     with contextlib.suppress(ValueError):
         mondays = [datetime.date.fromisocalendar(*pair, 1) for pair in zip(years, weeks, strict=True)]
         yield _whole_periods("week", pd.DatetimeIndex(mondays))
@@ -163,12 +163,12 @@ def _weeks(years: np.ndarray, weeks: np.ndarray, iso_only: bool) -> Iterator[Rea
             return
     # Other conventions give a 53rd week to other years, or to none.
     long_years = np.unique(years[weeks == 53])
-    yield Reading("step", 52 * years + np.searchsorted(long_years, years) + weeks)
+    yield Ordering("step", 52 * years + np.searchsorted(long_years, years) + weeks)
 
 
 def _parts_of_years(
     years: np.ndarray, parts: np.ndarray, kind: str | None, marked: bool
-) -> Iterator[Reading]:
+) -> Iterator[Ordering]:
     """Parts, counted from one, of a stated kind or else of the kind that their number shows."""
     most = int(parts.max())
     if kind is None or most > _PARTS.get(kind, most):
@@ -181,10 +181,12 @@ def _parts_of_years(
             kind = "quarter" if most == 4 else "season"
         else:
             doubt = "the number of periods in a year is unknown, so a year's first has none before it"
-            yield Reading("step", 1000 * years + parts, doubt=doubt)
+            yield Ordering("step", 1000 * years + parts, doubt=doubt)
             return
     if kind == "season":
-        yield Reading("season", most * years + parts, month_starts(years, 12 * (parts - 1) // most), "season")
+        yield Ordering(
+            "season", most * years + parts, month_starts(years, 12 * (parts - 1) // most), "season"
+        )
     elif kind == "week":
         yield from _weeks(years, parts, marked)
     elif kind == "day":
@@ -196,7 +198,7 @@ def _parts_of_years(
         yield _whole_periods(kind, month_starts(years, (parts - 1) * 12 // _PARTS[kind]))
 
 
-def _years_and_parts(texts: Sequence[str], hint: str | None, joined: bool) -> Iterator[Reading]:
+def _years_and_parts(texts: Sequence[str], hint: str | None, joined: bool) -> Iterator[Ordering]:
     mark = f"({'|'.join(_MARKS)})?"
     season = f"({'|'.join(_SEASONS)})"
     if year_last := _groups(rf"{mark}(\d\d?)[-/._ ]{_YEAR}", texts):
@@ -216,7 +218,7 @@ def _years_and_parts(texts: Sequence[str], hint: str | None, joined: bool) -> It
         yield reading._replace(doubt="winter is taken to begin its year" if "winter" in found[1] else None)
 
 
-def _parts_of_months(texts: Sequence[str]) -> Iterator[Reading]:
+def _parts_of_months(texts: Sequence[str]) -> Iterator[Ordering]:
     """Year, month and the number of a dekad or a half, which look like the first days of each month."""
     if found := _groups(rf"{_YEAR}{_GAP}(0[1-9]|1[0-2]){_GAP}[d0]?([123])", texts):
         years, months, parts = map(_numbers, found)
@@ -225,11 +227,11 @@ def _parts_of_months(texts: Sequence[str]) -> Iterator[Reading]:
             yield from _parts_of_years(years, (months - 1) * parts.max() + parts, kind, True)
 
 
-def _counts(texts: Sequence[str]) -> Iterator[Reading]:
+def _counts(texts: Sequence[str]) -> Iterator[Ordering]:
     if spans := _groups(rf"\D*{_YEAR}[-/_–](\d\d|\d{{4}})", texts):
         first, second = map(_numbers, spans)
         if ((first + 1 - second) % 100 == 0).all():
-            yield Reading("step", first)
+            yield Ordering("step", first)
     if whole := _groups(r"(-?\d{1,15})", texts):
         numbers = _numbers(whole[0])
         if _groups(_YEAR, texts):
@@ -239,9 +241,9 @@ def _counts(texts: Sequence[str]) -> Iterator[Reading]:
                 pd.DatetimeIndex((_SERIAL_ORIGIN + numbers.astype("timedelta64[D]")).astype("datetime64[s]"))
             )
         else:
-            yield Reading("step", numbers)
+            yield Ordering("step", numbers)
     elif (tagged := _groups(r"(\D*)(\d{1,15})(\D*)", texts)) and len({*tagged[0]}) == len({*tagged[2]}) == 1:
-        yield Reading("step", _numbers(tagged[1]))
+        yield Ordering("step", _numbers(tagged[1]))
 
 
 def hint_in(columns: Sequence[str]) -> str | None:
@@ -250,7 +252,7 @@ def hint_in(columns: Sequence[str]) -> str | None:
     return next((kind for kind, words in _COLUMN_WORDS.items() if re.search(words, name)), None)
 
 
-def readings_of(labels: Sequence[str], hint: str | None, joined: bool) -> list[Reading]:
+def readings_of(labels: Sequence[str], hint: str | None, joined: bool) -> list[Ordering]:
     """Every reading that tells the labels apart, the more usual first. `joined`: from two columns."""
     texts = [label.lower() for label in labels]
     found = [

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.time.frequencies import LENGTHS, Frequency, count
-from bayes_misalign.data.time.period_labels import DAY_OR_MONTH, Reading, hint_in, readings_of
+from bayes_misalign.data.time.period_labels import DAY_OR_MONTH, Ordering, hint_in, readings_of
 
 # The time of a period that has no place on a calendar.
 NOWHERE = np.iinfo(np.int64).min // 2
@@ -18,30 +18,30 @@ _FINER_THAN_MONTHS = ("day", "week", "dekad", "half-month")
 HOW_TO_ORDER = "Give frequency= (--frequency), or write them as whole numbers or as year-month-day."
 
 
-def _neighbours(reading: Reading) -> np.ndarray:
-    return pd.Index(reading.ordinals).get_indexer(reading.ordinals - 1)
+def _neighbours(ordering: Ordering) -> np.ndarray:
+    return pd.Index(ordering.ordinals).get_indexer(ordering.ordinals - 1)
 
 
-def _at_frequency(reading: Reading, frequency: str) -> Reading | None:
+def _at_frequency(ordering: Ordering, frequency: str) -> Ordering | None:
     """The same dates, each standing for one period of a stated frequency."""
-    if reading.dates is None or (reading.frequency == frequency and not reading.exact_days):
-        return reading
-    moments = reading.instants if frequency == "hour" and reading.instants is not None else reading.dates
+    if ordering.dates is None or (ordering.frequency == frequency and not ordering.exact_days):
+        return ordering
+    moments = ordering.instants if frequency == "hour" and ordering.instants is not None else ordering.dates
     ordinals = count(moments, frequency)
-    too_fine = not reading.exact_days and LENGTHS[frequency] < LENGTHS.get(reading.frequency, np.inf)
+    too_fine = not ordering.exact_days and LENGTHS[frequency] < LENGTHS.get(ordering.frequency, np.inf)
     if too_fine or len(set(ordinals)) < len(ordinals):
         return None
-    return reading._replace(frequency=frequency, ordinals=ordinals, stands_for=frequency)
+    return ordering._replace(frequency=frequency, ordinals=ordinals, stands_for=frequency)
 
 
-def _best(readings: list[Reading]) -> tuple[Reading | None, str | None]:
-    """The reading in which most periods follow another; or else why none can be chosen."""
-    if sum(reading.doubt == DAY_OR_MONTH for reading in readings) > 1:
+def _best(orderings: list[Ordering]) -> tuple[Ordering | None, str | None]:
+    """The ordering in which most periods follow another; or else why none can be chosen."""
+    if sum(ordering.doubt == DAY_OR_MONTH for ordering in orderings) > 1:
         return None, DAY_OR_MONTH
-    if not readings:
+    if not orderings:
         return None, None
-    links = [int((_neighbours(reading) >= 0).sum()) for reading in readings]
-    best, *tied = (reading for reading, own in zip(readings, links, strict=True) if own == max(links))
+    links = [int((_neighbours(ordering) >= 0).sum()) for ordering in orderings]
+    best, *tied = (ordering for ordering, own in zip(orderings, links, strict=True) if own == max(links))
     if any((_neighbours(best) != _neighbours(other)).any() for other in tied):
         return None, "the labels can be read in two ways"
     return best, None if best.doubt == DAY_OR_MONTH else best.doubt
@@ -54,7 +54,7 @@ class Calendar:
     Attributes
     ----------
     labels : list of str
-    reading : Reading or None
+    ordering : Ordering or None
         None if the order is unknown, which callers must handle.
     doubt : str or None
         Why the order is unknown, or what had to be assumed of it.
@@ -63,7 +63,7 @@ class Calendar:
     """
 
     labels: list[str]
-    reading: Reading | None
+    ordering: Ordering | None
     doubt: str | None = None
     stated: str | None = None
 
@@ -80,24 +80,24 @@ class Calendar:
         if "unordered" in (frequency, like and like.stated):
             return cls(list(labels), None, stated="unordered")
         hint = frequency or (like and like.frequency) or hint_in(columns)
-        readings = readings_of(labels, hint, len(columns) > 1)
+        orderings = readings_of(labels, hint, len(columns) > 1)
         if frequency is None and like and like.frequency in _FINER_THAN_MONTHS:
             # Beside daily readings, 2000-03 is still March, unless they too count days of the year so.
             alone = readings_of(labels, hint_in(columns), len(columns) > 1)
             says = hint_in(columns) not in (None, like.frequency)
-            dated = like.reading is not None and like.reading.exact_days
-            if (says and alone) or (dated and any(reading.frequency == "month" for reading in alone)):
-                readings = alone
+            dated = like.ordering is not None and like.ordering.exact_days
+            if (says and alone) or (dated and any(ordering.frequency == "month" for ordering in alone)):
+                orderings = alone
         stated = frequency or (like and like.stated)
-        readings = [reading for reading in readings if reading.frequency == stated] or readings
+        orderings = [ordering for ordering in orderings if ordering.frequency == stated] or orderings
         if frequency is not None:
-            readings = [own for reading in readings if (own := _at_frequency(reading, frequency))]
-            if not readings:
+            orderings = [own for ordering in orderings if (own := _at_frequency(ordering, frequency))]
+            if not orderings:
                 raise InputError(
                     f"The periods {first_few(labels, 3)} cannot be read as one {frequency} each, as "
                     "frequency= says. Write them as year-month-day, or aggregate the rows first."
                 )
-        return cls(list(labels), *_best(readings), frequency)
+        return cls(list(labels), *_best(orderings), frequency)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -105,12 +105,12 @@ class Calendar:
     @property
     def frequency(self) -> str | None:
         """The unit of `times`."""
-        return self.reading.frequency if self.reading else None
+        return self.ordering.frequency if self.ordering else None
 
     @property
     def times(self) -> np.ndarray:
         """Each period's number; without a known order, only its position."""
-        return self.reading.ordinals if self.reading else np.arange(len(self))
+        return self.ordering.ordinals if self.ordering else np.arange(len(self))
 
     def step(self, others: np.ndarray | Sequence[int] = ()) -> int:
         """What a lag of one spans, if these periods and some `others` are all that there are."""
@@ -121,19 +121,19 @@ class Calendar:
     @property
     def days(self) -> float | None:
         """How far apart the periods lie, if they are dated."""
-        if self.reading is None or self.reading.dates is None:
+        if self.ordering is None or self.ordering.dates is None:
             return None
         if self.frequency == "season":
-            return LENGTHS["year"] / self.reading.dates.month.nunique()
-        return LENGTHS[self.reading.frequency] * self.step()
+            return LENGTHS["year"] / self.ordering.dates.month.nunique()
+        return LENGTHS[self.ordering.frequency] * self.step()
 
     @property
     def spans(self) -> np.ndarray | None:
         """How many days each period covers, if that is known."""
-        if self.reading is None or self.reading.dates is None or self.reading.stands_for not in LENGTHS:
+        if self.ordering is None or self.ordering.dates is None or self.ordering.stands_for not in LENGTHS:
             return None
-        dates = self.reading.dates
-        unit = str(self.reading.stands_for)
+        dates = self.ordering.dates
+        unit = str(self.ordering.stands_for)
         if LENGTHS[unit] <= 1:
             return np.full(len(self), LENGTHS[unit])
         year = pd.Timedelta(days=366)
@@ -151,7 +151,7 @@ class Calendar:
 
     def require_order(self) -> None:
         """Refuse periods that cannot be lagged."""
-        if self.reading is None:
+        if self.ordering is None:
             raise InputError(f"A lag needs periods in a known order, and {self.lacks_order}. {HOW_TO_ORDER}")
 
     @property
@@ -165,8 +165,8 @@ class Calendar:
         by_label = np.append(self.times, NOWHERE)[same]
         if (same >= 0).all():
             return by_label
-        own = self.reading
-        theirs = other.reading
+        own = self.ordering
+        theirs = other.ordering
         if (
             own
             and theirs
@@ -178,14 +178,14 @@ class Calendar:
         # Labels that are spelt alike tell their order when they are read together.
         joint = Calendar.of([*self.labels, *np.array(other.labels)[same < 0]], like=self)
         shift = joint.times[: len(self)] - self.times
-        if own and joint.reading and np.ptp(shift) == 0:
+        if own and joint.ordering and np.ptp(shift) == 0:
             by_label[same < 0] = joint.times[len(self) :] - shift[0]
         elif DAY_OR_MONTH in (self.doubt, other.doubt) and (same < 0).all():
             example = (self if self.doubt == DAY_OR_MONTH else other).labels[0]
             raise InputError(f"In dates such as {example}, {DAY_OR_MONTH}. {HOW_TO_ORDER}")
         return by_label
 
-    def _times_of_dates(self, own: Reading, theirs: Reading) -> np.ndarray:
+    def _times_of_dates(self, own: Ordering, theirs: Ordering) -> np.ndarray:
         assert own.dates is not None and theirs.dates is not None
         if own.instants is not None and theirs.instants is not None:
             same = own.instants.get_indexer(theirs.instants)
@@ -211,14 +211,14 @@ class Calendar:
 
     def check_not_finer(self, other: "Calendar", lags: int, term: str, log: Log) -> None:
         """Keep one reading from standing for a longer period of the outcomes, unless `lags` span it."""
-        theirs = other.reading
+        theirs = other.ordering
         days = self.days
         if days is None or theirs is None or other.days is None:
             return
         covered = LENGTHS.get(str(theirs.stands_for), other.days)
         if (
             other.days * 1.4 < days
-            and LENGTHS.get(str(self.reading and self.reading.stands_for), 0) > covered
+            and LENGTHS.get(str(self.ordering and self.ordering.stands_for), 0) > covered
         ):
             log.note(f"Each outcome reads {term} in the {self.frequency} that holds its {other.frequency}.")
         spanned = theirs.exact_days and lags * days >= 0.9 * min(other.days, max(covered, 7))
@@ -244,6 +244,8 @@ class Calendar:
             )
 
 
-def _local_day_is_unknown(reading: Reading) -> bool:
+def _local_day_is_unknown(ordering: Ordering) -> bool:
     """Whether the labels are in UTC at an hour that may be another day's midnight somewhere."""
-    return reading.instants is not None and reading.in_utc and not reading.instants.hour.isin([0, 12]).all()
+    return (
+        ordering.instants is not None and ordering.in_utc and not ordering.instants.hour.isin([0, 12]).all()
+    )

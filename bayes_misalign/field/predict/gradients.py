@@ -94,7 +94,7 @@ def _from_the_factors(field: Fitted, sites: Sites) -> np.ndarray:
         parts = [
             covariance.between(points[rows], gauges) @ table for rows in chunks(len(points), len(gauges))
         ]
-        return np.vstack(parts)[place, sites.block]
+        return np.vstack(parts)[place, sites.period]
 
     def at_readings(covariance: Covariance) -> np.ndarray:
         return (covariance.between(gauges, gauges) @ table)[

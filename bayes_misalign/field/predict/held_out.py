@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_misalign.field.predict.lasting import Lasting
 from bayes_misalign.field.predict.predictor import Predictor
-from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
 from bayes_misalign.field.stations.blocks import MANY_PERIODS
@@ -93,7 +93,7 @@ def _can_hide_effects(field: Predictor, fold: np.ndarray | None) -> bool:
     return entries * gauges <= _MOST_WORK
 
 
-def _held_out(field: Predictor, fold: np.ndarray | None) -> Belief:
+def _held_out(field: Predictor, fold: np.ndarray | None) -> Prediction:
     readings = field.stations.readings
     lasting = field.lasting
     of_effects = common = np.zeros(len(readings))
@@ -108,10 +108,10 @@ def _held_out(field: Predictor, fold: np.ndarray | None) -> Belief:
         error += of_effects
         variance += common
     unknown = np.where(variance > 1e6 * np.nanmedian(variance), np.nan, 0.0)
-    return Belief(readings.values - error + unknown, variance + unknown, np.minimum(common, variance))
+    return Prediction(readings.values - error + unknown, variance + unknown, np.minimum(common, variance))
 
 
-def held_out(field: Predictor, fold: np.ndarray | None = None) -> Belief:
+def held_out(field: Predictor, fold: np.ndarray | None = None) -> Prediction:
     """The law of each usable reading given the gauges outside its `fold`, or all others; else NaN."""
     key = b"" if fold is None else fold.tobytes()
     return field.remember(("held out", key), lambda: _held_out(field, fold))

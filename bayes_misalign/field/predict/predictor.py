@@ -16,7 +16,7 @@ from bayes_misalign.field.fit.likelihood import Fit
 from bayes_misalign.field.predict.gradients import mean_gradients
 from bayes_misalign.field.predict.lasting import Lasting, no_trend
 from bayes_misalign.field.predict.shared_trend import SharedTrend
-from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
 from bayes_misalign.field.solvers.vecchia import VecchiaKriger
@@ -180,7 +180,7 @@ class Predictor:
         panel = np.vstack(
             [covariance.between(points[r], gauges) @ flat for r in chunks(len(points), len(gauges))]
         )
-        return panel.reshape(len(points), -1, *shape)[place, sites.block]
+        return panel.reshape(len(points), -1, *shape)[place, sites.period]
 
     def krige_parts(
         self, krigers: Mapping[int, Kriger], sites: Sites, parts: Mapping[int, tuple[np.ndarray, np.ndarray]]
@@ -292,13 +292,13 @@ class Predictor:
         """The Kriging variance at each site, without the nuggets."""
         return np.add(*self._remember("variances", sites, self._variances))
 
-    def belief(self, sites: Sites) -> Belief:
+    def prediction(self, sites: Sites) -> Prediction:
         """The law of what a gauge at each site would have read."""
         own, lasting = self._remember("variances", sites, self._variances)
         lasting = lasting + (self.lasting.covariance.nugget if self.lasting else 0.0)
         nuggets = np.array([self.covariance_of(period).nugget for period in range(len(self.blocks))])
         mean = self.mean_at(sites).copy()
-        variance = own + lasting + nuggets[sites.block]
+        variance = own + lasting + nuggets[sites.period]
         if not nuggets.any() and not (self.lasting and self.lasting.covariance.nugget):
             # At a gauge the jitter alone would blur a reading that lies on a threshold.
             for period, at in sites.by_period():
@@ -306,7 +306,7 @@ class Predictor:
                 there = gaps <= 1e-9 * self.stations.diameter
                 mean[at][there] = self.stations.blocks[period].values[nearest[there]]
                 variance[at][there] = lasting[at][there] = 0.0
-        return Belief(mean, variance, lasting)
+        return Prediction(mean, variance, lasting)
 
     def error_covariances(self, sites: Sites) -> list[np.ndarray]:
         """The covariance of the anomalies' Kriging errors, for each of `sites.by_period()`."""
@@ -366,7 +366,7 @@ class Predictor:
             lasting = lasting - own.whiten(shift)
             for t, kriger in enumerate(self.krigers()):
                 white[t] = white.get(t, 0.0) + kriger.contrast(kriger.whiten(shift[kriger.block.gauge]))
-        totals = sum_by(sites.block, loads, len(self.blocks))
+        totals = sum_by(sites.period, loads, len(self.blocks))
         levels = self._spread_of_period_means(sites.trend.mean(axis=0)) * totals.T @ totals
         return sum(part.T @ part for part in white.values()) + levels, lasting.T @ lasting
 

@@ -116,12 +116,12 @@ class Redraws:
         if len(field.fits) > 1:
             parts = [(f"_period_{t + 1}", field.fits[t], sites.part(at)) for t, at in sites.by_period()]
         groups = [
-            ("", tag, fit, functools.partial(_anomalies, field, own, trend), own.block)
+            ("", tag, fit, functools.partial(_anomalies, field, own, trend), own.period)
             for tag, fit, own in parts
         ]
         if field.lasting is not None:
             pattern = functools.partial(_pattern, field.lasting, sites.places[0])
-            groups.append(("lasting_", "", field.lasting.fit, pattern, sites.block))
+            groups.append(("lasting_", "", field.lasting.fit, pattern, sites.period))
         stages = []
         points = []
         named: ParameterDraws = {}

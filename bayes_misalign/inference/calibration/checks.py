@@ -10,7 +10,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.kriged.checks import warn_of_heavy_tails
 from bayes_misalign.field.kriged.model import gauged
 from bayes_misalign.inference.calibration.regional import regional_scores
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.study.imputation.imputation import count_periods, periods_on
 from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS, FEWEST_PERIODS
 
@@ -18,12 +18,12 @@ LEVEL = 0.01
 _MOST_PAIRS = 1e9
 
 
-def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
+def _check_regional_pattern(stage: SecondStage, log: Log) -> dict[str, float] | None:
     imputation = stage.imputation
     covariates = stage.covariates
     terms = stage.regression.model.terms
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
-    if imputation.obstacle or count_periods(imputation) >= ENOUGH_PERIODS:
+    if imputation.restriction or count_periods(imputation) >= ENOUGH_PERIODS:
         return None
     if stage.regression.family != "gaussian" or any(item.field.has_lasting for item in covariates):
         return None
@@ -45,7 +45,7 @@ def _check_regional_pattern(stage: Stage, log: Log) -> dict[str, float] | None:
     return scores
 
 
-def _check_at_gauges(stage: Stage, calibrated: bool, log: Log) -> dict[str, Any] | None:
+def _check_at_gauges(stage: SecondStage, calibrated: bool, log: Log) -> dict[str, Any] | None:
     if (gauges := stage.gauges) is None:
         return None
     names = [feature.name for feature in stage.imputation.features]
@@ -62,7 +62,7 @@ def _check_at_gauges(stage: Stage, calibrated: bool, log: Log) -> dict[str, Any]
 
 
 def check_first_stage(
-    stage: Stage, log: Log, *, calibrated: bool = False, linear: bool = True
+    stage: SecondStage, log: Log, *, calibrated: bool = False, linear: bool = True
 ) -> dict[str, Any]:
     """Check an uncalibrated stage, and return diagnostics. The options describe the method that reports."""
     fields = gauged(stage.imputation.fields)

@@ -26,7 +26,7 @@ _SMALL_DEPARTURE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class SecondStage:
     """A fitted regression, the fields and imputation that gave its regressors, and the gauges' check."""
 
     covariates: Sequence[Covariate]
@@ -36,7 +36,7 @@ class Stage:
     calibrated: bool = False
 
     @classmethod
-    def of(cls, study: Study, family: str = "gaussian") -> "Stage":
+    def of(cls, study: Study, family: str = "gaussian") -> "SecondStage":
         """The regression on the study's own regressors."""
         gauges = study.cache.result(_at_gauges, study, log=Log())
         regression = Regression(study.linear, study.regressors, family=family)
@@ -65,7 +65,7 @@ def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
     )
 
 
-def _needs_calibration(stage: Stage) -> bool:
+def _needs_calibration(stage: SecondStage) -> bool:
     """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
     if not stage.imputation.linear or len(stage.covariates) > 1:
         return True
@@ -75,7 +75,7 @@ def _needs_calibration(stage: Stage) -> bool:
     return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())
 
 
-def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+def _calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
     check_choice("calibrate", calibrate, ["auto", True, False])
     imputation = stage.imputation
     model = stage.regression.model
@@ -121,7 +121,7 @@ def _calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
     return replace(stage, imputation=imputation, regression=regression, calibrated=True)
 
 
-def calibrated(stage: Stage, calibrate: bool | str, log: Log) -> Stage:
+def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
     """Regress again on calibrated terms; "auto" does so where they need it."""
     final = _calibrated(stage, calibrate, log)
     final.regression.report_bias(log)

@@ -6,7 +6,7 @@ from typing import Any
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.inference.calibration.gauge_fit import GaugeFit, distance_ratio
-from bayes_misalign.inference.calibration.stage import Stage, calibrated
+from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.efficient.at_gauges import WeightsAtGauges
 from bayes_misalign.inference.efficient.comparison import against_unweighted
 from bayes_misalign.inference.efficient.correlation import Correlation, fit_correlation
@@ -88,7 +88,7 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Lo
     )
     if calibrate == "auto" and gauges is not None and gauges.standard_errors.max() < _PRECISE:
         calibrate = True
-    stage = calibrated(Stage(study.covariates, study.imputation, weighted, gauges), calibrate, log)
+    stage = calibrated(SecondStage(study.covariates, study.imputation, weighted, gauges), calibrate, log)
     scores = Scores.of(stage)
     if weighting.rounds:
         scores = RelearntScores(

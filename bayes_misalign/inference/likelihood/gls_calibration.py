@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.field.predict.dense import DensePeriod
 from bayes_misalign.inference.calibration.gauge_fit import effects_within_folds
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit
 from bayes_misalign.inference.likelihood.error_model import spatial_covariance
 from bayes_misalign.inference.variance.scores import Scores
@@ -18,13 +18,13 @@ from bayes_misalign.study.terms.gauges import Gauges
 def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x under the weights that GLS would use, were each half of the gauges its outcomes."""
     (field,) = gauges.fields
-    (atom,) = gauges.timeline.blocks
+    (field_lag,) = gauges.timeline.reads
     params = fit.params
     slope = np.mean(np.concatenate([cells.modifiers @ fit.beta for cells in fit.model.cells]) ** 2)
     noise = params["sigma"] ** 2 / np.median(np.concatenate([cells.weight for cells in fit.model.cells]))
     readings = field.stations.readings
     fold = gauges.folds_of(0, half)
-    reading = gauges.rows_of(atom)[rows]
+    reading = gauges.rows_of(field_lag)[rows]
     of_cell = readings.period[reading]
     weighted = np.zeros(len(rows))
     for period in np.unique(of_cell):
@@ -46,8 +46,8 @@ def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray,
 
 
 def calibrated_gls(
-    stage: Stage, gauges: Gauges, absorbs: Absorbed, fit: ErrorFit, scores: Scores
-) -> tuple[Stage, Scores] | None:
+    stage: SecondStage, gauges: Gauges, absorbs: Absorbed, fit: ErrorFit, scores: Scores
+) -> tuple[SecondStage, Scores] | None:
     """The stage and the scores under the slope that the gauges show; None where they can show none."""
     halves = [fold % 2 for fold in gauges.partitions if fold is not None]
     if stage.gauges is None or not halves:
@@ -58,7 +58,7 @@ def calibrated_gls(
     products = np.zeros((2, len(true)))
     for half in halves:
         expected = gauges.expected([feature], evaluator, half)[:, 0]
-        rows = np.flatnonzero(np.isfinite(true + expected) & (gauges.rows_of(feature.atoms[0]) >= 0))
+        rows = np.flatnonzero(np.isfinite(true + expected) & (gauges.rows_of(feature.field_lags[0]) >= 0))
         projection = effects_within_folds(gauges, absorbs._replace(periods=True), rows, half)
         x = projection(expected[rows])
         weights = projection(_weighted(gauges, fit, rows, half, x))

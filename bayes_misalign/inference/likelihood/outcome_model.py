@@ -36,7 +36,7 @@ _SPARSE_FROM = 60
 
 
 @dataclass(frozen=True)
-class Cells:
+class PeriodRows:
     """One period's cells: their sites, modifiers and weights, and their means of the active columns."""
 
     period: int
@@ -84,7 +84,7 @@ class OutcomeModel:
         first, cell = distinct_rows(np.column_stack([sites.of_row, linear.modifiers]))
         site = sites.of_row[first]
         modifiers = linear.modifiers[first]
-        largest = max(int(np.bincount(sites.block[site]).max()), covariate.field.largest_period)
+        largest = max(int(np.bincount(sites.period[site]).max()), covariate.field.largest_period)
         check_size(method, "places or stations in a period", largest, instead)
 
         self.intercept, controls, _ = centred_controls(linear)
@@ -115,7 +115,7 @@ class OutcomeModel:
             active = np.unique(means[own, :-1].indices)
             design = means[own][:, active]
             self.cells.append(
-                Cells(
+                PeriodRows(
                     period,
                     at,
                     site[own] - at.start,

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.inference.variance.variance import Variance
 
@@ -13,7 +13,7 @@ from bayes_misalign.inference.variance.variance import Variance
 _LEADING = 2 / 3
 
 
-def period_slopes(stage: Stage, scores: Scores, variance: Variance) -> PeriodSlopes:
+def period_slopes(stage: SecondStage, scores: Scores, variance: Variance) -> PeriodSlopes:
     """The table, with the jackknife's own moves where it left out these very periods."""
     sums = scores.periods
     moves = sums.exact_moves

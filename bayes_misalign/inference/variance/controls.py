@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.variance import Variance, pooled_df
 from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 
@@ -36,7 +36,7 @@ class ControlErrors:
         return np.sqrt(own + through), pooled_df([own, through], [self.df, variance.df.min()])
 
 
-def _by_period(stage: Stage, influence: np.ndarray) -> tuple[np.ndarray, float]:
+def _by_period(stage: SecondStage, influence: np.ndarray) -> tuple[np.ndarray, float]:
     """Variances clustered by period, with serial terms where they add, and their degrees of freedom."""
     regression = stage.regression
     imputation = stage.imputation
@@ -59,7 +59,7 @@ def _by_period(stage: Stage, influence: np.ndarray) -> tuple[np.ndarray, float]:
     return (sums**2).sum(axis=0) + np.maximum(serial, 0.0), max(len(times) - leverage.sum(), 2.0)
 
 
-def control_errors(stage: Stage) -> ControlErrors:
+def control_errors(stage: SecondStage) -> ControlErrors:
     """Robust errors, plus what clustering by period and by place each add to them."""
     regression = stage.regression
     imputation = stage.imputation

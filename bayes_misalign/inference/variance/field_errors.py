@@ -10,7 +10,7 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.variance import Variance, full_variance
 from bayes_misalign.study.imputation.covariates import Covariate
 from bayes_misalign.study.imputation.imputation import Imputation, periods_on
@@ -51,19 +51,19 @@ def variance_shares(terms: list[str], variance: Variance) -> dict[str, Any]:
     return {"variance_shares": shares}
 
 
-def _share(stage: Stage, covariate: Covariate, by_site: np.ndarray) -> float:
+def _share(stage: SecondStage, covariate: Covariate, by_site: np.ndarray) -> float:
     """The most that a part of a field makes up of its identifying variation, under any slope's columns."""
     imputation = stage.imputation
     model = stage.regression.model
     cells = imputation.cells
     shares = [0.0]
     for slope in covariate.slopes:
-        atom = next(
-            a for a in imputation.features[model.feature_of[slope]].atoms if a.field == covariate.index
+        field_lag = next(
+            a for a in imputation.features[model.feature_of[slope]].field_lags if a.field == covariate.index
         )
         part, whole = (
             model.residualize(
-                model.modifiers[:, slope] * (cells.average @ values[cells.site_of(atom)])[model.cell_of]
+                model.modifiers[:, slope] * (cells.average @ values[cells.site_of(field_lag)])[model.cell_of]
             )
             for values in (by_site, covariate.field.mean_at(covariate.sites))
         )
@@ -85,7 +85,7 @@ def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, n
     return parts[:, ~columns.changing].sum(axis=1), moving
 
 
-def _warn_of_trend(stage: Stage, covariate: Covariate, periods: int, log: Log) -> None:
+def _warn_of_trend(stage: SecondStage, covariate: Covariate, periods: int, log: Log) -> None:
     field = covariate.field
     sites = covariate.sites
     names = np.array(field.stations.design.names)
@@ -115,7 +115,7 @@ def _warn_of_trend(stage: Stage, covariate: Covariate, periods: int, log: Log) -
         )
 
 
-def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
+def warn_of_fixed_patterns(stage: SecondStage, log: Log, form: str = "auto") -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
     imputation = stage.imputation
     periods = {k: periods_on(imputation, clock) for clock in imputation.timeline.clocks for k in clock.fields}
@@ -136,7 +136,7 @@ def warn_of_fixed_patterns(stage: Stage, log: Log, form: str = "auto") -> None:
                 )
 
 
-def note_few_gauges(stage: Stage, variance: Variance, log: Log) -> None:
+def note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
     """Say where an interval rests mostly on the part that a thin network measures worst."""
     if not stage.thin:
         return
@@ -167,7 +167,7 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
         )
 
 
-def warn_if_moved(stage: Stage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
+def warn_if_moved(stage: SecondStage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
     """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
     own = variance.covariance.diagonal()
     shift = beta - stage.regression.beta
@@ -180,7 +180,7 @@ def warn_if_moved(stage: Stage, beta: np.ndarray, variance: Variance, label: str
         )
 
 
-def several_fields_caveat(stage: Stage, log: Log) -> str:
+def several_fields_caveat(stage: SecondStage, log: Log) -> str:
     """Say what is assumed of several covariates, and warn where the data disagree."""
     covariates = stage.covariates
     if len(covariates) == 1:

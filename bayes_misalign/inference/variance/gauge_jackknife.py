@@ -13,7 +13,7 @@ from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.held_out import anomaly_errors, reading_weights
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.regression.regression import pseudo_inverse
 from bayes_misalign.inference.variance.periods import FEWEST_DF
 from bayes_misalign.study.imputation.covariates import Covariate
@@ -36,7 +36,7 @@ def _left_out_errors(field: Field) -> np.ndarray:
     return errors
 
 
-def _falls(stage: Stage, errors: dict[Covariate, np.ndarray]) -> Iterator[np.ndarray]:
+def _falls(stage: SecondStage, errors: dict[Covariate, np.ndarray]) -> Iterator[np.ndarray]:
     """For each gauge, how far the values (cells, features) fall without it in any field."""
     imputation = stage.imputation
     networks = [own.field.stations for own in errors]
@@ -56,7 +56,7 @@ def _falls(stage: Stage, errors: dict[Covariate, np.ndarray]) -> Iterator[np.nda
         yield from plain.reshape(len(some), len(imputation.cells), -1) @ imputation.mixing.T
 
 
-def _slope_moves(stage: Stage, errors: dict[Covariate, np.ndarray]) -> np.ndarray:
+def _slope_moves(stage: SecondStage, errors: dict[Covariate, np.ndarray]) -> np.ndarray:
     """(gauges, slopes), by least squares again: the linear term alone is large even for a right field."""
     regression = stage.regression
     moves = []
@@ -82,7 +82,7 @@ def degrees_of_freedom(moves: np.ndarray) -> np.ndarray:
     return np.maximum(df, FEWEST_DF)
 
 
-def jackknife(stage: Stage, loads: list[np.ndarray]) -> Jackknife:
+def jackknife(stage: SecondStage, loads: list[np.ndarray]) -> Jackknife:
     """Leave out each gauge of the thin networks, and each of their readings.
 
     `loads` holds, by field, how the slopes move with its Kriging means.

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 
 
 def _shares(
-    stage: Stage, group: np.ndarray, count: int
+    stage: SecondStage, group: np.ndarray, count: int
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """Each group's share in the rows' weights, and in the slopes of each feature that has modifiers.
 
@@ -27,7 +27,7 @@ def _shares(
     return np.bincount(group, weights, count) / weights.sum(), blocks
 
 
-def by_nearest_gauge(stage: Stage, covariance: np.ndarray) -> np.ndarray:
+def by_nearest_gauge(stage: SecondStage, covariance: np.ndarray) -> np.ndarray:
     """Let each slope meet the errors of its own gauges, where `covariance` has all meet all."""
     if not np.ptp(stage.regression.model.modifiers, axis=0).any():
         return covariance
@@ -42,7 +42,7 @@ def by_nearest_gauge(stage: Stage, covariance: np.ndarray) -> np.ndarray:
     return (moves @ covariance @ np.swapaxes(moves, 1, 2)).sum(axis=0) / (plain @ plain)
 
 
-def with_leverage(stage: Stage, by_place: np.ndarray) -> np.ndarray:
+def with_leverage(stage: SecondStage, by_place: np.ndarray) -> np.ndarray:
     """Restore to each place's influence what a slope that few places carry has fitted away."""
     plain, blocks = _shares(stage, stage.imputation.support.of_row, len(by_place))
     restored = by_place.copy()

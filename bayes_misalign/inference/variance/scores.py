@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
 from bayes_misalign.study.rows.timeline import Clock
 
@@ -32,7 +32,7 @@ class Scores:
     periods: PeriodSums
 
     @classmethod
-    def of(cls, stage: Stage) -> "Scores":
+    def of(cls, stage: SecondStage) -> "Scores":
         """Collect them from least squares."""
         regression = stage.regression
         model = regression.model

@@ -9,12 +9,12 @@ import numpy as np
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.gauge_jackknife import Jackknife, jackknife
 from bayes_misalign.inference.variance.locality import by_nearest_gauge, with_leverage
 from bayes_misalign.inference.variance.periods import PeriodJackknife
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.weather import Swaps, from_models
+from bayes_misalign.inference.variance.weather import PermutedScores, from_models
 from bayes_misalign.study.imputation.imputation import Imputation, count_periods, periods_on
 from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS, FEWEST_PERIODS, Clock
 
@@ -84,7 +84,7 @@ def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
     return (root @ vectors * np.maximum(values, 0.0)) @ (root @ vectors).T
 
 
-def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+def gauge_covariances(stage: SecondStage, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
     """What the gauges show of the first stage's error in the slopes, as `GaugeFit.covariances` splits it."""
     if (gauges := stage.gauges) is None:
         return np.zeros_like(scores.bread), np.zeros_like(scores.bread)
@@ -95,7 +95,7 @@ def gauge_covariances(stage: Stage, scores: Scores) -> tuple[np.ndarray, np.ndar
     )
 
 
-def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
+def _by_feature(stage: SecondStage, by_slope: np.ndarray) -> np.ndarray:
     """Add up, along the second axis, the slopes that share a feature."""
     feature_of = stage.regression.model.feature_of
     count = len(stage.imputation.features)
@@ -104,19 +104,22 @@ def _by_feature(stage: Stage, by_slope: np.ndarray) -> np.ndarray:
     )
 
 
-def stacked_loads(stage: Stage, scores: Scores) -> np.ndarray:
+def stacked_loads(stage: SecondStage, scores: Scores) -> np.ndarray:
     """The loads on the features at the estimate, then per step, as `Part.of` expects their sums."""
     return _by_feature(stage, np.concatenate([scores.at_estimate, scores.per_step], axis=2))
 
 
-def period_jackknives(stage: Stage, scores: Scores) -> dict[Clock, PeriodJackknife]:
+def period_jackknives(stage: SecondStage, scores: Scores) -> dict[Clock, PeriodJackknife]:
     """For each clock with enough periods of outcomes. A slope goes by the slowest of them that it reads."""
     imputation = stage.imputation
     found = {}
     waiting = np.ones(len(scores.beta), dtype=bool)
     for clock in reversed(imputation.timeline.clocks):
         reads = np.array(
-            [any(atom.field in clock.fields for atom in own.atoms) for own in imputation.features]
+            [
+                any(field_lag.field in clock.fields for field_lag in own.field_lags)
+                for own in imputation.features
+            ]
         )
         slopes = waiting & reads[stage.regression.model.feature_of]
         if slopes.any() and len(clock.ticks(scores.periods.period)[0]) >= FEWEST_PERIODS:
@@ -159,14 +162,14 @@ def _anomalies_on(
     count = len(modelled.covariance)
     parts = Parts({"anomalies": modelled}, np.full(count, np.inf))
     if _form_for(periods, form) == "periods":
-        swaps = Swaps.of(imputation, clock, loads)
-        serial = {"serial": Part.of(swaps.serial)} if form == "auto" else {}
-        parts = Parts({"anomalies": Part.of(swaps.spread)} | serial, swaps.df[:count])
+        permuted = PermutedScores.of(imputation, clock, loads)
+        serial = {"serial": Part.of(permuted.serial)} if form == "auto" else {}
+        parts = Parts({"anomalies": Part.of(permuted.spread)} | serial, permuted.df[:count])
     elif form == "auto" and periods >= FEWEST_PERIODS and not jackknife:
         # Few periods cannot replace the model, but can show that it understates.
-        swaps = Swaps.of(imputation, clock, loads)
-        swapped = Part.of(swaps.spread + swaps.serial).covariance
-        parts = parts.raised_to("beyond the model", swapped, swaps.df[:count])
+        permuted = PermutedScores.of(imputation, clock, loads)
+        swapped = Part.of(permuted.spread + permuted.serial).covariance
+        parts = parts.raised_to("beyond the model", swapped, permuted.df[:count])
     if not jackknife:
         return parts
     return parts.raised_to(
@@ -203,13 +206,13 @@ def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) ->
         return 1 / np.sum([share**2 / df for share, df in zip(shares, dfs, strict=True)], axis=0)
 
 
-def parameter_loads(stage: Stage, scores: Scores) -> list[np.ndarray]:
+def parameter_loads(stage: SecondStage, scores: Scores) -> list[np.ndarray]:
     """By field, how the slopes move with its Kriging means, (sites, slopes)."""
     loads = _by_feature(stage, scores.at_estimate - scores.exposure)
     return stage.imputation.site_loads(np.moveaxis(loads, 2, 0), loads.shape[2])
 
 
-def parameters_part(stage: Stage, scores: Scores) -> Part:
+def parameters_part(stage: SecondStage, scores: Scores) -> Part:
     """What the fields' estimated covariance parameters add, by the delta method."""
     fields = zip(
         stage.imputation.fields, stage.imputation.cells.sites, parameter_loads(stage, scores), strict=True
@@ -217,7 +220,7 @@ def parameters_part(stage: Stage, scores: Scores) -> Part:
     return Part(np.sum([field.parameter_covariance(sites, own) for field, sites, own in fields], axis=0))
 
 
-def gauges_part(stage: Stage, scores: Scores, weather: Part) -> Part:
+def gauges_part(stage: SecondStage, scores: Scores, weather: Part) -> Part:
     """What it adds that these gauges, and no others, were read; and the calibration's own noise."""
     of_calibration, excess = gauge_covariances(stage, scores)
     return Part(
@@ -225,7 +228,7 @@ def gauges_part(stage: Stage, scores: Scores, weather: Part) -> Part:
     )
 
 
-def places_part(stage: Stage, scores: Scores, weather: Part) -> Part:
+def places_part(stage: SecondStage, scores: Scores, weather: Part) -> Part:
     """What clustering by place adds, where a place's Kriging error always goes with its prediction."""
     imputation = stage.imputation
     by_place = with_leverage(stage, sum_by(imputation.cells.place, scores.influence, len(imputation.support)))
@@ -255,7 +258,7 @@ def lowered_to_gauges(df: np.ndarray, left_out: Jackknife, parts: dict[str, Part
     return np.minimum(df, pooled_df([rest, local], [df, left_out.df]))
 
 
-def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Variance:
+def score_variance(stage: SecondStage, scores: Scores, form: str, log: Log) -> Variance:
     """The slopes' variance over periods like these, at the same places.
 
     "auto" gives all parts. "model" and "periods" take the anomalies' part from that source, and leave out
@@ -290,6 +293,6 @@ def score_variance(stage: Stage, scores: Scores, form: str, log: Log) -> Varianc
     )
 
 
-def full_variance(stage: Stage, scores: Scores | None = None) -> Variance:
+def full_variance(stage: SecondStage, scores: Scores | None = None) -> Variance:
     """All parts of it, by default for the stage's own regression: what checks measure other errors by."""
     return score_variance(stage, scores or Scores.of(stage), "auto", Log())

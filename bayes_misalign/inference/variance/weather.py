@@ -43,7 +43,7 @@ def _closed_up(times: np.ndarray, width: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Swaps:
+class PermutedScores:
     """G[t, s]: the sums that period t's loads would give under period s's weather. G is never held whole.
 
     Attributes
@@ -62,7 +62,7 @@ class Swaps:
     weather_times: np.ndarray
 
     @classmethod
-    def of(cls, imputation: Imputation, clock: Clock, loads: np.ndarray) -> "Swaps":
+    def of(cls, imputation: Imputation, clock: Clock, loads: np.ndarray) -> "PermutedScores":
         """Apply `loads`, (cells, features, columns), to the weather that moves with one clock."""
         cells = imputation.cells
         panel = imputation.panel(clock)

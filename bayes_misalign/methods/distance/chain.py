@@ -9,7 +9,7 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_model import ERROR_WORDS, error_groups
 from bayes_misalign.inference.scales import slope_by_scale
 from bayes_misalign.inference.variance.field_errors import assumption_of, note_few_gauges
@@ -43,7 +43,7 @@ def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -
 def _judged(study: Study, options: DistanceOptions, seed: int, progressbar: bool, log: Log) -> Solution:
     groups = error_groups(study, options.errors or "independent", options.cluster, log)
     with blas_threads(study.largest_period):
-        stage = Stage.of(study)
+        stage = SecondStage.of(study)
         solution = _solve(stage, groups, options, seed, log, progressbar)
         judge(solution, stage, study.absorbs.places)
         solution.diagnostics.update(check_first_stage(stage, log), slope_by_scale=slope_by_scale(stage))
@@ -51,7 +51,12 @@ def _judged(study: Study, options: DistanceOptions, seed: int, progressbar: bool
 
 
 def _solve(
-    stage: Stage, groups: Effect | None, options: DistanceOptions, seed: int, log: Log, progressbar: bool
+    stage: SecondStage,
+    groups: Effect | None,
+    options: DistanceOptions,
+    seed: int,
+    log: Log,
+    progressbar: bool,
 ) -> Solution:
     regression = stage.regression
     (covariate,) = stage.covariates

@@ -36,11 +36,11 @@ def _solution_of(moments: str, fit: FieldFit, log: Log) -> ConditionalSolution:
     return ConditionalSolution(moments, fit, fit.diagnostics | diagnostics, log)
 
 
-def _obstacle(study: Study, family: str, calibrate: bool | str) -> str | None:
+def _restriction(study: Study, family: str, calibrate: bool | str) -> str | None:
     """Why the paper's moments cannot serve, if they cannot."""
     if family != "gaussian":
         return f"takes no family={family!r}"
-    return "is not calibrated at the gauges" if calibrate is True else study.obstacle
+    return "is not calibrated at the gauges" if calibrate is True else study.restriction
 
 
 def solve_study(
@@ -55,18 +55,18 @@ def solve_study(
     check_choice("family", family, MEANING)
     check_choice("calibrate", calibrate, ["auto", True, False])
     changed = DistanceOptions.changed(paper)
-    obstacle = _obstacle(study, family, calibrate)
-    if not (obstacle or changed) and moments == "auto" and study.field.stations.trend_changes:
-        obstacle = "takes a trend as fixed, and this one changes with the weather"
+    restriction = _restriction(study, family, calibrate)
+    if not (restriction or changed) and moments == "auto" and study.field.stations.trend_changes:
+        restriction = "takes a trend as fixed, and this one changes with the weather"
     if moments in CONDITIONAL and changed:
         raise InputError(f'{changed[0]}= belongs to the paper\'s moments, and not to moments="{moments}".')
-    if obstacle and (changed or moments in ("kriging", "lags")):
+    if restriction and (changed or moments in ("kriging", "lags")):
         asked = f"{changed[0]}=" if changed else f"moments={moments!r}"
         raise InputError(
-            f"{asked} asks for the paper's distance, which {obstacle}. Leave it out: the conditional moments "
-            "take this study."
+            f"{asked} asks for the paper's distance, which {restriction}. Leave it out: the conditional "
+            "moments take this study."
         )
-    if not obstacle and moments not in CONDITIONAL:
+    if not restriction and moments not in CONDITIONAL:
         try:
             return study, solve(
                 study, paper | {"moments": moments.replace("auto", "kriging")}, seed, progressbar
@@ -74,10 +74,10 @@ def solve_study(
         except SizeLimitError:
             if changed or moments != "auto":
                 raise
-            obstacle = "takes no study of this size"
+            restriction = "takes no study of this size"
     log = Log()
     if moments == "auto":
-        log.note(f"The conditional moments were used, since the paper's distance {obstacle}.")
+        log.note(f"The conditional moments were used, since the paper's distance {restriction}.")
         moments = "conditional"
     fit = conditional_fit(study, moments, family, calibrate, log, progressbar)
     return fit.study, _solution_of(moments, fit, log)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, Log
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.field.covariance import NUMPY
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance import field_errors
 from bayes_misalign.inference.variance.variance import full_variance
 from bayes_misalign.methods.distance.distance import Distance
@@ -120,7 +120,7 @@ def check_distance(
         )
 
 
-def judge(solution: Solution, stage: Stage, place_effects: bool) -> None:
+def judge(solution: Solution, stage: SecondStage, place_effects: bool) -> None:
     """Note what was held, and warn where the minimum cannot be trusted."""
     field = stage.covariates[0].field
     log = solution.log

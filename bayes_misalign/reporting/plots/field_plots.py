@@ -386,7 +386,7 @@ def plot_surface(
         name += " at the average trend" * (trend.shape[1] > 1)
     else:
         where = field.locate(sites)[0]
-        if not (own := where.block == position).any():
+        if not (own := where.period == position).any():
             raise InputError(
                 f"None of the sites is in period {field.stations.periods[position]}. Give period=."
             )

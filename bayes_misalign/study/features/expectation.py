@@ -13,10 +13,10 @@ from bayes_misalign.core.linalg import chunks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.formula.expressions import Evaluator, function_of, names_in, operands, walk
 from bayes_misalign.data.formula.trees import substitute
-from bayes_misalign.field.protocol import Belief
-from bayes_misalign.study.features.features import Atom, atoms_in, is_affine
+from bayes_misalign.field.protocol import Prediction
+from bayes_misalign.study.features.features import FieldLag, is_affine, lags_in
 
-Beliefs = Callable[[Atom], Belief]
+Predictions = Callable[[FieldLag], Prediction]
 Function = Callable[[np.ndarray], np.ndarray]
 _REACH = 7.0
 _POINTS = 512
@@ -24,19 +24,19 @@ _HERMITE = roots_hermitenorm(24)
 _LEGENDRE = roots_legendre(32)
 
 
-def at_values(tree: ast.expr, values: Callable[[Atom], np.ndarray], evaluator: Evaluator) -> np.ndarray:
+def at_values(tree: ast.expr, values: Callable[[FieldLag], np.ndarray], evaluator: Evaluator) -> np.ndarray:
     """A tree at known values; NaN wherever one of them is."""
 
     def read(name: str) -> np.ndarray:
-        return values(Atom.named(name))
+        return values(FieldLag.named(name))
 
     return evaluator.numbers(tree, read) + 0 * sum(map(read, names_in(tree)))
 
 
-def expect(tree: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> np.ndarray:
+def expect(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np.ndarray:
     """E[tree], with the fields independent of each other and a field's lags tied by its lasting part."""
     if is_affine(tree):
-        return at_values(tree, lambda atom: beliefs(atom).mean, evaluator)
+        return at_values(tree, lambda field_lag: predictions(field_lag).mean, evaluator)
     inner = _sole_argument(tree)
     if inner is not None:
         name = ast.dump(inner)
@@ -45,20 +45,20 @@ def expect(tree: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> np.ndarray
         for old, new in zip(_calls(tree, name), _calls(outer, name), strict=True):
             if (key := ast.dump(old)) in evaluator.fitted:
                 evaluator = Evaluator(evaluator.fitted | {ast.dump(new): evaluator.fitted[key]})
-        return _univariate(outer, *_law(inner, beliefs, evaluator), evaluator)
+        return _univariate(outer, *_law(inner, predictions, evaluator), evaluator)
     parts = operands(tree)
     if function_of(tree) == "I":
-        return expect(parts[0], beliefs, evaluator)
+        return expect(parts[0], predictions, evaluator)
     if isinstance(tree, ast.BinOp):
-        first, second = ({atom.field for atom in atoms_in(part)} for part in parts)
+        first, second = ({field_lag.field for field_lag in lags_in(part)} for part in parts)
         if (
             isinstance(tree.op, ast.Add | ast.Sub)
             or (isinstance(tree.op, ast.Mult) and not first & second)
             or (isinstance(tree.op, ast.Div) and not second)
         ):
-            values = dict(zip("ab", (expect(part, beliefs, evaluator) for part in parts), strict=True))
+            values = dict(zip("ab", (expect(part, predictions, evaluator) for part in parts), strict=True))
             return evaluator.numbers(ast.BinOp(ast.Name("a"), tree.op, ast.Name("b")), values.__getitem__)
-    return _by_points(tree, beliefs, evaluator)
+    return _by_points(tree, predictions, evaluator)
 
 
 def _calls(tree: ast.expr, stop: str) -> list[ast.expr]:
@@ -70,7 +70,7 @@ def _calls(tree: ast.expr, stop: str) -> list[ast.expr]:
 
 
 def _sole_argument(tree: ast.expr) -> ast.expr | None:
-    """The one atom, or the one linear combination of atoms, through which a tree varies."""
+    """The one field lag, or the one linear combination of field lags, through which a tree varies."""
     if len(names := names_in(tree)) == 1:
         return ast.Name(names[0], ast.Load())
 
@@ -83,18 +83,18 @@ def _sole_argument(tree: ast.expr) -> ast.expr | None:
     return parts[0] if len(set(map(ast.dump, parts))) == 1 else None
 
 
-def _law(linear: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
+def _law(linear: ast.expr, predictions: Predictions, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of a linear combination."""
-    atoms = atoms_in(linear)
-    units = np.eye(len(atoms), len(atoms) + 1)
-    values = at_values(linear, lambda atom: units[atoms.index(atom)], evaluator)
+    field_lags = lags_in(linear)
+    units = np.eye(len(field_lags), len(field_lags) + 1)
+    values = at_values(linear, lambda field_lag: units[field_lags.index(field_lag)], evaluator)
     variance = 0.0
     shared: dict[int, np.ndarray] = {}
-    for atom, weight in zip(atoms, values[:-1] - values[-1], strict=True):
-        belief = beliefs(atom)
-        variance = variance + weight**2 * (belief.variance - belief.common)
-        shared[atom.field] = shared.get(atom.field, 0.0) + weight * np.sqrt(belief.common)
-    mean = at_values(linear, lambda atom: beliefs(atom).mean, evaluator)
+    for field_lag, weight in zip(field_lags, values[:-1] - values[-1], strict=True):
+        prediction = predictions(field_lag)
+        variance = variance + weight**2 * (prediction.variance - prediction.common)
+        shared[field_lag.field] = shared.get(field_lag.field, 0.0) + weight * np.sqrt(prediction.common)
+    mean = at_values(linear, lambda field_lag: predictions(field_lag).mean, evaluator)
     return mean, np.sqrt(np.maximum(variance + sum(part**2 for part in shared.values()), 0.0))
 
 
@@ -201,19 +201,19 @@ def _normal_points(dimensions: int) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T)
 
 
-def _by_points(tree: ast.expr, beliefs: Beliefs, evaluator: Evaluator) -> np.ndarray:
-    """Quasi-Monte Carlo, for a function of several atoms that does not come apart."""
-    laws = {atom: beliefs(atom) for atom in atoms_in(tree)}
-    fields = sorted({atom.field for atom in laws})
+def _by_points(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np.ndarray:
+    """Quasi-Monte Carlo, for a function of several field lags that does not come apart."""
+    laws = {field_lag: predictions(field_lag) for field_lag in lags_in(tree)}
+    fields = sorted({field_lag.field for field_lag in laws})
     z = _normal_points(len(laws) + len(fields))
     count = len(next(iter(laws.values())).mean)
     values = np.empty(count)
     pieces = list(chunks(count, z.size))
     for rows in track(pieces, "Integrating a term over the fields", len(pieces)):
         draws = {}
-        for index, (atom, belief) in enumerate(laws.items()):
-            mean, variance, lasting = belief.take((rows, None))
-            draws[atom] = mean + np.sqrt(np.maximum(variance - lasting, 0.0)) * z[index]
-            draws[atom] += np.sqrt(lasting) * z[len(laws) + fields.index(atom.field)]
+        for index, (field_lag, prediction) in enumerate(laws.items()):
+            mean, variance, lasting = prediction.take((rows, None))
+            draws[field_lag] = mean + np.sqrt(np.maximum(variance - lasting, 0.0)) * z[index]
+            draws[field_lag] += np.sqrt(lasting) * z[len(laws) + fields.index(field_lag.field)]
         values[rows] = at_values(tree, draws.__getitem__, evaluator).mean(axis=1)
     return values

@@ -27,7 +27,7 @@ _MOST_NODES = 20_000
 _FARTHEST_LAG = 10**6
 
 
-class Atom(NamedTuple):
+class FieldLag(NamedTuple):
     """A field, by position, on its own scale and `lag` periods back."""
 
     field: int
@@ -39,18 +39,18 @@ class Atom(NamedTuple):
         return f"{self.field}@{self.lag}"
 
     @classmethod
-    def named(cls, name: str) -> "Atom":
+    def named(cls, name: str) -> "FieldLag":
         """Undo `name`."""
         return cls(*map(int, name.split("@")))
 
 
-def atoms_in(tree: ast.expr) -> list[Atom]:
-    """The atoms that a rewritten tree reads."""
-    return list(map(Atom.named, names_in(tree)))
+def lags_in(tree: ast.expr) -> list[FieldLag]:
+    """The field lags that a rewritten tree reads."""
+    return list(map(FieldLag.named, names_in(tree)))
 
 
 def is_affine(tree: ast.expr) -> bool:
-    """Whether a tree is a constant plus multiples of its atoms, so that its expectation needs no variance."""
+    """Whether a tree is a constant plus multiples of what it reads, so that its mean needs no variance."""
     parts = operands(tree)
     if not (varying := [part for part in parts if names_in(part)]):
         return True
@@ -71,9 +71,9 @@ class Feature:
     tree: ast.expr
 
     @functools.cached_property
-    def atoms(self) -> list[Atom]:
+    def field_lags(self) -> list[FieldLag]:
         """What it reads."""
-        return atoms_in(self.tree)
+        return lags_in(self.tree)
 
     @functools.cached_property
     def affine(self) -> bool:
@@ -83,7 +83,7 @@ class Feature:
     @property
     def plain(self) -> bool:
         """Whether it is a field as it is: on its own scale, and in the row's own period."""
-        return isinstance(self.tree, ast.Name) and not self.atoms[0].lag
+        return isinstance(self.tree, ast.Name) and not self.field_lags[0].lag
 
     @classmethod
     def product(cls, name: str, parts: Sequence[tuple[ast.expr, str]]) -> "Feature":
@@ -122,7 +122,7 @@ def _expanded_size(node: ast.expr) -> int:
 
 
 def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
-    """Express a factor in atoms, or return None if it reads no field."""
+    """Express a factor in field lags, or return None if it reads no field."""
     own = {_key(field.domain.factor.tree): index for index, field in enumerate(fields)}
     variables = {
         f.domain.variables[0]: i for i, f in reversed(list(enumerate(fields))) if len(f.domain.variables) == 1
@@ -133,10 +133,12 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
         index = own.get(_key(node), variables.get(node.id) if isinstance(node, ast.Name) else None)
         if index is not None:
             field = fields[index]
-            atom = ast.Name(Atom(index, lag).name, ast.Load())
+            field_lag = ast.Name(FieldLag(index, lag).name, ast.Load())
             if lag and field.domain.period is None:
                 raise InputError(f"{factor.expr} needs periods, but {field.term} was fitted without period=.")
-            if (found := atom if _key(node) in own else field.domain.transform.undone(atom)) is None:
+            if (
+                found := field_lag if _key(node) in own else field.domain.transform.undone(field_lag)
+            ) is None:
                 raise InputError(
                     f"The formula has {factor.expr}, which cannot be had from the field {field.term}."
                 )

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.field.protocol import Belief, SpatialField
+from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.rows.timeline import Timeline
 from bayes_misalign.study.rows.trends import Trend
@@ -66,7 +66,7 @@ class Cells:
     sites : list of Sites
         By field.
     listed : dict
-        For each atom that is read outside a window, each entry's site.
+        For each field lag that is read outside a window, each entry's site.
     tables : dict
         For each field that has windows, its sites under them.
     """
@@ -76,7 +76,7 @@ class Cells:
     average: sparse.csr_array
     timeline: Timeline
     sites: list[Sites]
-    listed: dict[Atom, np.ndarray]
+    listed: dict[FieldLag, np.ndarray]
     tables: dict[int, SiteTable]
 
     @classmethod
@@ -96,17 +96,21 @@ class Cells:
         cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
         within = np.arange(spread.nnz) - spread.indptr[cell]
         pairs = zip(terms.features, terms.windows, strict=True)
-        direct = {atom for feature, window in pairs if window is None for atom in feature.atoms}
+        direct = {
+            field_lag for feature, window in pairs if window is None for field_lag in feature.field_lags
+        }
         sites: list[Sites] = []
-        listed: dict[Atom, np.ndarray] = {}
+        listed: dict[FieldLag, np.ndarray] = {}
         tables: dict[int, SiteTable] = {}
         for index, (field, trend, given) in enumerate(zip(fields, rows.trends, versions, strict=True)):
-            atoms = [atom for atom in timeline.blocks if atom.field == index and atom in direct]
+            field_lags = [
+                field_lag for field_lag in timeline.reads if field_lag.field == index and field_lag in direct
+            ]
             blocks = []
             points = []
-            for atom in atoms:
-                block = timeline.blocks[atom][period]
-                version = given if own and not atom.lag else trend.at(place, block, given)
+            for field_lag in field_lags:
+                block = timeline.reads[field_lag][period]
+                version = given if own and not field_lag.lag else trend.at(place, block, given)
                 points.append(trend.start[version][cell] + within)
                 blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
             if windows := [window for window in terms.windows if window and window.field == index]:
@@ -120,8 +124,8 @@ class Cells:
                     np.concatenate(blocks), trend.raw[trend.point], trend.design, np.concatenate(points)
                 )
             )
-            *of_atoms, of_windows = np.split(sites[-1].of_row, spread.nnz * np.arange(1, len(atoms) + 1))
-            listed |= dict(zip(atoms, of_atoms, strict=True))
+            *of_lags, of_windows = np.split(sites[-1].of_row, spread.nnz * np.arange(1, len(field_lags) + 1))
+            listed |= dict(zip(field_lags, of_lags, strict=True))
             if windows:
                 tables[index] = SiteTable(np.full(reached.shape, -1, dtype=np.int32), first[cell] + within)
                 tables[index].site[reached] = of_windows
@@ -151,23 +155,29 @@ class Cells:
         return np.repeat(self.period, np.diff(self.average.indptr))
 
     @cached_property
-    def meeting_levels(self) -> set[Atom]:
-        """The atoms that meet periods whose gauges all read the same."""
+    def meeting_levels(self) -> set[FieldLag]:
+        """The field lags that meet periods whose gauges all read the same."""
         periods = np.unique(self.period)
-        return {atom for atom, levels in self.timeline.levels.items() if np.isfinite(levels[periods]).any()}
+        return {
+            field_lag
+            for field_lag, levels in self.timeline.levels.items()
+            if np.isfinite(levels[periods]).any()
+        }
 
-    def level_of(self, atom: Atom) -> np.ndarray:
+    def level_of(self, field_lag: FieldLag) -> np.ndarray:
         """Each entry's value in such a period, or NaN."""
-        return self.timeline.levels[atom][self.period_of_entry]
+        return self.timeline.levels[field_lag][self.period_of_entry]
 
-    def site_of(self, atom: Atom) -> np.ndarray:
+    def site_of(self, field_lag: FieldLag) -> np.ndarray:
         """Each entry's site. In such a period it is a mere placeholder."""
-        if atom in self.listed:
-            return self.listed[atom]
-        table = self.tables[atom.field]
-        return table.site[self.timeline.blocks[atom][self.period_of_entry], table.column].clip(0)
+        if field_lag in self.listed:
+            return self.listed[field_lag]
+        table = self.tables[field_lag.field]
+        return table.site[self.timeline.reads[field_lag][self.period_of_entry], table.column].clip(0)
 
-    def read(self, atom: Atom, at_sites: Belief) -> Belief:
-        """An atom's law at the entries, from its field's at the sites."""
-        belief = at_sites.take(self.site_of(atom))
-        return belief.known_at(self.level_of(atom)) if atom in self.meeting_levels else belief
+    def read(self, field_lag: FieldLag, at_sites: Prediction) -> Prediction:
+        """A field lag's law at the entries, from its field's at the sites."""
+        prediction = at_sites.take(self.site_of(field_lag))
+        return (
+            prediction.known_at(self.level_of(field_lag)) if field_lag in self.meeting_levels else prediction
+        )

@@ -27,7 +27,9 @@ def covariates_of(imputation: Imputation, feature_of: np.ndarray, log: Log) -> l
     """One for each field that has gauges, once it is sure that the field reaches the rows."""
     found = []
     for index, field in gauged(imputation.fields).items():
-        reads = np.array([any(atom.field == index for atom in own.atoms) for own in imputation.features])
+        reads = np.array(
+            [any(field_lag.field == index for field_lag in own.field_lags) for own in imputation.features]
+        )
         found.append(Covariate(index, field, imputation.row_sites(index), np.flatnonzero(reads[feature_of])))
         check_reach(field, found[-1].sites, log)
     return found

@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.field.protocol import Belief, SpatialField
+from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.study.features.expectation import Beliefs, expect
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.expectation import Predictions, expect
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.imputation.cells import Cells
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.rows.timeline import Clock
@@ -75,7 +75,9 @@ class Imputation:
         self._terms = terms
         self.cells, self.of_row = Cells.of_rows(fields, terms, rows)
         self.periods = np.flatnonzero(rows.timeline.complete)
-        self.curved_fields = {atom.field for own in self.features if not own.affine for atom in own.atoms}
+        self.curved_fields = {
+            field_lag.field for own in self.features if not own.affine for field_lag in own.field_lags
+        }
         self.linear = not self.curved_fields
         self.mixing = np.eye(len(self.features))
         # Shared with calibrated copies.
@@ -87,11 +89,11 @@ class Imputation:
         return self.fields[0].domain.frame.points(self.support.centre)
 
     @property
-    def obstacle(self) -> str | None:
+    def restriction(self) -> str | None:
         """What keeps the terms from being fields as they are, at points; None if nothing does."""
         for feature in self.features:
             if not feature.plain:
-                term = self.fields[feature.atoms[0].field].term
+                term = self.fields[feature.field_lags[0].field].term
                 return f"takes {term} only as it is, alone or times columns, not {feature.name}"
         if self.cells.meeting_levels:
             return "takes no periods in which every gauge reads the same"
@@ -103,37 +105,39 @@ class Imputation:
         other.mixing = mixing
         return other
 
-    def _beliefs(self, cells: Cells) -> list[Belief]:
+    def _predictions(self, cells: Cells) -> list[Prediction]:
         return [
-            field.belief(sites) if index in self.curved_fields else Belief.certain(field.mean_at(sites))
+            field.prediction(sites)
+            if index in self.curved_fields
+            else Prediction.certain(field.mean_at(sites))
             for index, (field, sites) in enumerate(zip(self.fields, cells.sites, strict=True))
         ]
 
-    def _expected(self, cells: Cells, beliefs: Sequence[Belief]) -> np.ndarray:
-        laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
+    def _expected(self, cells: Cells, predictions: Sequence[Prediction]) -> np.ndarray:
+        laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
         columns = []
         for feature, window in zip(self.features, self._terms.windows, strict=True):
             if window is None:
                 columns.append(expect(feature.tree, laws, self.evaluator))
                 continue
             table = cells.tables[window.field]
-            at_sites = self._under(window, beliefs[window.field])
+            at_sites = self._under(window, predictions[window.field])
             by_period = window.mean(table.spread(at_sites), self.timeline, self.evaluator)
             columns.append(by_period[cells.period_of_entry, table.column])
         return cells.average @ np.column_stack(columns)
 
-    def _under(self, window: Window, belief: Belief) -> np.ndarray:
+    def _under(self, window: Window, prediction: Prediction) -> np.ndarray:
         """The expectation of what a window averages."""
-        return expect(window.inner, lambda _: belief, self.evaluator)
+        return expect(window.inner, lambda _: prediction, self.evaluator)
 
-    def features_at(self, laws: Beliefs) -> np.ndarray:
-        """The features' expectations in columns, under each atom's law at some points."""
+    def features_at(self, laws: Predictions) -> np.ndarray:
+        """The features' expectations in columns, under each field lag's law at some points."""
         return np.column_stack([expect(feature.tree, laws, self.evaluator) for feature in self.features])
 
     @cached_property
     def plain_values(self) -> np.ndarray:
         """The expectations, (cells, features), before any calibration."""
-        return self._expected(self.cells, self._beliefs(self.cells))
+        return self._expected(self.cells, self._predictions(self.cells))
 
     @property
     def values(self) -> np.ndarray:
@@ -144,7 +148,9 @@ class Imputation:
     def plugged_in(self, impute: Callable[[Any, Sites], np.ndarray]) -> np.ndarray:
         """The features at values that are imputed some other way and taken as true."""
         pairs = zip(self.fields, self.cells.sites, strict=True)
-        return self._expected(self.cells, [Belief.certain(impute(field, sites)) for field, sites in pairs])
+        return self._expected(
+            self.cells, [Prediction.certain(impute(field, sites)) for field, sites in pairs]
+        )
 
     def _everywhere(self) -> Cells:
         """Every place in each of `periods`."""
@@ -161,13 +167,16 @@ class Imputation:
     def _panels(self) -> list[np.ndarray]:
         """The plain values everywhere, centred and split by clock. Slower clocks take their part first."""
         cells = self._everywhere()
-        values = self.plain_values if cells is self.cells else self._expected(cells, self._beliefs(cells))
+        values = self.plain_values if cells is self.cells else self._expected(cells, self._predictions(cells))
         values = values.reshape(len(self.periods), len(self.support), -1)
         rest = values - values.mean(axis=0)
         panels = []
         for clock in reversed(self.timeline.clocks):
             times, tick = clock.ticks(self.periods)
-            reads = [any(atom.field in clock.fields for atom in feature.atoms) for feature in self.features]
+            reads = [
+                any(field_lag.field in clock.fields for field_lag in feature.field_lags)
+                for feature in self.features
+            ]
             own = sum_by(tick, rest, len(times)) / np.bincount(tick)[:, None, None] * reads
             rest = rest - own[tick]
             panels.append(np.swapaxes(own, 0, 1))
@@ -179,12 +188,12 @@ class Imputation:
             self._kept["panels"] = self._panels()
         return self._kept["panels"][self.timeline.clocks.index(clock)] @ self.mixing.T
 
-    def _secant(self, tree: ast.expr, atom: Atom, laws: Beliefs, step: float) -> np.ndarray:
-        own = laws(atom)
+    def _secant(self, tree: ast.expr, field_lag: FieldLag, laws: Predictions, step: float) -> np.ndarray:
+        own = laws(field_lag)
 
         def moved(by: float) -> np.ndarray:
             shifted = own._replace(mean=own.mean + by)
-            return expect(tree, lambda other: shifted if other == atom else laws(other), self.evaluator)
+            return expect(tree, lambda other: shifted if other == field_lag else laws(other), self.evaluator)
 
         return (moved(step) - moved(-step)) / (2 * step)
 
@@ -193,21 +202,29 @@ class Imputation:
         """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
         cells = self.cells
         count = len(self.features)
-        beliefs = self._beliefs(cells)
+        predictions = self._predictions(cells)
         cell = np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
-        laws = functools.cache(lambda atom: cells.read(atom, beliefs[atom.field]))
+        laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
         steps = [_SECANT * field.anomaly_sd for field in self.fields]
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
         for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
-            for atom in () if window else feature.atoms:
-                slopes = self._secant(feature.tree, atom, laws, steps[atom.field]) * cells.average.data
-                entries = slopes * np.isnan(cells.level_of(atom)), (cell * count + index, cells.site_of(atom))
-                found[atom.field] += sparse.csr_array(entries, shape=found[atom.field].shape)
+            for field_lag in () if window else feature.field_lags:
+                slopes = (
+                    self._secant(feature.tree, field_lag, laws, steps[field_lag.field]) * cells.average.data
+                )
+                entries = (
+                    slopes * np.isnan(cells.level_of(field_lag)),
+                    (cell * count + index, cells.site_of(field_lag)),
+                )
+                found[field_lag.field] += sparse.csr_array(entries, shape=found[field_lag.field].shape)
         for index, window in enumerate(self._terms.windows):
             if window:
                 field = window.field
                 slopes = self._secant(
-                    window.inner, window.atoms[0], lambda atom: beliefs[atom.field], steps[field]
+                    window.inner,
+                    window.field_lags[0],
+                    lambda field_lag: predictions[field_lag.field],
+                    steps[field],
                 )
                 found[field] = aslinearoperator(found[field]) + _WindowJacobian(
                     cells, window, slopes, index, count
@@ -229,11 +246,12 @@ class Imputation:
 
     def row_sites(self, field: int) -> Sites:
         """A field's sites, with each row pointing at the first that it reads."""
-        atom = min(
-            (atom for atom in self.timeline.blocks if atom.field == field), key=lambda atom: abs(atom.lag)
+        field_lag = min(
+            (field_lag for field_lag in self.timeline.reads if field_lag.field == field),
+            key=lambda field_lag: abs(field_lag.lag),
         )
         entries = self.cells.average.indptr[:-1][self.of_row]
-        return replace(self.cells.sites[field], of_row=self.cells.site_of(atom)[entries])
+        return replace(self.cells.sites[field], of_row=self.cells.site_of(field_lag)[entries])
 
 
 def periods_on(imputation: Imputation, clock: Clock) -> int:

@@ -7,7 +7,7 @@ from bayes_misalign.data.formula.parser import Factor, ParsedFormula
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import Atom, atoms_in
+from bayes_misalign.study.features.features import FieldLag, lags_in
 from bayes_misalign.study.rows.sources import Source
 from bayes_misalign.study.rows.support import Placing
 
@@ -19,7 +19,7 @@ class Recipe:
     Attributes
     ----------
     trees : dict
-        The factors that read a field, in atoms.
+        The factors that read a field, in field lags.
     grids : dict
         All that the study and its fields were given.
     sources : list of dict
@@ -38,6 +38,6 @@ class Recipe:
     sources: list[dict[str, Source]]
 
     @property
-    def atoms(self) -> list[Atom]:
+    def field_lags(self) -> list[FieldLag]:
         """All that the formula reads of the fields."""
-        return list(dict.fromkeys(atom for tree in self.trees.values() for atom in atoms_in(tree)))
+        return list(dict.fromkeys(field_lag for tree in self.trees.values() for field_lag in lags_in(tree)))

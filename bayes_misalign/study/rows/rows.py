@@ -11,7 +11,7 @@ from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.tables.codes import Missing
 from bayes_misalign.data.tables.table import Table, TableLike, column_names
 from bayes_misalign.field.stations.products import Product
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.effects import build_effect, informative_rows
 from bayes_misalign.study.rows.recipe import Recipe
 from bayes_misalign.study.rows.sources import FromGrid, in_periods
@@ -49,9 +49,9 @@ class Rows:
     def know_their_trends(self) -> np.ndarray:
         """Which rows find their place's trend variables in all the periods that they lag into."""
         known = np.ones(len(self), dtype=bool)
-        for atom, blocks in self.timeline.blocks.items():
-            if atom.lag:
-                known &= self.trends[atom.field].knows(self.support.of_row, blocks[self.period])
+        for field_lag, blocks in self.timeline.reads.items():
+            if field_lag.lag:
+                known &= self.trends[field_lag.field].knows(self.support.of_row, blocks[self.period])
         return known
 
     def with_log(self, log: Log) -> "Rows":
@@ -122,9 +122,11 @@ def _control_from_grid(
 
 def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
     """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
-    timeline, period = build_timeline(table, recipe.fields, recipe.atoms, recipe.period, recipe.frequency)
+    timeline, period = build_timeline(
+        table, recipe.fields, recipe.field_lags, recipe.period, recipe.frequency
+    )
     support = locator.support(table, recipe.fields, required)
-    positions = [timeline.positions[Atom(index, 0)][period] for index in range(len(recipe.fields))]
+    positions = [timeline.positions[FieldLag(index, 0)][period] for index in range(len(recipe.fields))]
     trends = [
         Trend.read(table, item.stations, support, position, sources)
         for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)

@@ -13,7 +13,7 @@ from bayes_misalign.data.tables.table import Columns, Table
 from bayes_misalign.data.time.periods import HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
 from bayes_misalign.field.protocol import SpatialField
-from bayes_misalign.study.features.features import Atom
+from bayes_misalign.study.features.features import FieldLag
 
 # From this many periods on, the variance looks across them.
 FEWEST_PERIODS = 5
@@ -60,19 +60,19 @@ class Timeline:
     ----------
     clocks : list of Clock
         Of the fields that have periods, the fastest first; without any, one that stands still.
-    blocks, levels : dict
-        For each atom and period, the field's block that it reads, or -1; and where every gauge read the
-        same, that value, or else NaN.
+    reads, levels : dict
+        For each field lag and period, the field's usable period that it reads, or -1; and where every gauge
+        read the same, that value, or else NaN.
     positions : dict
-        For each atom and period, the position that it reads on the field's calendar, or -1. Every field has
-        its atom of lag zero here, whether or not the formula reads it.
+        For each field lag and period, the position that it reads on the field's calendar, or -1. Every
+        field's lag zero is here, whether or not the formula reads it.
     """
 
     labels: list[str]
     clocks: list[Clock]
-    blocks: dict[Atom, np.ndarray]
-    levels: dict[Atom, np.ndarray]
-    positions: dict[Atom, np.ndarray]
+    reads: dict[FieldLag, np.ndarray]
+    levels: dict[FieldLag, np.ndarray]
+    positions: dict[FieldLag, np.ndarray]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -80,7 +80,9 @@ class Timeline:
     @cached_property
     def complete(self) -> np.ndarray:
         """Which periods have all that the formula reads."""
-        return np.all([(own >= 0) | np.isfinite(self.levels[atom]) for atom, own in self.blocks.items()], 0)
+        return np.all(
+            [(own >= 0) | np.isfinite(self.levels[field_lag]) for field_lag, own in self.reads.items()], 0
+        )
 
 
 def period_option(
@@ -123,10 +125,10 @@ def _say_how_time_is_read(calendar: Calendar, step: int, lagged: bool, log: Log)
     if lagged and step > 1:
         unit = "units" if calendar.frequency == "step" else f"{calendar.frequency}s"
         log.warn(f"The periods are {step} {unit} apart, so that is what a lag of 1 means.", DataWarning)
-    if calendar.reading is not None and calendar.doubt:
+    if calendar.ordering is not None and calendar.doubt:
         message = f"In periods such as {calendar.labels[0]}, {calendar.doubt}."
         log.warn(f"{message} {HOW_TO_ORDER}", DataWarning) if lagged else log.note(message)
-    if calendar.reading is None and calendar.stated is None and len(calendar) >= FEWEST_PERIODS:
+    if calendar.ordering is None and calendar.stated is None and len(calendar) >= FEWEST_PERIODS:
         log.warn(
             f"Serial correlation is left out of the standard errors: it needs periods in a known order, and "
             f'{calendar.lacks_order}. {HOW_TO_ORDER} If they have no order, give frequency="unordered".',
@@ -169,27 +171,27 @@ def _periods(
 def build_timeline(
     table: Table,
     fields: Sequence[SpatialField],
-    atoms: Sequence[Atom],
+    field_lags: Sequence[FieldLag],
     period: Columns | None,
     frequency: str | None,
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline, and each row's period."""
     timed = {index: field.domain for index, field in enumerate(fields) if field.domain.period}
-    lags = {index: [atom.lag for atom in atoms if atom.field == index] for index in timed}
+    lags = {index: [field_lag.lag for field_lag in field_lags if field_lag.field == index] for index in timed}
     found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
     labels, times, of_row = _periods(table, timed, found)
 
-    blocks = {atom: np.zeros(len(labels), dtype=int) for atom in atoms}
-    levels = {atom: np.full(len(labels), np.nan) for atom in atoms}
-    positions = {Atom(index, 0): np.zeros(len(labels), dtype=int) for index in range(len(fields))}
+    blocks = {field_lag: np.zeros(len(labels), dtype=int) for field_lag in field_lags}
+    levels = {field_lag: np.full(len(labels), np.nan) for field_lag in field_lags}
+    positions = {FieldLag(index, 0): np.zeros(len(labels), dtype=int) for index in range(len(fields))}
     steps = {}
     for (index, domain), own in zip(timed.items(), times.T, strict=True):
         step = domain.calendar.step(own)
         _say_how_time_is_read(domain.calendar, step, any(lags[index]), table.log)
         steps[index] = (own - own.min()) // step
-        positions[Atom(index, 0)] = domain.calendar.position(own)
+        positions[FieldLag(index, 0)] = domain.calendar.position(own)
         for lag in lags[index]:
-            positions[Atom(index, lag)] = domain.calendar.position(own - lag * step)
-            blocks[Atom(index, lag)], levels[Atom(index, lag)] = domain.read_at(own - lag * step)
-    ordered = {index: domain.calendar.reading is not None for index, domain in timed.items()}
+            positions[FieldLag(index, lag)] = domain.calendar.position(own - lag * step)
+            blocks[FieldLag(index, lag)], levels[FieldLag(index, lag)] = domain.read_at(own - lag * step)
+    ordered = {index: domain.calendar.ordering is not None for index, domain in timed.items()}
     return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, positions), of_row

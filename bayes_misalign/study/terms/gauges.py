@@ -12,9 +12,9 @@ from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.data.formula.expressions import Evaluator
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.held_out import can_hold_out, held_out
-from bayes_misalign.field.protocol import Belief
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.study.features.expectation import at_values, expect
-from bayes_misalign.study.features.features import Atom, Feature
+from bayes_misalign.study.features.features import Feature, FieldLag
 from bayes_misalign.study.rows.timeline import Timeline
 from bayes_misalign.study.terms.windows import Window
 
@@ -63,7 +63,7 @@ class Gauges:
         ]
         present = [own >= 0 for own in positions]
         read = functools.reduce(
-            np.logical_or, (present[atom.field][own] for atom, own in timeline.blocks.items())
+            np.logical_or, (present[field_lag.field][own] for field_lag, own in timeline.reads.items())
         )
         dry = np.any([np.isfinite(levels) for levels in timeline.levels.values()], axis=0)
         period, gauge = np.nonzero((read | dry[:, None]) & timeline.complete[:, None])
@@ -73,39 +73,41 @@ class Gauges:
     def _readings(self) -> list[np.ndarray]:
         return [np.append(field.stations.readings.values, np.nan) for field in self.fields]
 
-    def rows_of(self, atom: Atom) -> np.ndarray:
+    def rows_of(self, field_lag: FieldLag) -> np.ndarray:
         """In each cell, the position of the reading among the field's usable ones, or -1."""
-        return self.positions[atom.field][self.timeline.blocks[atom][self.period], self.gauge]
+        return self.positions[field_lag.field][self.timeline.reads[field_lag][self.period], self.gauge]
 
-    def reading(self, atom: Atom) -> np.ndarray:
-        """An atom's true value in each cell, or NaN."""
-        level = self.timeline.levels[atom][self.period]
-        return np.where(np.isnan(level), self._readings[atom.field][self.rows_of(atom)], level)
+    def reading(self, field_lag: FieldLag) -> np.ndarray:
+        """A field lag's true value in each cell, or NaN."""
+        level = self.timeline.levels[field_lag][self.period]
+        return np.where(np.isnan(level), self._readings[field_lag.field][self.rows_of(field_lag)], level)
 
-    def _everywhere(self, atoms: Sequence[Atom], passes: Sequence[np.ndarray]) -> np.ndarray:
-        """Whether in each cell all atoms' readings pass; `passes` is by field and position, and -1 last."""
+    def _everywhere(self, field_lags: Sequence[FieldLag], passes: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether all of a cell's readings pass; `passes` is by field and position, and -1 last."""
         tables = [own[positions] for own, positions in zip(passes, self.positions, strict=True)]
         for table in tables:
             # A cell without a block lies in a period whose gauges all read the same.
             table[-1] = True
-        each = (tables[atom.field][self.timeline.blocks[atom]] for atom in atoms)
+        each = (tables[field_lag.field][self.timeline.reads[field_lag]] for field_lag in field_lags)
         return functools.reduce(np.logical_and, each)[self.period, self.gauge]
 
-    def all_read(self, atoms: Sequence[Atom]) -> np.ndarray:
+    def all_read(self, field_lags: Sequence[FieldLag]) -> np.ndarray:
         """Whether each cell has all these readings."""
-        return self._everywhere(atoms, [np.isfinite(own) for own in self._readings])
+        return self._everywhere(field_lags, [np.isfinite(own) for own in self._readings])
 
     def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
         """A feature in each cell whose readings were read well enough to check others by, or NaN."""
         stations = [field.stations for field in self.fields]
         good = [np.append(own.well_read[own.readings.row], True) for own in stations]
-        return np.where(self._everywhere(feature.atoms, good), self.true(feature.tree, evaluator), np.nan)
+        return np.where(
+            self._everywhere(feature.field_lags, good), self.true(feature.tree, evaluator), np.nan
+        )
 
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
         """A function of the readings in each cell, or NaN."""
         if (window := Window.of(tree)) is None:
             return at_values(tree, self.reading, evaluator)
-        values = at_values(window.inner, lambda atom: self._readings[atom.field], evaluator)
+        values = at_values(window.inner, lambda field_lag: self._readings[field_lag.field], evaluator)
         table = values[self.positions[window.field][:-1]]
         return window.mean(table, self.timeline, evaluator)[self.period, self.gauge]
 
@@ -137,20 +139,22 @@ class Gauges:
         own[stations.gauge] = fold[self.of_reading[field]]
         return own
 
-    def _hidden(self, index: int, block: np.ndarray, gauge: np.ndarray, at_readings: Belief) -> Belief:
+    def _hidden(
+        self, index: int, block: np.ndarray, gauge: np.ndarray, at_readings: Prediction
+    ) -> Prediction:
         """A field's law at pairs of a block and a gauge."""
         field = self.fields[index]
         rows = self.positions[index][block, gauge]
-        belief = Belief(*(np.append(part, np.nan)[rows] for part in at_readings))
+        prediction = Prediction(*(np.append(part, np.nan)[rows] for part in at_readings))
         # Another field's gauge is, to this one, a place like any other.
         foreign = (np.bincount(self.of_reading[index], minlength=len(self.raw)) == 0)[gauge] & (block >= 0)
         if foreign.any() and len(field.stations.design.names) == 1:
             sites = field.stations.sites(
                 block[foreign], self.raw, np.ones((len(self.raw), 1)), gauge[foreign]
             )
-            for part, values in zip(belief, field.belief(sites).take(sites.of_row), strict=True):
+            for part, values in zip(prediction, field.prediction(sites).take(sites.of_row), strict=True):
                 part[foreign] = values
-        return belief
+        return prediction
 
     def expected(
         self, features: Sequence[Feature], evaluator: Evaluator, fold: np.ndarray | None
@@ -162,10 +166,12 @@ class Gauges:
         ]
 
         @functools.cache
-        def law(atom: Atom) -> Belief:
-            block = self.timeline.blocks[atom][self.period]
-            level = self.timeline.levels[atom][self.period]
-            return self._hidden(atom.field, block, self.gauge, at_readings[atom.field]).known_at(level)
+        def law(field_lag: FieldLag) -> Prediction:
+            block = self.timeline.reads[field_lag][self.period]
+            level = self.timeline.levels[field_lag][self.period]
+            return self._hidden(field_lag.field, block, self.gauge, at_readings[field_lag.field]).known_at(
+                level
+            )
 
         def expectation(tree: ast.expr) -> np.ndarray:
             if (window := Window.of(tree)) is None:

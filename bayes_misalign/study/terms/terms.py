@@ -14,7 +14,7 @@ from bayes_misalign.data.formula.expressions import Evaluator
 from bayes_misalign.data.formula.parser import Factor, ParsedFormula, factors_of
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import Atom, Feature, atoms_in, rewrite, within_domain
+from bayes_misalign.study.features.features import Feature, FieldLag, lags_in, rewrite, within_domain
 from bayes_misalign.study.features.thresholds import as_meant
 from bayes_misalign.study.terms.gauges import Gauges
 from bayes_misalign.study.terms.windows import Window
@@ -23,7 +23,7 @@ _FEWEST_CROSSINGS = 20
 
 
 def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor, ast.expr]:
-    """The factors that read a field, in atoms."""
+    """The factors that read a field, in field lags."""
     names = [field.term for field in fields]
     if len(set(names)) < len(names):
         raise InputError(f"Two fields have the same name, in {first_few(names)}. Rename a column.")
@@ -32,7 +32,7 @@ def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor
     trees = {
         factor: tree for factor in factors_of(parsed.terms) if (tree := rewrite(factor, fields)) is not None
     }
-    used = {atom.field for tree in trees.values() for atom in atoms_in(tree)}
+    used = {field_lag.field for tree in trees.values() for field_lag in lags_in(tree)}
     if absent := [name for index, name in enumerate(names) if index not in used]:
         raise InputError(
             f"The field {absent[0]} is not right of ~ in the study's formula. It goes by the name left of "
@@ -98,7 +98,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
     """Fit a factor's bases to the readings, and describe its columns."""
 
     def read(name: str) -> np.ndarray:
-        return gauges.reading(Atom.named(name))
+        return gauges.reading(FieldLag.named(name))
 
     tree = window.inner if (window := Window.of(tree)) else tree
     try:
@@ -111,7 +111,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
 
 def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log: Log) -> None:
     """Refuse a function that the readings give no value or no variation, and warn of a rare threshold."""
-    if feature.affine or not (present := gauges.all_read(feature.atoms)).any():
+    if feature.affine or not (present := gauges.all_read(feature.field_lags)).any():
         return
     values = gauges.true(feature.tree, evaluator)[present]
     if (bad := ~np.isfinite(values)).any():

@@ -9,7 +9,7 @@ from scipy import sparse
 from bayes_misalign.data.formula.bases import BASES
 from bayes_misalign.data.formula.expressions import Evaluator, function_of, names_in, walk
 from bayes_misalign.data.formula.trees import substitute
-from bayes_misalign.study.features.features import Atom, atoms_in
+from bayes_misalign.study.features.features import FieldLag, lags_in
 from bayes_misalign.study.rows.timeline import Timeline
 
 
@@ -25,10 +25,10 @@ def _shape(tree: ast.expr) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The mean of `inner`, which reads the first of `atoms`, at each of them."""
+    """The mean of `inner`, which reads the first of `field_lags`, at each of them."""
 
     inner: ast.expr
-    atoms: list[Atom]
+    field_lags: list[FieldLag]
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Window | None":
@@ -38,30 +38,32 @@ class Window:
         parts = _summands(tree.left)
         if getattr(tree.right, "value", None) != len(parts) or len(set(map(_shape, parts))) > 1:
             return None
-        atoms = [atom for part in parts for atom in atoms_in(part)]
-        if not 1 < len(parts) == len(atoms) or len({atom.field for atom in atoms}) > 1:
+        field_lags = [field_lag for part in parts for field_lag in lags_in(part)]
+        if not 1 < len(parts) == len(field_lags) or len({field_lag.field for field_lag in field_lags}) > 1:
             return None
-        return None if any(function_of(node) in BASES for node in walk(parts[0])) else cls(parts[0], atoms)
+        return (
+            None if any(function_of(node) in BASES for node in walk(parts[0])) else cls(parts[0], field_lags)
+        )
 
     @property
     def field(self) -> int:
         """The field that it reads."""
-        return self.atoms[0].field
+        return self.field_lags[0].field
 
     def weights(self, timeline: Timeline, blocks: int) -> sparse.csr_array:
         """How each period of the timeline averages the field's blocks."""
-        read = np.array([timeline.blocks[atom] for atom in self.atoms]).T
+        read = np.array([timeline.reads[field_lag] for field_lag in self.field_lags]).T
         starts = np.r_[0, np.cumsum((read >= 0).sum(axis=1))]
-        layout = np.full(starts[-1], 1 / len(self.atoms)), read[read >= 0], starts
+        layout = np.full(starts[-1], 1 / len(self.field_lags)), read[read >= 0], starts
         return sparse.csr_array(layout, shape=(len(timeline), blocks))
 
     def from_levels(self, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """By period, what those of its lags add in which every gauge read the same."""
-        levels = np.array([timeline.levels[atom] for atom in self.atoms])
+        levels = np.array([timeline.levels[field_lag] for field_lag in self.field_lags])
         period = np.nonzero(np.isfinite(levels))[1]
         known = levels[np.isfinite(levels)]
         values = evaluator.numbers(self.inner, lambda _: known) + 0 * known
-        return np.bincount(period, values, len(timeline)) / len(self.atoms)
+        return np.bincount(period, values, len(timeline)) / len(self.field_lags)
 
     def mean(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """From `inner` by block and place to the window by period and place. A NaN spoils its windows."""

@@ -8,7 +8,7 @@ from scipy.special import softmax
 from bayes_misalign.bayesian.proposals.adaptation import tune_proposal
 from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
 from bayes_misalign.bayesian.proposals.laws import StudentProposal
-from bayes_misalign.bayesian.proposals.pooled import WarpedProposal, poolings
+from bayes_misalign.bayesian.proposals.pooled import PooledProposal, poolings
 
 NAMES = ["sill", "range", "nugget", "sigma", "cluster_sd"]
 
@@ -27,7 +27,7 @@ def test_pooling_is_undone_and_keeps_volumes(point, lag):
 def test_a_warped_density_is_the_density_of_its_draws():
     student = StudentProposal([0.2, -0.1], [[1.0, 0.4], [0.4, 0.8]], 15.0)
     centre, unit, skew = np.array([0.5, -0.3]), np.array([0.4, 0.9]), np.array([0.5, -0.4])
-    proposal = WarpedProposal(poolings(NAMES[3:], 0, 1.0), centre, unit, skew, student)
+    proposal = PooledProposal(poolings(NAMES[3:], 0, 1.0), centre, unit, skew, student)
     edges = np.linspace(-4, 4, 801)
     middles = (edges[1:] + edges[:-1]) / 2
     grid = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1).reshape(-1, 2)

@@ -6,7 +6,7 @@ from helpers import quietly
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior.adjustment import Shortfall, shortfall_of_any_model
-from bayes_misalign.inference.calibration.stage import Stage
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.validation.planting import ErrorLaw
 
 
@@ -49,7 +49,7 @@ def test_a_shortfall_is_seldom_found_by_chance(persistence, least, most):
     draws = xr.Dataset(
         {"beta": (("chain", "draw", "term"), np.random.default_rng(0).normal(size=(1, 99, 1)))}
     )
-    found = [shortfall_of_any_model(Stage.of(panel(persistence, seed)), draws) for seed in range(12)]
+    found = [shortfall_of_any_model(SecondStage.of(panel(persistence, seed)), draws) for seed in range(12)]
     assert least <= sum(own.beyond_chance for own in found) <= most
 
 

@@ -1,0 +1,77 @@
+"""Finished runs, kept so that an experiment can resume."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
+
+from bayes_misalign.core.errors import InputError, StorageError
+from bayes_misalign.core.files import write_atomically
+
+
+class Result(TypedDict):
+    """One slope of one fit, the warnings that were `said`, and whether the `joint` region covered."""
+
+    term: str
+    truth: float
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    said: list[str]
+    joint: NotRequired[bool]
+
+
+class Record(TypedDict):
+    """One method on one run of a design."""
+
+    design: str
+    method: str
+    run: int
+    results: list[Result]
+    failure: NotRequired[str]
+
+
+class Journal:
+    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped.
+
+    Without a folder they are only kept in memory.
+    """
+
+    def __init__(
+        self, folder: Path | None = None, experiment: str = "", identity: Mapping[str, Any] | None = None
+    ) -> None:
+        self.path = folder and folder / f"{experiment}.jsonl"
+        self.records: dict[tuple[str, str, int], Record] = {}
+        if self.path is None:
+            return
+        header = json.dumps(dict(identity or {}), sort_keys=True)
+        if not self.path.exists():
+            write_atomically(self.path, header + "\n")
+        text = self.path.read_text()
+        first, *lines = text[: text.rfind("\n") + 1].splitlines() or [""]
+        if first != header:
+            raise InputError(f"{self.path} holds runs made with {first}, not {header}. Choose another --out.")
+        if not text.endswith("\n"):
+            # An interruption cut the last line short.
+            write_atomically(self.path, "\n".join([first, *lines, ""]))
+        self._remember(map(json.loads, lines))
+
+    def _remember(self, records: Any) -> None:
+        self.records |= {(item["design"], item["method"], item["run"]): item for item in records}
+
+    def append(self, records: list[Record]) -> None:
+        """Add finished runs to the file."""
+        if self.path is None:
+            return self._remember(records)
+        try:
+            with open(self.path, "a") as handle:
+                handle.write("".join(json.dumps(record) + "\n" for record in records))
+                handle.flush()
+                os.fsync(handle.fileno())
+        except OSError as error:
+            raise StorageError(
+                f"Could not add to {self.path}: {error.strerror}. Earlier runs are kept."
+            ) from error
+        self._remember(records)
