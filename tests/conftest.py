@@ -103,3 +103,12 @@ def command(capsys):
         return (ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def uncompiled():
+    """Graphs this small run faster in Python than they compile."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield

@@ -89,11 +89,17 @@ PIECES = (
 PIECES += "bins( scale( where( lag( offset( df= open( __import__( lambda for None True %in% ; \\ # é"
 
 
-@settings(max_examples=1500)
-@given(
-    st.lists(st.sampled_from(PIECES.split()), max_size=7).map(" ".join),
-    st.sampled_from(["{}", "I({})", "bs(a, {})", "C(g, {})"]),
-)
-def test_any_text_gives_finite_numbers_or_an_input_error(text, frame):
-    with contextlib.suppress(bm.InputError):
-        assert np.isfinite(design(frame.format(text)).to_numpy(dtype=float)).all()
+def test_any_text_gives_finite_numbers_or_an_input_error():
+    finite = []
+
+    @settings(max_examples=1500)
+    @given(
+        st.lists(st.sampled_from(PIECES.split()), max_size=7).map(" ".join),
+        st.sampled_from(["{}", "I({})", "bs(a, {})", "C(g, {})"]),
+    )
+    def evaluate(text, frame):
+        with contextlib.suppress(bm.InputError):
+            finite.append(np.isfinite(design(frame.format(text)).to_numpy(dtype=float)).all())
+
+    evaluate()
+    assert len(finite) > 10 and all(finite)

@@ -59,7 +59,7 @@ def test_failed_fits_are_counted_and_miss(sample, results, tmp_path):
 
 def test_summary_columns_by_hand():
     rows = [
-        {"term": "b", "truth": 1, "estimate": b, "se": 0.5, "lower": b - 1, "upper": b + 1, "warned": False}
+        {"term": "b", "truth": 1, "estimate": b, "se": 0.5, "lower": b - 1, "upper": b + 1, "said": []}
         for b in (0.5, 1.5, 2.5)
     ]
     row = summarise([{"design": "d", "method": "m", "results": [item]} for item in rows]).iloc[0]

@@ -126,18 +126,17 @@ def test_users_priors_reweight_the_default_posterior(small):
     assert own.group()["sigma"].min() >= 0.5
 
 
+def sample_from(study, centre, scale):
+    poor = bm.StudentProposal([centre, 0.7, 1.0, -0.4], scale * np.eye(4))
+    with quietly():
+        return bm.sample_posterior(
+            study, errors="independent", proposal=poor, tune=0, draws=500, random_seed=1
+        )
+
+
 @pytest.mark.parametrize(("centre", "scale"), [(1.0, 1e-4), (2.5, 1e-2)], ids=["narrow", "misplaced"])
 def test_a_poor_proposal_shows_in_the_diagnostics(small, centre, scale):
-    poor = bm.StudentProposal([centre, 0.7, 1.0, -0.4], scale * np.eye(4))
-    try:
-        with quietly():
-            result = bm.sample_posterior(
-                small, errors="independent", proposal=poor, tune=0, draws=500, random_seed=1
-            )
-    except bm.FitError as error:
-        assert "never moved" in str(error)
-    else:
-        assert any("proposal misses" in text for text in result.warnings)
+    assert any("proposal misses" in text for text in sample_from(small, centre, scale).warnings)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hypothesis import given, strategies as st
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior import collapsed, independence
-from bayes_misalign.bayesian.posterior.sharing import Network
+from bayes_misalign.bayesian.posterior.sharing import RecurringRows
 from bayes_misalign.core.errors import Log
 
 PEOPLE, GAUGES = panel_tables(gauges=20, places=12, years=5)
@@ -28,7 +28,7 @@ def always_shared(monkeypatch):
 
 @given(st.lists(st.lists(st.integers(0, 4), min_size=1, max_size=6), min_size=1, max_size=4))
 def test_a_network_holds_each_periods_rows_once_and_no_more_rows_than_it_must(periods):
-    network = Network.of([np.array(keys)[:, None] for keys in periods])
+    network = RecurringRows.of([np.array(keys)[:, None] for keys in periods])
     kinds = np.concatenate(periods)[network.first]
     for number, keys in enumerate(periods):
         assert kinds[network.positions[number]].tolist() == keys
