@@ -1,6 +1,7 @@
 from .bayesian.builders.field import gaussian_field as gaussian_field, kriging as kriging
 from .bayesian.builders.outcome import joint_model as joint_model, outcome_regression as outcome_regression
-from .bayesian.builders.predictive import (
+from .bayesian.draws.estimate import estimate_from as estimate_from
+from .bayesian.draws.predictive import (
     add_log_likelihood as add_log_likelihood,
     predict_field as predict_field,
     predict_outcome as predict_outcome,
@@ -9,7 +10,6 @@ from .bayesian.posterior.sampling import sample_posterior as sample_posterior
 from .bayesian.proposals.laws import StudentProposal as StudentProposal
 from .bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
 from .bayesian.quasi.model import distance_model as distance_model
-from .bayesian.quasi.own_draws import estimate_from as estimate_from
 from .bayesian.quasi.sampling import (
     sample_abc as sample_abc,
     sample_quasi_posterior as sample_quasi_posterior,
@@ -101,3 +101,6 @@ from .validation.halves import split_halves as split_halves
 from .validation.validation import validate as validate
 
 __version__: str
+from .bayesian.effect.baseline import baseline as baseline
+from .bayesian.effect.effect import effect as effect
+from .bayesian.effect.model import effect_model as effect_model

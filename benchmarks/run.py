@@ -20,6 +20,7 @@ import daily
 import deaths
 import grids
 import numpy as np
+import own_models
 import peers
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
@@ -133,6 +134,9 @@ CASES = {
     "corn-terms": corn.command_with_terms,
     "corn-efficient": corn.efficient,
     "corn-posterior": corn.posterior,
+    "corn-own": own_models.student_t,
+    "corn-own-hierarchy": own_models.hierarchy,
+    "droughts": own_models.droughts,
     "corn-peer": corn.against_pykrige,
     "corn-scale": corn.scaling,
     "latent-binary": lambda _: corn.latent_binary(_, "independent"),
@@ -150,7 +154,7 @@ CASES = {
     "grid-peer": grids.against_xagg,
     "million-rows": peers.against_pyfixest,
 }
-NEED_DATA = ("rivers", "posterior", *(name for name in CASES if name.startswith("corn")))
+NEED_DATA = ("rivers", "posterior", "droughts", *(name for name in CASES if name.startswith("corn")))
 
 
 def main():

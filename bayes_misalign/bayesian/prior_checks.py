@@ -39,6 +39,18 @@ def warn_of_conflict(
         )
 
 
+def warn_if_far(scale: NormalScale, terms: list[str], draws: np.ndarray, log: Log) -> None:
+    """Warn where another likelihood and its priors end far outside Krig-and-regress's interval."""
+    distances = np.abs(scale(draws.mean(axis=0, keepdims=True))[0][0])
+    worst = int(distances.argmax())
+    if len(terms) * chdtrc(1, distances[worst] ** 2) < _LEVEL:
+        log.warn(
+            f"This model puts {terms[worst]} at {draws[:, worst].mean():.3g}, and Krig-and-regress at "
+            f"{scale.estimate[worst]:.3g} (standard error {scale.se[worst]:.2g}). Check the prior's units, "
+            "and that family= is the likelihood's; if both are right, report both results."
+        )
+
+
 def say_unbounded(terms: list[str], loose: np.ndarray, log: Log) -> None:
     """Warn of slopes that neither the data nor the prior bound."""
     if loose.any():

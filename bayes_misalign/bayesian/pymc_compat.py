@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor once a day.
     warnings.simplefilter("ignore", FutureWarning)
@@ -17,6 +19,7 @@ with warnings.catch_warnings():
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Apply
@@ -34,6 +37,7 @@ __all__ = [
     "ChainStep",
     "Op",
     "StepMethodState",
+    "Transform",
     "ancestors",
     "at_numpy_speed",
     "dataclass_state",
@@ -47,6 +51,7 @@ __all__ = [
     "quiet_sampling",
     "run_chains",
     "toposort",
+    "value_of",
     "vectorize_graph",
 ]
 
@@ -89,6 +94,14 @@ def quiet_sampling() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+def value_of(variable: Any) -> Any:
+    """The array that a constant or a data variable holds; None for anything else."""
+    held = (
+        variable.get_value(borrow=True) if hasattr(variable, "get_value") else getattr(variable, "data", None)
+    )
+    return held if isinstance(held, np.ndarray) else None
 
 
 def interpreted() -> contextlib.AbstractContextManager[Any]:

@@ -47,6 +47,7 @@ def fit(
     resample: Annotated[
         str | None, Option(help="What the bootstrap resamples: auto, rows or weather.")
     ] = None,
+    route: Annotated[str | None, Option(help="The posterior's model: auto, joint or effect.")] = None,
     adjust: Annotated[
         str | None, Option(help="Widen the posterior to field errors: auto, yes or no.")
     ] = None,

@@ -69,12 +69,15 @@ class Log:
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # For a mere look at a table, which should raise nothing.
+    silent: bool = False
 
     def warn(self, message: str, category: type[MisalignWarning] = InferenceWarning) -> None:
         """Keep a warning and raise it, once."""
         if message not in self.warnings:
             self.warnings.append(message)
-            warn(message, category)
+            if not self.silent:
+                warn(message, category)
 
     def note(self, message: str) -> None:
         """Keep a note, once."""

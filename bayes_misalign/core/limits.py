@@ -17,6 +17,7 @@ LIMITS = {
     "controls and fixed-effect levels": 5_000,
     "rows times controls and fixed-effect levels": 500_000_000,
     "rows in a period, in a PyMC model": 5_000,
+    "pairs of places within periods, in a PyMC model": 50_000_000,
     "pairs of places within periods": 20_000_000_000,
     "rows and stations times simulations": 500_000_000,
     "sampler draws": 50_000_000,

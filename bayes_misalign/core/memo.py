@@ -26,7 +26,7 @@ class Memo:
         if kept is not None and kept.options == options:
             log.repeat(kept.log)
             return kept.value
-        said = Log()
+        said = Log(silent=log.silent)
         value = work(*arguments, said)
         self._kept[work] = _Kept(options, value, said)
         log.inherit(said)

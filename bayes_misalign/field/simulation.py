@@ -1,13 +1,31 @@
 """Drawing Gaussian fields."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.linalg import square_root
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.field.covariance import FAMILIES, Covariance
+
+
+def _coordinates(points: Any) -> np.ndarray:
+    table = pd.DataFrame(points).infer_objects()
+    if labels := [name for name, kind in table.dtypes.items() if kind.kind not in "iuf"]:
+        raise InputError(f"points must hold coordinates alone, but column {labels[0]!r} is not numeric.")
+    if isinstance(points, pd.DataFrame) and table.shape[1] > 2:
+        raise InputError(
+            f"points has the columns {first_few(table.columns)}. Give the two coordinates alone, or an "
+            "array if the field has more dimensions."
+        )
+    values = table.to_numpy(dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError("points has coordinates that are missing or infinite.")
+    return values
 
 
 @checked_keywords
@@ -36,7 +54,7 @@ def simulate_field(
     """
     check_choice("covariance", covariance.family, FAMILIES)
     check_size("Simulating a field", "stations in a period, with exact algebra", len(points), "Use fewer.")
-    where = np.asarray(points, dtype=float)
+    where = _coordinates(points)
     noise = np.random.default_rng(resolve_seed(random_seed)).standard_normal(
         (check_count("draws", draws), len(where))
     )

@@ -70,6 +70,20 @@ GLS = method("Krige-GLS", "gls")
 POSTERIOR = method("Posterior", "posterior")
 
 
+def _by_effect(family: str = "gaussian", runs: int = 60) -> Method:
+    own = method(
+        "Posterior, by effect",
+        "posterior",
+        route="effect",
+        family=family,
+        draws=500,
+        tune=250,
+        chains=1,
+        cores=1,
+    )
+    return replace(own, short_chains=True, most_runs=runs)
+
+
 def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
     lags |= {"moments": "lags", "errors": "independent"}
     calls: list[tuple[str, dict[str, Any]]] = [
@@ -114,9 +128,13 @@ def _panels(folder: Path) -> list[Design]:
     threshold = ("I(x < Q)",)
     # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
-        (name, "", plain + [brief] * (name == edd), {}) for name in dense
+        (name, "", plain + [brief] * (name == edd) + [_by_effect()] * (name in (rain, ozone)), {})
+        for name in dense
     ]
-    rows += [(name, "slopes vary", [krige], {"slopes_vary": True}) for name in dense]
+    rows += [
+        (name, "slopes vary", [krige] + [_by_effect()] * (name == edd), {"slopes_vary": True})
+        for name in dense
+    ]
     rows += [
         (name, "slopes vary, 10 periods", [krige], {"slopes_vary": True, "periods": 10}) for name in dense
     ]
@@ -137,7 +155,13 @@ def _panels(folder: Path) -> list[Design]:
         ("Colorado, summer", "two fields", curved, {"terms": ("x", "z"), "fields": ("x ~ 1", "z ~ 1")}),
         (rain, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
         (rain, "areas", any_study, {"areas": True}),
-        (rain, "counts", counts, {"family": "poisson"}),
+        (rain, "counts", [*counts, _by_effect("poisson")], {"family": "poisson"}),
+        (
+            rain,
+            "binary",
+            [method(krige.name, "krige", family="bernoulli"), _by_effect("bernoulli")],
+            {"family": "bernoulli"},
+        ),
         (
             "Corn belt, daily heat",
             "",
@@ -221,7 +245,7 @@ def _halves(folder: Path) -> list[Design]:
         Design(
             name,
             _Lazily(_splits_of, folder, name),
-            [one_slope, DEFAULTS[0], EFFICIENT, *samplers * (name == "Corn")],
+            [one_slope, DEFAULTS[0], EFFICIENT, *[*samplers, _by_effect("student_t", 20)] * (name == "Corn")],
             True,
         )
         for name in REAL_OUTCOMES

@@ -214,9 +214,9 @@ class HiddenGauges:
         if self.areas:
             rows, options = self._averaged(rows, raw, points, np.flatnonzero(hidden))
         groups = [pd.factorize(rows[name])[0] for name in self.effects.split(" + ")]
-        # Terms count alike, whatever their units; a count's log rate moves by a fifth.
+        # Terms count alike, whatever their units. A log rate moves by a fifth, and log odds by a half.
         sizes = {term: within(rows[term].to_numpy(), groups).std() for term in self.terms}
-        unit = 0.2 if self.family == "poisson" else sizes[self.terms[0]]
+        unit = {"poisson": 0.2, "bernoulli": 0.5}.get(self.family, sizes[self.terms[0]])
         slopes = {term: unit / size for term, size in sizes.items()}
         signal = sum(slope * rows[term].to_numpy() for term, slope in slopes.items())
         names = {term: term.replace("Q", repr(quartile)) for term in self.terms}
@@ -240,7 +240,9 @@ class HiddenGauges:
         bar = f"| {self.effects}" * (self.periods != 1)
         return Sample(
             rows.drop(columns=list(self.terms)).assign(
-                y=outcomes(self.family, np.asarray(signal), errors, 20.0, rng)
+                y=outcomes(
+                    self.family, np.asarray(signal), errors, 20.0 if self.family == "poisson" else 0.3, rng
+                )
             ),
             stations,
             f"y ~ {right} {bar}",

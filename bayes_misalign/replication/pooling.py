@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
-from bayes_misalign.bayesian.quasi.own_draws import estimate_from
+from bayes_misalign.bayesian.draws.estimate import estimate_from
 from bayes_misalign.core.arviz_compat import to_container
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.result import Estimate

@@ -1,16 +1,20 @@
 """Rows under a study's fitted encoding: its own, or new ones to predict."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.labels import is_determined
 from bayes_misalign.core.options import check_count
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.data.tables.table import Table, TableLike
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.imputation.linear import offset_of
+from bayes_misalign.study.rows.effects import groups_of
 from bayes_misalign.study.rows.rows import add_known_columns, gridded_controls, locate_rows
 from bayes_misalign.study.rows.support import Locator
 from bayes_misalign.study.study import Study
@@ -37,7 +41,8 @@ class EncodedRows:
     trials: np.ndarray
 
 
-def _trials(table: Table, trials: str | int | None) -> np.ndarray:
+def trials_of(table: Table, trials: str | int | None) -> np.ndarray:
+    """Each row's trials, from a column or one number."""
     if not isinstance(trials, str):
         return np.full(len(table), check_count("trials", 1 if trials is None else trials), dtype=float)
     table.add_numbers(trials)
@@ -50,12 +55,27 @@ def _among(labels: list[str], known: list[str]) -> np.ndarray:
     return pd.Index(list(dict.fromkeys([*known, *labels]))).get_indexer(labels)
 
 
-def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
+def positions_among(labels: list[str], known: list[str], column: str) -> np.ndarray:
+    """The same for a column's groups, none of which may be a known one in another spelling."""
+    positions = _among(labels, known)
+    spellings = {label.lstrip("0").casefold(): label for label in known}
+    for label in np.array(labels, dtype=object)[positions >= len(known)]:
+        if (fitted := spellings.get(label.lstrip("0").casefold())) is not None:
+            raise InputError(
+                f"Column {column!r} has {label!r} where the fitted rows have {fitted!r}. Spell them alike; "
+                "ids keep their zeros when they are read as text."
+            )
+    return positions
+
+
+def _effects(study: Study, table: Table, new_periods: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     found = []
+    period = study.imputation.cells.period[study.imputation.of_row]
     for written, fitted in zip(study.recipe.parsed.effects, study.effects, strict=True):
         codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
-        levels = _among(labels, fitted.labels)
-        if (unseen := levels >= len(fitted.labels)).any():
+        levels = positions_among(labels, fitted.labels, fitted.name)
+        unseen = levels >= len(fitted.labels)
+        if unseen.any() and not (new_periods and is_determined(fitted.codes, period, period.max() + 1)):
             raise InputError(
                 f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} "
                 f"(rows {table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can "
@@ -67,15 +87,18 @@ def _effects(study: Study, table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _encoded(
-    study: Study, table: Table, imputation: Imputation, groups: Effect | None, trials: str | int | None
+    study: Study,
+    table: Table,
+    imputation: Imputation,
+    groups: Effect | None,
+    trials: str | int | None,
+    new_periods: bool = False,
 ) -> EncodedRows:
     cluster = np.zeros(0, dtype=int)
     weights = np.full(len(table), study.linear.mean_weight)
     if groups is not None:
-        table.add_labels(groups.name)
-        table.refuse_missing()
-        codes, labels = table.labels(groups.name)
-        cluster = _among(labels, groups.labels)[codes]
+        codes, labels = groups_of(table, groups.name)
+        cluster = positions_among(labels, groups.labels, groups.name)[codes]
     if study.weight_column in table.frame:
         weights = table.frame[study.weight_column].to_numpy()
     design = study.encoding.design
@@ -88,11 +111,11 @@ def _encoded(
         imputation.points[cells.place],
         matrix[:, study.encoding.feature_of >= 0],
         matrix[:, [design.names.index(name) for name in study.control_names]],
-        _effects(study, table),
+        _effects(study, table, new_periods),
         cluster,
         offset_of(study.recipe.parsed, table),
         np.sqrt(weights / study.linear.mean_weight),
-        _trials(table, trials),
+        trials_of(table, trials),
     )
 
 
@@ -102,9 +125,17 @@ def fitted_rows(study: Study, groups: Effect | None, trials: str | int | None) -
 
 
 def new_rows(
-    study: Study, data: TableLike, places: TableLike, groups: Effect | None, trials: str | int | None
+    study: Study,
+    data: TableLike,
+    places: TableLike,
+    groups: Effect | None = None,
+    trials: str | int | None = None,
+    new_periods: bool = False,
 ) -> EncodedRows:
-    """Other rows, with the study's levels, knots and centres. They need no outcome."""
+    """Other rows, with the study's levels, knots and centres. They need no outcome.
+
+    With `new_periods`, an effect that goes by period may have levels that were not fitted.
+    """
     recipe = study.recipe
     table = Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
     if places is None and study.table.places is not None:
@@ -121,4 +152,14 @@ def new_rows(
             f"Some rows of {table.name} lack their key, or lag into a period without readings or trend "
             "variables."
         )
-    return _encoded(study, table, Imputation(study.fields, study.encoding, rows), groups, trials)
+    return _encoded(study, table, Imputation(study.fields, study.encoding, rows), groups, trials, new_periods)
+
+
+def change_in_regressors(
+    study: Study, rows: EncodedRows, features: np.ndarray, given: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    """How far the slopes' columns move from `features` if fields take the `given` values at lag zero."""
+    imputation = rows.imputation
+    moved = [any(FieldLag(field, 0) in own.field_lags for field in given) for own in imputation.features]
+    change = (imputation.given(given) - features) * moved if given else np.zeros_like(features)
+    return rows.modifiers * change[:, study.linear.feature_of]

@@ -27,7 +27,7 @@ from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.study.imputation.covariates import Absorbed, Covariate, absorbed, covariates_of
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.imputation.linear import LinearModel, linear_model
-from bayes_misalign.study.rows.effects import build_clusters
+from bayes_misalign.study.rows.effects import Groups, build_clusters, groups_of
 from bayes_misalign.study.rows.recipe import Recipe
 from bayes_misalign.study.rows.rows import Rows, read_rows, usable_rows_of
 from bayes_misalign.study.rows.sources import FromGrid, Source
@@ -173,13 +173,34 @@ class Study:
             for name, single in parse_formula(formula).split().items()
         }
 
-    def restricted(self, kept: np.ndarray, key: str, reason: str) -> "Study":
+    def restricted(self, kept: np.ndarray, key: str, reason: str, same_terms: bool = False) -> "Study":
         """A study of some of the rows; `reason` says what the others do."""
-        study = Study.of_rows(
-            self.recipe, self.rows.with_log(Log().inherit(self.log)).without(~kept, key, reason)
-        )
+        rows = self.rows.with_log(Log().inherit(self.log)).without(~kept, key, reason)
+        study = Study.of_rows(self.recipe, rows, self.encoding if same_terms else None)
         vars(study)["all_rows"] = self.all_rows
         return study
+
+    def with_outcome(self, y: np.ndarray, weights: np.ndarray) -> "Study":
+        """The same rows and terms with another outcome, and with their weights multiplied."""
+        study = copy.copy(self)
+        vars(study).update(linear=self.linear.with_outcome(y, weights), cache=Memo())
+        return study
+
+    def codes(self, column: str) -> Groups:
+        """Number the rows by a column, for a hierarchy of your own.
+
+        Parameters
+        ----------
+        column : str
+            Of the outcomes, or of their places.
+
+        Returns
+        -------
+        codes : ndarray
+            For each row that was kept, in the order of `y`, its position among the labels.
+        labels : list of str
+        """
+        return groups_of(self.table.copy(Log()), column)
 
     def __len__(self) -> int:
         return len(self.linear)

@@ -59,7 +59,9 @@ METHODS = {
     "abc": Estimator("sample_abc", families=_LINKS),
     "efficient": Estimator("sample_abc", families=_LINKS, fixed={"moments": "efficient"}),
     "quasi-posterior": Estimator("sample_quasi_posterior", families=_LINKS),
-    "posterior": Estimator("sample_posterior", True, (*_LINKS, "negative_binomial", "student_t", "binomial")),
+    "posterior": Estimator(
+        "sample_posterior", False, (*_LINKS, "negative_binomial", "student_t", "binomial")
+    ),
 }
 
 # Variants that the checks of a study also take by name.
@@ -79,6 +81,8 @@ class Method:
     sampler: bool = False
     short_chains: bool = False
     level: float = 0.95
+    # For a method too dear for all of an experiment's runs.
+    most_runs: int | None = None
 
 
 @dataclass(frozen=True)

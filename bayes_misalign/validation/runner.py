@@ -28,7 +28,12 @@ _RUNS_PER_TASK = 5
 # From this many slopes on, their ratios to the truth share one row.
 _MANY_SLOPES = 6
 # Where chains are short on purpose, these warnings say nothing about the data.
-_SHORT_CHAINS = ("The effective sample size", "The chains disagree", "A chain accepted only")
+_SHORT_CHAINS = (
+    "The effective sample size",
+    "The chains disagree",
+    "A chain accepted only",
+    "One chain gives",
+)
 
 
 class Sample(Protocol):
@@ -148,7 +153,7 @@ def run_designs(
     batches: dict[tuple[int, str], dict[tuple[str, int], list[str]]] = {}
     for design in designs:
         for method in design.methods:
-            for run in range(sampler_runs if method.sampler else runs):
+            for run in range(sampler_runs if method.sampler else runs)[: method.most_runs]:
                 wanted.append((design.name, method.name, run))
                 if wanted[-1] not in journal.records:
                     batch = batches.setdefault((run // step, design.stream or design.name), {})

@@ -20,12 +20,10 @@ SHAPES = {
 }
 
 
-def link_centre(study: Study, family: str, trials: np.ndarray) -> float | None:
-    """Check that the outcome suits the family; give its typical linear predictor, if it has a link."""
+def check_counts(study: Study, family: str, trials: np.ndarray) -> None:
+    """Refuse an outcome that a discrete family cannot give."""
     y = study.y
     bounded = family in ("bernoulli", "binomial")
-    if family in CONTINUOUS:
-        return None
     if (bad := (y < 0) | (y % 1 != 0) | (bounded & ((y > trials) | (trials % 1 != 0)))).any():
         wanted = {"bernoulli": "0 or 1", "binomial": "a count up to its whole number of trials"}.get(
             family, "a count"
@@ -33,11 +31,19 @@ def link_centre(study: Study, family: str, trials: np.ndarray) -> float | None:
         raise InputError(
             f"family={family!r} needs {study.outcome} to be {wanted}; see rows {first_few(study.index[bad])}."
         )
+
+
+def link_centre(study: Study, family: str, trials: np.ndarray) -> float | None:
+    """Check that the outcome suits the family; give its typical linear predictor, if it has a link."""
+    if family in CONTINUOUS:
+        return None
+    check_counts(study, family, trials)
     if study.weight_column is not None:
         raise InputError(f"family={family!r} takes no weights.")
+    y = study.y
     return float(
         logit(y.sum() / trials.sum()) - study.offset.mean()
-        if bounded
+        if family in ("bernoulli", "binomial")
         else np.log(y.sum() / np.exp(study.offset).sum())
     )
 
@@ -52,7 +58,7 @@ def law(
     if family == "bernoulli":
         return pm.Bernoulli, {"logit_p": predictor}
     if family == "binomial":
-        return pm.Binomial, {"n": trials.astype(int), "logit_p": predictor}
+        return pm.Binomial, {"n": trials.astype("int64"), "logit_p": predictor}
     if family == "poisson":
         return pm.Poisson, {"mu": pt.exp(predictor)}
     return pm.NegativeBinomial, {"mu": pt.exp(predictor), "alpha": scales["alpha"]}

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_misalign.bayesian.builders.cost import CHEAPER, cost_already_stated, state_cost
 from bayes_misalign.bayesian.builders.priors import Prior, field_priors, plain_labels, trend_centre
 from bayes_misalign.bayesian.builders.process import Padding, Process, solve
 from bayes_misalign.bayesian.builders.scope import Scope, run_builder
 from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.data.tables.table import Columns, TableLike
@@ -133,7 +134,7 @@ class GaussianField:
 
     def _add_lasting(self, family: Covariance, sill: Any, length: Any, nugget: Any) -> Any:
         points = self.field.stations.gauge_points
-        check_size("A PyMC model", "places or stations in a period", len(points), "Use moment_likelihood.")
+        check_size("A PyMC model", "places or stations in a period", len(points), CHEAPER)
         self.lasting = Process(partial(covariance_between, family, sill, length, np.ones((1, 2))))
         self._lasting_sill = sill
         self._lasting_nugget = nugget
@@ -185,9 +186,8 @@ class GaussianField:
 
         `rough` values have small-scale weather of their own, as large as the nuggets, as a gauge there would.
         """
-        check_size(
-            "A PyMC model", "places or stations in a period", sites.largest_period, "Use fewer places."
-        )
+        with cost_already_stated():
+            state_cost("The field", np.bincount(sites.period), Log())
         padding = Padding.of(sites.period)
         own = LATENT_JITTER * self.sill + (self._nuggets[padding.periods] if rough else 0.0)
         values = self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
@@ -224,9 +224,7 @@ def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | No
     -------
     GaussianField
     """
-    check_size(
-        "A PyMC model", "places or stations in a period", field.largest_period, "Use moment_likelihood."
-    )
+    state_cost("gaussian_field", field.stations.readings.counts, Log())
     return run_builder(GaussianField, Scope.here(name), [], field=field, priors=dict(priors or {}))
 
 
@@ -333,5 +331,5 @@ def kriging(
     """
     gp.check_separable()
     where = gp.field.locate(sites, lonlat, xy, period)[0]
-    check_size("A PyMC model", "places or stations in a period", where.largest_period, "Use fewer places.")
+    state_cost("kriging", np.bincount(where.period), Log())
     return run_builder(latent_values, Scope.here(name), [gp], sites=where) if latent else Kriged.of(gp, where)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_misalign.bayesian.builders.cost import CHEAPER, gradient_work, state_cost
 from bayes_misalign.bayesian.builders.families import FAMILIES, Likelihood
 from bayes_misalign.bayesian.builders.field import SCALES, GaussianField, gaussian_field
 from bayes_misalign.bayesian.builders.regression import Basis, OutcomeRegression
@@ -92,17 +93,12 @@ def outcome_regression(
             "Only a Gaussian outcome that is linear in the covariate can do without latent values."
         )
     cells = study.imputation.cells
-    check_size(
-        "A PyMC model",
-        "places or stations in a period",
-        np.bincount(cells.period).max(),
-        "Use moment_likelihood.",
-    )
-    if not (latent := bool(needed or latent)):
-        largest = np.bincount(cells.period[study.imputation.of_row]).max()
-        check_size(
-            "The Gaussian model", "rows in a period, in a PyMC model", largest, "Use moment_likelihood."
-        )
+    latent = bool(needed or latent)
+    by_row = np.bincount(cells.period[study.imputation.of_row])
+    if not latent:
+        check_size("The Gaussian model", "rows in a period, in a PyMC model", by_row.max(), CHEAPER)
+    sizes = [np.bincount(sites.period) for sites in cells.sites] if latent else [by_row]
+    state_cost("outcome_regression", max(sizes, key=lambda own: own.max()), log)
     for item in fields:
         item.check_separable()
     warn_of_weights(study.linear, log)
@@ -147,6 +143,8 @@ def joint_model(
     -------
     pymc.Model
     """
+    # It refuses a study that is too large, before any field is built.
+    gradient_work(study)
     others = dict(priors or {})
     fields = []
     with pm.Model(model=None) as model:

@@ -299,7 +299,7 @@ class OutcomeRegression:
         count = len(self.study)
         padding, mean, root, _ = self._marginal_law(parts)
         # The fitted rows come first in each period, so their whitened values do not depend on the new ones.
-        fresh = shocks("outcome_z", len(rows.offset))
+        fresh = shocks("outcome_z", len(rows.table))
         surprise = pt.concatenate([self.outcome - self.predictor, pt.zeros_like(fresh)])
         white = pt.concatenate([padding.gather(solve(root, padding.spread(surprise)))[:count], fresh])
         return (mean + padding.gather(root @ padding.spread(white)))[count:]

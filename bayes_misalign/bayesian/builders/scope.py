@@ -99,6 +99,12 @@ def records_of(model: Any) -> tuple[Any, tuple[Record, ...]]:
     return (holders[0], holders[0].tag.misaligned_records) if holders else (None, ())
 
 
+def parts_of(model: Any, kind: type) -> list[Any]:
+    """What `effect` or `baseline` left in a model, or in the one that it is a copy of."""
+    parts = (getattr(item.tag, "misaligned_part", None) for item in model.named_vars.values())
+    return [part for part in parts if isinstance(part, kind)]
+
+
 def run_builder(build: Callable[..., Any], scope: Scope, fields: Sequence[Any], **options: Any) -> Any:
     """Build in the model, and record the call."""
     result = build(scope, fields, **options)
@@ -112,7 +118,7 @@ def run_builder(build: Callable[..., Any], scope: Scope, fields: Sequence[Any], 
 def replay(model: Any) -> list[Any]:
     """What each builder returned, in terms of this model's own variables."""
     if not isinstance(model, pm.Model) or not (records := records_of(model)[1]):
-        raise InputError("The model must come from joint_model, or hold a gaussian_field.")
+        raise InputError("The model must come from joint_model, or hold a gaussian_field or an effect.")
     built: dict[str, Any] = {}
     for record in records:
         fields = [built[key] for key in record.fields]

@@ -15,7 +15,7 @@ from bayes_misalign.inference.likelihood.error_fit import ErrorFit
 from bayes_misalign.inference.likelihood.gls_calibration import calibrated_gls
 from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel
 from bayes_misalign.inference.variance.field_errors import by_chance, warn_if_moved
-from bayes_misalign.inference.variance.variance import Variance, full_variance, positive_part
+from bayes_misalign.inference.variance.variance import full_variance, positive_part
 from bayes_misalign.study.study import Study
 
 _LEAST_COVERAGE = 0.90
@@ -112,11 +112,12 @@ def shortfall_of_fast_model(
     )
 
 
-def shortfall_of_any_model(stage: SecondStage, posterior: Any) -> Shortfall:
-    """For a model without field errors of its own: by what the panel adds to Krig-and-regress's."""
+def shortfall_of_any_model(study: Study, family: str, trials: str | int | None, posterior: Any) -> Shortfall:
+    """For a model without field errors of its own: by what the panel adds to those of its regression."""
     draws = posterior["beta"].values.reshape(-1, posterior["beta"].shape[2])
-    with blas_threads():
-        variance: Variance = full_variance(stage)
+    from bayes_misalign.bayesian.effect.linearised import Linearised
+
+    variance = Linearised.of(study, family, trials, False, Log(silent=True)).fit.variance
     modelled = variance.modelled + variance.parts["parameters"] + variance.parts.get("lasting", 0.0)
     factors = np.sqrt(np.maximum(variance.covariance.diagonal() / modelled.diagonal(), 1.0))
     # The slopes of a basis come after the formula's.

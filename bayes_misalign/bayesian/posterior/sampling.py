@@ -1,12 +1,23 @@
-"""`sample_posterior`: the full posterior of the joint model."""
+"""`sample_posterior`: the choice of a route, and the full posterior of the joint model."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from bayes_misalign.bayesian.builders.cost import (
+    GIBBS_FROM,
+    Effort,
+    cost_already_stated,
+    count_parameters,
+    gradient_work,
+    is_affordable,
+    other_samplers,
+    plan_effort,
+    plan_nuts,
+)
 from bayes_misalign.bayesian.builders.priors import held_note, plain_labels
 from bayes_misalign.bayesian.convergence import check_run, judge_chains
 from bayes_misalign.bayesian.posterior.adjustment import (
@@ -15,19 +26,10 @@ from bayes_misalign.bayesian.posterior.adjustment import (
     shortfall_of_fast_model,
 )
 from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
-from bayes_misalign.bayesian.posterior.cost import (
-    GIBBS_FROM,
-    Effort,
-    count_parameters,
-    gradient_work,
-    other_samplers,
-    plan_effort,
-    plan_nuts,
-)
 from bayes_misalign.bayesian.posterior.cut import CANDIDATES
 from bayes_misalign.bayesian.posterior.independence import Run, run_independence
 from bayes_misalign.bayesian.proposals.laws import StudentProposal
-from bayes_misalign.core.errors import InputError, Log
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import table_of_draws
@@ -47,11 +49,26 @@ from bayes_misalign.study.imputation.imputation import count_periods
 from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
+_EFFECT_PRIORS = ("beta", "sigma", "nu", "alpha", "cluster_sd")
+
+
+def _against_joint_model(
+    study: Study, family: str, errors: str, fast: Callable[[], CollapsedPosterior]
+) -> str | None:
+    """Why the joint model is the wrong default, if it is."""
+    if study.restriction:
+        return f"the joint model's fast sampler {study.restriction}"
+    if family not in ("gaussian", "student_t") and errors == "spatial":
+        return "the joint model mixes poorly on a discrete outcome with spatial errors"
+    work = (lambda: fast().work) if family == "gaussian" else None
+    return None if is_affordable(study, work) else "the joint model is too large"
+
 
 @checked_keywords
 def sample_posterior(
     study: Study,
     *,
+    route: Literal["auto", "joint", "effect"] = "auto",
     errors: Errors = "spatial",
     cluster: str | None = None,
     family: Literal[
@@ -73,26 +90,30 @@ def sample_posterior(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Estimate:
-    """Sample the posterior of `joint_model`.
+    """Sample the posterior of `joint_model` or of `effect_model`.
 
     Parameters
     ----------
     study : Study
+    route : {"auto", "joint", "effect"}
+        "auto" takes the joint model if an option needs it. Otherwise it takes `effect_model` for several
+        fields, areas, lags and functions of a field; for counts and binary outcomes under spatial errors; and
+        where the joint model would take over ten minutes. ``settings["route"]`` says which it took.
     errors, cluster, family, trials, basis, latent, priors : optional
-        As in `joint_model` and `outcome_regression`.
+        As in `joint_model` and `outcome_regression`. On the effect route, the periods' departures stand for
+        spatial errors.
     cut : bool
         Keep the outcomes from informing the field: its parameters come from the stations alone, and the
         regression is drawn given each draw of them. For the independence sampler's models.
     adjust : {"auto", True, False}
-        The model takes periods as independent draws from its field. Where field errors show that its interval
-        is then too short, "auto" adds widened draws, ``beta_adjusted``, and `summary` reports those; ``beta``
-        stays the model's. It looks from five periods on. True always adds them, and False only warns.
+        The joint model takes periods as independent draws from its field. Where field errors show that its
+        interval is then too short, "auto" adds widened draws, ``beta_adjusted``, and `summary` reports those;
+        ``beta`` stays the model's. It looks from five periods on. True always adds them; False only warns.
     sampler : {"auto", "independence", "nuts", "gibbs"}
         The independence sampler is far faster. It serves Gaussian outcomes without latent values, with
         any priors on the slopes and scales; "auto" takes it where it applies. "gibbs" moves the sills, ranges
         and nuggets by Metropolis and all else by NUTS, which spares a latent model most factorisations;
-        "auto" takes it for a large one. Several fields, areas, lags and functions of a field need one of
-        the last two by name.
+        "auto" takes it for a large one. Naming a sampler asks for the joint model.
     draws, chains : int
         By default 1,000 draws a chain; fewer for a cut posterior or a large panel, and more past five slopes.
     tune : int, optional
@@ -116,8 +137,8 @@ def sample_posterior(
     check_count("tune", tune or 0, 0)
     check_choice("adjust", adjust, ["auto", True, False])
     check_choice("sampler", sampler, ["auto", "independence", "nuts", "gibbs"])
-    if study.restriction and sampler in ("auto", "independence"):
-        raise InputError(f"The fast posterior {study.restriction}. {other_samplers(study)}")
+    check_choice("route", route, ["auto", "joint", "effect"])
+    check_choice("errors", errors, ERROR_WORDS)
     log = Log()
     seed = resolve_seed(random_seed)
     priors = dict(priors or {})
@@ -125,9 +146,30 @@ def sample_posterior(
         from bayes_misalign.bayesian.builders.user_priors import refuse_hyperpriors
 
         refuse_hyperpriors(priors)
+    needs = {"basis": basis, "latent": latent is not None, "cut": cut, "proposal": proposal}
+    needs |= {"sampler": sampler not in ("auto", "nuts" if route == "effect" else "auto")}
+    needs |= {"adjust": adjust is True} | {
+        f"a prior on {name}": name not in _EFFECT_PRIORS for name in priors
+    }
+    joint_only = [name for name, given in needs.items() if given]
+    if route == "effect" and joint_only:
+        raise InputError(f'route="effect" takes no {first_few(joint_only)}, which belong to the joint model.')
     groups = error_groups(study, errors, cluster, log, both=True)
+    fast = cache(partial(CollapsedPosterior, study, errors, groups))
+    reason = "that was asked for" if route == "effect" else None
+    if route == "auto" and not joint_only:
+        reason = _against_joint_model(study, family, errors, fast)
+    if reason:
+        from bayes_misalign.bayesian.posterior.by_effect import sample_by_effect
+
+        log.note(f"The posterior is that of effect_model, since {reason}.")
+        own = {"family": family, "trials": trials, "cluster": groups and cluster}
+        asked = Effort(draws, tune, cores)
+        return sample_by_effect(study, own, priors, asked, chains, target_accept, seed, progressbar, log)
+    if study.restriction and (sampler == "independence" or cut):
+        raise InputError(f"The fast posterior {study.restriction}. {other_samplers(study)}")
     scales = study.field.scale_parameters + error_parameters(errors, groups)
-    plain = family == "gaussian" and not basis and not latent and trials is None
+    plain = family == "gaussian" and not study.restriction and not basis and not latent and trials is None
     replaced = (
         _compiled_priors(priors, scales, len(study.terms))
         if plain and sampler in ("auto", "independence")
@@ -147,7 +189,7 @@ def sample_posterior(
     judged = adjust is True or count_periods(study.imputation) >= FEWEST_PERIODS
     if replaced is not None:
         warn_of_weights(study.linear, log)
-        target = CollapsedPosterior(study, errors, groups)
+        target = fast()
         sampler = "independence"
         effort = plan_effort(
             target.work, Effort(draws, tune, cores), chains, CANDIDATES if cut else 1, log, target.slopes
@@ -155,8 +197,7 @@ def sample_posterior(
         draws, tune, cores = effort.resolved()
         run = Run(replaced, proposal, draws, chains, tune, cores, seed, progressbar, bool(cut))
         posterior, stats, diagnostics = run_independence(target, study.terms, run, log)
-        posterior = posterior.assign(_lasting_draws(study.field, (chains, draws), seed, log))
-        posterior = _with_shared_trend(posterior, study.field, seed, log)
+        posterior = _with_held_parts(posterior, study.field, log)
         judge = partial(
             shortfall_of_fast_model,
             study,
@@ -178,18 +219,17 @@ def sample_posterior(
         gibbs = sampler == "gibbs" or (sampler == "auto" and hidden and work > GIBBS_FROM)
         effort = plan_nuts(work, gibbs, Effort(draws, tune, cores), chains, log, count_parameters(study))
         draws, tune, cores = effort.resolved()
-        model = joint_model(
-            study,
-            errors=errors,
-            cluster=cluster,
-            family=family,
-            trials=trials,
-            basis=basis,
-            latent=latent,
-            priors=priors,
-        )
+        of_outcome = {
+            "cluster": cluster,
+            "family": family,
+            "trials": trials,
+            "basis": basis,
+            "latent": latent,
+        }
+        with cost_already_stated():
+            model = joint_model(study, errors=errors, priors=priors, **of_outcome)
         log.inherit(model.misaligned_regression.log)
-        judge = partial(shortfall_of_any_model, stage)
+        judge = partial(shortfall_of_any_model, study, family, trials)
         options = {"tune": tune, "progressbar": progressbar}
         posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
         sampler = "gibbs" if gibbs else "nuts"
@@ -211,6 +251,7 @@ def sample_posterior(
     )
     likelihood = ERROR_WORDS[errors] if family == "gaussian" else f"a {family} outcome with {errors} errors"
     settings: dict[str, Any] = {
+        "route": "joint",
         "errors": errors,
         "cluster": cluster,
         "family": family,
@@ -245,44 +286,24 @@ def _observed_data(study: Study) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _with_shared_trend(posterior: xr.Dataset, field: Field, seed: int, log: Log) -> xr.Dataset:
-    """Add the shared coefficients, from the first stage's normal law."""
-    if (shared := field.shared) is None:
-        return posterior
-    log.note("The shared trend is taken from the stations alone; the outcomes do not update it.")
-    names = field.stations.shared_names
-    shape = posterior["beta"].shape[:2]
-    shocks = np.random.default_rng([seed, 2]).standard_normal((*shape, len(names)))
-    draws = xr.DataArray(
-        shared.coefficients + shocks @ shared.spread.T, dims=("chain", "draw", "shared_term")
-    )
-    draws = draws.assign_coords(shared_term=names)
-    if "trend" not in posterior:
-        repeated = draws.rename(shared_term="trend_term").expand_dims(period=posterior["period"], axis=2)
-        posterior = posterior.assign(trend=repeated)
-    return posterior.assign(shared_trend=draws)
-
-
-def _lasting_draws(field: Field, shape: tuple[int, int], seed: int, log: Log) -> dict[str, Any]:
-    """The lasting part's variables, from the first stage's normal approximation."""
-    if (lasting := GaugeEffects.of(field)) is None:
-        return {}
-    log.note("The lasting part is taken from the stations alone; the outcomes do not update it.")
-    rng = np.random.default_rng([seed, 1])
-    fit = lasting.fit
-    dims = ("chain", "draw")
-    logs = (
-        fit.covariance.working(fit.free)
-        + rng.standard_normal((*shape, len(fit.free))) @ np.linalg.cholesky(fit.bounded_vcov).T
-    )
-    effects = np.broadcast_to(lasting.values, (*shape, len(lasting.values)))
-    if lasting.spread is not None:
-        # The periods' means were drawn given the effects' level, so that stays.
-        effects = (
-            effects + rng.standard_normal(effects.shape) @ (lasting.spread - lasting.spread.mean(axis=0)).T
-        )
-    scales = {f"lasting_{name}": (dims, np.exp(logs[..., k])) for k, name in enumerate(fit.free)}
-    return scales | {"gauge_effect": ((*dims, "gauge"), effects)}
+def _with_held_parts(posterior: xr.Dataset, field: Field, log: Log) -> xr.Dataset:
+    """Add what the fast sampler held. All else was drawn given these values, so they must not vary."""
+    held: dict[str, Any] = {}
+    if field.shared is not None:
+        log.note("The shared trend is held at the stations' estimate; the outcomes do not update it.")
+        names = field.stations.shared_names
+        held["shared_trend"] = xr.DataArray(field.shared.coefficients, {"shared_term": names})
+        if "trend" not in posterior:
+            repeated = held["shared_trend"].rename(shared_term="trend_term")
+            held["trend"] = repeated.expand_dims(period=posterior["period"])
+    if (lasting := GaugeEffects.of(field)) is not None:
+        log.note("The lasting part is held at the stations' estimate; the outcomes do not update it.")
+        held["gauge_effect"] = xr.DataArray(lasting.values, dims="gauge")
+        held |= {
+            f"lasting_{name}": xr.DataArray(getattr(lasting.covariance, name)) for name in lasting.fit.free
+        }
+    dims = {dim: posterior[dim] for dim in ("chain", "draw")}
+    return posterior.assign({name: values.expand_dims(dims).copy() for name, values in held.items()})
 
 
 def _compiled_priors(priors: Mapping[str, Any], scales: list[str], slopes: int) -> dict[str, LogPrior] | None:

@@ -227,7 +227,8 @@ class _DistanceStep(ChainStep):
             for name, where, shape in zip(self._value_names, self._slices, self._shapes, strict=True):
                 point[name] = state[2:][where].reshape(shape).copy()
         self._seen = [point[name].tobytes() for name in self._value_names]
-        return point, [{"accepted": float(accepted), "distance": self._distance}]
+        stats = {"accepted": float(accepted), "distance": self._distance}
+        return point, [stats if self.threshold is None else stats | {"threshold": self.threshold}]
 
     def initial_values(self, chains: int, random_seed: Seed = None) -> list[dict[str, np.ndarray]]:
         """Draw dispersed starts where the target is positive, for ``pm.sample(initvals=...)``."""
@@ -281,10 +282,11 @@ class ABCMetropolis(_DistanceStep):
 
     Notes
     -----
-    ``sample_stats`` gets ``accepted`` and ``distance``. The step needs no tuning.
+    ``sample_stats`` gets ``accepted``, ``distance`` and ``threshold``. The step needs no tuning.
     """
 
     name = "abc_metropolis"
+    stats_dtypes_shapes = _DistanceStep.stats_dtypes_shapes | {"threshold": (np.float64, [])}
 
     def __init__(
         self,

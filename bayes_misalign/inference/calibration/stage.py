@@ -75,7 +75,8 @@ def _needs_calibration(stage: SecondStage) -> bool:
     return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())
 
 
-def _calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
+def calibrate_terms(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
+    """Regress again on calibrated terms; "auto" does so where they need it."""
     check_choice("calibrate", calibrate, ["auto", True, False])
     imputation = stage.imputation
     model = stage.regression.model
@@ -122,7 +123,7 @@ def _calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondSt
 
 
 def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
-    """Regress again on calibrated terms; "auto" does so where they need it."""
-    final = _calibrated(stage, calibrate, log)
+    """The same, saying what was done about a logit's bias."""
+    final = calibrate_terms(stage, calibrate, log)
     final.regression.report_bias(log)
     return final

@@ -1,5 +1,6 @@
 """Count and binary outcomes, as the weighted linear regression that their likelihood is at its maximum."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,7 +9,7 @@ from scipy.special import expit, logit
 
 from bayes_misalign.core.errors import FitError, InputError, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.core.projection import Projection
+from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.study.imputation.linear import LinearModel
 from bayes_misalign.study.rows.effects import informative_rows
 from bayes_misalign.study.study import Study
@@ -38,11 +39,11 @@ class Working:
         return self.projection.of_unweighted(values)
 
 
-def usable_rows(study: Study, family: str) -> Study:
-    """Check the outcome, and leave out groups whose own effect fits them perfectly."""
+def check_outcome(study: Study, family: str) -> None:
+    """Refuse an outcome or an offset that the family's link cannot take."""
     check_choice("family", family, MEANING)
     if family == "gaussian":
-        return study
+        return
     y = study.y
     if (bad := y < 0 if family == "poisson" else ~np.isin(y, [0, 1])).any():
         wanted = "zero or more" if family == "poisson" else "0 or 1"
@@ -54,7 +55,19 @@ def usable_rows(study: Study, family: str) -> Study:
             f"The offset runs from {study.offset.min():g} to {study.offset.max():g}, but it is added on the "
             "link's scale. An exposure goes in as its log, as in offset(log(people))."
         )
-    kept = informative_rows(study.effects, len(y), [y == 0] + [y == 1] * (family == "bernoulli"))
+
+
+def informative(effects: Sequence[Effect], y: np.ndarray, family: str) -> np.ndarray:
+    """Which rows are not in a group that its own effect fits perfectly."""
+    if family == "gaussian":
+        return np.ones(len(y), dtype=bool)
+    return informative_rows(effects, len(y), [y == 0] + [y == 1] * (family == "bernoulli"))
+
+
+def usable_rows(study: Study, family: str) -> Study:
+    """Check the outcome, and keep the informative rows."""
+    check_outcome(study, family)
+    kept = informative(study.effects, study.y, family)
     reason = "are in a group whose outcomes are all zero" + " or all one" * (family == "bernoulli")
     return study if kept.all() else study.restricted(kept, "constant_group", reason)
 

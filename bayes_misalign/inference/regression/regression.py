@@ -80,7 +80,8 @@ class Regression:
         share = float(np.linalg.norm(self.x @ change) / np.linalg.norm(self.x @ self.beta))
         if share < _NEGLIGIBLE_SHARE and (change**2 < _NEGLIGIBLE_ERRORS**2 * self.bread.diagonal()).all():
             return
-        self.working, self.y = replace(self.working, y=self.working.y + shift), self.y + moved
+        self.working = replace(self.working, y=self.working.y + shift)
+        self.y = self.y + moved
         self.beta = self.beta + change
         self.bias_removed = share
 
@@ -106,8 +107,12 @@ class Regression:
             "The logit was corrected for its fixed effects' bias, which moved the fit by "
             f"{self.bias_removed:.0%}."
         )
-        rows = len(self.model) / self.working.projection.effect_rank
-        if rows < _FEWEST_ROWS:
+        self.warn_of_small_groups(log)
+
+    def warn_of_small_groups(self, log: Log) -> None:
+        """Warn of a logit whose fixed effects have too few rows."""
+        rows = len(self.model) / max(self.working.projection.effect_rank, 1)
+        if self.bias_removed and rows < _FEWEST_ROWS:
             log.warn(
                 f"There are only {rows:.1f} rows for each fixed effect. With so few rows, a logit's "
                 "incidental-parameter bias is too large to be corrected well. Use coarser effects, or a "

@@ -3,7 +3,7 @@
 import ast
 import copy
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -151,6 +151,19 @@ class Imputation:
         return self._expected(
             self.cells, [Prediction.certain(impute(field, sites)) for field, sites in pairs]
         )
+
+    def given(self, values: Mapping[int, np.ndarray]) -> np.ndarray:
+        """The plain features, (rows, features), if some fields had these values by row in its own period."""
+        spread = self.cells.average[self.of_row]
+        row = np.repeat(np.arange(spread.shape[0]), np.diff(spread.indptr))
+        predictions = self._predictions(self.cells)
+
+        def law(field_lag: FieldLag) -> Prediction:
+            if field_lag.field in values and not field_lag.lag:
+                return Prediction.certain(values[field_lag.field][row])
+            return self.cells.read(field_lag, predictions[field_lag.field]).take(spread.indices)
+
+        return sum_by(row, self.features_at(functools.cache(law)) * spread.data[:, None], spread.shape[0])
 
     def _everywhere(self) -> Cells:
         """Every place in each of `periods`."""

@@ -1,6 +1,6 @@
 """A study's regression as plain numbers: what the estimators' arithmetic is given in place of the study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,13 @@ class LinearModel:
     def degrees_of_freedom(self) -> int:
         """Rows less slopes, controls and independent fixed-effect levels."""
         return len(self) - self.projection.rank - len(self.terms)
+
+    def with_outcome(self, y: np.ndarray, weights: np.ndarray) -> "LinearModel":
+        """Of another outcome, with the rows' weights multiplied."""
+        product = self.root_weights**2 * weights
+        root_weights = np.sqrt(product / product.mean())
+        projection = Projection(self.effects, self.controls, root_weights)
+        return replace(self, y=y.copy(), root_weights=root_weights, projection=projection)
 
     def regressors_from(self, values: np.ndarray) -> np.ndarray:
         """Build the slopes' columns from the features' values by cell."""

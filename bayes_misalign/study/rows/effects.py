@@ -1,6 +1,7 @@
 """Fixed effects and clusters, and the rows that they leave without information."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,20 @@ from bayes_misalign.data.formula.parser import FixedEffect
 from bayes_misalign.data.tables.table import Table
 
 FEW_CLUSTERS = 30
+
+
+class Groups(NamedTuple):
+    """Each row's position among some labels, and those."""
+
+    codes: np.ndarray
+    labels: list[str]
+
+
+def groups_of(table: Table, column: str) -> Groups:
+    """Group the rows by a column that has no gaps."""
+    table.add_labels(column)
+    table.refuse_missing()
+    return Groups(*table.labels(column))
 
 
 def build_effect(table: Table, effect: FixedEffect) -> Effect:
@@ -38,9 +53,7 @@ def informative_rows(effects: Sequence[Effect], count: int, ends: Sequence[np.nd
 
 def build_clusters(table: Table, column: str) -> Effect:
     """Group the rows by a column, warning if the groups are few."""
-    table.add_labels(column)
-    table.refuse_missing()
-    codes, labels = table.labels(column)
+    codes, labels = groups_of(table, column)
     if len(labels) < 2:
         raise InputError(f"Column {column!r} of {table.name} has one cluster; at least two are needed.")
     if len(labels) < FEW_CLUSTERS:

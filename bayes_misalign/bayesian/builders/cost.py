@@ -1,6 +1,9 @@
 """How much sampling a posterior can afford, judged from its size alone so that a seed gives one result."""
 
+import contextlib
+import contextvars
 import multiprocessing
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +20,13 @@ _PER_SECOND = 2.5e10
 # The gradient from which NUTS alone takes minutes.
 GIBBS_FROM = 5e7
 _PATIENCE_MINUTES = 10
-QUASI_POSTERIOR = (
-    "The quasi-posterior takes seconds, as krige_and_regress does: use sample_quasi_posterior (--method "
-    "quasi-posterior), or moment_likelihood in a model of your own."
+_GRADIENTS_A_CHAIN = 60_000
+_stating = contextvars.ContextVar("stating", default=True)
+# Of one gradient: the multiplications from which a builder says what sampling will cost.
+_SLOW_GRADIENT = 2.5e8
+CHEAPER = (
+    "bm.effect needs no latent field: use it in a model of your own, or sample_posterior with "
+    'route="effect" (--route effect). sample_quasi_posterior takes seconds.'
 )
 
 
@@ -40,13 +47,22 @@ def _spare_cores() -> int:
     return min(cpu_count(), 4)
 
 
+def forking_cores() -> int:
+    """The cores that PyMC can use unasked.
+
+    Its other ways to start processes need a guard in the user's script, and a daemon may start none.
+    """
+    start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    return _spare_cores() if start == "fork" and not multiprocessing.current_process().daemon else 1
+
+
 def _duration(seconds: float) -> str:
     return f"{seconds / 60:,.0f} minutes" + f" ({seconds / 86_400:,.0f} days)" * bool(seconds > 2 * 86_400)
 
 
 def _say_cost(seconds: float, what: str, log: Log) -> None:
     if seconds > 60 * _PATIENCE_MINUTES:
-        log.warn(f"{what} will take roughly {_duration(seconds)} at this size. {QUASI_POSTERIOR}")
+        log.warn(f"{what} will take roughly {_duration(seconds)} at this size. {CHEAPER}")
 
 
 def plan_effort(
@@ -66,11 +82,56 @@ def _sizes(study: Study) -> list[np.ndarray]:
     return sizes + [np.bincount(item.sites.period) for item in study.covariates]
 
 
+def _work_of(sizes: np.ndarray) -> float:
+    """Roughly the multiplications in the gradient of normal laws that are padded to the largest period."""
+    check_size("A PyMC model", "places or stations in a period", sizes.max(), CHEAPER)
+    periods = np.count_nonzero(sizes)
+    check_size(
+        "A PyMC model",
+        "pairs of places within periods, in a PyMC model",
+        periods * float(sizes.max()) ** 2,
+        CHEAPER,
+    )
+    return 8 * periods * (sizes.max() + 30.0) ** 3
+
+
 def gradient_work(study: Study) -> float:
-    """Roughly the multiplications in a PyMC model's gradient, which pads every period to the largest."""
-    largest = max(int(sizes.max()) for sizes in _sizes(study))
-    check_size("A PyMC model", "places or stations in a period", largest, QUASI_POSTERIOR)
-    return 8 * sum(np.count_nonzero(sizes) * (sizes.max() + 30.0) ** 3 for sizes in _sizes(study))
+    """The same for a study's joint model."""
+    return sum(map(_work_of, _sizes(study)))
+
+
+def state_cost(builder: str, sizes: np.ndarray, log: Log) -> None:
+    """Refuse a builder's periods of these sizes if they are too large to hold, and warn if they are slow."""
+    work = _work_of(sizes)
+    if work > _SLOW_GRADIENT and _stating.get():
+        seconds = work / _PER_SECOND
+        log.warn(
+            f"{builder} factorises up to {sizes.max():,} places in each of {np.count_nonzero(sizes):,} "
+            f"periods at every gradient. That takes roughly {seconds:.2g} s, and a chain of NUTS "
+            f"{_duration(_GRADIENTS_A_CHAIN * seconds)}. {CHEAPER}"
+        )
+
+
+@contextlib.contextmanager
+def cost_already_stated() -> Iterator[None]:
+    """For a caller of the builders that has said what its own sampler will cost."""
+    token = _stating.set(False)
+    try:
+        yield
+    finally:
+        _stating.reset(token)
+
+
+def is_affordable(study: Study, fast_work: Callable[[], float] | None) -> bool:
+    """Whether the joint model's default run ends within minutes, by the fast sampler or else by NUTS."""
+    try:
+        if fast_work is not None:
+            return 2500 * fast_work() / _PER_SECOND < 60 * _PATIENCE_MINUTES
+        work = gradient_work(study)
+    except SizeLimitError:
+        return False
+    seconds = _nuts_effort(work, work > GIBBS_FROM, Effort(None, None, 1), 4, count_parameters(study))[1]
+    return seconds < 60 * _PATIENCE_MINUTES
 
 
 def count_parameters(study: Study) -> int:
@@ -85,10 +146,9 @@ def _nuts_effort(
     work: float, gibbs: bool, asked: Effort, chains: int, parameters: int
 ) -> tuple[Effort, float]:
     """The defaults, and the seconds. An iteration takes some thirty gradients, or with Gibbs ten."""
-    # PyMC's other ways to start processes need a guard in the user's script, and a daemon may start none.
-    start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-    parallel = work > GIBBS_FROM and start == "fork" and not multiprocessing.current_process().daemon
-    draws, tune, cores = asked.resolved(1000, 300 if gibbs else 1000, _spare_cores() if parallel else 1)
+    draws, tune, cores = asked.resolved(
+        1000, 300 if gibbs else 1000, forking_cores() if work > GIBBS_FROM else 1
+    )
     # The sampler first finds its axes from three curvatures.
     gradients = 3 * min(parameters, 1000) + chains * (draws + tune) / min(cores, chains) * (
         10 if gibbs else 30
@@ -110,6 +170,6 @@ def other_samplers(study: Study) -> str:
             gradient_work(study), False, Effort(None, None, None), 4, count_parameters(study)
         )[1]
     except SizeLimitError:
-        return QUASI_POSTERIOR
+        return CHEAPER
     own = f' For the full model, sampler="nuts" would take roughly {_duration(max(seconds, 120))}.'
-    return QUASI_POSTERIOR + own * bool(seconds < 86_400)
+    return CHEAPER + own * bool(seconds < 86_400)
