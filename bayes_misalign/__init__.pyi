@@ -34,7 +34,7 @@ from .core.errors import (
 from .daily.aggregation import aggregate as aggregate, screening as screening
 from .daily.anomalies import anomaly as anomaly
 from .daily.log_anomaly import log_anomaly as log_anomaly
-from .data.grids.files import read_grid as read_grid
+from .data.grids.reading import read_grid as read_grid
 from .data.grids.sampling import sample_grid as sample_grid
 from .data.io.reading import read_table as read_table
 from .datasets.colorado import load_colorado as load_colorado

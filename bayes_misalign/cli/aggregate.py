@@ -6,9 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import check_folder, say
+from bayes_misalign.cli.analysis import say
 from bayes_misalign.cli.flags import Pair
 from bayes_misalign.cli.inputs import missing_codes
+from bayes_misalign.cli.output import Output, paths_among
 from bayes_misalign.core.errors import InputError
 
 
@@ -50,6 +51,12 @@ def aggregate(
     missing: Annotated[
         list[str] | None, Option(help="A code for missing values, COLUMN=CODE, or none.")
     ] = None,
+    units: Annotated[
+        list[str] | None,
+        Option(
+            metavar="VARIABLE=UNIT", help="Where the file states none; or NOAA's metric, standard or tenths."
+        ),
+    ] = None,
     anomaly: Annotated[
         list[str] | None, Option(metavar="NAME=KIND(TERM)", help='Such as "shock=z(rain)".')
     ] = None,
@@ -68,12 +75,18 @@ def aggregate(
 
     from bayes_misalign.core.files import write_atomically
     from bayes_misalign.daily.gridded import holds_grids
+    from bayes_misalign.data.time.periods import crosses_new_year
+    from bayes_misalign.field.stations.aggregated import SEASON_DAYS
 
     terms = _named("--term", term, "rain=rain_mm")
     anomalies = _named("--anomaly", anomaly or [], "shock=z(rain)")
     if (baseline or min_periods) and not anomalies:
         raise InputError("--baseline and --min-periods go with --anomaly.")
-    check_folder(out.parent)
+    gridded = holds_grids(readings)
+    found, picture = (f"{out.stem}-{ending}" for ending in ("screening.csv", "gauges.png"))
+    output = Output(
+        out.parent, [out.name] if gridded else [out.name, found, picture], paths_among([readings, places])
+    )
     options: dict[str, Any] = {
         "station": station,
         "date": date,
@@ -91,14 +104,21 @@ def aggregate(
         "frequency": frequency,
     }
     options |= {"missing": missing_codes(missing), "cores": jobs, "scheduler": scheduler}
+    if units:
+        options["units"] = (
+            units[0] if len(units) == 1 and "=" not in units[0] else _named("--units", units, "tmax_c=K")
+        )
     options = {name: value for name, value in options.items() if value is not None}
-    if holds_grids(readings):
+    if gridded:
         if anomalies or out.suffix.lower() != ".nc":
             raise InputError("A grid is written to a .nc file, and takes no --anomaly.")
         grid = bm.aggregate(
             bm.read_grid(readings, dates=grid_start) if grid_start else readings, terms, **options
         )
-        write_atomically(out, bytes(grid.drop_encoding().to_netcdf(engine="scipy")))
+        payload = bytes(grid.drop_encoding().to_netcdf(engine="scipy"))
+        output.write(out.name, lambda path: write_atomically(path, payload))
+        if grid.attrs["comment"]:
+            say(f"note: {grid.attrs['comment']}")
         return say(f"Wrote the grid of {', '.join(grid.data_vars)} to {out}.")
     if grid_start:
         raise InputError("--grid-start goes with a grid, and these readings are a table.")
@@ -111,13 +131,14 @@ def aggregate(
         table = bm.anomaly(table, column, station=gauge, within=within, **own)
     for note in table.attrs["notes"]:
         say(f"note: {note}")
-    # Every digit is kept, so that a fit of the file equals a fit of the table.
-    write_atomically(out, table.to_csv(index=False))
-    found, picture = (out.with_name(f"{out.stem}-{ending}") for ending in ("screening.csv", "gauges.png"))
-    bm.to_csv(bm.screening(table), found)
+    # A file has no attributes, and fit needs to know which years a season joins.
+    days = table.attrs.get("season")
+    written = table.assign(**{SEASON_DAYS: days}) if crosses_new_year(days) else table
+    output.write(out.name, lambda path: bm.to_csv(written, path))
+    output.write(found, lambda path: bm.to_csv(bm.screening(table), path))
     bm.plot_availability(table).savefig(buffer := io.BytesIO(), format="png", dpi=110)
-    write_atomically(picture, buffer.getvalue())
+    output.write(picture, lambda path: write_atomically(path, buffer.getvalue()))
     say(
-        f"Wrote {len(table):,} rows for {table[gauge].nunique():,} gauges to {out}, with {found.name} and "
-        f"{picture.name}."
+        f"Wrote {len(table):,} rows for {table[gauge].nunique():,} gauges to {out}, with {found} and "
+        f"{picture}."
     )

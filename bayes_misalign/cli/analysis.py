@@ -2,33 +2,25 @@
 
 import re
 import sys
-import tempfile
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import bayes_misalign as bm
+from bayes_misalign.cli.output import Output
 from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
 from bayes_misalign.validation.methods import METHODS
 
 DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc")
+_MOST_FIELDS = 20
 
 
 def say(text: str) -> None:
     """Tell the user something that is not a result."""
     print(text, file=sys.stderr, flush=True)
-
-
-def check_folder(out: Path) -> None:
-    """Find out before the work, not after it, that the results cannot be written."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise InputError(f"--out {out} is not a folder that can be written: {error.strerror}.") from error
 
 
 def outcome_folders(out: Path | None, outcomes: list[str]) -> list[Path | None]:
@@ -42,31 +34,53 @@ def outcome_folders(out: Path | None, outcomes: list[str]) -> list[Path | None]:
     ]
 
 
+def files_of(methods: Iterable[str], fields: int, checks: Iterable[str] = ()) -> list[str]:
+    """What an analysis writes."""
+    tables = [f"{name}.csv" for name in ("estimates", *checks)] + ["table.md", "table.tex"]
+    return [*(f"{name}.nc" for name in methods), *map(field_file, range(fields)), *tables, "report.html"]
+
+
+def field_file(index: int) -> str:
+    """The name of a study's field."""
+    return f"field-{index + 1}.nc" if index else "field.nc"
+
+
 @dataclass
 class Analysis:
     """The results for one study so far, and the reasons for those that are missing."""
 
     study: Any
-    out: Path | None
+    out: Output | None
     level: float = 0.95
     results: dict[str, Any] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
 
     def run(self, plan: Mapping[str, tuple[str, Mapping[str, Any]]]) -> None:
         """Run each named (method, options), saving as it goes; one failure does not stop the rest."""
+        if self.out and (
+            stale := self.out.others([*files_of(METHODS, _MOST_FIELDS), "validation.csv", "halves.csv"])
+        ):
+            say(
+                f"warning: {', '.join(stale)} in {self.out.folder} are from an earlier run, and were left as "
+                "they were."
+            )
         for name, (method, options) in plan.items():
             say(f"{self.study.outcome}: {name} ...")
             try:
                 self.results[name] = METHODS[method].function(self.study, **options)
             except Exception as error:  # Even a bug in one method must not cost the others' results.
-                reason = (
-                    str(error) if isinstance(error, MisalignError) else f"{type(error).__name__}: {error}"
-                )
-                self.failures[name] = error
-                say(f"error: {name}: {reason}")
+                self._failed(name, error)
             else:
                 self._write(f"{name}.nc", self.results[name].save)
                 self._write("estimates.csv", lambda path: bm.to_csv(self.table(), path))
+
+    def _failed(self, name: str, error: Exception) -> None:
+        self.failures[name] = error
+        say(
+            f"error: {name}: "
+            + f"{type(error).__name__}: " * (not isinstance(error, MisalignError))
+            + str(error)
+        )
 
     def check(self, name: str, run: Callable[[], Any]) -> Any:
         """Run a check of the results, and save its table. Its failure does not cost them their report."""
@@ -74,9 +88,8 @@ class Analysis:
             return None
         try:
             table = run()
-        except MisalignError as error:
-            self.failures[name] = error
-            say(f"error: {name}: {error}")
+        except Exception as error:
+            self._failed(name, error)
             return None
         self._write(f"{name}.csv", lambda path: bm.to_csv(table, path))
         return table
@@ -84,7 +97,7 @@ class Analysis:
     def _write(self, name: str, write: Any) -> None:
         if self.out is not None:
             try:
-                write(self.out / name)
+                self.out.write(name, write)
             except StorageError as error:
                 if f"Writing {name}" not in self.failures:
                     say(f"error: {error}")
@@ -109,11 +122,11 @@ class Analysis:
         sys.stdout.flush()
 
     def finish(self, **report_options: Any) -> None:
-        """Write the fields and the report, and point out files that are left from another run."""
+        """Write the fields, the tables and the report."""
         if self.out is None or not self.results:
             return
         for index, fitted in enumerate(self.study.fields):
-            self._write(f"field-{index + 1}.nc" if index else "field.nc", fitted.save)
+            self._write(field_file(index), fitted.save)
         for ending in ("md", "tex"):
             self._write(
                 f"table.{ending}",
@@ -127,17 +140,8 @@ class Analysis:
             "rephrase": in_flags,
         } | report_options
         self._write("report.html", lambda path: bm.write_report(path, *self.results.values(), **options))
-        if stale := [
-            f"{name}.nc"
-            for name in METHODS
-            if name not in self.results and (self.out / f"{name}.nc").exists()
-        ]:
-            say(
-                f"warning: {', '.join(stale)} in {self.out} are from an earlier run, "
-                "and were left as they were."
-            )
         if not any(isinstance(error, StorageError) for error in self.failures.values()):
-            say(f"Wrote the results and report.html to {self.out}")
+            say(f"Wrote the results and report.html to {self.out.folder}")
 
     @property
     def status(self) -> int:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import Analysis, check_folder
+from bayes_misalign.cli.analysis import Analysis, files_of
+from bayes_misalign.cli.output import Output
 
 STORY = (
     "The rain is real: yearly totals in mm at Colorado gauges, 1974 to 1997 (US station records, compiled "
@@ -22,12 +23,6 @@ def demo(
     """Compare the methods on real rain with a planted effect."""
     from bayes_misalign.datasets.demo import TRUE_SLOPE
 
-    if out is not None:
-        check_folder(out)
-    print(STORY, flush=True)
-    outcomes, stations = bm.demo_data(raw=True, random_seed=seed)
-    field = bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat"), period="year")
-    analysis = Analysis(bm.Study("crop ~ rain | farm + year", outcomes, field), out)
     plan: dict[str, tuple[str, dict[str, Any]]] = {
         "nearest": ("nearest", {}),
         "krige-naive": ("krige", {"se": "naive"}),
@@ -36,6 +31,11 @@ def demo(
         "min-distance": ("min-distance", {}),
         "abc": ("abc", {"random_seed": seed}),
     }
+    output = Output(out, files_of(plan, 1)) if out else None
+    print(STORY, flush=True)
+    outcomes, stations = bm.demo_data(raw=True, random_seed=seed)
+    field = bm.fit_field("rain ~ 1", stations, lonlat=("lon", "lat"), period="year")
+    analysis = Analysis(bm.Study("crop ~ rain | farm + year", outcomes, field), output)
     analysis.run(plan)
     if analysis.results:
         table = analysis.table().assign(true_slope=TRUE_SLOPE)

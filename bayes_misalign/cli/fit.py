@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from bayes_misalign.cli.analysis import METHODS, Analysis, check_folder, outcome_folders, say
+from bayes_misalign.cli.analysis import METHODS, Analysis, files_of, say
 from bayes_misalign.cli.flags import with_shared_flags
-from bayes_misalign.cli.inputs import gather_studies
+from bayes_misalign.cli.inputs import gather_studies, outputs_for
 from bayes_misalign.cli.plan import make_plan
 from bayes_misalign.cli.validate import run_halves, run_validation
 from bayes_misalign.cli.wording import in_flags
@@ -78,8 +78,8 @@ def fit(
     first = next(iter(studies.values()))
     plan = make_plan(flags, first)
     fields = first.fields
-    if out is not None:
-        check_folder(out)
+    checks = ["halves"] * bool(halves) + ["validation"] * bool(validate)
+    outputs = outputs_for(flags, studies, files_of(plan, len(fields), checks))
     for fitted in fields:
         say("\n".join(repr(fitted).splitlines()[:2]))
     for note in dict.fromkeys(text for study in studies.values() for text in study.notes):
@@ -88,21 +88,27 @@ def fit(
         say(f"note: To repeat this run, give --seed {flags.seed}.")
 
     statuses = []
-    for study, folder in zip(studies.values(), outcome_folders(out, list(studies)), strict=True):
-        analysis = Analysis(study, folder, level)
+    for study, output in zip(studies.values(), outputs, strict=True):
+        analysis = Analysis(study, output, level)
         try:
             analysis.run(plan)
         except KeyboardInterrupt:
             analysis.show()
             say(
                 "Interrupted."
-                + (" The methods that finished are saved; report.html was not updated." if out else "")
+                + " The methods that finished are saved; report.html was not updated." * bool(out)
             )
             raise typer.Exit(130) from None
         analysis.show()
-        analysis.finish(
-            halves=analysis.check("halves", partial(run_halves, analysis, plan, flags)) if halves else None,
-            validation=run_validation(study, flags, folder, validate) if validate else None,
-        )
+        runs = {
+            "halves": partial(run_halves, analysis, plan, flags),
+            "validation": partial(run_validation, study, flags, output, validate),
+        }
+        tables = {}
+        try:
+            for name in checks:
+                tables[name] = analysis.check(name, runs[name])
+        finally:
+            analysis.finish(**tables)
         statuses.append(analysis.status)
     raise typer.Exit(statuses[0] if len(set(statuses)) == 1 else 1)

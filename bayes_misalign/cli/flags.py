@@ -71,6 +71,7 @@ def _shared(
     encoding: Annotated[str | None, Option(help="Encoding of text files; detected if left out.")] = None,
     separator: Annotated[str | None, Option(help="Separator of text files; detected if left out.")] = None,
     decimal: Annotated[str | None, Option(help="Decimal mark, . or ,; detected if left out.")] = None,
+    units: Annotated[str | None, Option(help="Of NOAA's downloads: metric, standard or tenths.")] = None,
     outcome_sheet: Annotated[str | None, Option(help="Worksheet of the outcomes.")] = None,
     station_sheet: Annotated[str | None, Option(help="Worksheet of the stations.")] = None,
     lasting: Annotated[str | None, Option(help="A pattern that all periods share: auto, yes or no.")] = None,
@@ -93,6 +94,13 @@ def _shared(
     ] = None,
     grid_variable: Annotated[
         list[str] | None, Option(metavar="NAME=VARIABLE", help="Which of a file's variables a grid is.")
+    ] = None,
+    grid_units: Annotated[
+        list[str] | None, Option(metavar="NAME=UNIT", help="Convert a grid to this unit, such as mm or degC.")
+    ] = None,
+    grid_combine: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=HOW", help="Whether a period takes the sum or the mean of its steps."),
     ] = None,
     shared_trend: Annotated[
         list[str] | None,

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import say
+from bayes_misalign.cli.analysis import field_file, outcome_folders, say
+from bayes_misalign.cli.output import Output, is_same_file, paths_among
 from bayes_misalign.cli.plan import parse_number, parse_switch
 from bayes_misalign.core.errors import InputError
 
@@ -22,6 +23,7 @@ def read_input(path: Path | None, flags: SimpleNamespace, sheet: str | None = No
     from bayes_misalign.data.io.reading import read_cells
 
     options = {"encoding": flags.encoding, "separator": flags.separator, "decimal": flags.decimal}
+    options |= {"units": flags.units, "missing": missing_codes(flags.missing)}
     return path and read_cells(path, sheet=sheet, wide=wide, **options)
 
 
@@ -64,8 +66,15 @@ def gather_grids(flags: SimpleNamespace) -> dict[str, Any]:
         files.setdefault(name, []).append(path)
     starts = _by_grid("--grid-start", flags.grid_start, list(files))
     variables = _by_grid("--grid-variable", flags.grid_variable, list(files))
+    units = _by_grid("--grid-units", flags.grid_units, list(files))
+    combine: dict[str, Any] = _by_grid("--grid-combine", flags.grid_combine, list(files))
     return {
-        name: bm.read_grid(chosen(open_variables(paths), variables.get(name), name), dates=starts.get(name))
+        name: bm.read_grid(
+            chosen(open_variables(paths), variables.get(name), name),
+            dates=starts.get(name),
+            units=units.get(name),
+            combine=combine.get(name),
+        )
         for name, paths in files.items()
     }
 
@@ -95,6 +104,22 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
         missing=missing_codes(flags.missing),
         **{kind: flags.outcome_coords or flags.lonlat or flags.xy},
     )
+
+
+def outputs_for(flags: SimpleNamespace, studies: dict[str, Any], names: list[str]) -> list[Output | None]:
+    """Where each outcome's files go. A field that was loaded from its own place there stays."""
+    inputs = list(paths_among(value for flag, value in vars(flags).items() if flag != "out"))
+    saved = [path for path in flags.stations if path.suffix.lower() == ".nc"]
+    saved = saved if len(next(iter(studies.values())).fields) >= len(flags.stations) else []
+    outputs: list[Output | None] = []
+    for folder in outcome_folders(flags.out, list(studies)):
+        kept = [
+            field_file(at)
+            for at, path in enumerate(saved)
+            if folder and is_same_file(path, folder / field_file(at))
+        ]
+        outputs.append(Output(folder, names, inputs, kept) if folder else None)
+    return outputs
 
 
 def _library_default(flag: str) -> Any:

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from bayes_misalign.cli.analysis import check_folder, say
+from bayes_misalign.cli.analysis import say
+from bayes_misalign.cli.output import Output
 
 
 def replicate(
@@ -32,7 +33,7 @@ def replicate(
     from bayes_misalign.replication import replicate as runner
 
     check_choice("experiment", experiment, runner.CAVEATS)
-    check_folder(out)
+    Output(out, [])
     if experiment == "coverage" and data is None:
         say("Without --data, the wheat placebo is left out.")
     try:

@@ -1,31 +1,31 @@
 """`bayes-misalign validate`."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from functools import partial
 from types import SimpleNamespace
 from typing import Annotated, Any
 
 from typer import Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import Analysis, check_folder, outcome_folders, say
+from bayes_misalign.cli.analysis import Analysis, say
 from bayes_misalign.cli.flags import with_shared_flags
-from bayes_misalign.cli.inputs import gather_studies
+from bayes_misalign.cli.inputs import gather_studies, outputs_for
+from bayes_misalign.cli.output import Output
 from bayes_misalign.cli.plan import parse_product
 
 
 def run_validation(
-    study: Any, flags: SimpleNamespace, out: Path | None, runs: int | None, **options: Any
+    study: Any, flags: SimpleNamespace, out: Output | None, runs: int | None, **options: Any
 ) -> Any:
-    """Validate one study, print its table, and write it to `out`."""
+    """Validate one study, and print its table. Finished runs wait in `out` until all are done."""
     options |= {"runs": runs, "family": flags.family, "cores": flags.jobs, "scheduler": flags.scheduler}
+    options["resume"] = out and out.folder
     options["product"] = parse_product(flags.product)
     given = {name: value for name, value in options.items() if value is not None}
     table = bm.validate(study, level=flags.level, random_seed=flags.seed, **given)
     print(f"\n{study.formula}: slopes planted on hidden gauges, {100 * flags.level:g}% intervals\n")
     print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)
-    if out is not None:
-        bm.to_csv(table, out / "validation.csv")
     return table
 
 
@@ -41,6 +41,7 @@ def run_halves(
     }
     options = {"family": flags.family or "gaussian", "cores": flags.jobs or 1, "scheduler": flags.scheduler}
     options |= {"splits": flags.halves, "level": flags.level, "random_seed": flags.seed}
+    options["resume"] = analysis.out and analysis.out.folder
     table = bm.split_halves(analysis.study, methods=methods, **options)
     print(f"\n{analysis.study.formula}: random halves of the periods, {100 * flags.level:g}% intervals\n")
     print(table.to_string(index=False, float_format="{:.3g}".format), flush=True)
@@ -61,10 +62,11 @@ def validate(
 
     check_level(flags.level)
     studies = gather_studies(flags)
-    if flags.out is not None:
-        check_folder(flags.out)
+    outputs = outputs_for(flags, studies, ["validation.csv"])
     if flags.seed is None:
         flags.seed = resolve_seed(None)
         say(f"note: To repeat this run, give --seed {flags.seed}.")
-    for study, folder in zip(studies.values(), outcome_folders(flags.out, list(studies)), strict=True):
-        run_validation(study, flags, folder, runs, methods=method or None, share=share)
+    for study, output in zip(studies.values(), outputs, strict=True):
+        table = run_validation(study, flags, output, runs, methods=method or None, share=share)
+        if output is not None:
+            output.write("validation.csv", partial(bm.to_csv, table))

@@ -1,9 +1,9 @@
 """The saved-file container: netCDF groups, plus JSON metadata under a format version."""
 
+import io
 import json
 import math
 import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -39,14 +39,10 @@ def write_file(path: PathLike, content: str, metadata: Mapping[str, Any], groups
         "bayes_misalign_metadata": json.dumps(to_plain(metadata)),
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            scratch = Path(folder) / "content.nc"
-            tree.to_netcdf(scratch, engine="h5netcdf")
-            payload = scratch.read_bytes()
-    except (OSError, RuntimeError) as error:
-        raise StorageError(f"Could not write {path}: {error}. Any earlier file is unchanged.") from error
-    return write_atomically(path, payload)
+    # In memory, since HDF5 may bring the process down if a write to a disk fails.
+    payload = io.BytesIO()
+    tree.to_netcdf(payload, engine="h5netcdf")
+    return write_atomically(path, payload.getvalue())
 
 
 def _text_size(dataset: Any, room: int) -> int:

@@ -46,6 +46,14 @@ def check_positive(option: str, value: Any) -> float:
     return float(value)
 
 
+def finite_numbers(option: str, value: Any) -> np.ndarray:
+    """Refuse anything but one or more finite numbers."""
+    values = np.ravel(value)
+    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{option} must be finite numbers, not {value!r}.")
+    return values.astype(float)
+
+
 def check_level(level: Any) -> float:
     """Refuse an interval level outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:

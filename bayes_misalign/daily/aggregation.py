@@ -8,13 +8,15 @@ import pandas as pd
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.daily.gathering import Layout, gather
-from bayes_misalign.daily.gridded import aggregate_grid, holds_grids
+from bayes_misalign.daily.gridded import aggregate_grid, holds_grids, open_daily_grids
 from bayes_misalign.daily.screening import COLUMNS, screen_record
 from bayes_misalign.daily.seasons import Seasons
 from bayes_misalign.daily.sums import Summing
 from bayes_misalign.daily.terms import DailyTerm
-from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.io.codes import Missing
+from bayes_misalign.data.io.noaa import UNIT_SETS
 from bayes_misalign.data.tables.table import Columns, TableLike, column_names
+from bayes_misalign.data.units import check_unit
 
 
 @checked_keywords
@@ -35,6 +37,7 @@ def aggregate(
     screen: Literal["warn", "drop", "off"] = "warn",
     frequency: Literal["day", "month"] | None = None,
     missing: Missing = None,
+    units: str | Mapping[str, str] | None = None,
     cores: int = 1,
     scheduler: Any = None,
     progressbar: bool = True,
@@ -72,6 +75,10 @@ def aggregate(
         Where the dates alone do not tell.
     missing : list or dict, optional
         As in `fit_field`.
+    units : dict or str, optional
+        Each variable's unit where its file states none, as in ``{"tmax_c": "K"}``. Values are converted to
+        the unit that ends the variable's name or, if there is none, to this one. For NOAA's downloads, as in
+        `read_table`.
     cores : int
     scheduler : str or distributed.Client, optional
         Fill and sum on a Dask cluster. Neither this nor `cores` changes the result.
@@ -94,21 +101,34 @@ def aggregate(
     Seasons.of(pd.period_range("2000-01-01", "2002-12-31"), by, season)
     log = Log()
     parsed = [DailyTerm.parse(name, text) for name, text in terms.items()]
+    variables = list(dict.fromkeys(name for term in parsed for name in term.variables))
+    for name, unit in units.items() if isinstance(units, Mapping) else ():
+        check_choice("variable in units", name, variables)
+        check_unit(unit)
     if holds_grids(readings):
         if places is not None:
             raise InputError(
                 "A grid is aggregated cell by cell, without places. For those, use sample_grid on the result."
             )
+        if isinstance(units, str):
+            raise InputError(
+                f'For a grid, units gives each variable\'s, as in {{"{variables[0]}": "{units}"}}.'
+            )
+        grids = open_daily_grids(readings, parsed, missing, units or {}, log)
         options = {"cores": cores, "scheduler": scheduler}
-        return aggregate_grid(readings, parsed, by, season, frequency, min_share, progressbar, **options)
-    variables = list(dict.fromkeys(name for term in parsed for name in term.variables))
-    layout = Layout(station, column_names("date", date), variables, lonlat, xy, missing, frequency)
+        return aggregate_grid(grids, parsed, by, season, frequency, min_share, progressbar, log, **options)
+    layout = Layout(station, column_names("date", date), variables, lonlat, xy, missing, frequency, units)
+    if isinstance(units, str) and units not in UNIT_SETS:
+        raise InputError(
+            f'units gives each variable\'s, as in {{"{variables[0]}": "{units}"}}, or NOAA\'s set of them.'
+        )
     record = gather(readings, layout, places, on or station, log, progressbar)
     seasons = Seasons.of(record.dates, by, season)
     findings = screen_record(record, [pair for term in parsed for pair in term.extremes], screen, log)
     table = Summing(bool(fill), min_share, cores, scheduler, progressbar).table(
         record, parsed, seasons, station, log
     )
+    table.attrs.update(seasons.explain(season, log))
     table.attrs.update(warnings=log.warnings, notes=log.notes, screening=Findings(findings))
     return table
 

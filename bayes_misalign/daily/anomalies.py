@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice, check_count, checked_keywords
 from bayes_misalign.data.geo.coordinates import Frame
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.io.files import names_files
 from bayes_misalign.data.io.reading import read_table
-from bayes_misalign.data.tables.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Table, TableLike, column_names
 from bayes_misalign.data.time.periods import Calendar
 

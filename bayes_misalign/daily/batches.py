@@ -51,7 +51,7 @@ def _frame(batch: Any, numbers: Sequence[str], path: Path, first_row: int) -> pd
 
 
 def _of_file(
-    path: Path, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str]
+    path: Path, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str], **options: Any
 ) -> Iterator[pd.DataFrame]:
     if path.suffix.lower() in (".parquet", ".pq") and {*labels, *numbers} <= set(
         names := pa.parquet.read_schema(path).names
@@ -70,7 +70,7 @@ def _of_file(
         pieces = pa.csv.open_csv(str(path), pa.csv.ReadOptions(block_size=_BYTES), convert_options=text)
         row = 2
     else:
-        yield read_cells(path)
+        yield read_cells(path, **options)
         return
     for batch in pieces:
         if len(batch):
@@ -79,7 +79,7 @@ def _of_file(
 
 
 def batches(
-    source: TableLike, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str]
+    source: TableLike, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str], **options: Any
 ) -> Iterator[TableLike]:
     """Pieces of a table, file, folder, pattern or list, with at least the named columns if it has them."""
     if not names_files(source):
@@ -87,6 +87,6 @@ def batches(
         return
     for path in files_in(source):
         try:
-            yield from _of_file(path, labels, numbers, optional)
+            yield from _of_file(path, labels, numbers, optional, **options)
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"Could not read {path}: {error}") from error

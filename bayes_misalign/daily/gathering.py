@@ -1,7 +1,7 @@
 """From rows of readings, in any number of pieces, to a `Record`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,13 @@ from bayes_misalign.core.labels import distinct_rows, joined_label, label_of, so
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.progress import track
 from bayes_misalign.daily.batches import batches
+from bayes_misalign.daily.cleaning import clean_record
 from bayes_misalign.daily.record import Record
 from bayes_misalign.data.geo.coordinates import Coordinates, add_coordinates, checked_positions, geometry_of
-from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.io.codes import Missing, are_usual_codes
 from bayes_misalign.data.tables.table import Table, TableLike
 from bayes_misalign.data.time.periods import HOW_TO_ORDER, Calendar
+from bayes_misalign.data.units import conversion
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Layout:
     xy: Sequence[str] | None
     missing: Missing
     frequency: str | None
+    units: str | Mapping[str, str] | None = None
 
 
 class _Gatherer:
@@ -38,6 +41,7 @@ class _Gatherer:
         self.dates: dict[str, int] = {}
         self.stations: dict[str, int] = {}
         self.values = {name: np.full((0, 0), np.nan) for name in variables}
+        self.units: dict[str, str] = {}
         self.places: list[pd.DataFrame] = []
         self.rows = self.unlabelled = self.conflicts = 0
 
@@ -85,17 +89,31 @@ class _Gatherer:
             )
             table[both.index.get_level_values(0), both.index.get_level_values(1)] = both
 
+    def _in_one_unit(self, table: Table, name: str) -> np.ndarray:
+        """That of the first piece which states one."""
+        values = table.frame[name].to_numpy()
+        if not (own := table.source.attrs.get("units", {}).get(name)):
+            return values
+        change = conversion(own, self.units.setdefault(name, own))
+        if change is None or change.lengths:
+            raise InputError(
+                f"{name} is in {own} in {table.name}, and in {self.units[name]} in an earlier file."
+            )
+        return np.where(are_usual_codes(values, 999), values, change(values))
+
     def add(self, table: Table, layout: Layout, own_places: Sequence[str]) -> set[str]:
         """Take one piece, and say which variables it has."""
         step = self._numbered(table, layout.date, self.dates)
         gauge = self._numbered(table, [layout.station], self.stations)
         labelled = (step >= 0) & (gauge >= 0)
-        self.rows, self.unlabelled = self.rows + len(table), self.unlabelled + int((~labelled).sum())
+        self.rows += len(table)
+        self.unlabelled += int((~labelled).sum())
         self._make_room()
         present = [name for name in layout.variables if table.has(name)]
         for name in present:
-            table.add_numbers(name)
-            self._put(name, step[labelled], gauge[labelled], table.frame[name].to_numpy()[labelled])
+            # Codes are sought later, over all pieces together.
+            table.add_numbers(name, codes=False)
+            self._put(name, step[labelled], gauge[labelled], self._in_one_unit(table, name)[labelled])
         if own_places and all(map(table.has, own_places)):
             columns = [table.spelling(name) for name in (layout.station, *own_places)]
             self.places.append(
@@ -153,7 +171,14 @@ def gather(
     gatherer = _Gatherer(layout.variables)
     absent = set(layout.variables)
     own_places = [] if places is not None else list(layout.lonlat or layout.xy or ("lon", "lat"))
-    pieces = batches(source, [layout.station, *layout.date], layout.variables, own_places)
+    pieces = batches(
+        source,
+        [layout.station, *layout.date],
+        layout.variables,
+        own_places,
+        units=layout.units if isinstance(layout.units, str) else None,
+        missing=layout.missing,
+    )
     for piece in track(pieces, "Reading (pieces)", None, progressbar):
         table = Table(piece, "readings", log, layout.missing)
         absent -= gatherer.add(table, layout, own_places)
@@ -204,4 +229,6 @@ def gather(
             np.ix_(steps, np.array([gatherer.stations[label] for label in stations], dtype=int))
         ]
         values[name][steps < 0] = np.nan
-    return Record(values, dates, stations, raw, coordinates)
+    record = Record(values, dates, stations, raw, coordinates)
+    given = layout.units if isinstance(layout.units, Mapping) else {}
+    return replace(record, coded=clean_record(record, gatherer.units, given, layout.missing, log))

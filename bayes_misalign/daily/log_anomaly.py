@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_count, checked_keywords
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.io.reading import read_table
-from bayes_misalign.data.tables.codes import Missing
 from bayes_misalign.data.tables.table import Table, TableLike, column_names
 
 

@@ -1,7 +1,7 @@
 """A network's record: each variable as a table of days, or months, by gauges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,8 @@ class Record:
     stations: list[str]
     raw: np.ndarray | None
     coordinates: Coordinates | None
+    # By variable, the steps and gauges of codes that screening is to drop.
+    coded: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def daily(self) -> bool:
@@ -62,6 +64,7 @@ class Record:
         return replace(
             self,
             values={name: table[:, gauges] for name, table in self.values.items()},
+            coded={},
             stations=[self.stations[at] for at in gauges],
             raw=None if self.raw is None else self.raw[gauges],
         )

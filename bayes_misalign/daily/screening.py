@@ -1,6 +1,5 @@
 """Readings that are impossible, and readings that their neighbours contradict."""
 
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,23 +9,27 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, Log, first_few
+from bayes_misalign.daily.cleaning import holds_anomalies
 from bayes_misalign.daily.record import Record
+from bayes_misalign.data.units import possible_range
 
 COLUMNS = ["station", "variable", "problem", "first", "last", "readings", "dropped"]
-_RAIN = r"(?i)rain|prcp|precip|^ppt|^rr$|^rsk?$|snow"
 _EXTREMES = [("tmin", "tmax"), ("tn", "tx"), ("tnk", "txk")]
-# The records of the Earth, with some room.
-_HOTTEST_C = 60.0
-_COLDEST_C = -92.0
-_WETTEST_DAY_MM = 2_000.0
 _NEAR = 8
+_MANY_IMPOSSIBLE = 0.02
+# A windward gauge may be five times as wet as its neighbours; a change of unit makes it ten times or more.
+_WETTEST_RATIO = 6.5
 # A gauge, the steps of a run of its readings, and what is wrong with them.
 Finding = tuple[int, slice, str]
 
 
-def _single_days(cells: np.ndarray, problem: str) -> Iterator[Finding]:
-    for step, gauge in zip(*np.nonzero(cells), strict=True):
-        yield int(gauge), slice(step, step + 1), problem
+def _runs_of_days(cells: np.ndarray, problem: str) -> Iterator[Finding]:
+    if not cells.any():
+        return
+    gauge, step = np.nonzero(cells.T)
+    first = np.flatnonzero((np.diff(step, prepend=-2) != 1) | (np.diff(gauge, prepend=-1) != 0))
+    for start, last in zip(first, np.append(first[1:], len(step)) - 1, strict=True):
+        yield int(gauge[start]), slice(step[start], step[last] + 1), problem
 
 
 def _month_steps(record: Record) -> list[slice]:
@@ -40,24 +43,31 @@ def _beyond_celsius(record: Record, beyond: np.ndarray) -> Iterator[Finding]:
         for gauge in np.flatnonzero(beyond[own].sum(axis=0) >= 5):
             beyond[own, gauge] = False
             yield int(gauge), own, "in a unit other than Celsius"
-    yield from _single_days(beyond, "beyond all records")
+    yield from _runs_of_days(beyond, "beyond all records")
 
 
-def _impossible(record: Record, name: str, pairs: Sequence[tuple[str, str]]) -> Iterator[Finding]:
+def _impossible(record: Record, name: str) -> Iterator[Finding]:
     values = record.values[name]
-    # Where negative values are common, the column holds anomalies.
-    if re.search(_RAIN, name) and (values < 0).sum() < 0.02 * np.isfinite(values).sum():
-        yield from _single_days(values < 0, "negative")
-        if record.daily and name.lower().endswith("mm"):
-            yield from _single_days(values > _WETTEST_DAY_MM, "beyond all records")
-    if re.fullmatch(r"(?i)t.*_c", name):
-        yield from _beyond_celsius(record, (values > _HOTTEST_C) | (values < _COLDEST_C))
+    low, high = possible_range(name, None, 1.0 if record.daily else 31.0)
+    if low == 0:
+        if not holds_anomalies(values):
+            yield from _runs_of_days(values < 0, "negative")
+        yield from _runs_of_days(values > high, "beyond all records")
+    elif np.isfinite(low):
+        beyond = (values < low) | (values > high)
+        coded = np.zeros_like(beyond)
+        coded[record.coded.get(name, np.s_[:0])] = True
+        yield from _runs_of_days(coded, "a code")
+        yield from _beyond_celsius(record, beyond & ~coded)
+
+
+def _crossed(record: Record, name: str, pairs: Sequence[tuple[str, str]]) -> Iterator[Finding]:
     for low, high in pairs:
         if name in (low, high):
             crossed = record.values[low] > record.values[high]
             # Columns that are mostly crossed were merely named in the other order.
             if crossed.sum() < (record.values[low] < record.values[high]).sum():
-                yield from _single_days(crossed, "minimum above maximum")
+                yield from _runs_of_days(crossed, "minimum above maximum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,7 @@ class _Months:
     steps: list[slice]
     count: np.ndarray
     mean: np.ndarray
+    sd: np.ndarray
     wet: np.ndarray
     fingerprint: np.ndarray
     spread: float
@@ -85,14 +96,16 @@ class _Months:
             # Only a month of many different values is too unlikely to recur by chance.
             varied = (np.diff(np.sort(known, axis=0), axis=0) != 0).sum(axis=0) >= 7
             fingerprint = np.where(varied, (known[:28] * mixer[: len(known[:28])]).sum(axis=0), np.nan)
-            rows.append((count, mean, (known > 0).sum(axis=0), fingerprint))
-            squares += np.nansum((days - mean) ** 2)
-        count, mean, wet, fingerprint = map(np.array, zip(*rows, strict=True))
+            own_squares = np.nansum((days - mean) ** 2, axis=0)
+            rows.append((count, mean, np.sqrt(own_squares / count), (known > 0).sum(axis=0), fingerprint))
+            squares += own_squares.sum()
+        count, mean, sd, wet, fingerprint = map(np.array, zip(*rows, strict=True))
         spread = float(np.sqrt(squares / max(count.sum(), 1)))
         return cls(
             steps,
             count,
             np.where(count >= 15, mean, np.nan),
+            sd,
             wet,
             fingerprint,
             spread,
@@ -109,7 +122,7 @@ class _Months:
         self, odd: np.ndarray, neutral: np.ndarray, evidence: np.ndarray, enough: float, problem: str
     ) -> Iterator[Finding]:
         """Runs of `odd` months, which `neutral` ones do not break, whose `evidence` adds up to `enough`."""
-        for gauge in np.flatnonzero((np.nan_to_num(evidence) * odd).sum(axis=0) >= enough):
+        for gauge in np.flatnonzero((np.nan_to_num(evidence).clip(0) * odd).sum(axis=0) >= enough):
             months = np.flatnonzero(odd[:, gauge])
             run = np.cumsum(~odd[:, gauge] & ~neutral[:, gauge])[months]
             for own in (months[run == number] for number in np.unique(run)):
@@ -141,8 +154,8 @@ def _of_showers(months: _Months) -> Iterator[Finding]:
         yield from months.runs(
             judged & (sign * ratio > np.log(4)),
             ~judged,
-            judged * np.minimum(sign * ratio, np.log(10)),
-            3 * np.log(7),
+            judged * (np.minimum(sign * ratio, np.log(12)) - np.log(_WETTEST_RATIO)),
+            1.2,
             "another unit",
         )
 
@@ -151,15 +164,15 @@ def _of_smooth(record: Record, values: np.ndarray, months: _Months) -> Iterator[
     """For a variable such as temperature, which near gauges share."""
     around = months.around(months.mean)
     gap = np.abs(months.mean - around)
-    converted = [
-        1.8 * around + 32,
-        (around - 32) / 1.8,
-        around + 273.15,
-        around - 273.15,
-        10 * around,
-        around / 10,
+    changes = [(1.8, 32), (1 / 1.8, -32 / 1.8), (1, 273.15), (1, -273.15), (10, 0), (0.1, 0)]
+    # A summit is colder, but only another unit also changes how much the days differ.
+    swing = np.log(months.sd / months.around(months.sd))
+    fits = [
+        (np.abs(months.mean - factor * around - shift) < 0.15 * gap)
+        & (np.abs(swing - np.log(factor)) <= np.abs(swing))
+        for factor, shift in changes
     ]
-    other_unit = (np.abs(months.mean - converted).min(axis=0) < 0.15 * gap) & (gap > 3.5 * months.spread)
+    other_unit = np.any(fits, axis=0) & (gap > 3.5 * months.spread)
     yield from months.runs(
         other_unit, np.isnan(gap) | (gap > months.spread), 1.0 * other_unit, 2, "another unit"
     )
@@ -228,14 +241,22 @@ def screen_record(
         )
     )
     impossible = _rows(
-        record, [(name, item) for name in record.values for item in _impossible(record, name, pairs)], True
+        record, [(name, own) for name in record.values for own in _impossible(record, name)], True
+    )
+    impossible += _rows(
+        record, [(name, own) for name in record.values for own in _crossed(record, name, pairs)], True
     )
     if impossible:
         counts = pd.DataFrame(impossible).groupby("problem")["readings"].sum()
-        log.note(
-            "Dropped impossible readings: "
-            f"{', '.join(f'{count:,} {problem}' for problem, count in counts.items())}."
-        )
+        listed = ", ".join(f"{count:,} {problem}" for problem, count in counts.items())
+        read = sum(np.isfinite(values).sum() for values in record.values.values())
+        if counts.sum() > _MANY_IMPOSSIBLE * read:
+            log.warn(
+                f"Dropped many impossible readings: {listed}. If they are codes, declare them in missing=.",
+                DataWarning,
+            )
+        else:
+            log.note(f"Dropped impossible readings: {listed}.")
     if screen == "off":
         return impossible
     with warnings.catch_warnings(), np.errstate(all="ignore"):

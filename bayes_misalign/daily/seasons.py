@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.options import check_choice
 
@@ -82,3 +82,16 @@ class Seasons:
             raise InputError(f"The readings run from {dates[0]} to {dates[-1]}, which covers no whole {by}.")
         of_step = np.where(kept[period[own]] & inside[own], np.cumsum(kept)[period[own]] - 1, -1)
         return cls(keys.iloc[first[kept]].reset_index(drop=True), lengths[kept], of_step)
+
+    def explain(self, season: Sequence[str] | None, log: Log) -> dict[str, str]:
+        """Note which dates a year stands for. Gives the attributes that say so to a field."""
+        if season is None or self.labels.shape[1] > 1:
+            return {}
+        first, last = map(_day_of_year, season)
+        year = int(self.labels["year"].iloc[0])
+        crop_year = f", the crop year {year - 1}/{year % 100:02d}" * (first > last)
+        log.note(
+            f"The year {year} stands for {year - (first > last)}-{season[0]} to "
+            f"{year}-{season[1]}{crop_year}."
+        )
+        return {"season": " to ".join(season)}

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.core.options import check_choice
+from bayes_misalign.core.labels import label_of
+from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.options import check_choice, finite_numbers
 from bayes_misalign.data.formula.expressions import Evaluator, Restored, function_of, operands, walk
 from bayes_misalign.data.formula.parser import parse_formula
 from bayes_misalign.data.formula.trees import from_data, substitute, to_data, written_out
@@ -17,6 +19,7 @@ from bayes_misalign.study.features.features import Feature, FieldLag, lags_in, u
 from bayes_misalign.study.study import Study
 
 _AS_READ = " as read"
+_MOST_GROUPS = 200
 
 
 def _describe_field(field: Field) -> dict[str, Any]:
@@ -31,6 +34,34 @@ def _describe_field(field: Field) -> dict[str, Any]:
     }
 
 
+def _modifiers_by_group(study: Study) -> dict[str, dict[str, np.ndarray]]:
+    """For each column of labels that multiplies a field, the slopes' mean modifiers in each of its groups."""
+    columns = (
+        column
+        for column, own in zip(study.encoding.design.columns, study.encoding.feature_of, strict=True)
+        if own >= 0
+    )
+    names = {name for column in columns for factor, _ in column.parts for name in factor.variables}
+    weights = study.root_weights**2
+    found = {}
+    for name in sorted(names & set(study.table.groups)):
+        codes, labels = study.table.labels(name)
+        if len(labels) <= _MOST_GROUPS:
+            sums = sum_by(codes, study.modifiers * weights[:, None], len(labels))
+            found[name] = dict(zip(labels, sums / np.bincount(codes, weights)[:, None], strict=True))
+    return found
+
+
+def _modifiers(description: Mapping[str, Any], groups: Mapping[str, Any]) -> np.ndarray:
+    """Averaged over all rows, or over those of one group."""
+    if len(groups) > 1:
+        raise InputError(f"given takes one category, and has {first_few(groups)}. Use contrast for several.")
+    for name, label in groups.items():
+        check_choice(f"category of {name}", label_of(label), description["groups"][name])
+        return np.array(description["groups"][name][label_of(label)])
+    return np.array(description["modifiers"])
+
+
 def describe_terms(study: Study) -> dict[str, Any]:
     """The terms as plain lists and numbers."""
     trees = [
@@ -41,6 +72,7 @@ def describe_terms(study: Study) -> dict[str, Any]:
         "trees": list(map(to_data, trees)),
         "feature_of": study.linear.feature_of,
         "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
+        "groups": _modifiers_by_group(study),
     }
 
 
@@ -101,11 +133,16 @@ def response_weights(
     name: str,
     values: np.ndarray,
     lags: Sequence[int] | None,
-    given: Mapping[str, float],
+    given: Mapping[str, Any],
 ) -> np.ndarray:
     """Each slope's column, (values, slopes), with one field at `values` and all else held."""
-    for known in (name, *given):
-        check_choice("field", known, spans(description))
+    categories = description.get("groups", {})
+    for known in given:
+        check_choice("field or category", known, [*spans(description), *categories])
+    groups = {key: value for key, value in given.items() if key in categories}
+    given = {
+        key: float(finite_numbers("given", value)[0]) for key, value in given.items() if key not in groups
+    }
     try:
         description = _upgraded(description)
         trees = list(map(from_data, description["trees"]))
@@ -141,4 +178,4 @@ def response_weights(
     columns = np.column_stack([Evaluator().numbers(substitute(tree, as_read), read) for tree in trees])
     if (bad := ~np.isfinite(columns).all(axis=1)).any():
         raise InputError(f"The terms in {name} have no value at {values[bad][0]:g}.")
-    return columns[:, description["feature_of"]] * description["modifiers"]
+    return columns[:, description["feature_of"]] * _modifiers(description, groups)

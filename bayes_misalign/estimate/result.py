@@ -19,19 +19,12 @@ from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import to_plain, write_file
-from bayes_misalign.core.options import check_level, checked_keywords, suggestion
+from bayes_misalign.core.options import check_level, checked_keywords, finite_numbers, suggestion
 from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.response import describe_terms, response_weights, spans
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.study.study import Study
-
-
-def _numbers(option: str, value: Any) -> np.ndarray:
-    values = np.ravel(value)
-    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{option} must be finite numbers, not {value!r}.")
-    return values.astype(float)
 
 
 @functools.cache
@@ -314,13 +307,16 @@ class Estimate:
         return self._periods.table(0 if term is None else self._position(term))
 
     @checked_keywords
-    def joint_test(self, terms: Sequence[str] | Mapping[str, float] | None = None) -> pd.DataFrame:
+    def joint_test(
+        self, terms: Sequence[str | Mapping[str, float]] | Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
         """Test several slopes at once.
 
         Parameters
         ----------
         terms : list of str or dict, optional
-            The slopes that are zero under the null, by default all; or each one's value under it.
+            The slopes that are zero under the null, by default all; or each one's value under it. The list
+            may also hold contrasts, as `contrast` takes them.
 
         Returns
         -------
@@ -329,24 +325,27 @@ class Estimate:
             exactly the values outside its interval. With draws it is Wald's test from their covariance.
         """
         names = self.terms if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        chosen = list(map(self._position, names))
-        if not chosen or len(set(chosen)) < len(chosen):
-            raise InputError("A joint test needs one or more different slopes.")
+        chosen = np.array([self._weights(own if isinstance(own, Mapping) else {own: 1}) for own in names])
+        if not len(chosen) or np.linalg.matrix_rank(chosen) < len(chosen):
+            raise InputError("A joint test needs one or more different slopes or contrasts.")
         null = (
-            _numbers("A null value", list(terms.values()))
+            finite_numbers("A null value", list(terms.values()))
             if isinstance(terms, Mapping)
             else np.zeros(len(chosen))
         )
-        table = self._table.iloc[chosen]
+        vcov = self.vcov.to_numpy()
+        table = combined(self._table[self._table["slope"]], vcov, chosen)
         shape = (table[name].to_numpy() for name in ("linear", "quadratic", "df"))
-        scale = NormalScale(
-            table["estimate"].to_numpy(), self.vcov.to_numpy()[np.ix_(chosen, chosen)], *shape
-        )
+        scale = NormalScale(table["estimate"].to_numpy(), chosen @ vcov @ chosen.T, *shape)
         statistic = float(np.sum(scale.whitened(scale(null, tails=False)[0]) ** 2))
         # Hotelling's correction: an estimated covariance is too small in its weakest directions.
         statistic *= max(1 - (len(chosen) - 1) / float(np.median(table["df"])), 0.25)
+        spelt = (
+            self._spelt(self._weights(own)) if isinstance(own, Mapping) else self.term_named(own)
+            for own in names
+        )
         row = {"statistic": statistic, "df": len(chosen), "p_value": chdtrc(len(chosen), statistic)}
-        return pd.DataFrame(row, pd.Index([", ".join(table.index)], name="slopes"))
+        return pd.DataFrame(row, pd.Index([", ".join(spelt)], name="slopes"))
 
     @checked_keywords
     def contrast(self, weights: Mapping[str, float], *, level: float = 0.95) -> pd.DataFrame:
@@ -363,15 +362,19 @@ class Estimate:
         DataFrame
             One row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        row = np.zeros((1, len(self.terms)))
+        row = self._weights(weights)
+        return self._combine(row[None], level, pd.Index([self._spelt(row)], name="contrast"))
+
+    def _weights(self, weights: Mapping[str, float]) -> np.ndarray:
+        row = np.zeros(len(self.terms))
         for term, weight in weights.items():
-            row[0, self._position(term)] += _numbers("A weight", weight)[0]
+            row[self._position(term)] += finite_numbers("A weight", weight)[0]
         if not row.any():
             raise InputError("A contrast needs a slope with a weight other than zero.")
-        name = " ".join(
-            f"{weight:+g} {term}" for term, weight in zip(self.terms, row[0], strict=True) if weight
-        )
-        return self._combine(row, level, pd.Index([name], name="contrast"))
+        return row
+
+    def _spelt(self, row: np.ndarray) -> str:
+        return " ".join(f"{weight:+g} {term}" for term, weight in zip(self.terms, row, strict=True) if weight)
 
     @property
     def spans(self) -> dict[str, list[float]]:
@@ -390,7 +393,7 @@ class Estimate:
         at: Sequence[float] | np.ndarray | None = None,
         reference: float | None = None,
         lags: Sequence[int] | None = None,
-        given: Mapping[str, float] | None = None,
+        given: Mapping[str, Any] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate how the outcome, on the link's scale, changes as a field moves from a reference value.
@@ -408,7 +411,7 @@ class Estimate:
             alone, all in the formula.
         given : dict, optional
             Values of other fields, which otherwise stay at their readings' mean. Columns that multiply a
-            field stay at their mean over the rows.
+            field stay at their mean over the rows, or over those of one category, as in ``{"soil": "sand"}``.
         level : float
 
         Returns
@@ -419,11 +422,12 @@ class Estimate:
         if not isinstance(name, str) or name not in self.spans:
             raise InputError(f"There is no field {name!r}. {suggestion(name, self.spans)}")
         low, middle, high = self.spans[name]
-        values = np.linspace(low, high, 50) if at is None else _numbers("at", at)
-        everything = np.append(values, _numbers("reference", middle if reference is None else reference)[0])
-        lags = None if lags is None else _numbers("lags", lags).astype(int).tolist()
-        held = {key: float(_numbers("given", value)[0]) for key, value in (given or {}).items()}
-        weights = response_weights(self._details["terms"], name, everything, lags, held)
+        values = np.linspace(low, high, 50) if at is None else finite_numbers("at", at)
+        everything = np.append(
+            values, finite_numbers("reference", middle if reference is None else reference)[0]
+        )
+        lags = None if lags is None else finite_numbers("lags", lags).astype(int).tolist()
+        weights = response_weights(self._details["terms"], name, everything, lags, given or {})
         return self._combine(weights[:-1] - weights[-1], level, pd.Index(values, name=name))
 
     def save(self, path: PathLike) -> Path:

@@ -32,7 +32,7 @@ def product_at_gauges(field: Field, name: str, study: Study | None = None) -> np
     if name in stations.trend_variables and stations.table[name].dtype.kind == "f":
         return stations.table[name].to_numpy()
     if name in grids:
-        return like_readings(stations.as_points(Log()), grids[name], raw_readings(field))[1]
+        return like_readings(stations.as_points(Log()), grids[name], field.stations.variables[0])[1]
     return None
 
 
@@ -81,7 +81,9 @@ def _source(study: Study, index: int, name: str) -> Source | None:
     field = study.fields[index]
     if name in recipe.sources[index] or name not in recipe.grids:
         return recipe.sources[index].get(name)
-    product = like_readings(field.stations.as_points(Log()), recipe.grids[name], raw_readings(field))[0]
+    product = like_readings(field.stations.as_points(Log()), recipe.grids[name], field.stations.variables[0])[
+        0
+    ]
     return FromGrid.of(product, field.stations, recipe.placing.density)
 
 

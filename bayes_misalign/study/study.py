@@ -20,7 +20,7 @@ from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, is_grid
 from bayes_misalign.data.grids.grid import open_grids
-from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.data.time.frequencies import Frequency
 from bayes_misalign.field.kriged.model import Field
@@ -33,7 +33,7 @@ from bayes_misalign.study.rows.rows import Rows, read_rows, usable_rows_of
 from bayes_misalign.study.rows.sources import FromGrid, Source
 from bayes_misalign.study.rows.support import Placing
 from bayes_misalign.study.terms.gauges import Gauges
-from bayes_misalign.study.terms.terms import Terms, field_factors
+from bayes_misalign.study.terms.terms import Terms, field_factors, fields_in
 
 
 class Study:
@@ -122,8 +122,12 @@ class Study:
             copy.deepcopy(Placing(lonlat, xy, on, place_weights, displacement)), density=density
         )
         periods = column_names("period", period) or None
+        offered = fields
+        fields = fields_in(parsed, offered)
         trees = field_factors(parsed, fields)
         log = Log().inherit(*(item.log for item in fields))
+        if unused := [item.term for item in offered if item not in fields]:
+            log.note(f"The formula does not read {first_few(unused)}, so the study is without it.")
         given = open_grids(grids)
         sources: list[dict[str, Source]] = [
             {

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, warn
+from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import Seed, check_count, check_level, checked_keywords, resolve_seed
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.inference.regression.families import Family
 from bayes_misalign.inference.variance.periods import runs_of
 from bayes_misalign.study.study import Study
-from bayes_misalign.validation.journal import Journal
+from bayes_misalign.validation.journal import until_finished
 from bayes_misalign.validation.methods import estimator_named, methods_named
 from bayes_misalign.validation.runner import Design, run_designs
 from bayes_misalign.validation.summary import warn_of_failures
@@ -109,6 +110,7 @@ def split_halves(
     random_seed: Seed = None,
     cores: int = 1,
     scheduler: Any = None,
+    resume: PathLike | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Split the periods at random into halves, fit each, and see how often their intervals agree.
@@ -129,6 +131,9 @@ def split_halves(
     cores : int
     scheduler : str or distributed.Client, optional
         Run on a Dask cluster. Neither this nor `cores` changes the result.
+    resume : path, optional
+        A folder in which finished runs are kept until all are done. The same call, with the same seed, goes
+        on from them.
     progressbar : bool
 
     Returns
@@ -146,7 +151,8 @@ def split_halves(
         estimator_named(item.name).check(study, family)
     design = Design("halves", Splits(study), chosen)
     shared: dict[str, Any] = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
-    records = run_designs([design], Journal(), runs=splits, sampler_runs=splits, **shared)
+    with until_finished(resume, "halves", study, seed, methods, family, level) as journal:
+        records = run_designs([design], journal, runs=splits, sampler_runs=splits, **shared)
     warn_of_failures(records, "among the halves")
     table = summarise_halves(records)[COLUMNS]
     disagreeing = (1 - table["agreement"]) - table["failed"] / splits

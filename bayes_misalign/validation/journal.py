@@ -1,13 +1,17 @@
 """Finished runs, kept so that an experiment can resume."""
 
+import contextlib
+import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 from bayes_misalign.core.errors import InputError, StorageError
-from bayes_misalign.core.files import write_atomically
+from bayes_misalign.core.files import PathLike, write_atomically
+from bayes_misalign.study.study import Study
 
 
 class Result(TypedDict):
@@ -75,3 +79,25 @@ class Journal:
                 f"Could not add to {self.path}: {error.strerror}. Earlier runs are kept."
             ) from error
         self._remember(records)
+
+
+@contextlib.contextmanager
+def until_finished(folder: PathLike | None, name: str, study: Study, *options: Any) -> Iterator[Journal]:
+    """A journal for a check of a user's study, which outlasts only an interruption."""
+    if folder is None:
+        yield Journal()
+        return
+    settings = [repr(field.settings) for field in study.fields]
+    digest = hashlib.sha256(repr([version("bayes-misalign"), study.formula, settings, options]).encode())
+    for array in (
+        study.y,
+        study.regressors,
+        study.controls,
+        study.root_weights,
+        *(own.codes for own in study.effects),
+    ):
+        digest.update(array.tobytes())
+    journal = Journal(Path(folder), f"{name}-runs-{digest.hexdigest()[:10]}")
+    yield journal
+    assert journal.path is not None
+    journal.path.unlink()

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, MisalignError, MisalignWarning, warn
+from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import Seed, check_count, check_level, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.regression.families import Family, usable_rows
 from bayes_misalign.study.stand_in import chosen_products, product_names
 from bayes_misalign.study.study import Study
-from bayes_misalign.validation.journal import Journal
+from bayes_misalign.validation.journal import until_finished
 from bayes_misalign.validation.methods import Method, estimator_named, methods_named
 from bayes_misalign.validation.runner import Design, run_designs
 from bayes_misalign.validation.summary import summarise, warn_of_failures
@@ -78,6 +79,7 @@ def validate(
     random_seed: Seed = None,
     cores: int = 1,
     scheduler: Any = None,
+    resume: PathLike | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Measure each method's bias and coverage on the study's own gauges.
@@ -104,6 +106,9 @@ def validate(
     cores : int
     scheduler : str or distributed.Client, optional
         Run on a Dask cluster. Neither this nor `cores` changes the result.
+    resume : path, optional
+        A folder in which finished runs are kept until all are done. The same call, with the same seed, goes
+        on from them.
     progressbar : bool
 
     Returns
@@ -142,9 +147,10 @@ def validate(
         twins = Twins(study, calibrated(SecondStage.of(study, family), "auto", Log()), share, as_points)
         own_errors = _own_errors(study, chosen, seed)
     shared: dict[str, Any] = {"seed": seed, "jobs": cores, "scheduler": scheduler, "progressbar": progressbar}
-    records = run_designs(
-        [Design("validation", twins, chosen)], Journal(), runs=runs, sampler_runs=runs, **shared
-    )
+    with until_finished(resume, "validation", study, seed, options, share, family, level) as journal:
+        records = run_designs(
+            [Design("validation", twins, chosen)], journal, runs=runs, sampler_runs=runs, **shared
+        )
     warn_of_failures(records, "in validation")
     table = summarise(records)
     table["study_se"] = [

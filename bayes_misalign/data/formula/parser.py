@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[\w.]+)|(?P<sign>%in%|\*\*|//|[<>=!]=|[-+*/^:~|&%<>=!,()\[\]{}]))"
 )
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
+_INFINITIES = ("inf", "Inf", "np.inf", "math.inf")
 # As in R, ^ is a power, and & and | bind more loosely than comparisons.
 _AS_PYTHON = {"^": "**", "&": "and", "|": "or", "!": "not"}
 _LONGEST = 100_000
@@ -159,8 +160,12 @@ def _expression(tokens: Sequence[Token], extra: tuple[str, ...] = ()) -> ast.exp
     """Python's grammar reads the arithmetic, with a placeholder for every name."""
     names: list[str] = []
     words = []
+    lists = 0
     for kind, text in tokens:
-        if kind == "name" and text in _CONSTANTS:
+        lists += (kind == "sign") * ((text == "[") - (text == "]"))
+        if kind == "name" and lists and text in _INFINITIES:
+            words.append("9e999")
+        elif kind == "name" and text in _CONSTANTS:
             words.append(_CONSTANTS[text])
         elif kind in ("name", "quoted"):
             words.append(f"_{len(names)}")
@@ -314,6 +319,11 @@ def parse_formula(text: str) -> ParsedFormula:
     if isinstance(text, str) and len(text) > _LONGEST:
         raise InputError(f"A formula may have at most {_LONGEST:,} characters.")
     sides = _split(_tokens(text), "~")[0] if isinstance(text, str) else []
+    if len(sides) == 3 and all(sides):
+        raise InputError(
+            f"The formula {text!r} has an instrument, and we take none. Regress the outcome on the field "
+            "itself, which is the reduced form."
+        )
     if len(sides) != 2 or not all(sides):
         raise InputError(f'A formula has two sides, such as "height ~ rain" or "rain ~ 1"; got {text!r}.')
     right, *bars = _split(sides[1], "|")[0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError
+from bayes_misalign.data.cf import maps_of_degrees, reach
 from bayes_misalign.data.geo.coordinates import Coordinates
 
 _DEGREES = (
@@ -43,8 +44,8 @@ class Axis:
     longitude: bool
 
     @classmethod
-    def of(cls, centres: np.ndarray, longitude: bool = False) -> "Axis":
-        """From the cells' centres, in any order."""
+    def of(cls, centres: np.ndarray, longitude: bool = False, reaches: np.ndarray | None = None) -> "Axis":
+        """From the cells' coordinates, in any order: their centres, unless `reaches` say otherwise."""
         centres, stored = np.unique(centres.astype(float), return_index=True)
         if longitude:
             # A global grid may repeat its first column at the end.
@@ -57,6 +58,9 @@ class Axis:
                 start = int(gaps.argmax()) + 1
                 centres = np.r_[centres[start:], centres[:start] + 360]
                 stored = np.roll(stored, -start)
+        if reaches is not None:
+            before, after = reaches[:, stored]
+            return cls(np.append(centres - before, centres[-1] + after[-1]), stored, longitude)
         middles = (centres[1:] + centres[:-1]) / 2
         return cls(
             np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]], stored, longitude
@@ -84,6 +88,14 @@ class Axis:
         """Undo `position`."""
         cell = np.clip(np.floor(positions).astype(int), 0, len(self) - 1)
         return self.edges[cell] + (positions - cell) * np.diff(self.edges)[cell]
+
+    def cut_at(self, others: np.ndarray) -> "Axis":
+        """With further edges. It is one cell wider at each end, so that cells beyond are no slivers."""
+        own = self.edges if self.wraps else self.coordinate(np.arange(-1.0, len(self) + 2))
+        within = others[(others > self.edges[0]) & (others < self.edges[-1])]
+        positions = self.position(within)
+        edges = np.union1d(own, within[np.abs(positions - positions.round()) > 1e-4])
+        return Axis(edges, np.arange(len(edges) - 1), self.longitude)
 
     def index(self, cells: np.ndarray) -> np.ndarray:
         """Where cells are stored, or -1 beyond the ends."""
@@ -141,6 +153,8 @@ class Axes:
     y: Axis
     crs: str | None
     shape: tuple[int, int]
+    # Whether only maps of longitude and latitude say where on the Earth the cells are.
+    curvilinear: bool = False
 
     @classmethod
     def of(cls, array: Any, name: str) -> "Axes":
@@ -151,23 +165,54 @@ class Axes:
                 f"The grid {name} has no coordinates along {east} and {north}. A curvilinear grid must be "
                 "brought onto longitude and latitude, or onto its projection's x and y, first."
             )
-        if min(array.shape[-2:]) < 2:
+        shape = array.shape[-2:]
+        if any(array.sizes[dim] < 2 and reach(array, dim) is None for dim in (north, east)):
             raise InputError(f"The grid {name} is one cell wide, so the size of its cells is unknown.")
-        x = array[east].to_numpy()
-        y = array[north].to_numpy()
-        if _words(array, east) & _DEGREES[0] and _words(array, north) & _DEGREES[1]:
-            return cls(Axis.of(x, longitude=True), Axis.of(y), _WGS84, array.shape[-2:])
+
+        def axis(dim: Any, longitude: bool = False, unit: float = 1.0) -> Axis:
+            reaches = reach(array, dim)
+            return Axis.of(
+                unit * array[dim].to_numpy(), longitude, None if reaches is None else unit * reaches
+            )
+
+        rotated = bool(_words(array, east) & {"rlon", "grid_longitude"}) or any(
+            own.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+            for own in array.coords.values()
+        )
+        if not rotated and _words(array, east) & _DEGREES[0] and _words(array, north) & _DEGREES[1]:
+            return cls(axis(east, longitude=True), axis(north), _WGS84, shape)
         if (crs := _crs_of(array)) is None:
-            if east == "rlon":
+            if rotated:
                 raise InputError(
                     f"The grid {name} has a rotated pole, but does not say where. Pass its Dataset."
                 )
-            return cls(Axis.of(x), Axis.of(y), None, array.shape[-2:])
+            return cls(axis(east), axis(north), None, shape, bool(maps_of_degrees(array)))
         unit = 1000.0 if "km" in _words(array, east) and crs.axis_info[0].unit_name == "metre" else 1.0
-        return cls(Axis.of(x * unit, crs.is_geographic), Axis.of(y * unit), crs.to_wkt(), array.shape[-2:])
+        return cls(axis(east, crs.is_geographic, unit), axis(north, unit=unit), crs.to_wkt(), shape)
+
+    @property
+    def in_degrees(self) -> bool:
+        """Whether the axes are ordinary longitude and latitude."""
+        return self.x.longitude and "DERIVINGCONVERSION" not in str(self.crs)
+
+    def cut_by(self, other: "Axes") -> "Axes":
+        """Cells that each lie within one of ours and one of another grid's, in the same coordinates."""
+        x = self.x.cut_at(other.x.edges + self.x.turns(other.x.edges))
+        y = self.y.cut_at(other.y.edges)
+        return Axes(x, y, self.crs, (len(y), len(x)))
+
+    def cut_into(self, parts: int) -> "Axes":
+        """Each cell as so many each way."""
+        x, y = (own.cut_at(own.coordinate(np.arange(parts * len(own)) / parts)) for own in (self.x, self.y))
+        return Axes(x, y, self.crs, (len(y), len(x)))
 
     def own(self, raw: np.ndarray, coordinates: Coordinates) -> np.ndarray:
         """Places in the grid's coordinates. If either states no system, they are taken to share one."""
+        if self.curvilinear and coordinates.geographic:
+            raise InputError(
+                "The grid is curvilinear: it has two-dimensional longitudes and latitudes, and no "
+                "projection. Give it one with .rio.write_crs(), or regrid it."
+            )
         return _moved(raw, coordinates.crs or (_WGS84 if coordinates.geographic else None), self.crs)
 
     def theirs(self, positions: np.ndarray, coordinates: Coordinates) -> np.ndarray:

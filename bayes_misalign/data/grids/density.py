@@ -14,7 +14,7 @@ def open_density(source: GridLike) -> Grid:
     grid = Grid.of(source, "place_weights")
     if grid.calendar is not None:
         raise InputError(f"The grid in place_weights has {len(grid.calendar):,} periods. Choose one of them.")
-    return grid
+    return grid.detached()
 
 
 def weigh_points(density: Grid, raw: np.ndarray, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,8 @@
-"""`read_grid`: from netCDF, Zarr or GeoTIFF to a lazy DataArray."""
+"""From netCDF, Zarr or GeoTIFF to lazy arrays."""
 
 import atexit
 import importlib
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,9 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few, warn
+from bayes_misalign.core.options import check_choice
+from bayes_misalign.data.cf import interpreted, reach, without_reach
 from bayes_misalign.data.grids.axes import map_dimensions
+from bayes_misalign.data.grids.names import times_in
+from bayes_misalign.data.grids.units import converted
 from bayes_misalign.data.io.files import files_in, names_files
 
 # A DataArray, a Dataset, or the paths of files.
@@ -21,7 +23,6 @@ GridLike: TypeAlias = Any
 _TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".zarr")
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-_DATE = re.compile(r"(?<!\d)((?:18|19|20|21)\d\d)[-._]?(0[1-9]|1[0-2])(?:[-._]?([0-3]\d))?(?!\d)")
 
 
 def needs(module: str) -> Any:
@@ -61,14 +62,6 @@ def _paths(source: Any) -> list[Path]:
     return files_in(source)
 
 
-def _dates_in(texts: Sequence[Any]) -> pd.DatetimeIndex | None:
-    """The dates in names such as chirps.1983.01.31, if each has one of its own."""
-    found = [_DATE.search(str(text)) for text in texts]
-    spelt = [f"{own[1]}-{own[2]}-{own[3] or '01'}" for own in found if own]
-    dates = pd.to_datetime(spelt, format="%Y-%m-%d", errors="coerce")
-    return dates if len(dates) == len(texts) and dates.is_unique and not dates.hasnans else None
-
-
 def _open_tiff(path: Path, chunks: Any) -> Any:
     # GDAL otherwise picks its driver by content, and some drivers open other files or addresses.
     options = {"driver": "GTiff", "cache": False, "chunks": chunks}
@@ -76,7 +69,7 @@ def _open_tiff(path: Path, chunks: Any) -> Any:
     # GDAL prints errors if a file is still open when Python ends.
     atexit.register(array.close)
     names = array.attrs.get("long_name")
-    if isinstance(names, tuple) and (dates := _dates_in(names)) is not None:
+    if isinstance(names, tuple) and isinstance(dates := times_in(names)[1], pd.DatetimeIndex):
         del array.attrs["long_name"]
         array = array.rename(band="time").assign_coords(time=dates)
     return array
@@ -85,7 +78,7 @@ def _open_tiff(path: Path, chunks: Any) -> Any:
 def _open(path: Path, chunks: Any) -> Any:
     import xarray as xr
 
-    options: dict[str, Any] = {"decode_coords": "all", "decode_timedelta": False}
+    options: dict[str, Any] = {"decode_coords": "all", "decode_timedelta": False, "decode_times": False}
     try:
         if path.is_dir():
             needs("zarr")
@@ -110,6 +103,7 @@ def _open(path: Path, chunks: Any) -> Any:
 def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
     """Every variable that runs over a map, by name, with several files joined in time."""
     if hasattr(source, "data_vars"):
+        source = interpreted(source)
         found = {str(name): item for name, item in source.data_vars.items() if map_dimensions(item)}
         if not found:
             raise InputError("The dataset has no variable that runs over longitude and latitude, or x and y.")
@@ -117,7 +111,11 @@ def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
         mappings = {name: item for name, item in source.data_vars.items() if _describes_projection(item)}
         return {name: item.assign_coords(mappings) for name, item in found.items()}
     if hasattr(source, "dims"):
-        return {str(source.name or "value"): source}
+        return {
+            str(source.name or "value"): interpreted(source.to_dataset(name="grid"))["grid"].rename(
+                source.name
+            )
+        }
     if not names_files(source):
         raise InputError(f"A grid is a DataArray or a file's path, not a {type(source).__name__}.")
     if len(paths := _paths(source)) == 1:
@@ -125,39 +123,85 @@ def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
     needs("dask.array")
     parts = [open_variables(_open(path, chunks or "auto")) for path in paths]
     names = dict.fromkeys(name for part in parts for name in part)
-    return {
-        name: _in_sequence(
-            [(path, part[name]) for path, part in zip(paths, parts, strict=True) if name in part]
-        )
+    # A list that is not in the order of the alphabet is in the user's own.
+    own_order = paths != sorted(paths)
+    pieces = (
+        (name, {path: part[name] for path, part in zip(paths, parts, strict=True) if name in part})
         for name in names
-    }
+    )
+    return {name: _in_sequence(own, own_order) for name, own in pieces}
 
 
 def _describes_projection(item: Any) -> bool:
     return item.ndim == 0 and bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(item.attrs))
 
 
-def _in_sequence(parts: Sequence[tuple[Path, Any]]) -> Any:
-    """Files that each hold some of the dates; a file of one band may have its date in its name."""
+def _joined(arrays: Sequence[Any], along: Any, name: str) -> Any:
+    """In the unit of the first."""
     import xarray as xr
 
-    paths, arrays = zip(*parts, strict=True)
-    if len(arrays) == 1:
-        return arrays[0]
-    first = arrays[0]
-    steps = [dim for dim in first.dims if dim not in (map_dimensions(first) or ())]
-    along = max(steps, key=lambda dim: (first[dim].dtype.kind in "MO", first.sizes[dim]), default="band")
+    unit = next((own.attrs["units"] for own in arrays if own.attrs.get("units")), None)
+    if any(reach(own, along) is None for own in arrays):
+        arrays = [without_reach(own, along) for own in arrays]
+    options: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "exact"}
     try:
-        whole = xr.concat(arrays, along, coords="minimal", compat="override", join="exact")
+        whole = xr.concat(arrays, along, **options)
     except ValueError as error:
-        raise InputError(
-            f"{paths[0].name} and the other files do not have the same cells: {error}"
-        ) from error
-    if along != "band":
-        return whole.sortby(along)
-    if whole.sizes[along] == len(paths) and (dates := _dates_in([path.stem for path in paths])) is not None:
-        return whole.rename(band="time").assign_coords(time=dates).sortby("time")
-    return whole.assign_coords(band=1 + np.arange(whole.sizes[along]))
+        raise InputError(f"{name} and the other files do not have the same cells: {error}") from error
+    if all(own.attrs.get("units", unit) == unit for own in arrays):
+        return whole
+    # A file of one step cannot tell that step's length, so each is converted as a part of the whole.
+    ends = np.cumsum([0, *(own.sizes.get(along, 1) for own in arrays)])
+    as_each = {own.attrs.get("units", unit): own.attrs for own in arrays}
+    wholes = {
+        key: converted(whole.drop_attrs(deep=False).assign_attrs(attrs), str(unit), Log())
+        for key, attrs in as_each.items()
+    }
+    pieces = zip(arrays, ends, ends[1:], strict=False)
+    return xr.concat(
+        [wholes[own.attrs.get("units", unit)][{along: slice(*span)}] for own, *span in pieces],
+        along,
+        **options,
+    )
+
+
+def _in_sequence(parts: dict[Path, Any], own_order: bool) -> Any:
+    """Files that each hold some of the dates, or have a date or a number in their names."""
+    paths = list(parts)
+    first = parts[paths[0]]
+    if len(parts) == 1:
+        return first
+    steps = [dim for dim in first.dims if dim not in (map_dimensions(first) or ())]
+    if not steps and (
+        dates := [name for name, own in first.coords.items() if not own.ndim and own.dtype.kind == "M"]
+    ):
+        steps = dates[:1]
+        parts = {path: own.expand_dims(steps) for path, own in parts.items()}
+    along = max(steps, key=lambda dim: (first[dim].dtype.kind in "MO", first[dim].size), default="band")
+    if along != "band" and along in first.coords:
+        return _joined(list(parts.values()), along, paths[0].name).sortby(along)
+    stems = [path.stem for path in paths]
+    times, labels = times_in(
+        stems if len(set(stems)) == len(stems) else [path.with_suffix("") for path in paths]
+    )
+    if times is None and not own_order:
+        warn(
+            f"The names of {first_few((path.name for path in paths), 3)} tell no order in time, so they are "
+            "taken in that of the alphabet. To give another, list the files.",
+            DataWarning,
+        )
+    order = np.arange(len(paths)) if times is None or (own_order and labels is None) else np.argsort(times)
+    arrays = [parts[paths[at]] for at in order]
+    if labels is None or any(own.sizes.get(along, 1) > 1 for own in arrays):
+        whole = _joined(arrays, along, paths[0].name)
+        return whole.assign_coords({along: 1 + np.arange(whole.sizes[along])}).rename({along: "band"})
+    dim = "time" if isinstance(labels, pd.DatetimeIndex) else "year"
+    single = (own.squeeze(steps).drop_vars(along, errors="ignore") for own in arrays)
+    return _joined(
+        [own.expand_dims({dim: labels[[at]]}) for own, at in zip(single, order, strict=True)],
+        dim,
+        paths[0].name,
+    )
 
 
 def unpacked(array: Any) -> Any:
@@ -168,35 +212,6 @@ def unpacked(array: Any) -> Any:
         return array
     decoded = xr.decode_cf(array.to_dataset(name="grid"), decode_times=False, decode_timedelta=False)
     return decoded["grid"].rename(array.name)
-
-
-def dated(array: Any, dates: Any) -> Any:
-    """Label the bands; one date is the first of consecutive days."""
-    steps = [dim for dim in array.dims if dim not in (map_dimensions(array) or ())]
-    along = max(steps, key=array.sizes.get, default=None)
-    count = array.sizes.get(along, 1)
-    if np.ndim(dates) == 0:
-        dates = _following(dates, count)
-    index = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else pd.Index(dates)
-    if len(index) != count:
-        raise InputError(f"The grid has {count:,} bands, and dates= has {len(index):,}.")
-    if along is None:
-        return array.expand_dims(time=index)
-    return (
-        array.drop_vars(along, errors="ignore")
-        .rename({along: "time"})
-        .assign_coords(time=index.rename("time"))
-    )
-
-
-def _following(first: Any, count: int) -> pd.Index:
-    """Consecutive years, months or days, by how the first is spelt."""
-    text = str(first).removesuffix(" 00:00:00")
-    if re.fullmatch(r"\d{4}", text):
-        return pd.Index(int(text) + np.arange(count))
-    if re.fullmatch(r"\d{4}-\d\d(-\d\d)?", text) and not pd.isna(pd.to_datetime(text, errors="coerce")):
-        return pd.period_range(text, periods=count, freq="M" if len(text) == 7 else "D")
-    raise InputError(f"The first band's date is written 1983, 1983-01 or 1983-01-01, not {first!r}.")
 
 
 def chosen(variables: dict[str, Any], variable: str | None, wanted: str | None = None) -> Any:
@@ -210,31 +225,3 @@ def chosen(variables: dict[str, Any], variable: str | None, wanted: str | None =
             "(--grid-variable)."
         )
     return variables[wanted] if wanted in variables else next(iter(variables.values()))
-
-
-@checked_keywords
-def read_grid(source: GridLike, *, variable: str | None = None, dates: Any = None, chunks: Any = None) -> Any:
-    """Open a gridded product without reading its values.
-
-    Parameters
-    ----------
-    source : path, folder, pattern, list of paths, DataArray or Dataset
-        netCDF, Zarr or GeoTIFF. Several files are joined in time. Dates are taken from the names of a
-        GeoTIFF's bands, or of files with one band each, where those have them.
-    variable : str, optional
-        Needed where a file has several.
-    dates : sequence or str, optional
-        A date or period for each band; or the first of consecutive days, months or years, written as
-        "1983-01-01", "1983-01" or "1983".
-    chunks : optional
-        As in `xarray.open_dataset`. Values are then read through Dask.
-
-    Returns
-    -------
-    xarray.DataArray
-        Packed integers are unpacked, and fill values are NaN.
-    """
-    if chunks is not None:
-        needs("dask.array")
-    array = unpacked(chosen(open_variables(source, chunks), variable))
-    return array if dates is None else dated(array, dates)

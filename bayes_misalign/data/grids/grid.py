@@ -1,5 +1,6 @@
 """A grid's values at points and over polygons, by period."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.data.geo.coordinates import Coordinates
@@ -15,8 +16,11 @@ from bayes_misalign.data.grids.axes import Axes, map_dimensions
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
 from bayes_misalign.data.grids.overlap import Overlap, in_cells, overlaps
 from bayes_misalign.data.grids.slabs import Means
-from bayes_misalign.data.grids.steps import Steps, grid_calendar
+from bayes_misalign.data.grids.steps import Steps, Timing
+from bayes_misalign.data.grids.values import Values
+from bayes_misalign.data.io.codes import Codes, Missing
 from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.units import Conversion, conversion, is_water_rate, quantity_of
 
 # How many cells away an empty cell may borrow a value.
 REACH = 2
@@ -24,6 +28,8 @@ REACH = 2
 WHOLE = 0.9
 # Leaves a shape with no people in it weighted by area.
 _TRACE = 1e-100
+_PIECES = 2_500
+_MOST_CUTS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,35 +68,94 @@ def on_map(array: Any, name: str) -> Any:
     return unpacked(array).transpose(..., dims[1], dims[0])
 
 
+def _fine_lattice(shapes: np.ndarray, coordinates: Coordinates, *both: Axes) -> Axes:
+    """For grids in different projections: the finer one's cells, cut until a typical shape holds many."""
+    held = [np.median(needs("shapely").area(in_cells(shapes[:100], coordinates, own)[0])) for own in both]
+    return both[int(np.argmax(held))].cut_into(int(np.clip(np.sqrt(_PIECES / max(held)), 1, _MOST_CUTS)))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A gridded variable. `calendar` is None if it does not change."""
+    """A gridded variable. `timing` is None if it does not change."""
 
     name: str
-    array: Any
+    values: Values
     axes: Axes
-    calendar: Calendar | None
+    timing: Timing | None
     cores: int = 1
     scheduler: Any = None
     progressbar: bool = True
 
     @classmethod
-    def of(cls, source: GridLike, name: str) -> "Grid":
-        """Open and check a grid, without reading its values."""
+    def of(cls, source: GridLike, name: str, missing: Missing = None) -> "Grid":
+        """Open and check a grid, without reading more than a sample of its values."""
         array = on_map(chosen(open_variables(source), None, name), name)
-        return cls(name, array, Axes.of(array, name), grid_calendar(array, name) if array.ndim == 3 else None)
+        axes = Axes.of(array, name)
+        timing = Timing.of(array, name) if array.ndim == 3 else None
+        days = timing.days if timing else np.ones(1)
+        return cls(name, Values.of(array, name, days, Codes.of(missing, name), Log()), axes, timing)
+
+    @property
+    def array(self) -> Any:
+        """As it is stored: by time, if it has any, then north, then east."""
+        return self.values.array
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """Its steps' labels."""
+        return self.timing.calendar if self.timing else None
+
+    @property
+    def adds_up(self) -> bool | None:
+        """Whether a longer period takes its steps' sum, if the user, its unit or its cell methods say."""
+        attrs = self.array.attrs
+        if "combine" in attrs:
+            return bool(attrs["combine"] == "sum")
+        unit = self.values.unit
+        method = re.search(r"\bt(?:ime)?: *(sum|mean|maximum|minimum|point)", str(attrs.get("cell_methods")))
+        if is_water_rate(unit):
+            return True
+        if method:
+            return method[1] == "sum"
+        if unit and conversion(unit, "K"):
+            return False
+        return (
+            True
+            if unit and "water" in (quantity_of(self.name, unit), quantity_of(self.array.name, unit))
+            else None
+        )
+
+    def as_amounts(self) -> "Grid":
+        """A rate of water as each step's amount in mm, which can be added up; anything else as it is."""
+        if not is_water_rate(self.values.unit):
+            return self
+        return replace(
+            self,
+            values=replace(
+                self.values, unit="mm", conversion=conversion(str(self.values.unit), "mm") or Conversion()
+            ),
+        )
+
+    def detached(self) -> "Grid":
+        """Safe from later changes to the user's array. What is not in memory is not read."""
+        # A broadcast array cannot be written to, and its copy might be huge.
+        data = self.array.values if self.array.variable._in_memory else None
+        array = self.array.copy(
+            deep=False, data=data.copy() if data is not None and all(data.strides) else None
+        )
+        return replace(self, values=replace(self.values, array=array))
 
     def steps(self, periods: Calendar | None) -> Steps:
         """Which steps each period reads."""
-        if self.calendar is None:
+        if self.timing is None:
             return Steps.constant()
-        labels = self.calendar.labels
+        labels = self.timing.calendar.labels
         if periods is None:
             raise InputError(
                 f"The grid {self.name} has {len(labels):,} periods. Give period= (--period), or one period "
                 "of it."
             )
-        steps = Steps.matching(self.calendar, periods)
+        steps = Steps.matching(self.timing, periods)
         if not steps.counts.any():
             raise InputError(
                 f"The grid {self.name} runs from {labels[0]} to {labels[-1]}, and has none of the periods "
@@ -101,19 +166,19 @@ class Grid:
     def _means(self, weights: sparse.csr_array, steps: Steps) -> np.ndarray:
         """Weighted means of cells, averaged over each period's steps; NaN where too few are known."""
         wanted = np.flatnonzero(steps.members.sum(axis=1))
-        means = Means.of(self.array, weights, len(wanted))
+        means = Means.of(self.values, weights, len(wanted))
         tasks = np.split(wanted, np.flatnonzero(np.diff(wanted // means.length)) + 1) if len(wanted) else []
         results = run_tasks(means, tasks, cores=self.cores, scheduler=self.scheduler)
         shown = self.progressbar and len(tasks) > 1
         total = np.zeros((len(steps.expected), weights.shape[0]))
-        count = np.zeros(total.shape, dtype=np.float32)
+        count = np.zeros(total.shape, dtype=np.float32 if (steps.members.data == 1).all() else float)
         for own, values in zip(tasks, track(results, f"Reading {self.name}", len(tasks), shown), strict=True):
             periods = np.unique(steps.members[own].indices)
             members = steps.members[own][:, periods].T
             known = np.isfinite(values.T)
             total[periods] += members @ np.where(known, values.T, 0.0)
             count[periods] += members @ known
-        total /= np.where(count >= WHOLE * steps.expected[:, None], count, np.nan)
+        total /= np.where((count >= WHOLE * steps.expected[:, None]) & (count > 0), count, np.nan)
         return total.T
 
     def _matrix(
@@ -128,9 +193,9 @@ class Grid:
         count = len(cells)
         return self._means(self._matrix(np.arange(count), self.axes.ids(cells), np.ones(count), count), steps)
 
-    def _cells_under(self, cells: np.ndarray, other: "Grid", coordinates: Coordinates) -> np.ndarray:
-        """Our cell at the centre of each of another grid's."""
-        return self.axes.cells(self.axes.positions(other.axes.theirs(cells + 0.5, coordinates), coordinates))
+    def _cells_under(self, cells: np.ndarray, other: Axes, coordinates: Coordinates) -> np.ndarray:
+        """Our cell at the centre of each of some others."""
+        return self.axes.cells(self.axes.positions(other.theirs(cells + 0.5, coordinates), coordinates))
 
     def masses(self, cells: np.ndarray) -> np.ndarray:
         """The cells' values as weights: an empty cell has none."""
@@ -151,15 +216,16 @@ class Grid:
             for part in overlaps(shapes, coordinates, self.axes):
                 yield part._replace(covered=part.covered * self.axes.areas(part.cells))
             return
-        # The finer grid is cut exactly, and each of its cells reads the coarser one.
-        area = needs("shapely").area
-        ours, theirs = (
-            area(in_cells(shapes[:100], coordinates, grid.axes)[0]).sum() for grid in (self, density)
+        alike = self.axes.crs == density.axes.crs or (self.axes.in_degrees and density.axes.in_degrees)
+        lattice = (
+            self.axes.cut_by(density.axes)
+            if alike
+            else _fine_lattice(shapes, coordinates, self.axes, density.axes)
         )
-        for part in overlaps(shapes, coordinates, self.axes if ours > theirs else density.axes):
-            cells = part.cells if ours > theirs else self._cells_under(part.cells, density, coordinates)
-            under = density._cells_under(part.cells, self, coordinates) if ours > theirs else part.cells
-            yield Overlap(part.shape, cells, part.covered * (density.masses(under) + _TRACE))
+        for part in overlaps(shapes, coordinates, lattice):
+            cells, under = (own._cells_under(part.cells, lattice, coordinates) for own in (self, density))
+            share = lattice.areas(part.cells) / density.axes.areas(under) if alike else 1.0
+            yield Overlap(part.shape, cells, part.covered * share * (density.masses(under) + _TRACE))
 
     def _over_shapes(self, targets: Targets, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         count = len(targets.raw)
@@ -197,6 +263,8 @@ class Grid:
 
     def look_up(self, targets: Targets, steps: Steps, summed: bool = False) -> Found:
         """Each period's mean over its steps or, if `summed`, its total."""
+        if summed and (amounts := self.as_amounts()) is not self:
+            return amounts.look_up(targets, steps, summed)
         positions = self.axes.positions(targets.raw, targets.coordinates)
         if targets.shapes is None:
             cells = self.axes.cells(positions)
@@ -217,4 +285,7 @@ def open_grids(grids: Mapping[str, GridLike] | None, progressbar: bool = True) -
     if not isinstance(grids, Mapping) or not all(isinstance(name, str) for name in grids):
         raise InputError('grids gives each grid a name, such as {"chirps": "chirps.nc"}.')
     sources = open_variables(grids) if hasattr(grids, "data_vars") else grids
-    return {name: replace(Grid.of(source, name), progressbar=progressbar) for name, source in sources.items()}
+    return {
+        name: replace(Grid.of(source, name).detached(), progressbar=progressbar)
+        for name, source in sources.items()
+    }

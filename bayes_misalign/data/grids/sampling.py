@@ -24,6 +24,7 @@ from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables
 from bayes_misalign.data.grids.grid import Grid, Targets
 from bayes_misalign.data.grids.rows import check_inside, why_empty
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.data.time.frequencies import Frequency
 from bayes_misalign.data.time.periods import Calendar
@@ -90,6 +91,7 @@ def sample_grid(
     on: Keys | None = None,
     place_weights: GridLike | None = None,
     combine: Literal["mean", "sum"] = "mean",
+    missing: Missing = None,
     cores: int = 1,
     scheduler: Any = None,
     progressbar: bool = True,
@@ -106,7 +108,9 @@ def sample_grid(
     place_weights : DataArray or path, optional
         A raster, such as population, that weighs the cells of a polygon. By default they count by area.
     combine : {"mean", "sum"}
-        What a period takes of a grid's several steps within it.
+        What a period takes of a grid's several steps within it. The sum of a rate of water is in mm.
+    missing : list, optional
+        Codes for empty cells that the grid does not declare.
     cores : int
     scheduler : str or distributed.Client, optional
         Read the slabs on a Dask cluster. Neither this nor `cores` changes the result.
@@ -120,7 +124,7 @@ def sample_grid(
     """
     check_choice("combine", combine, ["mean", "sum"])
     array = chosen(open_variables(grid), None)
-    opened = Grid.of(array, str(array.name or "value"))
+    opened = Grid.of(array, str(array.name or "value"), missing)
     opened = replace(opened, cores=cores, scheduler=scheduler, progressbar=progressbar)
     rows = Table(table, "sites", Log())
     columns = column_names("period", period) if opened.calendar else []

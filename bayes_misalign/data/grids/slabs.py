@@ -6,29 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.data.grids.values import Values
 
 SLAB_VALUES = 8_000_000
-# Some products use these for empty cells without saying so.
-_CODES = (-99999.0, -32768.0, -32767.0, -9999.9, -9999.0, -999.9, -999.0)
-_ABSURD = 1e19
-
-
-def read(array: Any, *index: Any) -> np.ndarray:
-    """Some of an array's values as floats, with NaN in empty cells."""
-    try:
-        values = np.asarray(array.variable[index].values)
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"The grid's values could not be read; its file may be cut short: {error}"
-        ) from error
-    values = values if values.dtype.kind == "f" else values.astype(float)
-    low = np.fmin.reduce(values, axis=None)
-    high = np.fmax.reduce(values, axis=None)
-    if low <= max(_CODES) or high >= _ABSURD:
-        empty = np.isin(values, np.array(_CODES, dtype=values.dtype)) | (np.abs(values) >= _ABSURD)
-        values = np.where(empty, np.nan, values)
-    return values
 
 
 def slab_shape(array: Any, steps: int, height: int, width: int) -> tuple[int, int, int]:
@@ -61,18 +41,19 @@ class _Tile:
 class Means:
     """Weighted means of cells, for some steps at a time. Empty cells are left out of a mean."""
 
-    array: Any
+    values: Values
     tiles: list[_Tile]
     count: int
     length: int
 
     @classmethod
-    def of(cls, array: Any, weights: sparse.csr_array, steps: int) -> "Means":
+    def of(cls, values: Values, weights: sparse.csr_array, steps: int) -> "Means":
         """`weights` has a row for each mean and a column for each cell's id."""
+        array = values.array
         ids, column_of = np.unique(weights.indices, return_inverse=True)
         count = weights.shape[0]
         if not len(ids):
-            return cls(array, [], count, steps)
+            return cls(values, [], count, steps)
         used = sparse.csr_array((weights.data, column_of, weights.indptr), (count, len(ids))).tocsc()
         row, column = np.divmod(ids, array.shape[-1])
         length, height, width = slab_shape(array, steps, np.ptp(row) + 1, np.ptp(column) + 1)
@@ -83,14 +64,14 @@ class Means:
             rows, columns = (slice(int(at[own].min()), int(at[own].max()) + 1) for at in (row, column))
             cells = (row[own] - rows.start) * (columns.stop - columns.start) + column[own] - columns.start
             tiles.append(_Tile(rows, columns, cells, used[:, own].tocsr()))
-        return cls(array, tiles, count, min(length, max(SLAB_VALUES // count, 1) * 4))
+        return cls(values, tiles, count, min(length, max(SLAB_VALUES // count, 1) * 4))
 
     def __call__(self, steps: np.ndarray) -> np.ndarray:
         """The means, (rows of the weights, steps)."""
         total, weight = np.zeros((2, self.count, len(steps)))
-        when = [as_slice(steps)] * (self.array.ndim == 3)
+        when = [as_slice(steps)] * (self.values.array.ndim == 3)
         for tile in self.tiles:
-            slab = read(self.array, *when, tile.rows, tile.columns).reshape(len(steps), -1)
+            slab = self.values.read(*when, tile.rows, tile.columns).reshape(len(steps), -1)
             values = slab.T[tile.cells].astype(float)
             sums = tile.weights @ values
             if np.isnan(sums).any():

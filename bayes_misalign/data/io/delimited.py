@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.io.numbers import MISSING_WORDS, is_number, possible_marks
+from bayes_misalign.data.io.numbers import MISSING_WORDS, is_gap, is_number, possible_marks
 
 Record = tuple[int, list[str]]
 _MARKS = [
@@ -25,6 +25,7 @@ _MARKS = [
 ]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman"]
 _SNIFFED_LINES = 200
+_REPEATED = ("Measurement Flag", "Quality Flag", "Source Flag", "Time of Observation")
 
 
 def decode(source: Path, encoding: str | None, log: Log) -> str:
@@ -181,8 +182,9 @@ def _holds_units(body: list[Record]) -> bool:
 def _gaps_marked(column: pd.Series) -> pd.Series:
     """Empty the cells that stand for a gap. Among two-letter codes, NA is one more."""
     distinct = column.unique()
-    gaps = [cell for cell in distinct if cell.lower() in MISSING_WORDS]
-    others = [cell for cell in distinct if cell.lower() not in MISSING_WORDS]
+    others = [cell for cell in distinct if not is_gap(cell)]
+    names = not any(map(is_number, others[:20]))
+    gaps = [cell for cell in distinct if is_gap(cell, names)]
     if others and all(re.fullmatch("[A-Z]{2}", cell) for cell in others):
         gaps = [cell for cell in gaps if cell != "NA"]
     return column.mask(column.isin(gaps))
@@ -219,6 +221,10 @@ def tabulate(records: list[Record], source: Path, log: Log, wide: bool) -> pd.Da
             DataWarning,
         )
     names = [name or f"unnamed_{index + 1}" for index, name in enumerate(header)]
+    # NOAA's older downloads follow every element with flags of the same names.
+    names = [
+        f"{name}.{at}" if name in names[:at] and name in _REPEATED else name for at, name in enumerate(names)
+    ]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{source} has more than one column named {first_few(repeated)}. Rename them.")
     rows = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]

@@ -57,6 +57,11 @@ def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         key: list(dict.fromkeys(text for table in tables for text in table.attrs[key]))
         for key in ("warnings", "notes")
     }
+    units = [table.attrs.get("units", {}) for table in tables]
+    if differing := [name for own in units for name in own if own[name] != units[0].get(name, own[name])]:
+        raise InputError(
+            f"The files give {differing[0]} in different units. aggregate converts them, file by file."
+        )
     whole = pd.concat(tables, keys=[table.attrs["source"] for table in tables])
     whole.attrs = first.attrs | said | {"source": f"{first.attrs['source']} and {len(tables) - 1:,} more"}
     return whole

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import Log
+from bayes_misalign.core.limits import check_size
 
 _ID = r"[A-Z]{2}[0-9A-Z_-]{9}"
 _MONTH_OF_DAYS = re.compile(rf"{_ID}\d{{6}}[A-Z0-9*]{{4}}[ \d-]{{5}}")
@@ -25,7 +26,9 @@ def _by_element(rows: pd.DataFrame, name: str, log: Log) -> pd.DataFrame:
     """From station, date, element, value and whether it was flagged, to a column for each element."""
     rows = rows[(rows["value"] != _MISSING) & rows["date"].notna()]
     if flagged := int(rows["flagged"].sum()):
-        log.note(f"{name}: dropped {flagged:,} readings that failed the service's quality checks.")
+        log.note(f"{name}: dropped {flagged:,} readings that failed quality checks, or are only presumed.")
+    days = rows.groupby(["station", "date"]).ngroups
+    check_size("A service's file", "cells in a table", days * rows["element"].nunique(), "Read it in parts.")
     values = rows["value"].mask(rows["flagged"]) / np.where(rows["element"].isin(list(IN_TENTHS)), 10, 1)
     table = values.groupby([rows["station"], rows["date"], rows["element"]]).first().unstack()
     units = ", ".join(f"{element} in {unit}" for element, unit in IN_TENTHS.items() if element in table)
@@ -48,7 +51,7 @@ def _fixed_width(text: str) -> pd.DataFrame:
             "date": pd.Series(dates.astype("datetime64[s]")).where(dates.astype("datetime64[M]") == months),
             "element": np.repeat([line[17:21] for line in lines], _DAYS),
             "value": np.where(numbers == b"", str(_MISSING).encode(), numbers).astype(float),
-            "flagged": (days[..., 6] != b" ").ravel(),
+            "flagged": ((days[..., 6] != b" ") | (days[..., 5] == b"P")).ravel(),
         }
     )
 
@@ -57,7 +60,7 @@ def _element_rows(text: str) -> pd.DataFrame:
     header = int(text.lstrip('"').startswith("ID"))
     cells = pd.read_csv(io.StringIO(text), header=None, skiprows=header, dtype=str, keep_default_na=False)
     columns = {"station": cells[0], "date": pd.to_datetime(cells[1], format="%Y%m%d"), "element": cells[2]}
-    flagged = cells[5].str.strip() != "" if 5 in cells else False
+    flagged = (cells[5].str.strip() != "") | (cells[4] == "P") if 5 in cells else False
     return pd.DataFrame(columns | {"value": cells[3].astype(float), "flagged": flagged})
 
 

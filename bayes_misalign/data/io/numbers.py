@@ -23,6 +23,11 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
+def is_gap(cell: str, among_names: bool = False) -> bool:
+    """Whether a cell stands for a missing value. No program writes that as Nan or Na, which are names."""
+    return cell.lower() in MISSING_WORDS and not (among_names and cell in ("Nan", "Na", "Null"))
+
+
 def is_number(cell: str, marks: str = ".,") -> bool:
     """Whether a cell is a number under one of these decimal marks."""
     return any(_PATTERNS[mark].fullmatch(cell) for mark in marks)

@@ -9,19 +9,22 @@ import tempfile
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.labels import label_of
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.io.delimited import decode, sheet_records, tabulate, text_records
 from bayes_misalign.data.io.files import files_in, stacked
 from bayes_misalign.data.io.layers import read_layer
 from bayes_misalign.data.io.numbers import convert_columns
-from bayes_misalign.data.io.services import read_own_layout, time_series, with_our_columns
+from bayes_misalign.data.io.series import time_series
+from bayes_misalign.data.io.services import read_own_layout, with_our_columns, without_title
 
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
@@ -52,6 +55,8 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     wide: Sequence[str] | None = None,
+    units: Literal["metric", "standard", "tenths"] | None = None,
+    missing: Missing = None,
 ) -> pd.DataFrame:
     """Read a CSV, Excel, Stata, SPSS, Parquet, netCDF or geographic file, or a weather service's.
 
@@ -67,6 +72,10 @@ def read_table(
         The worksheet, the layer, or the file in an archive, where there are several.
     wide : pair of str, optional
         Such as ``("year", "rain")``: turns one column a period into one row a period, under these names.
+    units : {"metric", "standard", "tenths"}, optional
+        Those of a download from NOAA, which does not state them. Needed if its values fit several.
+    missing : list or dict, optional
+        Codes in such a download, to be dropped before its units are converted.
 
     Returns
     -------
@@ -74,7 +83,16 @@ def read_table(
         Indexed by line of the file, which is what messages then call a row. Ids that a number would
         change, such as those with leading zeros, stay text.
     """
-    cells = read_cells(path, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet, wide=wide)
+    cells = read_cells(
+        path,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+        wide=wide,
+        units=units,
+        missing=missing,
+    )
     if "separator" not in cells.attrs:
         return cells
     table, notes = convert_columns(cells, decimal, cells.attrs["separator"] == ",")
@@ -147,17 +165,23 @@ def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.Dat
         import xarray as xr
 
         with xr.open_dataset(source) as dataset:
+            cells = sum(own.size for own in dataset.variables.values())
+            check_size("A time series", "cells in a table", cells, "Take a part.")
             return time_series(dataset.load(), log)
     if suffix not in (".parquet", ".pq", ".dta", ".sav", ".zsav", *_GEOGRAPHIC):
         if suffix in (".xlsx", ".xlsm", ".xls"):
+            name = source.name
             records = sheet_records(source, options.get("sheet"), decimal or ".")
             separator = ""
         else:
             text = decode(source, options.get("encoding"), log)
             if (own := read_own_layout(text, source.name, log)) is not None:
                 return own.set_axis(pd.RangeIndex(1, len(own) + 1))
+            text, name = without_title(text, source.name)
             records, separator = text_records(text, options.get("separator"), source)
-        table = with_our_columns(tabulate(records, source, log, wide), source.name, log)
+        table = with_our_columns(
+            tabulate(records, source, log, wide), name, options.get("units"), options.get("missing"), log
+        )
         table.attrs.update(separator=separator, decimal=decimal)
         return table
     labels: dict[str, Any] = {}

@@ -13,10 +13,10 @@ from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.labels import distinct_rows, joined_label, label_of, sorted_labels
 from bayes_misalign.core.options import suggestion
 from bayes_misalign.data.io import numbers
+from bayes_misalign.data.io.codes import Codes, Missing
 from bayes_misalign.data.io.files import names_files
 from bayes_misalign.data.io.reading import read_cells, wide_columns
-from bayes_misalign.data.io.services import time_series
-from bayes_misalign.data.tables.codes import Codes, Missing
+from bayes_misalign.data.io.series import time_series
 
 # A pandas, polars or Arrow frame, a mapping of columns, an xarray time series, or files' paths.
 TableLike: TypeAlias = Any
@@ -37,14 +37,14 @@ def column_names(option: str, value: Any) -> list[str]:
     return names
 
 
-def _as_frame(data: TableLike, role: str) -> pd.DataFrame:
+def _as_frame(data: TableLike, role: str, missing: Missing) -> pd.DataFrame:
     """A pandas frame of our own, with any named index levels among its columns."""
     if names_files(data):
-        return read_cells(data)
+        return read_cells(data, missing=missing)
     if hasattr(data, "data_vars"):
         log = Log()
         frame = time_series(data, log)
-        frame.attrs = {"notes": log.notes}
+        frame.attrs["notes"] = log.notes
         return frame
     if isinstance(data, pd.DataFrame):
         # From pandas 3 on, a later change to either frame makes the copy.
@@ -81,7 +81,7 @@ class Table:
     """
 
     def __init__(self, data: TableLike, role: str, log: Log, missing: Missing = None) -> None:
-        self.source = _as_frame(data, role)
+        self.source = _as_frame(data, role, missing)
         attrs = self.source.attrs
         self.name = f"the {role} table" + (f" ({attrs['source']})" if attrs.get("source") else "")
         if self.source.empty:
@@ -110,7 +110,8 @@ class Table:
 
     def keep(self, mask: np.ndarray) -> None:
         """Leave out the other rows."""
-        self.frame, self.groups = self.frame[mask], self.groups[mask]
+        self.frame = self.frame[mask]
+        self.groups = self.groups[mask]
 
     def copy(self, log: Log) -> "Table":
         """A table that can take more columns, or lose rows, without changing this one."""
@@ -173,7 +174,7 @@ class Table:
             [
                 (
                     isinstance(cell, str)
-                    and cell.lower() in numbers.MISSING_WORDS
+                    and numbers.is_gap(cell, as_labels)
                     and not (as_labels and cell == "NA")
                 )
                 or (isinstance(cell, float) and cell != cell)
@@ -250,16 +251,8 @@ class Table:
             )
         if declared.declared:
             values[declared.matches(values)] = np.nan
-        if codes and (coded := declared.suspects(values)).any():
-            found = [f"{code:.10g}" for code in np.unique(values[coded])]
-            others = values[~coded]
-            flags = " ".join(f"--missing={code}" for code in found)
-            raise InputError(
-                f"Column {name!r} of {self.name} has {', '.join(found)} in rows {self.rows(coded)}, far from "
-                f"its other values ({np.nanmin(others):g} to {np.nanmax(others):g}). If that marks missing "
-                f"values, give missing=[{', '.join(found)}] ({flags}); if it is real, missing=[] "
-                "(--missing=none)."
-            )
+        if codes:
+            declared.refuse_suspects(values, name, self.name, lambda coded: f"rows {self.rows(coded)}")
         if self._value_labels(name):
             self.log.note(
                 f"{name!r} has value labels, and enters as its numbers. C({name}) takes the labels."

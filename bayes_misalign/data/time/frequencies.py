@@ -21,13 +21,14 @@ LENGTHS = {
 _IN_PANDAS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D", "hour": "h", "second": "s"}
 # The days on which the parts of a month begin.
 PART_STARTS = {"half-month": [1, 16], "dekad": [1, 11, 21]}
+_ALL_PART_STARTS = PART_STARTS | {"pentad": [1, 6, 11, 16, 21, 26]}
 
 
 def count(dates: pd.DatetimeIndex, frequency: str) -> np.ndarray:
     """Number the period that holds each date, so that periods that follow each other differ by one."""
     if frequency in _IN_PANDAS:
         return np.asarray(dates.to_period(_IN_PANDAS[frequency]).asi8)
-    starts = PART_STARTS[frequency]
+    starts = _ALL_PART_STARTS[frequency]
     return len(starts) * count(dates, "month") + np.searchsorted(starts, dates.day, side="right") - 1
 
 
@@ -35,6 +36,25 @@ def month_starts(years: np.ndarray, months: np.ndarray | int, days: np.ndarray |
     """The first of each month, which is counted from zero, plus some days."""
     first = (12 * (years - 1970) + months).astype("datetime64[M]").astype("datetime64[D]")
     return pd.DatetimeIndex((first + np.asarray(days).astype("timedelta64[D]")).astype("datetime64[s]"))
+
+
+def in_days(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Moments as days since 1970."""
+    return dates.tz_localize(None).as_unit("s").asi8 / 86_400
+
+
+def intervals(dates: pd.DatetimeIndex, frequency: str) -> np.ndarray:
+    """The start and the end, in such days, of the period that holds each date."""
+    ordinals = count(dates, frequency) + np.array([[0], [1]])
+    if frequency in _IN_PANDAS:
+        ends = [pd.PeriodIndex.from_ordinals(own, freq=_IN_PANDAS[frequency]).start_time for own in ordinals]
+    else:
+        starts = np.array(_ALL_PART_STARTS[frequency])
+        ends = [
+            month_starts(np.array(1970), own // len(starts), starts[own % len(starts)] - 1)
+            for own in ordinals
+        ]
+    return np.array(list(map(in_days, ends)))
 
 
 def _one_each(dates: pd.DatetimeIndex, frequency: str) -> bool:

@@ -227,11 +227,17 @@ def _parts_of_months(texts: Sequence[str]) -> Iterator[Ordering]:
             yield from _parts_of_years(years, (months - 1) * parts.max() + parts, kind, True)
 
 
+def crop_years(texts: Sequence[str]) -> np.ndarray | None:
+    """The first year of each label, if all are such as 1975/76."""
+    if not (spans := _groups(rf"\D*{_YEAR}[-/_–](\d\d|\d{{4}})", texts)):
+        return None
+    first, second = map(_numbers, spans)
+    return first if ((first + 1 - second) % 100 == 0).all() else None
+
+
 def _counts(texts: Sequence[str]) -> Iterator[Ordering]:
-    if spans := _groups(rf"\D*{_YEAR}[-/_–](\d\d|\d{{4}})", texts):
-        first, second = map(_numbers, spans)
-        if ((first + 1 - second) % 100 == 0).all():
-            yield Ordering("step", first)
+    if (first := crop_years(texts)) is not None:
+        yield Ordering("step", first)
     if whole := _groups(r"(-?\d{1,15})", texts):
         numbers = _numbers(whole[0])
         if _groups(_YEAR, texts):

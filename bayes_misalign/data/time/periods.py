@@ -1,7 +1,8 @@
 """The calendar, which answers every question of time. No other code reads a period's label."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -9,13 +10,19 @@ import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.time.frequencies import LENGTHS, Frequency, count
-from bayes_misalign.data.time.period_labels import DAY_OR_MONTH, Ordering, hint_in, readings_of
+from bayes_misalign.data.time.frequencies import LENGTHS, Frequency, count, intervals, month_starts
+from bayes_misalign.data.time.period_labels import DAY_OR_MONTH, Ordering, crop_years, hint_in, readings_of
 
 # The time of a period that has no place on a calendar.
 NOWHERE = np.iinfo(np.int64).min // 2
 _FINER_THAN_MONTHS = ("day", "week", "dekad", "half-month")
 HOW_TO_ORDER = "Give frequency= (--frequency), or write them as whole numbers or as year-month-day."
+
+
+def crosses_new_year(season: object) -> bool:
+    """Whether a season, written as "11-01 to 03-31", begins in the year before it ends."""
+    days = re.fullmatch(r"(\d+)-(\d+) to (\d+)-(\d+)", str(season))
+    return days is not None and (int(days[1]), int(days[2])) > (int(days[3]), int(days[4]))
 
 
 def _neighbours(ordering: Ordering) -> np.ndarray:
@@ -60,12 +67,15 @@ class Calendar:
         Why the order is unknown, or what had to be assumed of it.
     stated : str or None
         The user's own word for the frequency.
+    over_new_year : bool
+        Whether each year stands for a season that began in the one before.
     """
 
     labels: list[str]
     ordering: Ordering | None
     doubt: str | None = None
     stated: str | None = None
+    over_new_year: bool = False
 
     @classmethod
     def of(
@@ -128,17 +138,15 @@ class Calendar:
         return LENGTHS[self.ordering.frequency] * self.step()
 
     @property
-    def spans(self) -> np.ndarray | None:
-        """How many days each period covers, if that is known."""
+    def intervals(self) -> np.ndarray | None:
+        """Each period's start and end in days, if they are known."""
         if self.ordering is None or self.ordering.dates is None or self.ordering.stands_for not in LENGTHS:
             return None
-        dates = self.ordering.dates
-        unit = str(self.ordering.stands_for)
-        if LENGTHS[unit] <= 1:
-            return np.full(len(self), LENGTHS[unit])
-        year = pd.Timedelta(days=366)
-        lengths = pd.Series(count(pd.date_range(dates.min() - year, dates.max() + year), unit)).value_counts()
-        return lengths[count(dates, unit)].to_numpy(float)
+        return intervals(self.ordering.dates, str(self.ordering.stands_for))
+
+    def of_seasons(self, season: object) -> "Calendar":
+        """The same years, as those of a season such as "11-01 to 03-31", if it is one."""
+        return replace(self, over_new_year=self.frequency == "year" and crosses_new_year(season))
 
     def position(self, times: np.ndarray) -> np.ndarray:
         """The period at each time, or -1 where there is none."""
@@ -165,6 +173,18 @@ class Calendar:
         by_label = np.append(self.times, NOWHERE)[same]
         if (same >= 0).all():
             return by_label
+        if (
+            self.frequency == "year"
+            and other.frequency != "month"
+            and (first := crop_years(other.labels)) is not None
+        ):
+            if not self.over_new_year:
+                raise InputError(
+                    f"The crop year {other.labels[0]} may mean the readings' {first[0]} or their "
+                    f"{first[0] + 1}. Give a column of the year that is meant, or sum a season over New Year "
+                    "with aggregate."
+                )
+            return count(month_starts(first + 1, 0), "year")
         own = self.ordering
         theirs = other.ordering
         if (

@@ -55,6 +55,15 @@ def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
         )
 
 
+def _product_suffices(field: Field) -> bool:
+    """Whether a grid, or a trend variable that changes, explains much of how the gauges differ."""
+    if not (field.stations.trend_changes or field.stations.gridded):
+        return False
+    table = field.cross_validate().dropna()
+    within = table["observed"] - table.groupby("period")["observed"].transform("mean")
+    return bool(np.mean(table["error"] ** 2) < 0.7 * np.mean(within**2))
+
+
 def check_reach(field: Field, sites: Sites, log: Log) -> None:
     """Refuse a field that says nothing of the outcome sites, and warn when it says little."""
     gaps, correlations = np.full((2, len(sites)), np.nan)
@@ -70,6 +79,11 @@ def check_reach(field: Field, sites: Sites, log: Log) -> None:
         return
     ratio = field.likelihood_ratio
     shared = float(np.nanmean(of_rows**2 if np.isfinite(of_rows).any() else correlations**2))
+    if ((ratio is not None and ratio < 12) or shared < 0.05) and _product_suffices(field):
+        log.note(
+            f"The gauges add little to the product in the trend of {field.term}, so the product is the field."
+        )
+        return
     if ratio is not None and ratio < 3.84:
         raise IdentificationError(
             f"The stations show no spatial correlation in {field.term} (likelihood ratio "
@@ -119,9 +133,10 @@ def refit(field: Field, **changes: Any) -> Field:
 
 
 def alternatives(field: Field, families: Sequence[str] | None = None) -> dict[str, Field]:
-    """Refit the field by REML with each family; the Matern one has nu = 1.5."""
+    """Refit the field with each family, by one kind of REML likelihood. The Matern has nu = 1.5."""
+    options = {"method": "reml", "approximation": field.settings["approximation"]}
     return {
-        family: refit(field, covariance=family, method="reml", nu=1.5 if family == "matern" else None)
+        family: refit(field, covariance=family, **options, nu=1.5 if family == "matern" else None)
         for family in families or FAMILIES
     }
 

@@ -18,7 +18,7 @@ from bayes_misalign.core.progress import counter
 from bayes_misalign.data.geo.joining import add_station_places
 from bayes_misalign.data.grids.files import GridLike
 from bayes_misalign.data.grids.grid import open_grids
-from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike
 from bayes_misalign.data.time.frequencies import Frequency
 from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
@@ -175,6 +175,7 @@ def fit_field(
     settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
     settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "frequency": frequency}
     settings |= {"shared_trend": shared_trend if data.shared_names else False, "grids": data.gridded}
+    settings |= {"season": data.season} if data.season else {}
 
     def fit(blocks: Sequence[Block], log: Log) -> Field:
         blocks = blocks if per_period or method.endswith("variogram") else _enough_periods(blocks, log)

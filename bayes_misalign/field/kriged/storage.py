@@ -56,7 +56,7 @@ def write_field(
         "lasting": lasting and asdict(lasting),
         "settings": settings,
         "likelihood_ratio": likelihood_ratio,
-        "log": asdict(log),
+        "log": {"warnings": log.warnings, "notes": log.notes},
     }
     return write_file(path, "field", metadata, {"stations": xr.Dataset(variables)})
 
@@ -95,10 +95,17 @@ def read_field(
     with warnings.catch_warnings():
         # The saved log already holds what the first reading of these stations warned of.
         warnings.simplefilter("ignore", MisalignWarning)
+        frame.attrs["saved"] = True
         table = Table(frame, "stations", Log(), missing=[])
         for name in coordinates.columns:
             table.add_numbers(name)
-        options = settings.get("frequency"), settings.get("shared_trend", False), None, settings.get("grids")
+        options = (
+            settings.get("frequency"),
+            settings.get("shared_trend", False),
+            None,
+            settings.get("grids"),
+            settings.get("season"),
+        )
         stations = Stations(settings["formula"], table, coordinates, settings["period"], True, *options)
     stations.dropped = metadata["dropped"]
     fits = list(map(_checked_fit, metadata["fits"]))

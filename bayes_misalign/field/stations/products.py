@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_misalign.core.errors import DataWarning, InputError
+from bayes_misalign.core.errors import DataWarning, InputError, Log
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.grid import Grid, Targets
 from bayes_misalign.data.grids.rows import check_inside, why_empty
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.units import quantity_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,29 +46,33 @@ class Points:
         ) if empty.any() else None
 
 
-def _is_total(readings: np.ndarray, means: np.ndarray, count: np.ndarray) -> bool:
-    """Whether the readings are nearer in size to a product's totals than to its means."""
-    both = np.isfinite(means)
-    ours = np.abs(readings[both]).mean()
-    theirs = np.abs(means[both]).mean()
-    return bool(ours > theirs * np.sqrt(count.mean()))
+def _adds_up(grid: Grid, variable: str, log: Log) -> bool:
+    """As the grid says. If it is silent, rain is summed, and all else averaged."""
+    if grid.adds_up is not None:
+        return grid.adds_up
+    quantities = {quantity_of(str(name)) for name in (variable, grid.name, grid.array.name)}
+    if quantities == {None}:
+        log.warn(
+            f"The grid {grid.name} does not say whether its steps add up, so a period takes their mean. Give "
+            'read_grid(combine="sum") or "mean" (--grid-combine).',
+            DataWarning,
+        )
+    return "water" in quantities and "temperature" not in quantities
 
 
-def _at_gauges(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product, np.ndarray, str | None]:
-    """The grid in the form nearest in size to `readings`, its values, and why any are NaN."""
-    values, gaps = rows.look_up(grid, summed=False)
+def _at_gauges(rows: Points, grid: Grid, variable: str) -> tuple[Product, np.ndarray, str | None]:
+    """The grid as it goes with the readings of a `variable`, its values, and why any are NaN."""
     steps = grid.steps(rows.periods)
+    log = rows.table.log
+    summed = steps.relation == "finer" and _adds_up(grid, variable, log)
+    values, gaps = rows.look_up(grid, summed)
     if np.isnan(values).all():
         raise InputError(str(gaps))
-    log = rows.table.log
-    summed = False
     if steps.relation == "finer":
         count = np.maximum(steps.counts, steps.expected)[rows.period]
-        if summed := _is_total(readings, values, count):
-            values = values * count
         log.note(
             f"The grid {grid.name} is finer in time than the readings, so each period takes the "
-            f"{'sum' if summed else 'mean'} of its {np.median(count):g} or so steps. For a season, or "
+            f"{'sum' if summed else 'mean'} of its {np.median(count):.0f} or so steps. For a season, or "
             "another "
             "function, use aggregate."
         )
@@ -78,13 +83,13 @@ def _at_gauges(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product,
     return Product(grid, summed), values, gaps
 
 
-def add_at_gauges(rows: Points, grids: Mapping[str, Grid], readings: np.ndarray) -> dict[str, Product]:
+def add_at_gauges(rows: Points, grids: Mapping[str, Grid], variable: str) -> dict[str, Product]:
     """Give the stations' table a column for each grid, and drop the rows where one has no value."""
     table = rows.table
     products = {}
     empty = np.zeros(len(rows.table), dtype=bool)
     for name, grid in grids.items():
-        products[name], table.frame[name], gaps = _at_gauges(rows, grid, readings)
+        products[name], table.frame[name], gaps = _at_gauges(rows, grid, variable)
         if gaps:
             table.log.warn(f"{gaps} They were dropped.", DataWarning)
         if table.has(name):
@@ -99,7 +104,12 @@ def add_at_gauges(rows: Points, grids: Mapping[str, Grid], readings: np.ndarray)
 
 def like_fitted(rows: Points, grid: Grid, fitted: np.ndarray) -> Product:
     """A grid for a variable whose values at the gauges are known, once it is checked against those."""
-    product, values, _ = _at_gauges(rows, grid, fitted)
+    forms = [False, True][: 1 + (grid.steps(rows.periods).relation == "finer")]
+    found = {summed: rows.look_up(grid, summed) for summed in forms}
+    summed = min(forms, key=lambda own: np.nansum(np.abs(found[own][0] - fitted)))
+    values, gaps = found[summed]
+    if np.isnan(values).all():
+        raise InputError(str(gaps))
     differs = ~(np.abs(values - fitted) <= 0.02 * fitted.std() + 1e-6 * np.abs(fitted))
     if np.linalg.norm(np.nan_to_num(values - fitted)) > 0.5 * np.sqrt(len(fitted)) * fitted.std():
         raise InputError(
@@ -113,12 +123,12 @@ def like_fitted(rows: Points, grid: Grid, fitted: np.ndarray) -> Product:
             "that the field was fitted to. Fit the field again with this grid.",
             DataWarning,
         )
-    return product
+    return Product(grid, summed)
 
 
-def like_readings(rows: Points, grid: Grid, readings: np.ndarray) -> tuple[Product, np.ndarray]:
+def like_readings(rows: Points, grid: Grid, variable: str) -> tuple[Product, np.ndarray]:
     """A grid that stands in for the readings, and its values at the gauges, which may have gaps."""
-    return _at_gauges(rows, grid, readings)[:2]
+    return _at_gauges(rows, grid, variable)[:2]
 
 
 def add_at_sites(rows: Points, products: Mapping[str, Product]) -> None:

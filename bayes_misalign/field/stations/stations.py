@@ -24,6 +24,7 @@ from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.tables.table import Columns, Table, column_names
 from bayes_misalign.data.time.periods import Calendar
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
+from bayes_misalign.field.stations.aggregated import SHARE, add_share, season_of
 from bayes_misalign.field.stations.blocks import Block, flaw_of
 from bayes_misalign.field.stations.network import Network
 from bayes_misalign.field.stations.products import Points, Product, add_at_gauges
@@ -31,7 +32,6 @@ from bayes_misalign.field.stations.readings import Readings
 from bayes_misalign.field.transform import Transform
 from bayes_misalign.field.trend_columns import Sharing, TrendColumns
 
-SHARE = "share"
 # A reading with more of its days filled leans on its neighbours, and cannot check them.
 _WELL_READ = 0.95
 _FEWEST_STATIONS = 6
@@ -53,6 +53,7 @@ class Stations(Domain):
         sharing: Sharing = False,
         grids: Mapping[str, Grid] | None = None,
         gridded: Mapping[str, bool] | None = None,
+        season: str | None = None,
     ) -> None:
         parsed = parse_formula(formula)
         if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
@@ -64,6 +65,7 @@ class Stations(Domain):
         if () not in parsed.terms:
             raise InputError(f"The field's mean needs its intercept: remove the 0 or -1 from {formula!r}.")
         self.formula = formula
+        self.season = season or season_of(table)
         self.coordinates = coordinates
         self.factor = parsed.left[0]
         self.period_columns = column_names("period", period)
@@ -82,12 +84,11 @@ class Stations(Domain):
         for name in self.period_columns:
             table.add_labels(name)
         table.drop_missing()
-        _add_share(table)
+        add_share(table)
 
         self.products: dict[str, Product] = {}
         if grids:
-            readings = table.frame[self.variables[0]].to_numpy()
-            self.products = add_at_gauges(self._points(table, frequency)[0], grids, readings)
+            self.products = add_at_gauges(self._points(table, frequency)[0], grids, self.variables[0])
         # The variables that came from grids, now or before saving, and whether each has periods.
         self.gridded = dict(gridded or {}) | {name: grid.calendar is not None for name, grid in grids.items()}
         timed = [name for name, has_periods in self.gridded.items() if has_periods]
@@ -153,7 +154,7 @@ class Stations(Domain):
         raw = checked_positions(table, self.coordinates)
         columns = self.period_columns
         codes, labels = table.labels(columns) if columns else (np.zeros(len(raw), int), [SINGLE_PERIOD])
-        calendar = Calendar.of(labels, columns, frequency)
+        calendar = Calendar.of(labels, columns, frequency).of_seasons(self.season)
         return Points(table, raw, self.coordinates, calendar if columns else None, codes), calendar
 
     def as_points(self, log: Log) -> Points:
@@ -266,16 +267,6 @@ class Stations(Domain):
     def site_trend(self, table: Table, raw: np.ndarray) -> np.ndarray:
         """Evaluate the trend's design at the table's rows."""
         return np.ascontiguousarray(self.design.matrix(table, self._coordinate_columns(raw)))
-
-
-def _add_share(table: Table) -> None:
-    """Keep the share of each reading's days that were really read, as `aggregate` gives it."""
-    if table.has(SHARE) and SHARE not in table.frame and SHARE not in table.groups:
-        share = pd.to_numeric(
-            table.source[table.spelling(SHARE)].iloc[table.frame.index], errors="coerce"
-        ).astype(float)
-        if share.between(0, 1).all() and share.median() >= 0.75:
-            table.frame[SHARE] = share.to_numpy()
 
 
 def _plain_table(table: Table, period: Sequence[str]) -> pd.DataFrame:

@@ -17,6 +17,9 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 
+# Emphasis, code and mathematics anywhere; and the one sign that would complete a link.
+_MARKDOWN = r"[\\|*`$]|~(?=~)|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[]|:(?=//)|(?<=www)\.|@"
+
 
 def latex_text(text: str) -> str:
     """Escape a label."""
@@ -25,7 +28,7 @@ def latex_text(text: str) -> str:
 
 def markdown_text(text: str) -> str:
     """Escape a label."""
-    return re.sub(r"([\\|*`])", r"\\\1", html.escape(text, quote=False))
+    return re.sub(_MARKDOWN, r"\\\g<0>", html.escape(text, quote=False))
 
 
 def gather(estimates: Sequence[Any]) -> list[Estimate]:

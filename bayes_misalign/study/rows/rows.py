@@ -8,7 +8,7 @@ from bayes_misalign.core.errors import DataWarning, IdentificationError, InputEr
 from bayes_misalign.data.formula.design import add_variables, check_not_labels
 from bayes_misalign.data.formula.parser import factors_of
 from bayes_misalign.data.geo.coordinates import Coordinates
-from bayes_misalign.data.tables.codes import Missing
+from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Table, TableLike, column_names
 from bayes_misalign.field.stations.products import Product
 from bayes_misalign.study.features.features import FieldLag
@@ -106,17 +106,26 @@ def gridded_controls(recipe: Recipe, table: Table) -> list[str]:
 def _control_from_grid(
     recipe: Recipe, name: str, table: Table, support: Support, positions: list[np.ndarray]
 ) -> np.ndarray:
-    """A grid's mean over each row's place, by the periods of a field that reads it, or has any."""
+    """A grid's mean over each row's place, by the periods of a field or, if they are finer, the rows' own."""
     fields = recipe.fields
     index = max(
         range(len(fields)), key=lambda k: (name in recipe.sources[k], bool(fields[k].stations.period))
     )
     source = recipe.sources[index].get(name) or FromGrid.of(
-        Product(recipe.grids[name]), fields[index].stations, recipe.placing.density
+        Product(recipe.grids[name], recipe.grids[name].array.attrs.get("combine") == "sum"),
+        fields[index].stations,
+        recipe.placing.density,
     )
-    values = in_periods(support.weights @ source.at(support, table), support.of_row, positions[index])
+    position = positions[index]
+    domain = fields[index].domain
+    if isinstance(source, FromGrid) and domain.period:
+        codes, own = domain.site_calendar(table, recipe.period, recipe.frequency)
+        if own.days and domain.calendar.days and own.days < domain.calendar.days:
+            source = replace(source, periods=own)
+            position = codes
+    values = in_periods(support.weights @ source.at(support, table), support.of_row, position)
     if np.isnan(values).any():
-        raise source.lacking(table, np.isnan(values), positions[index])
+        raise source.lacking(table, np.isnan(values), position)
     return values
 
 

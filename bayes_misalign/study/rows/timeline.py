@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_misalign.core.errors import DataWarning, Log
 from bayes_misalign.core.labels import distinct_rows, sorted_labels
 from bayes_misalign.data.tables.table import Columns, Table
+from bayes_misalign.data.time.period_labels import crop_years
 from bayes_misalign.data.time.periods import HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
 from bayes_misalign.field.protocol import SpatialField
@@ -19,6 +20,7 @@ from bayes_misalign.study.features.features import FieldLag
 FEWEST_PERIODS = 5
 # From this many on, their spread can replace the model's.
 ENOUGH_PERIODS = 20
+_SAMPLED_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,19 @@ def period_option(
     return period if field.domain.period or len(fields) == 1 else None
 
 
+def _warn_of_sowing_years(table: Table, own: Calendar, codes: np.ndarray, term: str) -> None:
+    """A column of crop years shows whether the rows' years are those in which their seasons end."""
+    years = np.array(own.labels)[codes[:_SAMPLED_ROWS]]
+    for name, column in table.source.iloc[table.frame.index[:_SAMPLED_ROWS]].items():
+        first = None if column.dtype.kind in "biufM" else crop_years(column.astype(str).tolist())
+        if first is not None and (first.astype(str) == years).all():
+            table.log.warn(
+                f"The rows of {column.iloc[0]} have the year {years[0]}, but that year's season of {term} is "
+                f"the one that ended in it. Give period={name!r}, or the year of the harvest.",
+                DataWarning,
+            )
+
+
 def _row_times(
     table: Table, domain: Domain, lags: list[int], period: Columns | None, frequency: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +115,8 @@ def _row_times(
     calendar = domain.calendar
     calendar.check_not_finer(own, len(lags), domain.term, table.log)
     times = calendar.times_of(own)
+    if calendar.over_new_year and own.frequency == "year":
+        _warn_of_sowing_years(table, own, codes, domain.term)
     if any(lags):
         calendar.require_order()
     unknown = ~domain.knows(times) if 0 in lags else times == NOWHERE

@@ -22,6 +22,17 @@ from bayes_misalign.study.terms.windows import Window
 _FEWEST_CROSSINGS = 20
 
 
+def fields_in(parsed: ParsedFormula, fields: Sequence[Field]) -> list[Field]:
+    """Those that the formula reads."""
+    used = {field_lag.field for tree in field_factors(parsed, fields).values() for field_lag in lags_in(tree)}
+    if not used:
+        raise InputError(
+            f"The field {fields[0].term} is not right of ~ in the study's formula. It goes by the name left "
+            "of its own ~."
+        )
+    return [fields[index] for index in sorted(used)]
+
+
 def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor, ast.expr]:
     """The factors that read a field, in field lags."""
     names = [field.term for field in fields]
@@ -29,16 +40,9 @@ def field_factors(parsed: ParsedFormula, fields: Sequence[Field]) -> dict[Factor
         raise InputError(f"Two fields have the same name, in {first_few(names)}. Rename a column.")
     if any(rewrite(offset, fields) is not None for offset in parsed.offsets):
         raise InputError("An offset is a known column of the outcomes, and cannot hold a field.")
-    trees = {
+    return {
         factor: tree for factor in factors_of(parsed.terms) if (tree := rewrite(factor, fields)) is not None
     }
-    used = {field_lag.field for tree in trees.values() for field_lag in lags_in(tree)}
-    if absent := [name for index, name in enumerate(names) if index not in used]:
-        raise InputError(
-            f"The field {absent[0]} is not right of ~ in the study's formula. It goes by the name left of "
-            "its own ~."
-        )
-    return trees
 
 
 @dataclass(frozen=True, eq=False)

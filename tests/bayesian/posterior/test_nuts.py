@@ -5,7 +5,7 @@ from helpers import quietly, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.posterior import cost
+from bayes_misalign.bayesian.builders import cost
 from bayes_misalign.bayesian.posterior.memo import remembered
 from bayes_misalign.bayesian.posterior.nuts import whitened, whitening
 from bayes_misalign.bayesian.pymc_compat import interpreted, pt, pytensor

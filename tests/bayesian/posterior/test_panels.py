@@ -6,7 +6,8 @@ from helpers import panel_field, panel_tables, quietly, slopes, tiny_study, tiny
 from scipy import sparse, stats
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.posterior import collapsed, cost
+from bayes_misalign.bayesian.builders import cost
+from bayes_misalign.bayesian.posterior import collapsed
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.errors import Log
 from bayes_misalign.inference.likelihood.outcome_model import weighted_gram
