@@ -6,6 +6,9 @@ from .bayesian.draws.predictive import (
     predict_field as predict_field,
     predict_outcome as predict_outcome,
 )
+from .bayesian.effect.baseline import baseline as baseline
+from .bayesian.effect.effect import effect as effect
+from .bayesian.effect.model import effect_model as effect_model
 from .bayesian.posterior.sampling import sample_posterior as sample_posterior
 from .bayesian.proposals.laws import StudentProposal as StudentProposal
 from .bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
@@ -40,9 +43,11 @@ from .data.io.reading import read_table as read_table
 from .datasets.colorado import load_colorado as load_colorado
 from .datasets.demo import demo_data as demo_data
 from .datasets.tutorial import demo_files as demo_files
+from .estimate.impacts import attributable as attributable, scenario as scenario
 from .estimate.result import Estimate as Estimate
 from .estimate.storage import load as load
 from .field.covariance import Covariance as Covariance
+from .field.exact.model import GridField as GridField, grid_field as grid_field
 from .field.kriged.checks import rank_covariances as rank_covariances
 from .field.kriged.fitting import fit_field as fit_field
 from .field.kriged.model import Field as Field
@@ -68,6 +73,7 @@ from .reporting.plots.chain_plots import (
     plot_trace as plot_trace,
     plot_xi_sweep as plot_xi_sweep,
 )
+from .reporting.plots.curve_plots import plot_lags as plot_lags, plot_response as plot_response
 from .reporting.plots.field_plots import (
     plot_cross_covariance as plot_cross_covariance,
     plot_cross_validation as plot_cross_validation,
@@ -81,7 +87,6 @@ from .reporting.plots.field_plots import (
 from .reporting.plots.interval_plots import (
     plot_densities as plot_densities,
     plot_forest as plot_forest,
-    plot_response as plot_response,
 )
 from .reporting.plots.panel_plots import plot_availability as plot_availability, plot_lasting as plot_lasting
 from .reporting.plots.period_plots import plot_periods as plot_periods
@@ -101,6 +106,3 @@ from .validation.halves import split_halves as split_halves
 from .validation.validation import validate as validate
 
 __version__: str
-from .bayesian.effect.baseline import baseline as baseline
-from .bayesian.effect.effect import effect as effect
-from .bayesian.effect.model import effect_model as effect_model

@@ -15,6 +15,7 @@ from bayes_misalign.core.errors import InputError, MisalignError, StorageError
 from bayes_misalign.validation.methods import METHODS
 
 DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc")
+FURTHER_TABLES = ("response", "attributable", "scenario", "halves", "validation")
 _MOST_FIELDS = 20
 
 
@@ -58,7 +59,9 @@ class Analysis:
     def run(self, plan: Mapping[str, tuple[str, Mapping[str, Any]]]) -> None:
         """Run each named (method, options), saving as it goes; one failure does not stop the rest."""
         if self.out and (
-            stale := self.out.others([*files_of(METHODS, _MOST_FIELDS), "validation.csv", "halves.csv"])
+            stale := self.out.others(
+                [*files_of(METHODS, _MOST_FIELDS), *(f"{name}.csv" for name in FURTHER_TABLES)]
+            )
         ):
             say(
                 f"warning: {', '.join(stale)} in {self.out.folder} are from an earlier run, and were left as "
@@ -98,7 +101,7 @@ class Analysis:
         if self.out is not None:
             try:
                 self.out.write(name, write)
-            except StorageError as error:
+            except (StorageError, InputError) as error:
                 if f"Writing {name}" not in self.failures:
                     say(f"error: {error}")
                 self.failures[f"Writing {name}"] = error
@@ -121,16 +124,19 @@ class Analysis:
             print(textwrap.fill(f"{name}: {result.label}. {result.assumption}", 100, subsequent_indent="  "))
         sys.stdout.flush()
 
-    def finish(self, **report_options: Any) -> None:
+    def finish(self, table_options: Mapping[str, Any] | None = None, **report_options: Any) -> None:
         """Write the fields, the tables and the report."""
         if self.out is None or not self.results:
             return
-        for index, fitted in enumerate(self.study.fields):
-            self._write(field_file(index), fitted.save)
+        # An exact grid has its own file already.
+        for own in self.study.covariates:
+            self._write(field_file(own.index), own.field.save)
         for ending in ("md", "tex"):
             self._write(
                 f"table.{ending}",
-                lambda path: bm.paper_table(*self.results.values(), level=self.level, path=path),
+                lambda path: bm.paper_table(
+                    *self.results.values(), level=self.level, path=path, **(table_options or {})
+                ),
             )
         failures = {name: str(error) for name, error in self.failures.items()}
         options = {

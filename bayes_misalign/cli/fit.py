@@ -9,6 +9,7 @@ from typer import Option
 
 from bayes_misalign.cli.analysis import METHODS, Analysis, files_of, say
 from bayes_misalign.cli.flags import with_shared_flags
+from bayes_misalign.cli.impacts import Impacts, pairs_of
 from bayes_misalign.cli.inputs import gather_studies, outputs_for
 from bayes_misalign.cli.plan import make_plan
 from bayes_misalign.cli.validate import run_halves, run_validation
@@ -18,7 +19,7 @@ from bayes_misalign.cli.wording import in_flags
 @with_shared_flags
 def fit(
     flags: SimpleNamespace,
-    se: Annotated[str | None, Option(help="field, naive, robust, cluster or conley.")] = None,
+    se: Annotated[str | None, Option(help="field, naive, quasi, robust, cluster or conley.")] = None,
     field_errors: Annotated[str | None, Option(help="Form of field errors: auto, model or periods.")] = None,
     cluster: Annotated[
         list[str] | None,
@@ -64,6 +65,22 @@ def fit(
             min=2, metavar="[SPLITS]", help="Also fit random halves of the periods; 100 splits by default."
         ),
     ] = None,
+    reference: Annotated[
+        list[str] | None,
+        Option(metavar="FIELD=VALUE", help="Also tabulate a field's curve, from this value."),
+    ] = None,
+    attributable: Annotated[
+        str | None, Option(metavar="FIELD", help="Also give the counts attributable to a field.")
+    ] = None,
+    scenario: Annotated[
+        list[str] | None,
+        Option(metavar="FIELD=VALUE", help='Also give the mean change under "heat=heat + 2".'),
+    ] = None,
+    by: Annotated[str | None, Option(help="Column that splits --attributable and --scenario.")] = None,
+    label: Annotated[
+        list[str] | None, Option(metavar="NAME=LABEL", help="What the paper's table prints for a name.")
+    ] = None,
+    stars: Annotated[bool, Option("--stars", help="Put stars in the paper's table.")] = False,
     method: Annotated[list[str] | None, Option(help=f"One of {', '.join(METHODS)}; may be repeated.")] = None,
 ) -> None:
     """Regress an outcome on a covariate measured elsewhere."""
@@ -74,11 +91,13 @@ def fit(
     seed = flags.seed
     flags.seed = resolve_seed(seed)
     make_plan(flags)
+    impacts = Impacts.of(flags)
+    table_options = {"labels": pairs_of("--label", label), "stars": stars}
     studies = gather_studies(flags)
     first = next(iter(studies.values()))
     plan = make_plan(flags, first)
     fields = first.fields
-    checks = ["halves"] * bool(halves) + ["validation"] * bool(validate)
+    checks = impacts.names + ["halves"] * bool(halves) + ["validation"] * bool(validate)
     outputs = outputs_for(flags, studies, files_of(plan, len(fields), checks))
     for fitted in fields:
         say("\n".join(repr(fitted).splitlines()[:2]))
@@ -100,7 +119,7 @@ def fit(
             )
             raise typer.Exit(130) from None
         analysis.show()
-        runs = {
+        runs = impacts.runs(analysis) | {
             "halves": partial(run_halves, analysis, plan, flags),
             "validation": partial(run_validation, study, flags, output, validate),
         }
@@ -109,6 +128,17 @@ def fit(
             for name in checks:
                 tables[name] = analysis.check(name, runs[name])
         finally:
-            analysis.finish(**tables)
+            shown = {
+                impacts.caption(name, table, next(iter(analysis.results.values()))): table
+                for name in ("attributable", "scenario")
+                if (table := tables.get(name)) is not None
+            }
+            analysis.finish(
+                table_options,
+                references=impacts.references if tables.get("response") is not None else None,
+                impacts=shown,
+                halves=tables.get("halves"),
+                validation=tables.get("validation"),
+            )
         statuses.append(analysis.status)
     raise typer.Exit(statuses[0] if len(set(statuses)) == 1 else 1)

@@ -15,12 +15,12 @@ def _shared(
     outcomes: Annotated[
         Path, Argument(help="Table of outcomes: text, Excel, Stata, SPSS, Parquet or a map file.")
     ],
-    stations: Annotated[
-        list[Path], Argument(help="Table of stations, or a saved field (.nc); one for each --field.")
-    ],
     formula: Annotated[
         str, Option(help='Such as "height ~ rain:sex + sex | district"; several outcomes: "a + b ~ ...".')
     ],
+    stations: Annotated[
+        list[Path] | None, Argument(help="Table of stations, one for each --field; or a saved field (.nc).")
+    ] = None,
     field: Annotated[
         list[str] | None,
         Option(help='Such as "rain ~ 1"; for several, repeat it or write "heat + rain ~ 1".'),
@@ -88,6 +88,10 @@ def _shared(
         list[str] | None,
         Option(metavar="NAME=FILE", help="A gridded variable: netCDF, Zarr or GeoTIFF; may be repeated."),
     ] = None,
+    grid_field: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="A grid that is taken as an exact field, with no gauges."),
+    ] = None,
     grid_start: Annotated[
         list[str] | None,
         Option(metavar="NAME=DATE", help="The first of a grid's undated bands, such as 1983-01-01."),
@@ -137,6 +141,7 @@ def with_shared_flags(own: Callable[..., None]) -> Callable[..., None]:
     extra = list(inspect.signature(own).parameters.values())[1:]
 
     def command(**given: Any) -> None:
+        given["stations"] = given["stations"] or []
         own(SimpleNamespace(**given), **{item.name: given[item.name] for item in extra})
 
     parameters = [*inspect.signature(_shared).parameters.values(), *extra]

@@ -60,9 +60,11 @@ def gather_grids(flags: SimpleNamespace) -> dict[str, Any]:
     from bayes_misalign.data.grids.files import chosen, open_variables
 
     files: dict[str, list[str]] = {}
-    for name, _, path in (item.partition("=") for item in flags.grid or ()):
+    for name, _, path in (item.partition("=") for item in [*(flags.grid or ()), *(flags.grid_field or ())]):
         if not path or not name.isidentifier():
-            raise InputError("--grid takes a name and a file, such as --grid chirps=chirps.nc.")
+            raise InputError(
+                "--grid and --grid-field take a name and a file, such as --grid chirps=chirps.nc."
+            )
         files.setdefault(name, []).append(path)
     starts = _by_grid("--grid-start", flags.grid_start, list(files))
     variables = _by_grid("--grid-variable", flags.grid_variable, list(files))
@@ -84,9 +86,20 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
     table = read_input(flags.outcomes, flags, flags.outcome_sheet, flags.outcome_wide)
     places = read_input(flags.places, flags)
     grids = gather_grids(flags)
-    fields = gather_fields(flags, grids)
+    exact = {
+        name: grids.pop(name)
+        for name in dict.fromkeys(item.partition("=")[0] for item in flags.grid_field or ())
+    }
+    if not (flags.stations or exact):
+        raise InputError(
+            "Give a table of stations and its --field, a saved field, or --grid-field NAME=FILE."
+        )
+    options = {"period": _columns(flags.period), "frequency": flags.frequency}
+    fields = gather_fields(flags, grids) + [
+        bm.grid_field(grid, name=name, **options) for name, grid in exact.items()
+    ]
     displacement = flags.displacement
-    kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].stations.coordinates.geographic) else "xy"
+    kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].domain.coordinates.geographic) else "xy"
     with contextlib.suppress(ValueError, TypeError):
         displacement = float(displacement)
     return bm.Study.for_outcomes(
@@ -98,7 +111,7 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
         places=places,
         on=None if places is None and flags.station_places else _keys(flags.on),
         place_weights=flags.place_weights,
-        grids=grids if any(not own.grids for own in fields) else None,
+        grids=grids if any(not getattr(own, "grids", None) for own in fields) else None,
         displacement=displacement,
         weights=flags.weights,
         missing=missing_codes(flags.missing),
@@ -139,10 +152,16 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
         raise InputError(
             'Give one --field, such as "rain ~ 1", for each table of stations, and none for a saved field.'
         )
-    if not tables and (
-        given := [
-            name for name in _FITTING if getattr(flags, name) not in (None, False, [], _library_default(name))
-        ]
+    if (
+        saved
+        and not tables
+        and (
+            given := [
+                name
+                for name in _FITTING
+                if getattr(flags, name) not in (None, False, [], _library_default(name))
+            ]
+        )
     ):
         raise InputError(
             f"--{given[0].replace('_', '-')} has no effect on a saved field, which is not fitted again."
@@ -153,7 +172,7 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
             fields.append(bm.load(path))
         except bm.StorageError as error:
             raise InputError(str(error)) from error
-        if not isinstance(fields[-1], bm.Field):
+        if not isinstance(fields[-1], bm.Field | bm.GridField):
             raise InputError(f"{path} holds an estimate, not a field.")
         for text in fields[-1].warnings:
             say(f"warning: {text}")

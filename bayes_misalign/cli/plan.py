@@ -101,8 +101,9 @@ def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
     periods = len(study.rows.timeline.clocks[0].ticks(study.rows.period)[0])
     if "abc" in names and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
         names.insert(names.index("abc") + 1, "efficient")
-    # The bootstrap resamples one column of clusters.
-    return [name for name in names if name != "bootstrap" or len(flags.cluster or ()) < 2] or ["posterior"]
+    # The bootstrap resamples one column of clusters, and needs gauges for that.
+    resamples = len(flags.cluster or ()) < (1 if study.lacks_gauges else 2)
+    return [name for name in names if name != "bootstrap" or resamples] or ["posterior"]
 
 
 def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str, dict[str, Any]]]:

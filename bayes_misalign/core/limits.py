@@ -13,6 +13,7 @@ LIMITS = {
     "days times gauges times variables": 2_000_000_000,
     "cells in a table": 1_000_000_000,
     "periods times cells times terms": 1_000_000_000,
+    "points of places times periods": 300_000_000,
     "bootstrap draws": 10_000_000,
     "moments times stations times (stations + places) in a period": 600_000_000,
     "places or stations in a period": 5_000,

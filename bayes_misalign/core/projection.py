@@ -154,6 +154,11 @@ class Projection:
         """Scale rows by their root weights, then remove the fixed effects and the controls."""
         return self((values.T * self._root_weights).T)
 
+    @property
+    def control_basis(self) -> np.ndarray:
+        """Orthonormal columns for what the fixed effects leave of the controls."""
+        return self._controls
+
     def adjoint(self, projected: np.ndarray) -> np.ndarray:
         """The weights on raw columns that give their products with `projected`, once projected too."""
         return projected

@@ -37,12 +37,13 @@ def _month_steps(record: Record) -> list[slice]:
     return list(map(slice, starts, [*starts[1:], len(record.dates)]))
 
 
-def _beyond_celsius(record: Record, beyond: np.ndarray) -> Iterator[Finding]:
+def _beyond_celsius(record: Record, beyond: np.ndarray, coded: np.ndarray) -> Iterator[Finding]:
     """Several such days show that their month is in Fahrenheit or kelvins, and its cooler days with them."""
     for own in _month_steps(record):
         for gauge in np.flatnonzero(beyond[own].sum(axis=0) >= 5):
-            beyond[own, gauge] = False
+            beyond[own, gauge] = coded[own, gauge] = False
             yield int(gauge), own, "in a unit other than Celsius"
+    yield from _runs_of_days(coded, "a code")
     yield from _runs_of_days(beyond, "beyond all records")
 
 
@@ -57,8 +58,7 @@ def _impossible(record: Record, name: str) -> Iterator[Finding]:
         beyond = (values < low) | (values > high)
         coded = np.zeros_like(beyond)
         coded[record.coded.get(name, np.s_[:0])] = True
-        yield from _runs_of_days(coded, "a code")
-        yield from _beyond_celsius(record, beyond & ~coded)
+        yield from _beyond_celsius(record, beyond & ~coded, coded)
 
 
 def _crossed(record: Record, name: str, pairs: Sequence[tuple[str, str]]) -> Iterator[Finding]:

@@ -1,55 +1,22 @@
-"""What the slopes' terms are as functions of the fields, kept with a result so that it can draw its curve."""
+"""The slopes' columns as one field moves, from a result's description of its terms."""
 
 import ast
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.labels import label_of
-from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.core.options import check_choice, finite_numbers
+from bayes_misalign.core.options import check_choice, finite_numbers, suggestion
 from bayes_misalign.data.formula.expressions import Evaluator, Restored, function_of, operands, walk
-from bayes_misalign.data.formula.parser import parse_formula
-from bayes_misalign.data.formula.trees import from_data, substitute, to_data, written_out
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import Feature, FieldLag, lags_in, unguarded
-from bayes_misalign.study.study import Study
+from bayes_misalign.data.formula.trees import from_data, substitute
+from bayes_misalign.estimate.description import upgraded
+from bayes_misalign.study.features.features import FieldLag, lags_in
 
+Lags = Sequence[int] | Literal["all"] | None
 _AS_READ = " as read"
-_MOST_GROUPS = 200
-
-
-def _describe_field(field: Field) -> dict[str, Any]:
-    stations = field.stations
-    variable = field.stations.transform.variable
-    values = {field.term: stations.values} | ({variable: stations.table[variable]} if variable else {})
-    return {
-        "term": field.term,
-        "transform": to_data(stations.transform.tree),
-        "means": {name: np.mean(own) for name, own in values.items()},
-        "spans": {name: np.quantile(own, [0.01, 0.5, 0.99]) for name, own in values.items()},
-    }
-
-
-def _modifiers_by_group(study: Study) -> dict[str, dict[str, np.ndarray]]:
-    """For each column of labels that multiplies a field, the slopes' mean modifiers in each of its groups."""
-    columns = (
-        column
-        for column, own in zip(study.encoding.design.columns, study.encoding.feature_of, strict=True)
-        if own >= 0
-    )
-    names = {name for column in columns for factor, _ in column.parts for name in factor.variables}
-    weights = study.root_weights**2
-    found = {}
-    for name in sorted(names & set(study.table.groups)):
-        codes, labels = study.table.labels(name)
-        if len(labels) <= _MOST_GROUPS:
-            sums = sum_by(codes, study.modifiers * weights[:, None], len(labels))
-            found[name] = dict(zip(labels, sums / np.bincount(codes, weights)[:, None], strict=True))
-    return found
 
 
 def _modifiers(description: Mapping[str, Any], groups: Mapping[str, Any]) -> np.ndarray:
@@ -60,38 +27,6 @@ def _modifiers(description: Mapping[str, Any], groups: Mapping[str, Any]) -> np.
         check_choice(f"category of {name}", label_of(label), description["groups"][name])
         return np.array(description["groups"][name][label_of(label)])
     return np.array(description["modifiers"])
-
-
-def describe_terms(study: Study) -> dict[str, Any]:
-    """The terms as plain lists and numbers."""
-    trees = [
-        unguarded(written_out(feature.tree, study.encoding.evaluator)) for feature in study.encoding.features
-    ]
-    return {
-        "fields": list(map(_describe_field, study.fields)),
-        "trees": list(map(to_data, trees)),
-        "feature_of": study.linear.feature_of,
-        "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
-        "groups": _modifiers_by_group(study),
-    }
-
-
-def _upgraded(description: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Format 2 kept trees as text, and each field's mean on its own scale alone."""
-    if "trees" in description:
-        return description
-
-    def parse(text: str) -> ast.expr:
-        return operands(parse_formula(f"{text} ~ 1").left[0].tree)[0]
-
-    features = (
-        Feature.product("", [(parse(text), part) for text, part in own]) for own in description["features"]
-    )
-    fields = [
-        field | {"transform": to_data(parse(field["tree"])), "means": {field["term"]: field["mean"]}}
-        for field in description["fields"]
-    ]
-    return {**description, "fields": fields, "trees": [to_data(feature.tree) for feature in features]}
 
 
 def spans(description: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -112,70 +47,129 @@ def _on_both_scales(field: Mapping[str, Any], name: str, value: Any) -> tuple[np
     return Evaluator().numbers(transform, lambda _: value), value
 
 
-def _moving_lags(
-    trees: Sequence[ast.expr], fields: Sequence[int], name: str, lags: Sequence[int] | None
-) -> set[int]:
-    by_feature = [
-        {field_lag.lag for field_lag in lags_in(tree) if field_lag.field in fields} for tree in trees
-    ]
-    present = set().union(*by_feature)
-    if lags is None:
-        return {0} if {0} in by_feature else present
-    if absent := sorted(set(lags) - present):
-        raise InputError(
-            f"The formula has no lag {first_few(absent)} of {name}, only {first_few(sorted(present))}."
+def _run_of(lags: Sequence[int]) -> str:
+    in_a_row = len(lags) > 2 and lags[-1] - lags[0] == len(lags) - 1
+    return f"{lags[0]} to {lags[-1]}" if in_a_row else ", ".join(map(str, lags))
+
+
+class Response:
+    """The terms as functions of the field called `name`, with all else held or `given`.
+
+    Attributes
+    ----------
+    span : list of float
+        The readings' 1%, 50% and 99% points.
+    lags : list of int
+        All at which the formula reads it.
+    """
+
+    def __init__(self, description: Mapping[str, Any], name: str, given: Mapping[str, Any]) -> None:
+        if not isinstance(name, str) or name not in spans(description):
+            raise InputError(f"There is no field {name!r}. {suggestion(name, spans(description))}")
+        categories = description.get("groups", {})
+        for known in given:
+            check_choice("field or category", known, [*spans(description), *categories])
+        try:
+            description = upgraded(description)
+            self._trees = list(map(from_data, description["trees"]))
+            self._fields = description["fields"]
+        except (KeyError, TypeError, IndexError, ValueError) as error:
+            raise InputError(f"The saved terms of this result are damaged: {error}.") from error
+        self.name = name
+        self.span = spans(description)[name]
+        self._given = {
+            key: float(finite_numbers("given", value)[0])
+            for key, value in given.items()
+            if key not in categories
+        }
+        self._modifiers = _modifiers(
+            description, {key: own for key, own in given.items() if key in categories}
         )
-    return set(lags)
+        self._feature_of = description["feature_of"]
+        moving = [index for index, field in enumerate(self._fields) if name in field["spans"]]
+        self._by_feature = [{own.lag for own in lags_in(tree) if own.field in moving} for tree in self._trees]
+        self.lags = sorted(set().union(*self._by_feature))
 
-
-def response_weights(
-    description: Mapping[str, Any],
-    name: str,
-    values: np.ndarray,
-    lags: Sequence[int] | None,
-    given: Mapping[str, Any],
-) -> np.ndarray:
-    """Each slope's column, (values, slopes), with one field at `values` and all else held."""
-    categories = description.get("groups", {})
-    for known in given:
-        check_choice("field or category", known, [*spans(description), *categories])
-    groups = {key: value for key, value in given.items() if key in categories}
-    given = {
-        key: float(finite_numbers("given", value)[0]) for key, value in given.items() if key not in groups
-    }
-    try:
-        description = _upgraded(description)
-        trees = list(map(from_data, description["trees"]))
-        fields = description["fields"]
-    except (KeyError, TypeError, IndexError, ValueError) as error:
-        raise InputError(f"The saved terms of this result are damaged: {error}.") from error
-    moving = [index for index, field in enumerate(fields) if name in field["spans"]]
-    moved = _moving_lags(trees, moving, name, lags)
-    restored = {lags_in(node)[0].field for tree in trees for node in walk(tree) if isinstance(node, Restored)}
-
-    @functools.cache
-    def setting(field_lag: FieldLag) -> tuple[Any, Any]:
-        field = fields[field_lag.field]
-        # A field that is not named stays at its mean, on the scale on which the formula reads it.
-        means = list(field["means"].items())
-        choices = [
-            *[(name, values)] * (field_lag.lag in moved),
-            *given.items(),
-            means[-(field_lag.field in restored)],
-        ]
-        return next(_on_both_scales(field, key, value) for key, value in choices if key in field["spans"])
-
-    def as_read(node: ast.expr) -> ast.expr | None:
-        if isinstance(node, Restored) and setting(field_lag := lags_in(node)[0])[1] is not None:
-            return ast.Name(field_lag.name + _AS_READ, ast.Load())
-        return None
-
-    def read(key: str) -> np.ndarray:
-        return np.broadcast_to(
-            setting(FieldLag.named(key.removesuffix(_AS_READ)))[key.endswith(_AS_READ)], len(values)
+    @property
+    def exposures(self) -> dict[str, list[float]] | None:
+        """The ``edges`` and ``shares`` of a histogram of the field at the outcomes, if the result has one."""
+        return next(
+            (
+                own["exposures"].get(self.name)
+                for own in self._fields
+                if self.name in own.get("exposures", ())
+            ),
+            None,
         )
 
-    columns = np.column_stack([Evaluator().numbers(substitute(tree, as_read), read) for tree in trees])
-    if (bad := ~np.isfinite(columns).all(axis=1)).any():
-        raise InputError(f"The terms in {name} have no value at {values[bad][0]:g}.")
-    return columns[:, description["feature_of"]] * _modifiers(description, groups)
+    def moving(self, lags: Lags) -> list[int]:
+        """The lags that are meant."""
+        if isinstance(lags, str):
+            check_choice("lags", lags, ["all"])
+            return self.lags
+        if lags is None:
+            return [0] if {0} in self._by_feature else self.lags
+        asked = sorted(set(finite_numbers("lags", lags).astype(int).tolist()))
+        if absent := [lag for lag in asked if lag not in self.lags]:
+            raise InputError(
+                f"The formula has no lag {first_few(absent)} of {self.name}, only {first_few(self.lags)}."
+            )
+        return asked
+
+    def in_words(self, moving: Sequence[int]) -> str | None:
+        """Which lags move; None for a formula that has no others than the current period."""
+        if self.lags == [0]:
+            return None
+        own = f"lag{'s' * (len(moving) > 1)} {_run_of(moving)}"
+        return own if list(moving) == self.lags else f"{own} only, of {_run_of(self.lags)}"
+
+    def _features(self, by_lag: Mapping[int, np.ndarray]) -> np.ndarray:
+        values = next(iter(by_lag.values()))
+        restored = {
+            lags_in(node)[0].field
+            for tree in self._trees
+            for node in walk(tree)
+            if isinstance(node, Restored)
+        }
+
+        @functools.cache
+        def setting(field_lag: FieldLag) -> tuple[Any, Any]:
+            field = self._fields[field_lag.field]
+            # A field that is not named stays at its mean, on the scale on which the formula reads it.
+            means = list(field["means"].items())
+            moved = [(self.name, by_lag[field_lag.lag])] if field_lag.lag in by_lag else []
+            choices = [*moved, *self._given.items(), means[-(field_lag.field in restored)]]
+            return next(_on_both_scales(field, key, value) for key, value in choices if key in field["spans"])
+
+        def as_read(node: ast.expr) -> ast.expr | None:
+            if isinstance(node, Restored) and setting(field_lag := lags_in(node)[0])[1] is not None:
+                return ast.Name(field_lag.name + _AS_READ, ast.Load())
+            return None
+
+        def read(key: str) -> np.ndarray:
+            own = setting(FieldLag.named(key.removesuffix(_AS_READ)))[key.endswith(_AS_READ)]
+            return np.broadcast_to(own, len(values))
+
+        evaluator = Evaluator()
+        return np.column_stack([evaluator.numbers(substitute(tree, as_read), read) for tree in self._trees])
+
+    def where_defined(self, values: np.ndarray) -> np.ndarray:
+        """Those at which every term has a value, as a log has none at a Kriged value under zero."""
+        return values[np.isfinite(self._features(dict.fromkeys(self.lags, values))).all(axis=1)]
+
+    def columns(self, by_lag: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Each slope's column, (values, slopes), with the field at these values at some lags."""
+        values = next(iter(by_lag.values()))
+        columns = self._features(by_lag)
+        if (bad := ~np.isfinite(columns).all(axis=1)).any():
+            raise InputError(f"The terms in {self.name} have no value at {values[bad][0]:g}.")
+        return columns[:, self._feature_of] * self._modifiers
+
+    def reference(self, given: float | None) -> float:
+        """The value that is given, or else the readings' median."""
+        return float(finite_numbers("reference", self.span[1] if given is None else given)[0])
+
+    def changes(self, values: np.ndarray, reference: float, lags: Sequence[int]) -> np.ndarray:
+        """The columns at some values, less those at the reference, as these lags move together."""
+        columns = self.columns(dict.fromkeys(lags, np.append(values, reference)))
+        return columns[:-1] - columns[-1]

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,28 @@ from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.netcdf import to_plain, write_file
-from bayes_misalign.core.options import check_level, checked_keywords, finite_numbers, suggestion
+from bayes_misalign.core.options import (
+    Seed,
+    check_level,
+    checked_keywords,
+    finite_numbers,
+    resolve_seed,
+    suggestion,
+)
+from bayes_misalign.estimate.curves import Scale, changes_by_lag, naming_lags, on_scale, turning_point
+from bayes_misalign.estimate.description import describe_terms
 from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws
 from bayes_misalign.estimate.periods import PeriodSlopes
-from bayes_misalign.estimate.response import describe_terms, response_weights, spans
+from bayes_misalign.estimate.response import Lags, Response, spans
 from bayes_misalign.estimate.scale import NormalScale
+from bayes_misalign.estimate.slopes import Slopes
+from bayes_misalign.field.exact.model import exact
 from bayes_misalign.study.study import Study
+
+_TAKEN_AS_EXACT = (
+    " It takes the grid of {} as exact, so a slope is that on the grid's values. Gauges would show the "
+    "grid's errors, which may flatten it, and correct for them."
+)
 
 
 @functools.cache
@@ -108,18 +124,21 @@ class Estimate:
                 "standard error."
             )
         fields = {item.term: item.settings | {"params": dict(item.params)} for item in study.fields}
+        if grids := [item.term for item in exact(study.fields).values()]:
+            assumption += _TAKEN_AS_EXACT.format(" and ".join(grids))
         counts = {
             "rows": len(study),
             "rows_dropped": study.dropped,
             "rows_left_out": study.left_out,
             "places": len(study.imputation.support),
             "periods": len(np.unique(study.imputation.cells.period)),
-            "stations_dropped": sum(item.stations.dropped for item in study.fields),
+            "stations_dropped": sum(own.field.stations.dropped for own in study.covariates),
         }
         everything = Log().inherit(study.log, log)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
         shared: dict[str, Any] = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
         shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.effects]}
+        shared |= {"knots": study.encoding.knots} if study.encoding.knots else {}
         return cls(
             details
             | {"outcome": study.outcome, "warnings": everything.warnings, "notes": everything.notes}
@@ -252,19 +271,11 @@ class Estimate:
         index = self._table.index[self._table["slope"]]
         return pd.DataFrame(values, index, index, copy=True)
 
-    def _combine(self, weights: np.ndarray, level: float, index: pd.Index) -> pd.DataFrame:
-        """Estimates and intervals of weighted sums of the slopes, one for each row of `weights`."""
-        slopes = self._table[self._table["slope"]]
-        self._warn_of_level(level := check_level(level))
-        estimate = weights @ slopes["estimate"].to_numpy()
-        se = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", weights, self.vcov.to_numpy(), weights), 0.0))
-        if self.has_draws:
-            bounds: Any = np.quantile(
-                self._slope_draws() @ weights.T, [(1 - level) / 2, (1 + level) / 2], axis=0
-            )
-        else:
-            bounds = inverted_interval(combined(slopes, self.vcov.to_numpy(), weights), level)
-        return pd.DataFrame({"estimate": estimate, "se": se, "lower": bounds[0], "upper": bounds[1]}, index)
+    def slopes_at(self, level: float) -> Slopes:
+        """The slopes as a distribution, for intervals at this level."""
+        self._warn_of_level(check_level(level))
+        draws = self._slope_draws() if self.has_draws else None
+        return Slopes(self._table[self._table["slope"]], self.vcov.to_numpy(), draws)
 
     def _position(self, term: str) -> int:
         squeezed = [name.replace(" ", "") for name in self.terms]
@@ -363,7 +374,7 @@ class Estimate:
             One row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
         row = self._weights(weights)
-        return self._combine(row[None], level, pd.Index([self._spelt(row)], name="contrast"))
+        return self.slopes_at(level).sums(row[None], level, pd.Index([self._spelt(row)], name="contrast"))
 
     def _weights(self, weights: Mapping[str, float]) -> np.ndarray:
         row = np.zeros(len(self.terms))
@@ -377,13 +388,23 @@ class Estimate:
         return " ".join(f"{weight:+g} {term}" for term, weight in zip(self.terms, row, strict=True) if weight)
 
     @property
-    def spans(self) -> dict[str, list[float]]:
-        """The names that `response` takes, each with its readings' 1%, 50% and 99% points."""
+    def description(self) -> Mapping[str, Any]:
+        """The terms as functions of the fields, in plain data."""
         if len(self._details.get("terms", {}).get("modifiers", ())) != len(self.terms):
             raise InputError(
                 "A response needs the terms of a formula, and a result saved after release 0.1.0."
             )
-        return copy.deepcopy(spans(self._details["terms"]))
+        return self._frozen("terms")
+
+    @property
+    def spans(self) -> dict[str, list[float]]:
+        """The names that `response` takes, each with its readings' 1%, 50% and 99% points."""
+        return spans(self.description)
+
+    @property
+    def family(self) -> str:
+        """The outcome's family."""
+        return str(self._details["settings"].get("family", "gaussian"))
 
     @checked_keywords
     def response(
@@ -392,11 +413,12 @@ class Estimate:
         *,
         at: Sequence[float] | np.ndarray | None = None,
         reference: float | None = None,
-        lags: Sequence[int] | None = None,
+        lags: Lags = None,
         given: Mapping[str, Any] | None = None,
+        scale: Scale = "link",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Estimate how the outcome, on the link's scale, changes as a field moves from a reference value.
+        """Estimate how the outcome changes as a field moves from a reference value.
 
         Parameters
         ----------
@@ -406,12 +428,14 @@ class Estimate:
             By default 50 values that span the readings.
         reference : float, optional
             By default the readings' median.
-        lags : list of int, optional
+        lags : list of int or "all", optional
             The lags that move together. By default the current period alone or, if no term has it
-            alone, all in the formula.
+            alone, as in a cross-basis, all in the formula. The table names them.
         given : dict, optional
             Values of other fields, which otherwise stay at their readings' mean. Columns that multiply a
             field stay at their mean over the rows, or over those of one category, as in ``{"soil": "sand"}``.
+        scale : {"link", "ratio"}
+            A ratio is the exponential of the change: of rates, of odds, or of an outcome that was logged.
         level : float
 
         Returns
@@ -419,16 +443,84 @@ class Estimate:
         DataFrame
             A row for each value: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        if not isinstance(name, str) or name not in self.spans:
-            raise InputError(f"There is no field {name!r}. {suggestion(name, self.spans)}")
-        low, middle, high = self.spans[name]
-        values = np.linspace(low, high, 50) if at is None else finite_numbers("at", at)
-        everything = np.append(
-            values, finite_numbers("reference", middle if reference is None else reference)[0]
+        response = Response(self.description, name, given or {})
+        values = (
+            np.linspace(response.span[0], response.span[2], 50) if at is None else finite_numbers("at", at)
         )
-        lags = None if lags is None else finite_numbers("lags", lags).astype(int).tolist()
-        weights = response_weights(self._details["terms"], name, everything, lags, given or {})
-        return self._combine(weights[:-1] - weights[-1], level, pd.Index(values, name=name))
+        moving = response.moving(lags)
+        weights = response.changes(values, response.reference(reference), moving)
+        table = self.slopes_at(level).sums(weights, level, pd.Index(values, name=name))
+        return naming_lags(on_scale(table, scale, self.family, self.outcome), response.in_words(moving))
+
+    @checked_keywords
+    def lag_response(
+        self,
+        name: str,
+        *,
+        at: float | Sequence[float] | None = None,
+        reference: float | None = None,
+        cumulative: bool = False,
+        given: Mapping[str, Any] | None = None,
+        scale: Scale = "link",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate how the effect of one period's value is spread over the lags.
+
+        Parameters
+        ----------
+        name, reference, given, scale, level
+            As in `response`.
+        at : float or list of float, optional
+            By default the readings' 99% point.
+        cumulative : bool
+            Move all lags up to each.
+
+        Returns
+        -------
+        DataFrame
+            A row a lag, or a value and lag: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        response = Response(self.description, name, given or {})
+        values = finite_numbers("at", response.span[2] if at is None else at)
+        weights, index = changes_by_lag(response, values, response.reference(reference), cumulative)
+        return on_scale(self.slopes_at(level).sums(weights, level, index), scale, self.family, self.outcome)
+
+    @checked_keywords
+    def turning_point(
+        self,
+        name: str,
+        *,
+        kind: Literal["auto", "lowest", "highest"] = "auto",
+        within: Sequence[float] | None = None,
+        lags: Lags = "all",
+        given: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Find where the response to a field is lowest or highest.
+
+        Parameters
+        ----------
+        name, lags, given, level
+            As in `response`.
+        kind : {"auto", "lowest", "highest"}
+            "auto" takes the one that lies farther beyond both ends of the curve.
+        within : pair of float, optional
+            Where to look; by default from the readings' 1% point to their 99% point.
+        random_seed : int or Generator
+            For drawing the slopes of a result that has no draws.
+
+        Returns
+        -------
+        DataFrame
+            One row, named by its kind: ``estimate``, ``se``, ``lower``, ``upper``, and ``at_an_end``, the
+            share of the draws whose curve has no such turn. A bound at an end means that it may lie beyond.
+        """
+        response = Response(self.description, name, given or {})
+        moving = response.moving(lags)
+        seed = resolve_seed(random_seed)
+        table = turning_point(response, self.slopes_at(level), moving, kind, within, level, seed)
+        return naming_lags(table, response.in_words(moving))
 
     def save(self, path: PathLike) -> Path:
         """Write everything to netCDF, atomically. `load` reads it back, and ArviZ opens it directly."""

@@ -10,6 +10,8 @@ from bayes_misalign.core.netcdf import read_file
 from bayes_misalign.estimate.intervals import COLUMNS, coefficient_table
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.field.exact.model import GridField
+from bayes_misalign.field.exact.storage import read_saved_grid
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.kriged.storage import read_field
 
@@ -38,8 +40,8 @@ def _read_estimate(metadata: dict[str, Any], groups: dict[str, Any]) -> Estimate
     return Estimate(metadata, table, groups, covariance, periods)
 
 
-def load(path: PathLike) -> Estimate | Field:
-    """Open a file written by `Estimate.save` or `Field.save`, in this release or an earlier one.
+def load(path: PathLike) -> Estimate | Field | GridField:
+    """Open a file written by the `save` of a result or a field, in this release or an earlier one.
 
     Parameters
     ----------
@@ -47,10 +49,12 @@ def load(path: PathLike) -> Estimate | Field:
 
     Returns
     -------
-    Estimate or Field
+    Estimate, Field or GridField
     """
     content, metadata, groups = read_file(path)
     try:
+        if content == "grid":
+            return GridField(*read_saved_grid(metadata, groups))
         return (
             Field(*read_field(metadata, groups)) if content == "field" else _read_estimate(metadata, groups)
         )

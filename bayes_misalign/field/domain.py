@@ -51,6 +51,9 @@ class Domain:
     periods: list[str]
     unusable: dict[str, str]
     columns: TrendColumns
+    # For messages: why a period is lacking, and what would supply it.
+    unknown = "no stations"
+    remedy = "add stations"
     # By period of the calendar, with a last entry for the times that it lacks.
     _block_of: np.ndarray
     _levels: np.ndarray
@@ -115,11 +118,11 @@ class Domain:
         """The error for periods that the field lacks; `codes` give each row's among the table's `own`."""
         ours = np.append(self.calendar.labels, "")[self.calendar.position(self.calendar.times_of(own))]
         flaws = [
-            f"{own.labels[t]} ({self.unusable.get(ours[t], 'no stations')})" for t in np.flatnonzero(unknown)
+            f"{own.labels[t]} ({self.unusable.get(ours[t], self.unknown)})" for t in np.flatnonzero(unknown)
         ]
         return InputError(
             f"The field {self.term} is unknown in periods {first_few(flaws, 10)} of {table.name} (rows "
-            f"{table.rows(unknown[codes])}). Remove those rows or add stations. The field has "
+            f"{table.rows(unknown[codes])}). Remove those rows or {self.remedy}. The field has "
             f"{first_few(self.periods)}."
         )
 
@@ -129,7 +132,7 @@ class Domain:
         """Reduce requests to their distinct sites; `point` gives each one's row of `raw` and `trend`."""
         first, place = distinct_rows(np.column_stack([raw, trend]))
         place = place if point is None else place[point]
-        chosen, of_row = distinct_rows(np.column_stack([block, place]))
+        chosen, of_row = distinct_rows((block.astype(np.int64) * len(first) + place)[:, None])
         own = place[chosen]
         trend, shared = self.columns.split(trend[first][own])
         return Sites(

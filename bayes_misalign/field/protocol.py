@@ -56,10 +56,6 @@ class SpatialField(Protocol):
         """The distance over which it shows no detail."""
 
     @property
-    def anomaly_sd(self) -> float:
-        """How much it varies from place to place within a period."""
-
-    @property
     def has_lasting(self) -> bool:
         """Whether its periods share a pattern that is random too."""
 
@@ -68,6 +64,9 @@ class SpatialField(Protocol):
 
     def prediction(self, sites: Sites) -> Prediction:
         """That, with its variance."""
+
+    def spread_at(self, sites: Sites) -> float:
+        """How much it varies from place to place within a period."""
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the weighted sums over new weather, and over a new lasting pattern."""

@@ -17,6 +17,8 @@ from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.inference.variance.variance import FORMS, Variance, score_variance
 from bayes_misalign.study.study import Study
 
+_ANY_DISPERSION = " The counts may be overdispersed, in any way."
+
 
 @dataclass(frozen=True, eq=False)
 class FieldFit:
@@ -37,10 +39,11 @@ class FieldFit:
     ) -> "FieldFit":
         """Find the variance, and say what it rests on."""
         variance = score_variance(stage, scores, form, log)
-        periods = period_slopes(stage, scores, variance)
+        periods = period_slopes(stage, scores.beta, scores.periods, list(variance.jackknives.values()))
         field_errors.note_few_gauges(stage, variance, log)
         assumption = field_errors.assumption_of(variance, stage.imputation)
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[stage.regression.family]
+        assumption += _ANY_DISPERSION * (stage.regression.family == "poisson")
         shares = field_errors.variance_shares(study.terms, variance)
         return cls(study, stage, plain, scores, variance, periods, assumption, shares)
 
@@ -67,7 +70,7 @@ def _fit(study: Study, family: str, calibrate: bool | str, form: str, log: Log) 
         stage = calibrated(plain, calibrate, log)
         fit = FieldFit.of(study, stage, plain, Scores.of(stage), form, log)
         field_errors.warn_of_fixed_patterns(plain, log, form)
-    return fit
+    return replace(fit, diagnostics=fit.diagnostics | stage.regression.measures_of_fit)
 
 
 def unchecked_fit(study: Study, family: str, calibrate: bool | str, log: Log, form: str = "auto") -> FieldFit:

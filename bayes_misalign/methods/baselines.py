@@ -13,6 +13,7 @@ from bayes_misalign.core.options import check_choice, check_count, check_positiv
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
 from bayes_misalign.inference.regression.ordinary import (
@@ -76,6 +77,17 @@ def _estimate(
     )
 
 
+def _imputed(study: Study, impute: Callable[[Field, Sites], np.ndarray]) -> np.ndarray:
+    """The regressors. An exact grid beside the gauges stays as it is."""
+    if not study.covariates:
+        study.kriged_fields("This baseline")
+
+    def values(field: SpatialField, sites: Sites) -> np.ndarray:
+        return impute(field, sites) if isinstance(field, Field) else field.mean_at(sites)
+
+    return study.linear.regressors_from(study.imputation.plugged_in(values))
+
+
 def _regress(
     study: Study,
     impute: Callable[[Field, Sites], np.ndarray],
@@ -83,9 +95,8 @@ def _regress(
     instruments: np.ndarray | None = None,
 ) -> Regression:
     """A function of a field is taken at the imputed value, as is the practice."""
-    study.linear.check_identified(
-        regressors := study.linear.regressors_from(study.imputation.plugged_in(impute))
-    )
+    regressors = _imputed(study, impute)
+    study.linear.check_identified(regressors)
     return Regression(study.linear, regressors, instruments, family)
 
 
@@ -207,9 +218,7 @@ def station_iv(
     def ranked(rank: int) -> Callable[[Field, Sites], np.ndarray]:
         return lambda field, sites: _nearest_readings(field, sites, k)[:, rank]
 
-    instruments = np.hstack(
-        [study.linear.regressors_from(study.imputation.plugged_in(ranked(r))) for r in range(1, k)]
-    )
+    instruments = np.hstack([_imputed(study, ranked(r)) for r in range(1, k)])
     regression = _regress(study, ranked(0), "gaussian", instruments)
     log = Log()
     left = len(study) - study.linear.projection.rank - instruments.shape[1]

@@ -79,7 +79,10 @@ def two_step_bootstrap(
     check_choice("resample", resample, ["auto", "rows", "weather"])
     check_count("cores", cores)
     if resample == "auto":
-        resample = "rows" if cluster is not None or len(np.unique(study.rows.period)) == 1 else "weather"
+        one_map = len(np.unique(study.rows.period)) == 1 and not study.lacks_gauges
+        resample = "rows" if cluster is not None or one_map else "weather"
+    if resample == "rows":
+        study.kriged_fields("The bootstrap of rows")
     if resample == "weather" and cluster is not None:
         raise InputError('cluster= resamples groups of rows, so it goes with resample="rows".')
     log = Log()

@@ -118,5 +118,5 @@ def krige_and_gls(
         },
         diagnostics={"error_model": fit.params} | checks,
         covariance=covariance,
-        periods=period_slopes(stage, scores, variance),
+        periods=period_slopes(stage, scores.beta, scores.periods, list(variance.jackknives.values())),
     )

@@ -25,9 +25,11 @@ from bayes_misalign.inference.regression.ordinary import (
 from bayes_misalign.inference.variance import field_errors
 from bayes_misalign.inference.variance.by_period import period_slopes
 from bayes_misalign.inference.variance.controls import control_errors
-from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import Form, full_variance
+from bayes_misalign.inference.variance.rough import sums_by, warn_if_clustered
+from bayes_misalign.inference.variance.variance import Form
 from bayes_misalign.study.study import Study
+
+_OVERDISPERSED = 1.3
 
 
 @checked_keywords
@@ -46,10 +48,10 @@ def krige_and_regress(
     Parameters
     ----------
     study : Study
-    se : {"field", "naive", "robust", "cluster", "conley"}
+    se : {"field", "naive", "quasi", "robust", "cluster", "conley"}
         Field errors hold under any correlation of the regression errors, include the first stage's
         uncertainty and, from five periods on, let each period have its own slope. The others treat the
-        Kriged values as data.
+        Kriged values as data. "quasi" is the quasi-Poisson error: "naive", scaled by the dispersion.
     form : {"auto", "model", "periods"}
         "auto" has all that real panels need: a jackknife over periods, serial correlation, and places and
         gauges that always swing more than their neighbours. The others give all periods one slope, and take
@@ -97,11 +99,16 @@ def krige_and_regress(
             stage = calibrated(plain, calibrate, log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)
-            scores = Scores.of(stage)
-            variance = full_variance(stage, scores)
-            periods = period_slopes(stage, scores, variance)
-            field_errors.warn_if_short_of(variance, np.sqrt(covariance.diagonal()), label, log)
-        diagnostics = check_first_stage(plain, log, calibrated=stage.calibrated)
+            sums = sums_by(stage, stage.imputation.cells.period)
+            periods = period_slopes(stage, stage.regression.beta, sums)
+            warn_if_clustered(stage, sums, np.sqrt(covariance.diagonal()), label, log)
+        diagnostics = (
+            check_first_stage(plain, log, calibrated=stage.calibrated) | stage.regression.measures_of_fit
+        )
+        if se == "naive" and (dispersion := diagnostics.get("dispersion", 1.0)) > _OVERDISPERSED:
+            log.warn(
+                f'The counts vary {dispersion:.2f} times as much as these errors assume. Use se="quasi".'
+            )
         assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[family]
     return Estimate.from_study(

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.reporting.tables.term_labels import short_terms
 from bayes_misalign.study.study import Study
 
 _FITS = {
@@ -35,6 +36,8 @@ def _parameters(params: Mapping[str, float], prefix: str, unit: str) -> str:
 
 
 def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
+    if settings.get("exact"):
+        return f"We read {term} from a grid, which we took as exact."
     family = settings["covariance"]
     params = settings["params"]
     family = {"matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
@@ -55,6 +58,10 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
     return text
 
 
+def _has_gauges(lead: Estimate) -> bool:
+    return not all(own.get("exact") for own in lead.settings.get("fields", {"": {}}).values())
+
+
 def _regression(lead: Estimate) -> str:
     settings = lead.settings
     counts = lead.diagnostics
@@ -65,7 +72,10 @@ def _regression(lead: Estimate) -> str:
         text += f" in {counts['periods']:,} periods" if counts.get("periods", 1) > 1 else ""
     text += f", weighted by {settings['weights']}" if settings.get("weights") else ""
     text += f", with fixed effects for {_listed(settings['effects'])}." if settings.get("effects") else "."
-    if lead.method == "krige":
+    for term, own in settings.get("knots", {}).items():
+        knots = _listed([f"{knot:.4g}" for knot in own["knots"]]) if own.get("knots") else ""
+        text += f" The spline in {short_terms([term])[term]} has knots at {knots}." * bool(knots)
+    if lead.method == "krige" and _has_gauges(lead):
         text += " Each term in a field was replaced by its expectation given the gauges (Kriging)."
     if settings.get("calibrate") is True:
         text += " The slopes were calibrated against the readings of held-out gauges."
@@ -74,7 +84,7 @@ def _regression(lead: Estimate) -> str:
 
 def _network(study: Study) -> list[str]:
     terms: dict[tuple[int, int], list[str]] = {}
-    for field in study.fields:
+    for field in (own.field for own in study.covariates):
         counts = len(field.stations.readings), len(field.stations.gauge_points)
         terms.setdefault(counts, []).append(field.term)
     sentences = [
@@ -130,7 +140,7 @@ def methods_paragraph(
     same.sort(key=lambda item: item is not lead)
     sentences.append(f"We report {100 * level:g}% intervals by {_listed([_with_draws(i) for i in same])}.")
     sentences += _assumptions(same)
-    if any(item.settings.get("se") == "field" for item in same):
+    if _has_gauges(lead) and any(item.settings.get("se") == "field" for item in same):
         sentences.append(
             "Field standard errors treat the field as random, and include the uncertainty of its covariance "
             "parameters."

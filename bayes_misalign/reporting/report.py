@@ -18,6 +18,7 @@ from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.regression.families import MEANING
+from bayes_misalign.reporting.headlines import agreement, curves, repeats_of, slope_sentences
 from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.plots.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.plots.regression_plots import plot_partial
@@ -30,15 +31,12 @@ from bayes_misalign.reporting.report_parts import (
     study_parts,
 )
 from bayes_misalign.reporting.tables.tables import compare, distinct_names, flat_table, gather, text_cells
+from bayes_misalign.reporting.tables.term_labels import short_terms
 from bayes_misalign.study.study import Study
 
 # Past this size a check would take longer than the analysis, so the report names the call instead.
 _MOST_REFIT_WORK = 6e7
-_WHY_APART = dict.fromkeys(["nearest", "idw", "iv", "product"], "takes a noisy stand-in for the true value")
-_WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
-_WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")
-_WHY_SHORTER |= {"bootstrap": "holds the realised weather and shocks fixed", "own-model": "adds your priors"}
-_WHY_APART |= {"own-model": "adds your priors"}
+_MOST_DRAWN = 6
 _VALIDATION = [
     "method",
     "term",
@@ -66,6 +64,8 @@ def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str
             "width": int(96 * content.get_figwidth()),
         }
     table = flat_table(content)
+    if "term" in table:
+        table = table.replace({"term": short_terms(list(table["term"].dropna().unique()))})
     columns, *rows = text_cells(table, "{:.4g}", str)
     return {
         "caption": caption,
@@ -87,69 +87,6 @@ def _flatten(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             )
 
 
-def _headline(estimate: Estimate, level: float) -> list[str]:
-    table = estimate.summary(level, controls=False)
-    if len(table) > 2:
-        return [
-            f"{len(table)} slopes of {estimate.outcome}, by {estimate.label}; the curves below combine them."
-        ]
-    sentences = []
-    link = {"gaussian": "", "student_t": ""}.get(
-        estimate.settings.get("family", "gaussian"), " on the link's scale"
-    )
-    for term, row in table.iterrows():
-        bounded = row["upper"] < float("inf")
-        interval = f"runs from {row['lower']:.3g} to {row['upper']:.3g}" if bounded else "is unbounded"
-        sentences.append(
-            f"One unit more of {term} goes with a change of {row['estimate']:.3g} in "
-            f"{estimate.outcome}{link}. The {100 * level:g}% interval {interval}, by {estimate.label}."
-        )
-    return sentences
-
-
-def _shares_field_errors(item: Estimate) -> bool:
-    return item.settings.get("moments") == "conditional" or item.settings.get("resample") == "weather"
-
-
-def _why(item: Estimate, reasons: Mapping[str, str], otherwise: str) -> str:
-    if item.settings.get("moments") == "efficient":
-        return "gives more weight to calm periods and places, and is for another average if slopes vary"
-    return reasons.get(item.method, otherwise)
-
-
-def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None:
-    """One sentence on whether the methods agree with the leading one, and why any do not."""
-    ours = lead.summary(level, controls=False)
-    reasons = []
-    compared = False
-    for item in (item for item in items if item is not lead and item.outcome == lead.outcome):
-        table = item.summary(level, controls=False).reindex(ours.index).dropna()
-        if table.empty:
-            continue
-        own = ours.loc[table.index]
-        compared = True
-        shift = float((abs(table["estimate"] - own["estimate"]) / own["se"]).max())
-        width = float(np.median((table["upper"] - table["lower"]) / (own["upper"] - own["lower"])))
-        if shift > 1:
-            why = _why(item, _WHY_APART, "weighs near and far lags differently")
-            reasons.append(f"{item.label} is {shift:.1f} standard errors away, as it {why}")
-        elif width < 2 / 3:
-            why = _why(item, _WHY_SHORTER, "leaves out some of the errors' correlation")
-            reasons.append(f"{item.label} has an interval {width:.1f} times as long, as it {why}")
-        elif width > 1.5:
-            reasons.append(f"{item.label} has an interval {width:.1f} times as long")
-    if not compared:
-        return None
-    if not reasons:
-        echoes = [item.label for item in items if item is not lead and _shares_field_errors(item)]
-        return "The methods agree: their estimates are within a standard error, with like intervals." + (
-            f" That is no independent check for {', '.join(echoes)}, built on the same field errors."
-            if echoes
-            else ""
-        )
-    return f"Not all methods agree with it: {'; '.join(reasons)}."
-
-
 @checked_keywords
 def write_report(
     path: PathLike,
@@ -159,6 +96,8 @@ def write_report(
     title: str | None = None,
     preface: str | None = None,
     truth: Truth = None,
+    references: Mapping[str, float] | None = None,
+    impacts: Mapping[str, pd.DataFrame] | None = None,
     failures: Mapping[str, str] | None = None,
     validation: pd.DataFrame | None = None,
     halves: pd.DataFrame | None = None,
@@ -166,7 +105,7 @@ def write_report(
     rephrase: Callable[[str], str] = str,
     progressbar: bool = True,
 ) -> Path:
-    """Write one HTML page that needs no network: the comparison, warnings, checks, then settings.
+    """Write one HTML page that needs no network: headline numbers and curves, slopes, checks, then settings.
 
     Parameters
     ----------
@@ -179,6 +118,10 @@ def write_report(
     title, preface : str, optional
     truth : float or dict, optional
         A known slope to mark.
+    references : dict, optional
+        By field, the value that its curve starts from.
+    impacts : dict, optional
+        Tables such as `attributable` and `scenario` give, by their captions.
     failures : dict, optional
         The reason for each method that gave no result.
     validation, halves : DataFrame, optional
@@ -196,44 +139,49 @@ def write_report(
     items = gather(estimates)
     lead = next((item for item in items if item.settings.get("se") == "field"), items[0])
     labels = distinct_names(items, "label")
-    table = compare(*items, level=level).replace(
-        {"method": dict(zip(distinct_names(items), labels, strict=True))}
+    repeats = repeats_of(lead, items, level)
+    distinct = [item for item in items if item not in repeats]
+    table = compare(*distinct, level=level).replace(
+        {"method": dict(zip(distinct_names(distinct), distinct_names(distinct, "label"), strict=True))}
     )
+    responses = curves(lead, level, references or {})
+    # A spline's coefficients mean little one by one.
+    many = len(lead.terms) > _MOST_DRAWN and bool(responses.parts)
+    forest: Part = ("Each method's interval.", partial(plot_forest, *distinct, level=level, truth=truth))
     sections: dict[str, list[Part]] = {
-        "result": [
-            ("Every method's interval.", partial(plot_forest, *items, level=level, truth=truth)),
-            (f"Estimates, standard errors and {100 * level:g}% intervals.", lambda: table),
-        ],
+        "result": [(caption, own.copy) for caption, own in (impacts or {}).items()] + responses.parts,
+        "slopes": [forest] * (not many)
+        + [(f"Estimates, standard errors and {100 * level:g}% intervals.", lambda: table)],
         "Checks of the samplers": [
-            part for item in items if item.kind != "frequentist" for part in chain_parts(item, level)
+            part for item in distinct if item.kind != "frequentist" for part in chain_parts(item, level)
         ],
     }
-    sections["details"] = period_parts(lead, items, level)
+    sections["details"] = [] if many else period_parts(lead, items, level)
     if halves is not None:
         caption = (
             "Random halves of the periods: how often their slopes agree within their intervals, which should "
             f"be near {level:g}, and the reported standard error beside the halves' true spread."
         )
         sections["details"].append((caption, lambda: halves))
-    sections["details"] += result_parts(lead, level)
+    raw = result_parts(lead)
     if by_scale := next((own for item in items if (own := item.diagnostics.get("slope_by_scale"))), None):
         caption = (
             f"Each slope from contrasts at three distances, in {lead.settings['distance_unit']}. Large "
             "differences point to a wrong field, or to something else that shares its regional pattern."
         )
         bands = [{"term": term} | band for term, own in by_scale.items() for band in own]
-        sections["details"].append((caption, lambda: pd.DataFrame(bands).fillna({"to": np.inf})))
+        raw.append((caption, lambda: pd.DataFrame(bands).fillna({"to": np.inf})))
     if validation is not None:
         shown = validation.filter(_VALIDATION).rename(columns={"bias_mc": "±", "coverage_mc": "± "})
         caption = "Validation: known slopes planted on hidden gauges, with Monte Carlo errors."
         sections["details"].append((caption, lambda: shown))
-    if any(item.has_draws for item in items) and len(lead.terms) <= 2:
-        sections["details"].append(("The slope's draws.", partial(plot_densities, *items, truth=truth)))
+    if any(item.has_draws for item in distinct) and len(lead.terms) <= 2:
+        sections["details"].append(("The slope's draws.", partial(plot_densities, *distinct, truth=truth)))
     notes = list(dict.fromkeys(text for item in items for text in item.notes))
     if study is not None:
         if refit is None:
             refit = (
-                sum(np.sum(field.stations.readings.counts**3.0 + 3e6) for field in study.fields)
+                sum(np.sum(own.field.stations.readings.counts**3.0 + 3e6) for own in study.covariates)
                 < _MOST_REFIT_WORK
             )
         if not refit:
@@ -241,7 +189,7 @@ def write_report(
                 "Checks that fit the field again are left out; "
                 "see rank_covariances and first_stage_sensitivity."
             )
-        if (family := lead.settings.get("family", "gaussian")) in MEANING:
+        if (family := lead.settings.get("family", "gaussian")) in MEANING and not many:
             caption = (
                 "The outcome against each regressor, within the fixed effects. Each dot is a mean of rows. "
                 "They should follow the line, whose slope is not calibrated."
@@ -253,6 +201,7 @@ def write_report(
             for own in study.covariates
         }
 
+    sections["Diagnostics"] = raw
     rendered: dict[str, list[dict[str, Any]]] = {heading: [] for heading in sections}
     queue = [(heading, part) for heading, parts in sections.items() for part in parts]
     for heading, part in track(queue, "Drawing the report", len(queue), progressbar):
@@ -284,13 +233,16 @@ def write_report(
     html = page.render(
         title=title or lead.settings["formula"],
         preface=preface,
-        headline=_headline(lead, level),
-        agreement=agreement(lead, items, level),
+        headline=responses.sentences + slope_sentences(lead, level),
+        agreement=agreement(lead, distinct, level),
+        repeats=[item.label for item in repeats],
+        lead=lead.label,
+        slopes=rendered.pop("slopes"),
         details=rendered.pop("details"),
         warnings=list(dict.fromkeys(rephrase(text) for item in items for text in item.warnings)),
         failures=failures or {},
         result=rendered.pop("result"),
-        estimates=items,
+        estimates=distinct,
         methods=methods_paragraph(lead, items, level, study),
         checks=rendered,
         notes=[*map(rephrase, notes)] + [f"Random seed: {', '.join(seeds)}."] * bool(seeds),

@@ -15,7 +15,6 @@ from bayes_misalign.field.kriged.checks import alternatives, ranking
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.methods.sensitivity import first_stage_sensitivity
 from bayes_misalign.reporting.plots import chain_plots, field_plots, panel_plots
-from bayes_misalign.reporting.plots.interval_plots import plot_response
 from bayes_misalign.reporting.plots.period_plots import plot_periods
 from bayes_misalign.reporting.plots.product_plots import plot_product
 from bayes_misalign.reporting.tables.tables import mcmc_summary
@@ -50,21 +49,11 @@ def period_parts(lead: Estimate, items: list[Estimate], level: float) -> list[Pa
     return parts
 
 
-def result_parts(lead: Estimate, level: float) -> list[Part]:
-    """Response curves where a slope alone does not tell the story, and the variance's parts."""
+def result_parts(lead: Estimate) -> list[Part]:
+    """The variance's parts, and the calibration."""
     parts: list[Part] = []
-    with contextlib.suppress(MisalignError):
-        for name in lead.spans:
-            curve = lead.response(name)["estimate"].to_numpy()
-            if np.abs(np.diff(curve, 2)).max() > 1e-9 * np.ptp(curve):
-                parts.append(
-                    (
-                        f"The response to {name}, with all else held.",
-                        partial(plot_response, lead, name, level=level),
-                    )
-                )
     if shares := lead.diagnostics.get("variance_shares"):
-        table = (100 * pd.DataFrame(shares)).round(1).rename_axis("part")
+        table = (100 * pd.DataFrame(shares)).round(1).T.rename_axis("term")
         parts.append(("Where each slope's variance comes from, in per cent.", lambda: table + 0.0))
     if gauges := lead.diagnostics.get("calibration"):
         columns = {
@@ -144,11 +133,10 @@ def field_parts(covariate: Covariate, refit: bool, whole: bool) -> list[Part]:
 def study_parts(study: Study, refit: bool) -> list[Part]:
     parts: list[Part] = [
         ("Where the covariate and the outcome were measured.", partial(field_plots.plot_sites, study)),
-        (
-            "Stations far beyond the range say little about an outcome site.",
-            partial(field_plots.plot_station_distances, study),
-        ),
     ]
+    if study.covariates:
+        caption = "Stations far beyond the range say little about an outcome site."
+        parts.append((caption, partial(field_plots.plot_station_distances, study)))
     if not study.restriction and len(study.covariates[0].sites) * study.largest_period < _MOST_PAIRS:
         caption = "If one slope fits at all distances, the points follow the line."
         parts.append((caption, partial(field_plots.plot_cross_covariance, study)))

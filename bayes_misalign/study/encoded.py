@@ -140,7 +140,7 @@ def new_rows(
     table = Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
     if places is None and study.table.places is not None:
         places = study.table.places.source
-    locator = Locator.take(table, places, recipe.placing, study.field.stations.coordinates)
+    locator = Locator.take(table, places, recipe.placing, study.coordinates_of_fields)
     study.encoding.design.add_columns(table, skip=gridded_controls(recipe, table))
     add_known_columns(recipe, table)
     if recipe.weights is not None and table.has(recipe.weights):

@@ -57,7 +57,8 @@ def product_names(field: Field, study: Study | None = None) -> list[str]:
 
 def chosen_products(study: Study, product: str | Mapping[str, str] | None) -> list[str]:
     """One name for each field."""
-    terms = [field.term for field in study.fields]
+    fields = study.kriged_fields("Comparing a product with the truth")
+    terms = [field.term for field in fields]
     if isinstance(product, str) and len(terms) == 1:
         return [product]
     if not isinstance(product, Mapping | None):
@@ -66,7 +67,7 @@ def chosen_products(study: Study, product: str | Mapping[str, str] | None) -> li
         )
     for term in (given := dict(product or {})):
         check_choice("field", term, terms)
-    for field in (field for field in study.fields if field.term not in given):
+    for field in (field for field in fields if field.term not in given):
         if len(found := product_names(field, study)) != 1:
             raise InputError(
                 f"Name the grid or column that stands for {field.term} (--product)."
@@ -78,7 +79,7 @@ def chosen_products(study: Study, product: str | Mapping[str, str] | None) -> li
 
 def _source(study: Study, index: int, name: str) -> Source | None:
     recipe = study.recipe
-    field = study.fields[index]
+    field = study.covariates[index].field
     if name in recipe.sources[index] or name not in recipe.grids:
         return recipe.sources[index].get(name)
     product = like_readings(field.stations.as_points(Log()), recipe.grids[name], field.stations.variables[0])[
@@ -97,7 +98,9 @@ def _from_rows(study: Study, index: int, name: str) -> np.ndarray:
     table.add_numbers(name)
     table.refuse_missing()
     position = rows.timeline.positions[FieldLag(index, 0)][rows.period]
-    table_of_values = np.full((len(rows.support), len(study.fields[index].stations.calendar) + 1), np.nan)
+    table_of_values = np.full(
+        (len(rows.support), len(study.covariates[index].field.stations.calendar) + 1), np.nan
+    )
     table_of_values[rows.support.of_row, position] = table.frame[name]
     own = study.rows.support
     place = np.zeros(len(own), dtype=int)
@@ -157,7 +160,7 @@ def features_from_products(study: Study, names: list[str], log: Log) -> np.ndarr
     columns = [_column(study, name) for k, name in enumerate(names) if _is_column(study, k, name)]
     first, of_row = distinct_rows(np.column_stack([imputation.of_row, *columns]))
     predictions = {}
-    for index, (field, name) in enumerate(zip(study.fields, names, strict=True)):
+    for index, (field, name) in enumerate(zip(study.kriged_fields("A product"), names, strict=True)):
         _warn_of_unit(field, name, study, log)
         transform = field.stations.transform
         for field_lag, values in _at_entries(study, index, name, first).items():

@@ -19,21 +19,42 @@ from bayes_misalign.data.formula.parser import parse_formula
 from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, is_grid
-from bayes_misalign.data.grids.grid import open_grids
+from bayes_misalign.data.grids.grid import Grid, open_grids
 from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
 from bayes_misalign.data.time.frequencies import Frequency
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.imputation.covariates import Absorbed, Covariate, absorbed, covariates_of
+from bayes_misalign.field.exact.model import GridField, exact
+from bayes_misalign.field.kriged.model import Field, gauged
+from bayes_misalign.study.imputation.covariates import (
+    Absorbed,
+    Covariate,
+    absorbed,
+    check_grids_have_values,
+    covariates_of,
+)
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.imputation.linear import LinearModel, linear_model
 from bayes_misalign.study.rows.effects import Groups, build_clusters, groups_of
-from bayes_misalign.study.rows.recipe import Recipe
-from bayes_misalign.study.rows.rows import Rows, read_rows, usable_rows_of
+from bayes_misalign.study.rows.recipe import AnyField, Recipe
+from bayes_misalign.study.rows.rows import Rows, locator_for, read_rows, under_other_fields, usable_rows_of
 from bayes_misalign.study.rows.sources import FromGrid, Source
 from bayes_misalign.study.rows.support import Placing
 from bayes_misalign.study.terms.gauges import Gauges
+from bayes_misalign.study.terms.readings import Readings
 from bayes_misalign.study.terms.terms import Terms, field_factors, fields_in
+
+
+def _sources_of(
+    field: AnyField, grids: Mapping[str, Grid], density: Grid | None, log: Log
+) -> dict[str, Source]:
+    """Where a field's gridded trend variables come from."""
+    products = {} if isinstance(field, GridField) else field.products(grids, log)
+    return {name: FromGrid.of(product, field.domain, density) for name, product in products.items()}
+
+
+def in_coordinates(field: AnyField, coordinates: Coordinates) -> AnyField:
+    """A grid is read in the rows' coordinates."""
+    return field.in_coordinates(coordinates) if isinstance(field, GridField) else field
 
 
 class Study:
@@ -47,7 +68,7 @@ class Study:
         stands for that function's expectation. Fixed effects follow the bar: ``district``,
         ``district^season``, or ``district[year]`` for a trend in each district.
     data : DataFrame, GeoDataFrame or path
-    field : Field or list of Field
+    field : Field, GridField, or a list of them
     lonlat, xy, period : optional
         Column names, where they differ from the stations'.
     frequency : str, optional
@@ -78,7 +99,7 @@ class Study:
     rows: Rows
     # With those that were left out for their lags or effects.
     all_rows: Rows
-    gauges: Gauges
+    readings: Readings
     encoding: Terms
     imputation: Imputation
     linear: LinearModel
@@ -91,7 +112,7 @@ class Study:
         self,
         formula: str,
         data: TableLike,
-        field: Field | Sequence[Field],
+        field: AnyField | Sequence[AnyField],
         *,
         lonlat: Sequence[str] | None = None,
         xy: Sequence[str] | None = None,
@@ -105,9 +126,9 @@ class Study:
         weights: str | None = None,
         missing: Missing = None,
     ) -> None:
-        fields: list[Field] = list(field) if isinstance(field, Sequence) else [field]
-        if not fields or not all(isinstance(item, Field) for item in fields):
-            raise InputError("field must be what fit_field returns, or a list of such fields.")
+        fields: list[AnyField] = list(field) if isinstance(field, Sequence) else [field]
+        if not fields or not all(isinstance(item, AnyField) for item in fields):
+            raise InputError("field must be what fit_field or grid_field returns, or a list of such fields.")
         parsed = parse_formula(formula)
         if len(parsed.left) > 1:
             raise InputError(
@@ -129,16 +150,38 @@ class Study:
         if unused := [item.term for item in offered if item not in fields]:
             log.note(f"The formula does not read {first_few(unused)}, so the study is without it.")
         given = open_grids(grids)
-        sources: list[dict[str, Source]] = [
-            {
-                name: FromGrid.of(own, item.stations, density)
-                for name, own in item.products(given, log).items()
-            }
+        sources = [_sources_of(item, given, density, log) for item in fields]
+        known = {
+            name: grid for item in reversed(gauged(fields).values()) for name, grid in item.grids.items()
+        }
+        table = Table(data, "outcomes", log, missing)
+        locator = locator_for(fields, table, places, placing)
+        fields = [in_coordinates(item, locator.coordinates) for item in fields]
+        recipe = Recipe(
+            formula, parsed, fields, trees, placing, periods, frequency, weights, known | given, sources
+        )
+        self._hold(recipe, read_rows(recipe, table, locator))
+
+    def with_fields(self, fields: Sequence[AnyField], terms: Terms) -> Imputation:
+        """What these `terms` would be at the rows under other fields, one for each of the study's."""
+        recipe = self.recipe
+        if all(new is old for new, old in zip(fields, self.fields, strict=True)):
+            return Imputation(self.fields, terms, self.rows)
+        fields = [in_coordinates(item, self.coordinates) for item in fields]
+        if any(item.domain.coordinates.geographic != self.coordinates.geographic for item in fields):
+            raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
+        sources = [
+            _sources_of(
+                item, {} if getattr(item, "grids", None) else recipe.grids, recipe.placing.density, Log()
+            )
             for item in fields
         ]
-        known = {name: grid for item in reversed(fields) for name, grid in item.grids.items()} | given
-        recipe = Recipe(formula, parsed, fields, trees, placing, periods, frequency, weights, known, sources)
-        self._hold(recipe, read_rows(recipe, data, places, missing, log))
+        rows = under_other_fields(replace(recipe, fields=fields, sources=sources), self.rows)
+        if (lacking := ~(rows.timeline.complete[rows.period] & rows.know_their_trends)).any():
+            raise InputError(f"Rows {rows.table.rows(lacking)} lag into a period that the new fields lack.")
+        imputation = Imputation(fields, terms, rows)
+        check_grids_have_values(imputation, rows.table)
+        return imputation
 
     @classmethod
     def of_rows(cls, recipe: Recipe, rows: Rows, terms: Terms | None = None) -> "Study":
@@ -151,9 +194,10 @@ class Study:
         vars(self)["all_rows"] = rows
         rows = usable_rows_of(recipe, rows)
         y = response(rows.table, recipe.parsed.left[0])
-        gauges = Gauges.of(recipe.fields, rows.timeline)
-        terms = terms or Terms.fit(recipe.parsed, recipe.trees, rows.table, gauges)
+        readings = Readings.of(recipe.fields, rows)
+        terms = terms or Terms.fit(recipe.parsed, recipe.trees, rows.table, readings)
         imputation = Imputation(recipe.fields, terms, rows)
+        check_grids_have_values(imputation, rows.table)
         linear = linear_model(recipe, rows.table, terms, imputation.of_row, y)
         covariates = covariates_of(imputation, linear.feature_of, rows.table.log)
         with blas_threads(max(field.largest_period for field in recipe.fields)):
@@ -162,14 +206,14 @@ class Study:
             linear.check_identified(regressors)
         regressors.flags.writeable = False
         vars(self).update(linear=linear, regressors=regressors, covariates=covariates, cache=Memo())
-        vars(self).update(recipe=recipe, rows=rows, gauges=gauges, encoding=terms, imputation=imputation)
+        vars(self).update(recipe=recipe, rows=rows, readings=readings, encoding=terms, imputation=imputation)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Study cannot be changed. Make a new one.")
 
     @classmethod
     def for_outcomes(
-        cls, formula: str, data: TableLike, field: Field | Sequence[Field], **options: Any
+        cls, formula: str, data: TableLike, field: AnyField | Sequence[AnyField], **options: Any
     ) -> dict[str, "Study"]:
         """Make one study for each outcome of ``"height + schooling ~ ..."``; they share the Kriging."""
         return {
@@ -180,8 +224,10 @@ class Study:
     def restricted(self, kept: np.ndarray, key: str, reason: str, same_terms: bool = False) -> "Study":
         """A study of some of the rows; `reason` says what the others do."""
         rows = self.rows.with_log(Log().inherit(self.log)).without(~kept, key, reason)
-        study = Study.of_rows(self.recipe, rows, self.encoding if same_terms else None)
-        vars(study)["all_rows"] = self.all_rows
+        rows = usable_rows_of(self.recipe, rows)
+        terms = self.encoding if same_terms else self.encoding.for_rows(self.recipe.parsed, rows.table)
+        study = Study.of_rows(self.recipe, rows, terms)
+        vars(study).update(all_rows=self.all_rows, readings=self.readings)
         return study
 
     def with_outcome(self, y: np.ndarray, weights: np.ndarray) -> "Study":
@@ -215,9 +261,19 @@ class Study:
         return self.recipe.formula
 
     @property
-    def fields(self) -> list[Field]:
+    def fields(self) -> list[AnyField]:
         """In the order in which they were given."""
         return self.recipe.fields
+
+    @property
+    def gauges(self) -> Gauges:
+        """The readings by gauge and period."""
+        return self.readings.at_gauges
+
+    @property
+    def coordinates_of_fields(self) -> Coordinates:
+        """Those in which further rows are expected."""
+        return (list(gauged(self.fields).values()) or self.fields)[0].domain.coordinates
 
     @property
     def period(self) -> Columns | None:
@@ -315,7 +371,7 @@ class Study:
         return tuple(self.log.notes)
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Any:
         """The field, or the first of several."""
         return self.fields[0]
 
@@ -355,8 +411,25 @@ class Study:
         return bool(np.linalg.norm(self.linear.residualize(pattern)) < 1e-8 * np.linalg.norm(pattern))
 
     @property
+    def lacks_gauges(self) -> str | None:
+        """What keeps out a method that works on every field's gauges; None if nothing does."""
+        names = [field.term for field in exact(self.fields).values()]
+        return f"needs gauges, and {first_few(names)} is a grid that is taken as exact" if names else None
+
+    def kriged_fields(self, method: str) -> list[Field]:
+        """The fields, for such a method."""
+        if self.lacks_gauges:
+            raise InputError(
+                f"{method} {self.lacks_gauges}. krige_and_regress, the conditional and efficient moments, "
+                "effect and split_halves take this study."
+            )
+        return list(gauged(self.fields).values())
+
+    @property
     def restriction(self) -> str | None:
         """What keeps the study from being one field, as it is, at points; None if nothing does."""
+        if self.lacks_gauges:
+            return self.lacks_gauges
         if len(self.fields) > 1:
             return f"takes one misaligned covariate, and this study has {len(self.fields)}"
         several_names = len(self.imputation.features) > 1

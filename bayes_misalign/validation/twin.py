@@ -70,7 +70,7 @@ class Twin:
         """The hidden gauges' own trend variables, in each row's period where they have it."""
         study = self.study
         support = rows.support
-        stations = self.study.fields[index].stations
+        stations = self.study.covariates[index].field.stations
         table = Table(stations.table, "stations", Log(), missing=[])
         field.stations.design.add_columns(table, skip=stations.coordinates.columns)
         design = field.stations.site_trend(table, stations.raw)
@@ -90,7 +90,7 @@ class Twin:
     def _products(self, index: int, field: Field) -> dict[str, Source]:
         """What may stand in for a field at the hidden gauges, on the calendar of its new fit."""
         study = self.study
-        stations = self.study.fields[index].stations
+        stations = self.study.covariates[index].field.stations
         old = stations.calendar.position(stations.calendar.times_of(field.stations.calendar))
         found: dict[str, Source] = {}
         for name in (name for name in stations.trend_variables if stations.table[name].dtype.kind == "f"):
@@ -119,13 +119,19 @@ class Twin:
     def studies(self, fitter: Callable[..., Field], **options: Any) -> dict[str, Study]:
         """Fit the fields without the hidden gauges, and join the planted outcomes to them."""
         study = self.study
-        shown = [~self.hidden[gauge] for gauge in study.gauges.of_reading]
-        fields = [_refit(field, own, fitter) for field, own in zip(study.fields, shown, strict=True)]
+        shown = [~self.hidden[gauge] for gauge in study.gauges.of_reading.values()]
+        fields = [
+            _refit(field, own, fitter)
+            for field, own in zip(study.kriged_fields("validate"), shown, strict=True)
+        ]
         twin = self._in_known_periods(fields)
         planted = Factor(study.outcome, ast.Name(_OUTCOME, ast.Load()))
         sources = [self._products(index, field) for index, field in enumerate(fields)]
         recipe = replace(
-            study.recipe, fields=fields, parsed=replace(study.recipe.parsed, left=[planted]), sources=sources
+            study.recipe,
+            fields=list(fields),
+            parsed=replace(study.recipe.parsed, left=[planted]),
+            sources=sources,
         )
         table = study.table.take(twin.kept).copy(Log().inherit(*(field.log for field in fields)))
         table.frame[_OUTCOME] = twin.y.astype(float)

@@ -43,7 +43,7 @@ def _own_errors(study: Study, methods: Sequence[Method], seed: int) -> dict[tupl
 def _products_at_gauges(study: Study, product: str | Mapping[str, str] | None) -> dict[str, str]:
     """Each field's product, which the hidden gauges must have too."""
     chosen = dict(zip((field.term for field in study.fields), chosen_products(study, product), strict=True))
-    for field, name in zip(study.fields, chosen.values(), strict=True):
+    for field, name in zip(study.kriged_fields("validate"), chosen.values(), strict=True):
         if name not in study.recipe.grids and name not in field.stations.trend_variables:
             raise InputError(
                 f"Validation needs {name} at the gauges. Give it as a grid, or put it in the trend of "
@@ -120,13 +120,14 @@ def validate(
         A failed run counts as a miss. Its ``attrs`` hold the seed, the errors' law, and ``slope_sd``, how
         much each planted slope varies between periods.
     """
+    fields = study.kriged_fields("validate, which hides gauges,")
     check_count("runs", runs, 2)
     if not isinstance(share, float) or not 0.05 <= share <= 0.8:
         raise InputError(f"share must lie between 0.05 and 0.8, not {share!r}.")
     defaults = ["nearest", "krige-naive", "krige"] + ["min-distance"] * (
         not study.restriction and family == "gaussian"
     )
-    if product is not None or all(len(product_names(field, study)) == 1 for field in study.fields):
+    if product is not None or all(len(product_names(field, study)) == 1 for field in fields):
         defaults.insert(0, "product")
     names = defaults if methods is None else list(dict.fromkeys(np.ravel(methods).tolist()))
     seed = resolve_seed(random_seed)

@@ -161,8 +161,16 @@ def test_a_raster_weighs_the_cells_as_in_exactextract(size):
         np.random.default_rng(1).exponential(size=(len(lat), len(lon))), {"lat": lat, "lon": lon}
     )
     shapes = polygons()
+    # A cell's people are spread evenly over the ground, of which a degree holds less towards the pole.
+    spread = (
+        people
+        if size < 0.5
+        else people.sel(lat=LAT, lon=LON, method="nearest").assign_coords(lat=LAT, lon=LON)
+    )
+    if size > 0.5:
+        spread = spread * np.cos(np.radians(LAT))[:, None] / np.cos(np.radians(np.floor(LAT) + 0.5))[:, None]
     expected = exact_extract(
-        as_raster(STILL), shapes, "weighted_mean", weights=as_raster(people), output="pandas"
+        as_raster(STILL), shapes, "weighted_mean", weights=as_raster(spread), output="pandas"
     )
     np.testing.assert_allclose(
         bm.sample_grid(STILL, shapes, place_weights=people), expected.iloc[:, 0], rtol=1e-5

@@ -458,7 +458,12 @@ def test_inputs_are_left_unchanged():
 
 @pytest.mark.parametrize(
     "method",
-    [partial(bm.minimum_distance, moments="kriging"), bm.sample_posterior, bm.krige_and_gls, bm.joint_model],
+    [
+        partial(bm.minimum_distance, moments="kriging"),
+        partial(bm.sample_posterior, route="joint"),
+        bm.krige_and_gls,
+        bm.joint_model,
+    ],
 )
 def test_dense_methods_refuse_too_many_places_before_allocating(study, method):
     places = np.random.default_rng(0).uniform(0, 20, (30_000, 3))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -226,7 +228,7 @@ def test_several_covariates():
     for result in results:
         assert (np.abs(slopes(result)[:, 0] - [1, -2]) < 3.5 * slopes(result)[:, 1]).all()
         assert "uncorrelated with each other" in result.assumption
-    for method in (bm.sample_posterior, bm.krige_and_gls):
+    for method in (partial(bm.sample_posterior, cut=True), bm.krige_and_gls):
         with pytest.raises(bm.InputError, match="takes one misaligned covariate"):
             method(study)
 

@@ -38,7 +38,7 @@ def test_mcmc_summary_states_its_interval(results, kind):
 def test_exports_escape_and_round():
     table = pd.DataFrame({"term": ["[a]_b|50%"], "estimate": [1.23456e-7], "upper": [np.inf]})
     assert r"{[}a{]}\_b\textbar{}50\% & $1.235 \times 10^{-7}$ & $\infty$ \\" in bm.to_latex(table)
-    assert r"| [a]_b\|50% |  1.2e-07 |   inf |" in bm.to_markdown(table, digits=2)
+    assert r"| [a]\_b\|50% |  1.2e-07 |   inf |" in bm.to_markdown(table, digits=2)
 
 
 def test_forest_plot_draws_each_interval_and_tells_kinds_apart(results):

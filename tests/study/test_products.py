@@ -238,7 +238,10 @@ def test_a_daily_grid_is_summed_for_totals_and_averaged_for_means(world):
     daily = yearly.sel(year=days.year).rename(year="time").assign_coords(time=days)
     gauges = world.gauges[world.gauges["year"] < 1994]
     lengths = daily["time"].groupby("time.year").count()
-    for grid, word in ((daily, "mean"), (daily.groupby("time.year") / lengths, "sum")):
+    for grid, word in (
+        (bm.read_grid(daily, combine="mean"), "mean"),
+        (daily.groupby("time.year") / lengths, "sum"),
+    ):
         field = bm.fit_field(
             "rain ~ satellite", gauges, grids={"satellite": grid}, period="year", lasting=False, **XY
         )

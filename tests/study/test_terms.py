@@ -256,7 +256,6 @@ def test_a_rare_threshold_warns_and_one_never_crossed_is_refused():
         bm.Study("outcome ~ I(rain < 0)", PEOPLE, FIELD)
 
 
-@pytest.mark.parametrize("method", [bm.krige_and_gls, bm.sample_posterior])
-def test_a_method_that_cannot_take_a_term_names_one_that_can(method):
+def test_a_method_that_cannot_take_a_term_names_one_that_can():
     with pytest.raises(bm.InputError, match=r"I\(rain \*\* 2\).*krige_and_regress"):
-        method(bm.Study("outcome ~ rain + I(rain**2)", PEOPLE, FIELD))
+        bm.krige_and_gls(bm.Study("outcome ~ rain + I(rain**2)", PEOPLE, FIELD))

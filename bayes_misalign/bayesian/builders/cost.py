@@ -78,7 +78,7 @@ def plan_effort(
 
 
 def _sizes(study: Study) -> list[np.ndarray]:
-    sizes = [field.stations.readings.counts for field in study.fields]
+    sizes = [field.stations.readings.counts for field in study.kriged_fields("The joint model")]
     return sizes + [np.bincount(item.sites.period) for item in study.covariates]
 
 
@@ -137,7 +137,8 @@ def is_affordable(study: Study, fast_work: Callable[[], float] | None) -> bool:
 def count_parameters(study: Study) -> int:
     """Roughly a joint model's parameters, other than its latent values."""
     of_fields = (
-        len(own.stations.periods) + len(own.stations.gauge_raw) * own.has_lasting for own in study.fields
+        len(own.stations.periods) + len(own.stations.gauge_raw) * own.has_lasting
+        for own in study.kriged_fields("The joint model")
     )
     return study.linear.projection.rank + sum(of_fields)
 
@@ -165,6 +166,8 @@ def plan_nuts(work: float, gibbs: bool, asked: Effort, chains: int, log: Log, pa
 
 def other_samplers(study: Study) -> str:
     """Advice for a study that the fast sampler cannot take. It names NUTS only if that would run, and end."""
+    if study.lacks_gauges:
+        return CHEAPER
     try:
         seconds = _nuts_effort(
             gradient_work(study), False, Effort(None, None, None), 4, count_parameters(study)

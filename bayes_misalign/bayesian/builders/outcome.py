@@ -79,7 +79,12 @@ def outcome_regression(
     scope = Scope.here(name)
     log = Log()
     offered = list(gp) if isinstance(gp, Sequence) else [gp]
-    fields = [item for field in study.fields for item in offered if getattr(item, "field", None) is field]
+    fields = [
+        item
+        for field in study.kriged_fields("outcome_regression")
+        for item in offered
+        if getattr(item, "field", None) is field
+    ]
     if len(fields) != len(study.fields) or len(offered) != len(fields):
         raise InputError(
             "gp must come from the study's own fields, one for each: gaussian_field(study.field)."
@@ -148,7 +153,7 @@ def joint_model(
     others = dict(priors or {})
     fields = []
     with pm.Model(model=None) as model:
-        for field in study.fields:
+        for field in study.kriged_fields("joint_model"):
             name = re.sub(r"\W+", "_", field.term).strip("_") if len(study.fields) > 1 else None
             keys = {own: f"{name}_{own}" if name else own for own in FIELD_PARAMETERS}
             own = {own: others.pop(key) for own, key in keys.items() if key in others}

@@ -47,7 +47,7 @@ def of_effect(own: Linearised) -> Origin:
         else "A credible interval, widened within the model to what field errors show."
     )
     assumption += " It holds the first stage's uncertainty, and assumes the likelihood and the priors."
-    settings = {"route": "effect", "family": own.family, "calibrate": own.fit.stage.calibrated}
+    settings = own.fit.stage.settings | {"route": "effect", "family": own.family}
     return Origin("Own model", "posterior", assumption + MEANING[LINKS[own.family]], settings, own.fit)
 
 

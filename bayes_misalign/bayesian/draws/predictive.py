@@ -183,7 +183,7 @@ def _given_values(study: Study, rows: EncodedRows, given: Mapping[str, Any]) -> 
     fields = study.fields
     found = {}
     names = {
-        field.stations.variables[0]: i for i, field in enumerate(fields) if len(field.stations.variables) == 1
+        field.domain.variables[0]: i for i, field in enumerate(fields) if len(field.domain.variables) == 1
     }
     names |= {field.term: index for index, field in enumerate(fields)}
     for name, value in given.items():
@@ -195,7 +195,7 @@ def _given_values(study: Study, rows: EncodedRows, given: Mapping[str, Any]) -> 
             raise InputError(f"given[{name!r}] must be a number, one for each row, or a column's name.")
         values = np.broadcast_to(np.asarray(value, dtype=float), len(rows.table))
         field = fields[names[name]]
-        found[names[name]] = values if name == field.term else field.stations.transform(values)
+        found[names[name]] = values if name == field.term else field.domain.transform(values)
         if not np.isfinite(found[names[name]]).all():
             raise InputError(
                 f"given[{name!r}] has no finite value on the scale of {field.term} in some rows."

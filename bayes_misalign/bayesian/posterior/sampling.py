@@ -166,6 +166,7 @@ def sample_posterior(
         own = {"family": family, "trials": trials, "cluster": groups and cluster}
         asked = Effort(draws, tune, cores)
         return sample_by_effect(study, own, priors, asked, chains, target_accept, seed, progressbar, log)
+    study.kriged_fields("The joint model")
     if study.restriction and (sampler == "independence" or cut):
         raise InputError(f"The fast posterior {study.restriction}. {other_samplers(study)}")
     scales = study.field.scale_parameters + error_parameters(errors, groups)

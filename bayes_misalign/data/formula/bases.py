@@ -123,6 +123,39 @@ def _b_splines(spline: BSpline, extrapolation: str, first: int, new: np.ndarray)
     return _named(columns, first)
 
 
+def _ns(
+    values: np.ndarray,
+    df: int | None = None,
+    knots: Any = None,
+    boundary: Sequence[float] | None = None,
+    intercept: bool = False,
+) -> Basis:
+    """Natural cubic splines, as in R: the B-splines' combinations that do not bend at the boundary."""
+    if boundary is not None and np.shape(boundary) != (2,):
+        raise ValueError("boundary is two numbers, such as [5, 30].")
+    low, high = map(float, (values.min(), values.max()) if boundary is None else boundary)
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both.")
+    if df is not None:
+        shares = np.linspace(0, 1, _size("df", df, 1 + intercept) + 1 - intercept)[1:-1]
+        knots = np.quantile(values[(values >= low) & (values <= high)], shares)
+    inner = sorted(map(float, np.ravel([] if knots is None else knots)))
+    _size("knots", len(inner), 0)
+    if not (np.diff([low, *inner, high]) > 0).all():
+        raise ValueError(
+            f"its knots, {[float(f'{knot:.4g}') for knot in inner]}, must differ, and lie inside its "
+            f"boundary, {low:.4g} to {high:.4g}. Where many values are alike, give the knots."
+        )
+    edges = np.pad([low, *inner, high], 3, mode="edge")
+    splines = np.eye(len(edges) - 4)[:, int(not intercept) :]
+    bends = BSpline(edges, splines, 3)([low, high], 2)
+    straight = np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
+    function = functools.partial(_b_splines, BSpline(edges, splines @ straight, 3), "linear", 1)
+    return Basis(
+        function, {"knots": inner, "boundary": [low, high], "intercept": intercept}, [low, *inner, high]
+    )
+
+
 def _cr(values: np.ndarray, df: int | None = None, **options: Any) -> Basis:
     """Natural cubic splines, as in mgcv."""
     for name in options:
@@ -166,6 +199,7 @@ BASES: dict[str, Callable[..., Basis]] = {
     "scale": _scale,
     "poly": _poly,
     "bs": _bs,
+    "ns": _ns,
     "cr": _cr,
     "bins": _bins,
 }

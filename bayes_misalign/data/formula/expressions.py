@@ -26,7 +26,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
 }
 CONTRASTS = ("Treatment", "contr.treatment")
 SHIFTS = ("lag", "window")
-FUNCTIONS = (*_ELEMENTWISE, *BASES, "C", *CONTRASTS, *SHIFTS, "offset")
+FUNCTIONS = (*_ELEMENTWISE, *BASES, "C", *CONTRASTS, *SHIFTS, "crossbasis", "offset")
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -189,6 +189,7 @@ class Evaluator:
             argument = self.numbers(node.args[0], read)
             return self.basis(node, argument).function(argument)
         where = " It applies to a field, in a study's formula." if name in SHIFTS else ""
+        where = " It is a term by itself, of a field." if name == "crossbasis" else where
         raise InputError(f"{ast.unparse(node)} cannot stand there in a formula.{where}")
 
     def _compare(self, sign: ast.cmpop, left: ast.expr, right: ast.expr, read: Callable[[str], Any]) -> Any:

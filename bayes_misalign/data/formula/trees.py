@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,10 +38,17 @@ def filled(template: str, **values: ast.expr) -> ast.expr:
     return substitute(tree, lambda node: values[node.id] if isinstance(node, ast.Name) else None)
 
 
-def _constant(value: Any) -> ast.expr:
+def constant(value: Any) -> ast.expr:
+    """A number, a word or a list of them as a tree."""
     if isinstance(value, list | tuple):
-        return ast.List(list(map(_constant, value)), ast.Load())
+        return ast.List(list(map(constant, value)), ast.Load())
     return ast.Constant(value.item() if isinstance(value, np.generic) else value)
+
+
+def total(parts: Sequence[ast.expr]) -> ast.expr:
+    """A sum, as a shallow tree."""
+    half = len(parts) // 2
+    return parts[0] if half == 0 else ast.BinOp(total(parts[:half]), ast.Add(), total(parts[half:]))
 
 
 def written_out(tree: ast.expr, evaluator: Evaluator) -> ast.expr:
@@ -50,7 +57,7 @@ def written_out(tree: ast.expr, evaluator: Evaluator) -> ast.expr:
     def replace(node: ast.expr) -> ast.expr | None:
         if not isinstance(node, ast.Call) or (basis := evaluator.fitted.get(ast.dump(node))) is None:
             return None
-        options = [ast.keyword(name, _constant(value)) for name, value in basis.options.items()]
+        options = [ast.keyword(name, constant(value)) for name, value in basis.options.items()]
         return ast.Call(node.func, [written_out(node.args[0], evaluator)], options)
 
     return substitute(tree, replace)

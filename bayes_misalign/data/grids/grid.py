@@ -206,7 +206,7 @@ class Grid:
             )
         return values
 
-    def _overlaps(self, targets: Targets) -> Iterator[Overlap]:
+    def weighted_cells(self, targets: Targets) -> Iterator[Overlap]:
         """The shapes' cells, with weights in place of the covered shares."""
         shapes = targets.shapes
         coordinates = targets.coordinates
@@ -232,7 +232,7 @@ class Grid:
         none = np.zeros(0, dtype=int)
         whole = np.zeros(count)
         weights = self._matrix(none, none, np.zeros(0), count)
-        for shape, cells, weight in self._overlaps(targets):
+        for shape, cells, weight in self.weighted_cells(targets):
             weights += self._matrix(shape, self.axes.ids(cells), weight, count)
             whole += np.bincount(shape, weight, count)
         outside = 1 - weights.sum(axis=1) / np.where(whole > 0, whole, 1.0)

@@ -61,7 +61,7 @@ def _split(text: str, separator: str) -> list[Record]:
     records: list[Record] = []
     try:
         for cells in reader:
-            stripped = [cell.strip() for cell in cells]
+            stripped = list(map(str.strip, cells))
             if any(stripped):
                 records.append((reader.line_num, stripped))
     except csv.Error as error:

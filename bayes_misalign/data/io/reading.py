@@ -1,13 +1,15 @@
 """Reading tables as people save them."""
 
 import bz2
+import contextlib
+import gc
 import gzip
 import importlib
 import lzma
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -106,13 +108,25 @@ def read_cells(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFr
     return tables[0] if len(tables) == 1 else stacked(tables)
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A list for each row sets off the garbage collector again and again, which doubles the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
     log = Log()
     check_choice("decimal mark", options.get("decimal"), [None, ".", ","])
     if wide is not None and (isinstance(wide, str) or len(set(wide)) != 2):
         raise InputError(f'wide names the periods and the values, such as ("year", "rain"), not {wide!r}.')
     try:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, _without_collection():
             table = _read(*_unpacked(source, Path(folder), options), log, wide is not None)
     except InputError as error:
         raise InputError(str(error).replace(folder, str(source))) from None

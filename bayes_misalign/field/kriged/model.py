@@ -179,6 +179,10 @@ class Field(Predictor):
         names += [f"log_lasting_{name}" for fit in lasting for name in fit.free]
         return pd.DataFrame(block_diag(*(fit.vcov for fit in (*self.fits, *lasting))), names, names)
 
+    def spread_at(self, sites: Sites) -> float:
+        """The anomalies' standard deviation, which is the same everywhere."""
+        return self.anomaly_sd
+
     def drawn_sums(
         self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
     ) -> tuple[np.ndarray, ParameterDraws]:

@@ -22,8 +22,10 @@ def _check_regional_pattern(stage: SecondStage, log: Log) -> dict[str, float] | 
     imputation = stage.imputation
     covariates = stage.covariates
     terms = stage.regression.model.terms
+    if imputation.restriction or len(covariates) < len(imputation.fields):
+        return None
     # With many periods the model's variance, on which the test rests, is neither right nor needed.
-    if imputation.restriction or count_periods(imputation) >= ENOUGH_PERIODS:
+    if count_periods(imputation) >= ENOUGH_PERIODS:
         return None
     if stage.regression.family != "gaussian" or any(item.field.has_lasting for item in covariates):
         return None

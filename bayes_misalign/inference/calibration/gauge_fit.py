@@ -82,7 +82,7 @@ def distance_ratio(covariates: Sequence[Covariate]) -> float:
         sites = covariate.sites
         gaps = np.concatenate(list(field.stations.readings.gaps(sites)))
         ratios.append(float(np.median(gaps)) / field.spacing)
-    return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0)
+    return max(ratios, key=lambda ratio: abs(np.log(ratio + 1e-6)) if max(ratios) > 1e-6 else 0, default=0.0)
 
 
 def fold_effects(

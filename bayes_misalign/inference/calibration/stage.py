@@ -50,7 +50,8 @@ class SecondStage:
     @property
     def settings(self) -> dict[str, Any]:
         """What was chosen, as a result records it."""
-        return {"family": self.regression.family, "calibrate": self.calibrated}
+        matrix = {"calibration_matrix": self.imputation.mixing} if self.calibrated else {}
+        return {"family": self.regression.family, "calibrate": self.calibrated} | matrix
 
 
 def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
@@ -67,7 +68,7 @@ def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
 
 def _needs_calibration(stage: SecondStage) -> bool:
     """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
-    if not stage.imputation.linear or len(stage.covariates) > 1:
+    if not stage.imputation.linear or len(stage.imputation.fields) > 1:
         return True
     if stage.gauges is None or not stage.thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
         return False
@@ -93,10 +94,13 @@ def calibrate_terms(stage: SecondStage, calibrate: bool | str, log: Log) -> Seco
         return stage
     names = np.array([feature.name for feature in imputation.features])
     log.note("The terms were calibrated at the gauges.")
-    if not gauges.checked.all():
+    kriged = {own.index for own in stage.covariates}
+    unchecked = ~gauges.checked & [
+        any(lag.field in kriged for lag in own.field_lags) for own in imputation.features
+    ]
+    if unchecked.any():
         log.note(
-            f"No gauge has all the readings in {first_few(names[~gauges.checked])}, so that is not "
-            "calibrated."
+            f"No gauge has all the readings in {first_few(names[unchecked])}, so that is not calibrated."
         )
     if (weak := gauges.standard_errors > 0.5 * np.abs(gauges.matrix.diagonal())).any() and len(names) == 1:
         log.warn(

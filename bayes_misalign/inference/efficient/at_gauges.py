@@ -30,7 +30,7 @@ class WeightsAtGauges:
 
     @cached_property
     def _points(self) -> np.ndarray:
-        return self.gauges.fields[0].stations.frame.points(self.gauges.raw)
+        return self.gauges.fields[0].domain.frame.points(self.gauges.raw)
 
     def _within_folds(self, rows: np.ndarray, fold: np.ndarray) -> Layout:
         """A gauge's error is in the other folds' predictions, so it is contrasted with its own fold alone."""

@@ -17,7 +17,7 @@ from bayes_misalign.study.terms.gauges import Gauges
 
 def _weighted(gauges: Gauges, fit: ErrorFit, rows: np.ndarray, half: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x under the weights that GLS would use, were each half of the gauges its outcomes."""
-    (field,) = gauges.fields
+    (field,) = gauges.kriged.values()
     (field_lag,) = gauges.timeline.reads
     params = fit.params
     slope = np.mean(np.concatenate([cells.modifiers @ fit.beta for cells in fit.model.cells]) ** 2)

@@ -14,6 +14,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.linalg import chunks, sum_by
 from bayes_misalign.core.options import check_positive
 from bayes_misalign.core.projection import Effect, Projection
+from bayes_misalign.data.geo.coordinates import diameter
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.kriged.model import gauged
@@ -21,9 +22,10 @@ from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.imputation.linear import LinearModel
 
-Ordinary = Literal["naive", "robust", "cluster", "conley"]
+Ordinary = Literal["naive", "quasi", "robust", "cluster", "conley"]
 ORDINARY_ERRORS = {
     "naive": "independent errors of equal variance",
+    "quasi": "independent errors, with the family's variance times one dispersion",
     "robust": "independent errors",
     "cluster": "errors independent between clusters",
     "conley": "errors uncorrelated past the cutoff and between periods",
@@ -51,11 +53,10 @@ def ordinary_table(
     linear = regression.family == "gaussian"
     df = float(model.degrees_of_freedom)
     influence = (solver * regression.residuals).T
-    if se == "naive":
+    if se in ("naive", "quasi"):
         # A likelihood knows its variance, for weights that count rows.
-        scale = (
-            regression.residuals @ regression.residuals if linear else (len(model) - 1) / model.mean_weight
-        )
+        known = se == "naive" and not linear
+        scale = (len(model) - 1) / model.mean_weight if known else regression.residuals @ regression.residuals
         covariance = solver @ solver.T * scale / df
     elif se == "robust":
         covariance = influence.T @ influence * len(model) / df
@@ -100,11 +101,12 @@ def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
 
 
 def conley_cutoff(imputation: Imputation, cutoff: float | None) -> float:
-    """The given cutoff, or three ranges up to a third of the stations' diameter."""
+    """The given cutoff, or three ranges up to a third of the stations' diameter, or of the outcomes'."""
     if cutoff is not None:
         return check_positive("cutoff", cutoff)
-    ranges = [3 * field.covariance.range for field in gauged(imputation.fields).values()]
-    return min([*ranges[:1], imputation.fields[0].domain.diameter / 3])
+    for field in gauged(imputation.fields).values():
+        return min(3 * field.covariance.range, field.domain.diameter / 3)
+    return diameter(imputation.points) / 3
 
 
 def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import kl_div
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.inference.regression.families import Working, incidental_shift, linearise
@@ -98,6 +99,28 @@ class Regression:
         solver, overlap = self.on_controls
         gamma = solver @ (self.working.y * self.working.root_weights) - overlap @ self.beta
         return np.r_[self.beta, gamma], np.vstack([self._solver, solver - overlap @ self._solver])
+
+    @property
+    def measures_of_fit(self) -> dict[str, float]:
+        """R-squared, in all and within controls and effects; or the deviance explained, and dispersion."""
+        model = self.model
+        weights = model.root_weights**2
+        squares = float(self.residuals @ self.residuals)
+        if (mean := self.working.mean) is None:
+            about_mean = weights @ (model.net - weights @ model.net / len(model)) ** 2
+            return {"r2": 1 - squares / about_mean, "within_r2": 1 - squares / float(self.y @ self.y)}
+        y = model.y
+        exposure = np.exp(model.offset - model.offset.max()) if self.family == "poisson" else np.ones(len(y))
+        constant = exposure * (weights @ y) / (weights @ exposure)
+
+        def deviance(fitted: np.ndarray) -> float:
+            failures = kl_div(1 - y, 1 - fitted) if self.family == "bernoulli" else 0.0
+            return float(weights @ (kl_div(y, fitted) + failures))
+
+        measures = {"deviance_explained": 1 - deviance(mean) / deviance(constant)}
+        return measures | (
+            {"dispersion": squares / model.degrees_of_freedom} if self.family == "poisson" else {}
+        )
 
     def report_bias(self, log: Log) -> None:
         """Say if the incidental-parameter bias was removed, and warn where that cannot be enough."""

@@ -1,27 +1,28 @@
 """Each period's own slopes, as a result shows them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import Variance
+from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
 
 # A period carries a slope that moves by this many standard errors without it.
 _LEADING = 2 / 3
 
 
-def period_slopes(stage: SecondStage, scores: Scores, variance: Variance) -> PeriodSlopes:
+def period_slopes(
+    stage: SecondStage, beta: np.ndarray, sums: PeriodSums, jackknives: Sequence[PeriodJackknife] = ()
+) -> PeriodSlopes:
     """The table, with the jackknife's own moves where it left out these very periods."""
-    sums = scores.periods
     moves = sums.exact_moves
-    jackknives = list(variance.jackknives.values())
     if len(jackknives) == 1 and jackknives[0].moves.shape == moves.shape and not sums.one_period_decides:
         moves = jackknives[0].moves[jackknives[0].clock.ticks(sums.period)[1]]
     labels = [stage.imputation.timeline.labels[period] for period in sums.period]
-    return PeriodSlopes(labels, scores.beta + sums.departures, sums.weights, scores.beta - moves)
+    return PeriodSlopes(labels, beta + sums.departures, sums.weights, beta - moves)
 
 
 def note_leading_periods(

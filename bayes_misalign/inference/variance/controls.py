@@ -45,11 +45,12 @@ def _by_period(stage: SecondStage, influence: np.ndarray) -> tuple[np.ndarray, f
     times, tick = clock.ticks(imputation.cells.period)
     tick = tick[imputation.of_row]
     # Controls that vary only by period use up part of each period's shock, as a leverage.
-    columns = np.column_stack(
-        [regression.x, regression.working.projection.absorb(regression.model.controls * root[:, None])]
-    )
     weight = np.bincount(tick, root**2)
-    leverage = (sum_by(tick, np.linalg.qr(columns)[0] * root[:, None], len(times)) ** 2).sum(axis=1) / weight
+    of_slopes = sum_by(tick, regression.x * root[:, None], len(times))
+    of_controls = sum_by(tick, regression.working.projection.control_basis * root[:, None], len(times))
+    leverage = (
+        (of_slopes @ regression.bread * of_slopes).sum(axis=1) + (of_controls**2).sum(axis=1)
+    ) / weight
     leverage = np.minimum(leverage + bool(regression.model.effects) * weight / weight.sum(), 0.9)
     sums = sum_by(tick, influence, len(times)) / np.sqrt(1 - leverage)[:, None]
     padded = np.pad(sums, ((0, 1), (0, 0)))

@@ -155,16 +155,23 @@ def by_chance(df: np.ndarray) -> np.ndarray:
     return np.sqrt(chdtri(df, 0.01) / df)
 
 
-def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
-    """Warn where the same estimator's field errors are clearly larger than `se`."""
-    wanted = (variance.covariance - variance.parts["parameters"]).diagonal()
+def warn_if_under(
+    wanted: np.ndarray, df: np.ndarray, se: np.ndarray, label: str, source: str, log: Log
+) -> None:
+    """Warn where the variances that some `source` gives are clearly larger than `se` allows."""
     ratios = np.sqrt(wanted) / se
-    if (short := ratios > np.maximum(1.25, by_chance(variance.df))).any():
+    if (short := ratios > np.maximum(1.25, by_chance(df))).any():
         log.warn(
-            f"{label}: field standard errors are {ratios[short].max():.1f} times these, so the errors are "
+            f"{label}: {source} are {ratios[short].max():.1f} times these, so the errors are "
             "more correlated, in space or time, than it allows, or the slope varies between periods. Its "
             'interval is too short for the model\'s slope. Use krige_and_regress with se="field".'
         )
+
+
+def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
+    """The same against the estimator's own field errors."""
+    wanted = (variance.covariance - variance.parts["parameters"]).diagonal()
+    warn_if_under(wanted, variance.df, se, label, "field standard errors", log)
 
 
 def warn_if_moved(stage: SecondStage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
@@ -183,7 +190,7 @@ def warn_if_moved(stage: SecondStage, beta: np.ndarray, variance: Variance, labe
 def several_fields_caveat(stage: SecondStage, log: Log) -> str:
     """Say what is assumed of several covariates, and warn where the data disagree."""
     covariates = stage.covariates
-    if len(covariates) == 1:
+    if len(covariates) < 2:
         return ""
     correlations = np.corrcoef(stage.regression.x.T)
     for index, first in enumerate(() if stage.calibrated else covariates):

@@ -29,7 +29,7 @@ def _shares(
 
 def by_nearest_gauge(stage: SecondStage, covariance: np.ndarray) -> np.ndarray:
     """Let each slope meet the errors of its own gauges, where `covariance` has all meet all."""
-    if not np.ptp(stage.regression.model.modifiers, axis=0).any():
+    if not stage.covariates or not np.ptp(stage.regression.model.modifiers, axis=0).any():
         return covariance
     support = stage.imputation.support
     gauges = np.unique(np.vstack([own.field.stations.gauge_raw for own in stage.covariates]), axis=0)

@@ -39,12 +39,20 @@ class Scores:
         cells = stage.imputation.cells
         columns = np.column_stack([regression.residuals, regression.x])
         weighted = regression.working.projection.adjoint(columns)
-        modifiers = model.modifiers.T * regression.working.root_weights
+        alike = (model.modifiers == model.modifiers[:, :1]).all()
+        modifiers = model.modifiers.T[: 1 if alike else None] * regression.working.root_weights
         sums = [sum_by(model.cell_of, own[:, None] * weighted, len(cells)) for own in modifiers]
         by_cell = sum_by(model.cell_of, regression.x * regression.residuals[:, None], len(cells))
         periods = PeriodSums.of_rows(cells.period[model.cell_of], regression.x, columns, regression.bread)
         influence = by_cell @ regression.bread
-        return cls(regression.beta, regression.bread, np.stack(sums, axis=1), influence, periods)
+        shape = (len(cells), len(regression.beta), columns.shape[1])
+        return cls(
+            regression.beta,
+            regression.bread,
+            np.broadcast_to(np.stack(sums, axis=1), shape),
+            influence,
+            periods,
+        )
 
     def with_regressors_times(self, factor: float) -> "Scores":
         """Those of the same regression on a multiple of its regressors."""
@@ -53,6 +61,17 @@ class Scores:
         own = self.periods
         periods = PeriodSums(own.period, own.scores * factor, own.grams * factor**2, bread)
         return Scores(self.beta / factor, bread, sums, self.influence / factor, periods)
+
+    def cancel_within(self, group: np.ndarray) -> bool:
+        """Whether each group's cells add up to nothing, as under an effect for the group."""
+        slopes = range(len(self.beta) if self.sums.strides[1] else 1)
+        return all(
+            (
+                np.linalg.norm(sum_by(group, own, group.max() + 1), axis=0)
+                <= 1e-9 * np.linalg.norm(own, axis=0)
+            ).all()
+            for own in (self.sums[:, slope] for slope in slopes)
+        )
 
     def jackknife(self, clock: Clock) -> PeriodJackknife:
         """Leave out each of a clock's periods."""

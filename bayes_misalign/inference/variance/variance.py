@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ FORMS = ("auto", "model", "periods")
 class Variance:
     """The slopes' covariance, and how each slope's variance changes by d and d^2 at the trial value.
 
-    `parts` holds each source's covariance, and `modelled` that which the anomalies' model implies.
+    `parts` holds each source's covariance, and `models` those which the fields' models imply.
     `jackknives` are those over periods, by clock. With any, the variance is that of the average slope.
     """
 
@@ -36,8 +37,13 @@ class Variance:
     df: np.ndarray
     form: str
     parts: dict[str, np.ndarray]
-    modelled: np.ndarray
+    models: "Models"
     jackknives: Mapping[Clock, PeriodJackknife]
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """The covariance that the anomalies' models imply."""
+        return self.models.anomalies(slice(None)).covariance
 
 
 class Part(NamedTuple):
@@ -109,6 +115,29 @@ def stacked_loads(stage: SecondStage, scores: Scores) -> np.ndarray:
     return _by_feature(stage, np.concatenate([scores.at_estimate, scores.per_step], axis=2))
 
 
+@dataclass(frozen=True, eq=False)
+class Models:
+    """The parts by the fields' models. They are dear, and a long panel does without them."""
+
+    stage: SecondStage
+    scores: Scores
+
+    @cached_property
+    def _grams(self) -> tuple[np.ndarray, np.ndarray]:
+        return from_models(self.stage.imputation, stacked_loads(self.stage, self.scores))
+
+    def anomalies(self, fields: list[int] | slice) -> Part:
+        """From new weather in some fields."""
+        return Part.of(self._grams[0][fields].sum(axis=0))
+
+    @property
+    def lasting(self) -> Part:
+        """From new lasting patterns."""
+        if self.scores.cancel_within(self.stage.imputation.cells.place):
+            return Part(np.zeros_like(self.scores.bread))
+        return Part.of(self._grams[1])
+
+
 def period_jackknives(stage: SecondStage, scores: Scores) -> dict[Clock, PeriodJackknife]:
     """For each clock with enough periods of outcomes. A slope goes by the slowest of them that it reads."""
     imputation = stage.imputation
@@ -147,27 +176,22 @@ def _over_periods(jackknife: PeriodJackknife) -> Parts:
     return Parts({"periods": Part(jackknife.spread), "serial": Part(serial)}, jackknife.df)
 
 
-def _anomalies_on(
-    imputation: Imputation,
-    clock: Clock,
-    loads: np.ndarray,
-    modelled: Part,
-    form: str,
-    jackknife: PeriodJackknife | None,
-) -> Parts:
+def _anomalies_on(models: Models, clock: Clock, form: str, jackknife: PeriodJackknife | None) -> Parts:
     """The parts from the anomalies of one clock's fields."""
     if jackknife and jackknife.suffices:
         return _over_periods(jackknife)
+    imputation = models.stage.imputation
+    modelled = models.anomalies(clock.fields)
     periods = periods_on(imputation, clock)
     count = len(modelled.covariance)
     parts = Parts({"anomalies": modelled}, np.full(count, np.inf))
     if _form_for(periods, form) == "periods":
-        permuted = PermutedScores.of(imputation, clock, loads)
+        permuted = PermutedScores.of(imputation, clock, stacked_loads(models.stage, models.scores))
         serial = {"serial": Part.of(permuted.serial)} if form == "auto" else {}
         parts = Parts({"anomalies": Part.of(permuted.spread)} | serial, permuted.df[:count])
     elif form == "auto" and periods >= FEWEST_PERIODS and not jackknife:
         # Few periods cannot replace the model, but can show that it understates.
-        permuted = PermutedScores.of(imputation, clock, loads)
+        permuted = PermutedScores.of(imputation, clock, stacked_loads(models.stage, models.scores))
         swapped = Part.of(permuted.spread + permuted.serial).covariance
         parts = parts.raised_to("beyond the model", swapped, permuted.df[:count])
     if not jackknife:
@@ -177,26 +201,20 @@ def _anomalies_on(
     )
 
 
-def weather_parts(
-    imputation: Imputation, loads: np.ndarray, form: str, jackknives: Mapping[Clock, PeriodJackknife]
-) -> tuple[Parts, Part]:
-    """The parts that other periods and new weather bring, and the anomalies' part by the models."""
-    anomalies, lasting = from_models(imputation, loads)
-    by_clock = []
-    for clock in imputation.timeline.clocks:
-        if clock.fields:
-            modelled = Part.of(anomalies[clock.fields].sum(axis=0))
-            by_clock.append(_anomalies_on(imputation, clock, loads, modelled, form, jackknives.get(clock)))
+def weather_parts(models: Models, form: str, jackknives: Mapping[Clock, PeriodJackknife]) -> Parts:
+    """The parts that other periods and new weather bring."""
+    imputation = models.stage.imputation
+    clocks = [clock for clock in imputation.timeline.clocks if clock.fields]
+    groups = [_anomalies_on(models, clock, form, jackknives.get(clock)) for clock in clocks]
+    certain = np.full(len(models.scores.beta), np.inf)
     if timeless := [index for index, field in enumerate(imputation.fields) if not field.domain.period]:
-        modelled = Part.of(anomalies[timeless].sum(axis=0))
-        by_clock.append(Parts({"anomalies": modelled}, np.full(len(modelled.covariance), np.inf)))
-    names = dict.fromkeys(name for own in by_clock for name in own.named)
-    named = {name: _total(own.named[name] for own in by_clock if name in own.named) for name in names}
+        groups.append(Parts({"anomalies": models.anomalies(timeless)}, certain))
     if any(field.has_lasting for field in imputation.fields):
-        named["lasting"] = Part.of(lasting)
-    sizes = [_total(own.named.values()).covariance.diagonal() for own in by_clock]
-    df = pooled_df([*sizes, Part.of(lasting).covariance.diagonal()], [*(own.df for own in by_clock), np.inf])
-    return Parts(named, df), Part.of(anomalies.sum(axis=0))
+        groups.append(Parts({"lasting": models.lasting}, certain))
+    names = dict.fromkeys(name for own in groups for name in own.named)
+    named = {name: _total(own.named[name] for own in groups if name in own.named) for name in names}
+    sizes = [_total(own.named.values()).covariance.diagonal() for own in groups]
+    return Parts(named, pooled_df(sizes, [own.df for own in groups]))
 
 
 def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) -> np.ndarray:
@@ -208,6 +226,10 @@ def pooled_df(sizes: Sequence[np.ndarray], dfs: Sequence[np.ndarray | float]) ->
 
 def parameter_loads(stage: SecondStage, scores: Scores) -> list[np.ndarray]:
     """By field, how the slopes move with its Kriging means, (sites, slopes)."""
+    if not stage.covariates:
+        return [
+            np.broadcast_to(0.0, (len(sites), len(scores.beta))) for sites in stage.imputation.cells.sites
+        ]
     loads = _by_feature(stage, scores.at_estimate - scores.exposure)
     return stage.imputation.site_loads(np.moveaxis(loads, 2, 0), loads.shape[2])
 
@@ -267,7 +289,8 @@ def score_variance(stage: SecondStage, scores: Scores, form: str, log: Log) -> V
     imputation = stage.imputation
     chosen = choose_form(imputation, form, log)
     jackknives = period_jackknives(stage, scores) if form == "auto" else {}
-    (parts, df), modelled = weather_parts(imputation, stacked_loads(stage, scores), form, jackknives)
+    models = Models(stage, scores)
+    parts, df = weather_parts(models, form, jackknives)
     weather = _total(parts.values())
     parts["parameters"] = parameters_part(stage, scores)
     if stage.calibrated or (form == "auto" and len(imputation.timeline) > 1):
@@ -288,7 +311,7 @@ def score_variance(stage: SecondStage, scores: Scores, form: str, log: Log) -> V
         df,
         chosen,
         covariances,
-        modelled.covariance,
+        models,
         jackknives,
     )
 

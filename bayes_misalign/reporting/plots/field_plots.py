@@ -16,6 +16,7 @@ from bayes_misalign.field.fit.variogram import Bins
 from bayes_misalign.field.kriged.checks import alternatives
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.dense import DensePeriod
+from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.reporting.plots.style import BLUE, GREY, MARKERS, RED, line_style, new_figure, styled
 from bayes_misalign.study.imputation.covariates import Covariate
@@ -28,11 +29,11 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return values[:: max(1, len(values) // _MOST_POINTS)]
 
 
-def as_map(axis: Any, field: Field) -> None:
+def as_map(axis: Any, field: SpatialField) -> None:
     """Label an axis with the stations' coordinates, at their true aspect."""
-    coordinates = field.stations.coordinates
+    coordinates = field.domain.coordinates
     if coordinates.geographic:
-        aspect = 1 / max(np.cos(np.radians(np.median(field.stations.raw[:, 1]))), 0.2)
+        aspect = 1 / max(np.cos(np.radians(np.median(field.domain.landmarks[:, 1]))), 0.2)
         axis.set(xlabel="Longitude (degrees east)", ylabel="Latitude (degrees north)", aspect=aspect)
     else:
         first, second = (f"{name} ({coordinates.unit})" for name in coordinates.columns)
@@ -70,7 +71,7 @@ def _draw_polygons(axis: Any, study: Study) -> None:
     source = study.table.places or study.table
     shapes = source.source.geometry.to_numpy()[source.frame.index]
     rings = shapely.get_rings(shapely.get_parts(shapely.from_wkb(pd.unique(shapely.to_wkb(shapes)))))
-    lines = [study.field.stations.frame.unwrapped(shapely.get_coordinates(ring)) for ring in rings]
+    lines = [study.field.domain.frame.unwrapped(shapely.get_coordinates(ring)) for ring in rings]
     axis.add_collection(LineCollection(lines, colors="#aaaaaa", linewidths=0.4, zorder=0))
 
 
@@ -98,7 +99,7 @@ def plot_sites(study: Study) -> Figure:
         label = f"{name} ({len(places):,})"
         marker = "x" if name == "outcome sites" else MARKERS[index % len(MARKERS)]
         axis.scatter(
-            *study.field.stations.frame.unwrapped(_thinned(places)).T,
+            *study.field.domain.frame.unwrapped(_thinned(places)).T,
             size,
             colour,
             marker=marker,
@@ -122,6 +123,8 @@ def plot_station_distances(study: Study) -> Figure:
     -------
     matplotlib.figure.Figure
     """
+    if not study.covariates:
+        study.kriged_fields("plot_station_distances")
     figure, axes = new_figure(6.5, 3.6 * len(study.covariates), len(study.covariates))
     for axis, covariate in zip(axes, study.covariates, strict=True):
         field = covariate.field

@@ -1,8 +1,6 @@
 """Every method's answer in one picture."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,8 +10,9 @@ from scipy.stats import gaussian_kde
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.estimate.intervals import reported_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.reporting.plots.style import BLUE, GREY, KINDS, line_style, new_figure, styled
+from bayes_misalign.reporting.plots.style import GREY, KINDS, line_style, new_figure, styled
 from bayes_misalign.reporting.tables.tables import distinct_names, gather
+from bayes_misalign.reporting.tables.term_labels import short_terms
 
 Truth = float | dict[str, float] | None
 
@@ -25,7 +24,8 @@ def _terms(estimates: list[Estimate]) -> list[str]:
 def slope_label(estimates: list[Estimate], term: str) -> str:
     """An axis label for a slope, with its unit."""
     outcomes = {item.outcome for item in estimates}
-    return f"Slope ({outcomes.pop() if len(outcomes) == 1 else 'outcome'} per unit of {term})"
+    name = short_terms(_terms(estimates))[term]
+    return f"Slope ({outcomes.pop() if len(outcomes) == 1 else 'outcome'} per unit of {name})"
 
 
 def _true_value(truth: Truth, term: str) -> float | None:
@@ -131,59 +131,4 @@ def plot_densities(*estimates: Estimate, truth: Truth = None) -> Figure:
         axis.set(xlabel=slope_label(items, term), ylabel="Density", ylim=(0, None))
         axis.locator_params(axis="x", nbins=6)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
-
-
-@styled
-def plot_response(
-    estimate: Estimate,
-    name: str,
-    *,
-    at: Sequence[float] | None = None,
-    reference: float | None = None,
-    lags: Sequence[int] | None = None,
-    given: Mapping[str, float] | None = None,
-    level: float = 0.95,
-) -> Figure:
-    """Draw the outcome's response to a field, with its pointwise interval.
-
-    Parameters
-    ----------
-    estimate : Estimate
-    name, at, reference, lags, given, level
-        As in `Estimate.response`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    options: dict[str, Any] = {"reference": reference, "lags": lags, "given": given, "level": level}
-    table = estimate.response(name, at=at, **options).sort_index()
-    if at is None:
-        # At a point for each pixel, a bin's edge is a step and no ramp.
-        table = estimate.response(
-            name, at=np.linspace(table.index[0], table.index[-1], 700).tolist(), **options
-        )
-    base = estimate.spans[name][1] if reference is None else reference
-    if at is None:
-        # The band closes at the reference, which a grid would miss.
-        table = table.reindex(table.index.union([base]), fill_value=0.0)
-    figure, (axis,) = new_figure(6.5, 4)
-    axis.fill_between(
-        table.index,
-        table["lower"],
-        table["upper"],
-        color=BLUE,
-        alpha=0.2,
-        linewidth=0,
-        label=f"{100 * level:g}% interval",
-    )
-    axis.plot(table.index, table["estimate"], color=BLUE, label=estimate.label)
-    axis.axhline(0, color=GREY, linewidth=0.6)
-    scale = {"gaussian": "{}", "student_t": "{}", "bernoulli": "log odds of {}", "binomial": "log odds of {}"}
-    outcome = scale.get(estimate.settings.get("family", "gaussian"), "log expected {}").format(
-        estimate.outcome
-    )
-    axis.set(xlabel=name, ylabel=f"Change in {outcome}\nfrom {name} = {base:.4g}")
-    axis.legend()
     return figure

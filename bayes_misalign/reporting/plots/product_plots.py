@@ -39,7 +39,7 @@ def plot_product(source: Field | Study, product: str | None = None) -> Figure:
     matplotlib.figure.Figure
     """
     study = source if isinstance(source, Study) else None
-    fields: list[Field] = source.fields if isinstance(source, Study) else [source]
+    fields: list[Field] = source.kriged_fields("plot_product") if isinstance(source, Study) else [source]
     field = next((own for own in fields if product in own.stations.trend_variables), fields[0])
     names = [product] if product else product_names(field, study)
     if len(names) != 1 or (values := product_at_gauges(field, names[0], study)) is None:

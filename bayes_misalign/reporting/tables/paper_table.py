@@ -1,6 +1,7 @@
 """The table that papers print."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -19,8 +20,16 @@ from bayes_misalign.reporting.tables.tables import (
     markdown_table,
     markdown_text,
 )
+from bayes_misalign.reporting.tables.term_labels import relabelled, with_powers
 
 _TOLERATED = 0.3
+_STARS = (0.1, 0.05, 0.01)
+_MEASURES = {
+    "r2": "R ** 2",
+    "within_r2": "Within R ** 2",
+    "deviance_explained": "Deviance explained",
+    "dispersion": "Dispersion",
+}
 
 
 def _number(value: float, digits: int, latex: bool) -> str:
@@ -50,8 +59,9 @@ def _kind_of_errors(item: Estimate) -> str:
         return f"clustered by {' and '.join(np.ravel(settings['cluster']))}"
     if settings.get("se") == "conley":
         return "Conley's"
-    if settings.get("se") in ("naive", "robust"):
-        return f"{settings['se']}, taking the imputed values as data"
+    if settings.get("se") in ("naive", "quasi", "robust"):
+        quasi = "quasi-Poisson" if item.family == "poisson" else "quasi-likelihood"
+        return f"{settings['se'].replace('quasi', quasi)}, taking the imputed values as data"
     if settings.get("se", "model" if settings.get("errors") else "field") == "model":
         return f"from a model of {settings['errors']} errors"
     return "field errors, which allow for any correlation of the regression's errors"
@@ -77,6 +87,41 @@ def _footnotes(
     ]
 
 
+def _stars(item: Estimate, controls: bool) -> pd.Series:
+    """By term, how many of the intervals at 90%, 95% and 99% leave zero out."""
+    if item.settings.get("calibrated_level") is not None:
+        # ABC's interval holds at one level alone.
+        return pd.Series(dtype=int)
+    with warnings.catch_warnings():
+        # An unbounded interval simply earns no star.
+        warnings.filterwarnings("ignore", ".*some intervals are unbounded")
+        tables = [item.summary(1 - size, controls=controls) for size in _STARS]
+    return sum(((table["lower"] > 0) | (table["upper"] < 0)).astype(int) for table in tables)
+
+
+def _foot(items: list[Estimate], fit: bool, label: Callable[[str], str]) -> list[list[str]]:
+    """The rows under the estimates."""
+    settings = [item.settings for item in items]
+    diagnostics = [item.diagnostics for item in items]
+    effects = [own.get("effects", []) for own in settings]
+    rows = [["Outcome", *(label(item.outcome) for item in items)]]
+    rows += [
+        [f"{label(name)} effects", *("yes" if name in own else "no" for own in effects)]
+        for name in dict.fromkeys(sum(effects, []))
+    ]
+    if any(own.get("weights") for own in settings):
+        rows.append(["Weights", *(label(own.get("weights") or "none") for own in settings)])
+    counts = {"rows": "Observations", "places": "Places", "periods": "Periods"}
+    rows += [
+        [name, *(f"{own[key]:,}" if key in own else "" for own in diagnostics)]
+        for key, name in counts.items()
+    ]
+    for key, name in _MEASURES.items():
+        if fit and any(key in own for own in diagnostics):
+            rows.append([label(name), *(f"{own[key]:.3f}" if key in own else "" for own in diagnostics)])
+    return rows
+
+
 @checked_keywords
 def paper_table(
     *estimates: Estimate,
@@ -84,6 +129,9 @@ def paper_table(
     beneath: Literal["se", "interval"] = "se",
     style: Literal["markdown", "latex"] | None = None,
     controls: bool = False,
+    labels: Mapping[str, str] | None = None,
+    stars: bool = False,
+    fit: bool = True,
     level: float = 0.95,
     digits: int = 3,
     path: PathLike | None = None,
@@ -103,6 +151,13 @@ def paper_table(
         By default LaTeX, with booktabs rules, for a path that ends in ``.tex``, and else Markdown.
     controls : bool
         Also list the controls.
+    labels : dict, optional
+        What to print for a term, a variable, the outcome, an effect or the weights.
+    stars : bool
+        Mark the estimates whose 90%, 95% or 99% interval leaves out zero. ABC, which has one level, gets
+        none.
+    fit : bool
+        Give R-squared or, for counts and binary outcomes, the share of the deviance that is explained.
     level : float
     digits : int
         Significant digits.
@@ -125,7 +180,28 @@ def paper_table(
         raise InputError(f"names needs one head for each of the {len(items)} estimates.")
     text = latex_text if latex else str
     tables = [item.summary(level, controls=controls) for item in items]
+    terms = list(
+        dict.fromkeys(
+            [*(term for item in items for term in item.terms), *(t for table in tables for t in table.index)]
+        )
+    )
+    others = [
+        name
+        for item in items
+        for name in (item.outcome, *item.settings.get("effects", []), item.settings.get("weights"))
+        if name
+    ]
+    printed = relabelled(list(dict.fromkeys(terms + others)), labels or {})
+    marks = [_stars(item, controls) if stars else pd.Series(dtype=int) for item in items]
     body = []
+
+    def label(name: str) -> str:
+        return with_powers(printed.get(name, name), latex)
+
+    def starred(table: pd.DataFrame, term: str, count: int) -> str:
+        return cell(
+            table, term, "{}" + ("^{{" + "*" * count + "}}" if latex and count else "*" * count), "estimate"
+        )
 
     def cell(table: pd.DataFrame, term: str, layout: str, *columns: str) -> str:
         if term not in table.index:
@@ -138,25 +214,22 @@ def paper_table(
         plain = beneath == "se" and not _misstated(table, level).get(term, False)
         return cell(table, term, "({})", "se") if plain else cell(table, term, "[{}, {}]", "lower", "upper")
 
-    for term in dict.fromkeys(
-        [*(term for item in items for term in item.terms), *(t for table in tables for t in table.index)]
-    ):
-        body.append([text(term), *(cell(table, term, "{}", "estimate") for table in tables)])
-        body.append(["", *(under(table, term) for table in tables)])
-    effects = [item.settings.get("effects", []) for item in items]
-    foot = [
-        [text(f"{name} effects"), *("yes" if name in own else "no" for own in effects)]
-        for name in dict.fromkeys(sum(effects, []))
-    ]
-    if len({item.outcome for item in items}) > 1:
-        foot.insert(0, ["Outcome", *(text(item.outcome) for item in items)])
-    for name, key in (("Observations", "rows"), ("Places", "places"), ("Periods", "periods")):
-        foot.append(
-            [name, *(f"{item.diagnostics[key]:,}" if key in item.diagnostics else "" for item in items)]
+    for term in terms:
+        body.append(
+            [
+                label(term),
+                *(starred(table, term, own.get(term, 0)) for table, own in zip(tables, marks, strict=True)),
+            ]
         )
+        body.append(["", *(under(table, term) for table in tables)])
+    foot = _foot(items, fit, label)
     head = ["", *(text(str(name)) for name in names)]
     marked = beneath == "se" and any(_misstated(table, level).any() for table in tables)
     notes = _footnotes(items, names, beneath, marked, level)
+    notes += ["One, two and three stars: the 90%, 95% and 99% interval leaves out zero."] * stars
+    notes += ["ABC has an interval at one level alone, and so no stars."] * (
+        stars and any(own.empty for own in marks)
+    )
     if latex:
         notes = [rf"\multicolumn{{{len(head)}}}{{l}}{{\footnotesize {text(note)}}} \\" for note in notes]
         lines = [" & ".join(row) + r" \\" for row in (head, *body, *foot)]

@@ -140,6 +140,7 @@ def flat_table(table: pd.DataFrame | Estimate) -> pd.DataFrame:
     table = table.summary() if isinstance(table, Estimate) else table
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Pass a DataFrame or an Estimate, not a {type(table).__name__}.")
+    table = table.assign(lags=table.attrs["lags"]) if "lags" in table.attrs else table
     labelled = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
     return table.reset_index() if labelled else table
 

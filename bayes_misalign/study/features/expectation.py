@@ -47,7 +47,7 @@ def expect(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np
                 evaluator = Evaluator(evaluator.fitted | {ast.dump(new): evaluator.fitted[key]})
         return _univariate(outer, *_law(inner, predictions, evaluator), evaluator)
     parts = operands(tree)
-    if function_of(tree) == "I":
+    if function_of(tree) == "I" or isinstance(getattr(tree, "op", None), ast.UAdd):
         return expect(parts[0], predictions, evaluator)
     if isinstance(tree, ast.BinOp):
         first, second = ({field_lag.field for field_lag in lags_in(part)} for part in parts)
@@ -204,6 +204,8 @@ def _normal_points(dimensions: int) -> np.ndarray:
 def _by_points(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np.ndarray:
     """Quasi-Monte Carlo, for a function of several field lags that does not come apart."""
     laws = {field_lag: predictions(field_lag) for field_lag in lags_in(tree)}
+    if not any(law.variance.any() for law in laws.values()):
+        return at_values(tree, lambda field_lag: laws[field_lag].mean, evaluator)
     fields = sorted({field_lag.field for field_lag in laws})
     z = _normal_points(len(laws) + len(fields))
     count = len(next(iter(laws.values())).mean)

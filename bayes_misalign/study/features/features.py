@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.data.formula.crossbasis import MOST_LAGS, CrossBasis
 from bayes_misalign.data.formula.expressions import (
     SHIFTS,
     Restored,
@@ -19,10 +20,9 @@ from bayes_misalign.data.formula.expressions import (
     walk,
 )
 from bayes_misalign.data.formula.parser import Factor
-from bayes_misalign.data.formula.trees import filled, substitute
+from bayes_misalign.data.formula.trees import filled, substitute, total
 from bayes_misalign.field.protocol import SpatialField
 
-_MOST_LAGS = 400
 _MOST_NODES = 20_000
 _FARTHEST_LAG = 10**6
 
@@ -47,6 +47,18 @@ class FieldLag(NamedTuple):
 def lags_in(tree: ast.expr) -> list[FieldLag]:
     """The field lags that a rewritten tree reads."""
     return list(map(FieldLag.named, names_in(tree)))
+
+
+def lagged(tree: ast.expr, by: int) -> ast.expr:
+    """The same function, so many periods further back."""
+
+    def moved(node: ast.expr) -> ast.expr | None:
+        if not isinstance(node, ast.Name):
+            return None
+        field, lag = FieldLag.named(node.id)
+        return ast.Name(FieldLag(field, lag + by).name, ast.Load())
+
+    return substitute(tree, moved)
 
 
 def is_affine(tree: ast.expr) -> bool:
@@ -106,10 +118,10 @@ def _lags(call: ast.Call) -> range:
     elif function_of(call) == "lag":
         numbers = []
     whole = len(numbers) == 2 and all(type(n) is int and abs(n) <= _FARTHEST_LAG for n in numbers)
-    if not call.args or not whole or not 0 <= numbers[1] - numbers[0] < _MOST_LAGS:
+    if not call.args or not whole or not 0 <= numbers[1] - numbers[0] < MOST_LAGS:
         raise InputError(
             f"Could not read {ast.unparse(call)}. Write lag(rain, 1) for the period before, or "
-            f"window(rain, 0, 2) for the mean over lags 0 to 2, with at most {_MOST_LAGS} lags."
+            f"window(rain, 0, 2) for the mean over lags 0 to 2, with at most {MOST_LAGS} lags."
         )
     return range(numbers[0], numbers[1] + 1)
 
@@ -148,6 +160,15 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
         if isinstance(node, ast.Call) and function_of(node) in SHIFTS:
             parts = [substitute(node.args[0], functools.partial(replace, lag=lag + k)) for k in _lags(node)]
             return _mean(parts)
+        if isinstance(node, ast.Call) and function_of(node) == "crossbasis":
+            if node is not factor.tree or len(node.args) != 1:
+                raise InputError(
+                    f"In {factor.expr}, crossbasis must be a term by itself, as in crossbasis(heat, lags=3)."
+                )
+            parts = [
+                substitute(node.args[0], functools.partial(replace, lag=k)) for k in CrossBasis.of(node).lags
+            ]
+            return ast.Call(node.func, parts, node.keywords)
         return None
 
     if not any(_key(node) in own or getattr(node, "id", None) in variables for node in walk(factor.tree)):
@@ -166,13 +187,8 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
     return tree
 
 
-def _total(parts: Sequence[ast.expr]) -> ast.expr:
-    half = len(parts) // 2
-    return parts[0] if half == 0 else ast.BinOp(_total(parts[:half]), ast.Add(), _total(parts[half:]))
-
-
 def _mean(parts: Sequence[ast.expr]) -> ast.expr:
-    return parts[0] if len(parts) == 1 else ast.BinOp(_total(parts), ast.Div(), ast.Constant(len(parts)))
+    return parts[0] if len(parts) == 1 else ast.BinOp(total(parts), ast.Div(), ast.Constant(len(parts)))
 
 
 def _guard(function: str, value: ast.expr, limit: float) -> ast.expr:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features.features import FieldLag
@@ -20,7 +21,7 @@ from bayes_misalign.study.terms.windows import Window
 
 @dataclass(frozen=True, eq=False)
 class SiteTable:
-    """A field's sites under its windows: `site` by block and column, or -1, and each entry's `column`."""
+    """A field's sites under windows: `site` by block in use and column, or -1; and each entry's `column`."""
 
     site: np.ndarray
     column: np.ndarray
@@ -32,7 +33,7 @@ class SiteTable:
 
 def _under_windows(
     windows: Sequence[Window],
-    blocks: int,
+    blocks: np.ndarray,
     trend: Trend,
     rows: Rows,
     place: np.ndarray,
@@ -46,12 +47,12 @@ def _under_windows(
     owner = np.repeat(np.arange(len(first)), sizes)
     present = np.zeros((len(rows.timeline), len(first)), dtype=np.float32)
     present[period, unit] = 1
-    reached = np.any([own.weights(rows.timeline, blocks).T @ present > 0 for own in windows], axis=0)[
-        :, owner
-    ]
+    lags = list(dict.fromkeys(field_lag for own in windows for field_lag in own.field_lags))
+    all_lags = Window(windows[0].inner, lags, np.ones(len(lags)))
+    reached = (all_lags.matrix(rows.timeline).T @ present > 0)[:, owner]
     block, column = np.nonzero(reached)
     cell = first[owner[column]]
-    points = trend.start[trend.at(place[cell], block, version[cell])] + column - starts[owner[column]]
+    points = trend.start[trend.at(place[cell], blocks[block], version[cell])] + column - starts[owner[column]]
     return reached, points, starts[unit]
 
 
@@ -91,6 +92,13 @@ class Cells:
         own: bool = False,
     ) -> "Cells":
         """Find the sites. The trends' `versions` serve where they never change, or as a row's `own`."""
+        advice = "Use a coarser grid, or average it over the places first, with sample_grid."
+        check_size(
+            "A study",
+            "points of places times periods",
+            np.diff(rows.support.weights.indptr)[place].sum(),
+            advice,
+        )
         spread = rows.support.weights[place]
         timeline = rows.timeline
         cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
@@ -115,9 +123,9 @@ class Cells:
                 blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
             if windows := [window for window in terms.windows if window and window.field == index]:
                 reached, at, first = _under_windows(
-                    windows, len(field.domain.periods), trend, rows, place, period, given
+                    windows, timeline.blocks_of(index), trend, rows, place, period, given
                 )
-                blocks.append(np.nonzero(reached)[0])
+                blocks.append(timeline.blocks_of(index)[np.nonzero(reached)[0]])
                 points.append(at)
             sites.append(
                 field.domain.sites(
@@ -173,7 +181,8 @@ class Cells:
         if field_lag in self.listed:
             return self.listed[field_lag]
         table = self.tables[field_lag.field]
-        return table.site[self.timeline.reads[field_lag][self.period_of_entry], table.column].clip(0)
+        row = np.searchsorted(self.timeline.blocks_of(field_lag.field), self.timeline.reads[field_lag])
+        return table.site[row[self.period_of_entry], table.column].clip(0)
 
     def read(self, field_lag: FieldLag, at_sites: Prediction) -> Prediction:
         """A field lag's law at the entries, from its field's at the sites."""

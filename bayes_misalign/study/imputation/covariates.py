@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_misalign.core.errors import Log
+from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.data.grids.grid import REACH
+from bayes_misalign.data.tables.table import Table
+from bayes_misalign.field.exact.model import exact
 from bayes_misalign.field.kriged.checks import check_reach
 from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.field.sites import Sites
@@ -33,6 +36,26 @@ def covariates_of(imputation: Imputation, feature_of: np.ndarray, log: Log) -> l
         found.append(Covariate(index, field, imputation.row_sites(index), np.flatnonzero(reads[feature_of])))
         check_reach(field, found[-1].sites, log)
     return found
+
+
+def check_grids_have_values(imputation: Imputation, table: Table) -> None:
+    """Name the rows that read an exact grid where it is empty."""
+    cells = imputation.cells
+    for index, field in exact(imputation.fields).items():
+        sites = cells.sites[index]
+        if not (empty := np.isnan(field.mean_at(sites))).any():
+            continue
+        lags = [field_lag for field_lag in imputation.timeline.reads if field_lag.field == index]
+        lacking = (cells.average @ np.any([empty[cells.site_of(own)] for own in lags], axis=0) > 0)[
+            imputation.of_row
+        ]
+        labels = first_few((field.domain.periods[period] for period in np.unique(sites.period[empty])), 3)
+        raise InputError(
+            f"The grid {field.term} has no value for rows {table.rows(lacking)} of {table.name}: their "
+            f"cells, and all within {REACH} of them, are empty"
+            + f" in {labels}" * bool(field.domain.period)
+            + ". Remove those rows."
+        )
 
 
 class Absorbed(NamedTuple):

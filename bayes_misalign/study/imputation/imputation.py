@@ -16,12 +16,12 @@ from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features.expectation import Predictions, expect
-from bayes_misalign.study.features.features import FieldLag
+from bayes_misalign.study.features.features import Feature, FieldLag
 from bayes_misalign.study.imputation.cells import Cells
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.rows.timeline import Clock
 from bayes_misalign.study.terms.terms import Terms
-from bayes_misalign.study.terms.windows import Window
+from bayes_misalign.study.terms.windows import Window, once_for_each_inner
 
 # A secant this many standard deviations each way gives a threshold about its true variance.
 _SECANT = 0.75
@@ -36,7 +36,7 @@ class _WindowJacobian(LinearOperator):
         self.slopes = slopes
         self.own = np.s_[feature::features]
         self.table = cells.tables[window.field]
-        self.weights = window.weights(cells.timeline, len(self.table.site))
+        self.weights = window.matrix(cells.timeline)
         self.position = cells.period_of_entry * self.table.site.shape[1] + self.table.column
 
     def _matvec(self, moves: np.ndarray) -> np.ndarray:
@@ -115,20 +115,20 @@ class Imputation:
 
     def _expected(self, cells: Cells, predictions: Sequence[Prediction]) -> np.ndarray:
         laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
-        columns = []
-        for feature, window in zip(self.features, self._terms.windows, strict=True):
-            if window is None:
-                columns.append(expect(feature.tree, laws, self.evaluator))
-                continue
-            table = cells.tables[window.field]
-            at_sites = self._under(window, predictions[window.field])
-            by_period = window.mean(table.spread(at_sites), self.timeline, self.evaluator)
-            columns.append(by_period[cells.period_of_entry, table.column])
-        return cells.average @ np.column_stack(columns)
 
-    def _under(self, window: Window, prediction: Prediction) -> np.ndarray:
-        """The expectation of what a window averages."""
-        return expect(window.inner, lambda _: prediction, self.evaluator)
+        @once_for_each_inner
+        def under(window: Window) -> np.ndarray:
+            at_sites = expect(window.inner, lambda _: predictions[window.field], self.evaluator)
+            return cells.tables[window.field].spread(at_sites)
+
+        def at_entries(feature: Feature, window: Window | None) -> np.ndarray:
+            if window is None:
+                return expect(feature.tree, laws, self.evaluator)
+            by_period = window.apply(under(window), self.timeline, self.evaluator)
+            return by_period[cells.period_of_entry, cells.tables[window.field].column]
+
+        pairs = zip(self.features, self._terms.windows, strict=True)
+        return np.column_stack([cells.average @ at_entries(*pair) for pair in pairs])
 
     def features_at(self, laws: Predictions) -> np.ndarray:
         """The features' expectations in columns, under each field lag's law at some points."""
@@ -182,6 +182,9 @@ class Imputation:
         cells = self._everywhere()
         values = self.plain_values if cells is self.cells else self._expected(cells, self._predictions(cells))
         values = values.reshape(len(self.periods), len(self.support), -1)
+        if np.isnan(values).any():
+            # A grid may be empty where no row reads it.
+            values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
         rest = values - values.mean(axis=0)
         panels = []
         for clock in reversed(self.timeline.clocks):
@@ -218,7 +221,9 @@ class Imputation:
         predictions = self._predictions(cells)
         cell = np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
         laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
-        steps = [_SECANT * field.anomaly_sd for field in self.fields]
+        steps = [
+            _SECANT * field.spread_at(sites) for field, sites in zip(self.fields, cells.sites, strict=True)
+        ]
         found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
         for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
             for field_lag in () if window else feature.field_lags:
@@ -230,18 +235,16 @@ class Imputation:
                     (cell * count + index, cells.site_of(field_lag)),
                 )
                 found[field_lag.field] += sparse.csr_array(entries, shape=found[field_lag.field].shape)
+
+        @once_for_each_inner
+        def under(window: Window) -> np.ndarray:
+            law = predictions[window.field]
+            return self._secant(window.inner, window.field_lags[0], lambda _: law, steps[window.field])
+
         for index, window in enumerate(self._terms.windows):
             if window:
-                field = window.field
-                slopes = self._secant(
-                    window.inner,
-                    window.field_lags[0],
-                    lambda field_lag: predictions[field_lag.field],
-                    steps[field],
-                )
-                found[field] = aslinearoperator(found[field]) + _WindowJacobian(
-                    cells, window, slopes, index, count
-                )
+                own = _WindowJacobian(cells, window, under(window), index, count)
+                found[window.field] = aslinearoperator(found[window.field]) + own
         return found
 
     def site_loads(self, columns: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
@@ -257,12 +260,19 @@ class Imputation:
                 own[:, index] = jacobian.T @ plain
         return found
 
+    def exposures(self, field: int) -> np.ndarray:
+        """A field's mean at each entry, in the nearest period that the entry reads."""
+        mean = self.fields[field].mean_at(self.cells.sites[field])
+        field_lag = self._nearest_lag(field)
+        level = self.cells.level_of(field_lag)
+        return np.where(np.isnan(level), mean[self.cells.site_of(field_lag)], level)
+
+    def _nearest_lag(self, field: int) -> FieldLag:
+        return min((own for own in self.timeline.reads if own.field == field), key=lambda own: abs(own.lag))
+
     def row_sites(self, field: int) -> Sites:
         """A field's sites, with each row pointing at the first that it reads."""
-        field_lag = min(
-            (field_lag for field_lag in self.timeline.reads if field_lag.field == field),
-            key=lambda field_lag: abs(field_lag.lag),
-        )
+        field_lag = self._nearest_lag(field)
         entries = self.cells.average.indptr[:-1][self.of_row]
         return replace(self.cells.sites[field], of_row=self.cells.site_of(field_lag)[entries])
 

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from bayes_misalign.data.formula.parser import Factor, ParsedFormula
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.tables.table import Columns
+from bayes_misalign.field.exact.model import GridField
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.study.features.features import FieldLag, lags_in
 from bayes_misalign.study.rows.sources import Source
 from bayes_misalign.study.rows.support import Placing
+
+AnyField = Field | GridField
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Recipe:
 
     formula: str
     parsed: ParsedFormula
-    fields: list[Field]
+    fields: list[AnyField]
     trees: dict[Factor, ast.expr]
     placing: Placing
     period: Columns | None

@@ -1,21 +1,25 @@
 """A study's rows, each with its place and period, and those that must be left out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bayes_misalign.core.errors import DataWarning, IdentificationError, InputError, Log, first_few
+from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.data.formula.design import add_variables, check_not_labels
 from bayes_misalign.data.formula.parser import factors_of
 from bayes_misalign.data.geo.coordinates import Coordinates
-from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Table, TableLike, column_names
+from bayes_misalign.field.exact.model import GridField, exact
+from bayes_misalign.field.kriged.model import gauged
 from bayes_misalign.field.stations.products import Product
 from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.effects import build_effect, informative_rows
-from bayes_misalign.study.rows.recipe import Recipe
+from bayes_misalign.study.rows.on_grids import among_cells
+from bayes_misalign.study.rows.recipe import AnyField, Recipe
 from bayes_misalign.study.rows.sources import FromGrid, in_periods
-from bayes_misalign.study.rows.support import Locator, Support, average_over_places
+from bayes_misalign.study.rows.support import Locator, Placing, Support, average_over_places
 from bayes_misalign.study.rows.timeline import Timeline, build_timeline, period_option
 from bayes_misalign.study.rows.trends import Trend
 
@@ -30,6 +34,8 @@ class Rows:
         By field.
     period : ndarray
         Each row's period on the timeline.
+    grid_places : (points, 2)
+        The distinct points at which exact grids are read. They stay when rows go, and so do knots.
     left_out : dict
         How many rows were left out, by reason.
     """
@@ -40,6 +46,7 @@ class Rows:
     trends: list[Trend]
     timeline: Timeline
     period: np.ndarray
+    grid_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     left_out: dict[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -85,7 +92,7 @@ def add_known_columns(recipe: Recipe, table: Table) -> None:
     for name in (name for factor in parsed.offsets for name in factor.variables):
         table.add_numbers(name)
     for item, sources in zip(recipe.fields, recipe.sources, strict=True):
-        item.stations.add_site_columns(table, period_option(recipe.fields, item, recipe.period), sources)
+        item.domain.add_site_columns(table, period_option(recipe.fields, item, recipe.period), sources)
     for effect in parsed.effects:
         for name in effect.slopes:
             table.add_numbers(name)
@@ -108,12 +115,10 @@ def _control_from_grid(
 ) -> np.ndarray:
     """A grid's mean over each row's place, by the periods of a field or, if they are finer, the rows' own."""
     fields = recipe.fields
-    index = max(
-        range(len(fields)), key=lambda k: (name in recipe.sources[k], bool(fields[k].stations.period))
-    )
+    index = max(range(len(fields)), key=lambda k: (name in recipe.sources[k], bool(fields[k].domain.period)))
     source = recipe.sources[index].get(name) or FromGrid.of(
         Product(recipe.grids[name], recipe.grids[name].array.attrs.get("combine") == "sum"),
-        fields[index].stations,
+        fields[index].domain,
         recipe.placing.density,
     )
     position = positions[index]
@@ -129,37 +134,75 @@ def _control_from_grid(
     return values
 
 
-def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
-    """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
+def _trends(recipe: Recipe, table: Table, support: Support, positions: list[np.ndarray]) -> list[Trend]:
+    return [
+        Trend.of_grid(support)
+        if isinstance(item, GridField)
+        else Trend.read(table, item.stations, support, position, sources)
+        for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)
+    ]
+
+
+def _times(recipe: Recipe, table: Table) -> tuple[Timeline, np.ndarray, list[np.ndarray]]:
+    """The timeline, each row's period, and its position on each field's calendar."""
     timeline, period = build_timeline(
         table, recipe.fields, recipe.field_lags, recipe.period, recipe.frequency
     )
+    return (
+        timeline,
+        period,
+        [timeline.positions[FieldLag(index, 0)][period] for index in range(len(recipe.fields))],
+    )
+
+
+def under_other_fields(recipe: Recipe, rows: Rows) -> Rows:
+    """The same rows and points, for a recipe whose fields were replaced."""
+    table = rows.table.copy(Log())
+    add_known_columns(recipe, table)
+    table.refuse_missing()
+    timeline, period, positions = _times(recipe, table)
+    trends = _trends(recipe, table, rows.support, positions)
+    return replace(rows, table=table, trends=trends, timeline=timeline, period=period)
+
+
+def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
+    """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
+    timeline, period, positions = _times(recipe, table)
     support = locator.support(table, recipe.fields, required)
-    positions = [timeline.positions[FieldLag(index, 0)][period] for index in range(len(recipe.fields))]
-    trends = [
-        Trend.read(table, item.stations, support, position, sources)
-        for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)
-    ]
+    read_in = {item: timeline.blocks_of(index) for index, item in exact(recipe.fields).items()}
+    support = among_cells(support, read_in, locator.density, table)
+    trends = _trends(recipe, table, support, positions)
     controls = {name for factor in factors_of(recipe.parsed.terms) for name in factor.variables}
-    by_point = {name for item in recipe.fields for name in item.stations.trend_variables}
+    by_point = {name for item in recipe.fields for name in item.domain.trend_variables}
     average_over_places(table, support, controls, by_point)
     for name in gridded_controls(recipe, table):
         table.frame[name] = _control_from_grid(recipe, name, table, support, positions)
-    return Rows(table, locator.coordinates, support, trends, timeline, period)
+    grid_places = support.for_grids[distinct_rows(support.for_grids)[0] if read_in else []]
+    return Rows(table, locator.coordinates, support, trends, timeline, period, grid_places)
 
 
-def read_rows(recipe: Recipe, data: TableLike, places: TableLike, missing: Missing, log: Log) -> Rows:
+def locator_for(fields: Sequence[AnyField], table: Table, places: TableLike, placing: Placing) -> Locator:
+    """Rows must be in the gauges' kind of coordinates. A grid can be read in any."""
+    kriged = list(gauged(fields).values())
+    return Locator.take(
+        table, places, placing, (kriged or fields)[0].domain.coordinates, binding=bool(kriged)
+    )
+
+
+def read_rows(recipe: Recipe, table: Table, locator: Locator) -> Rows:
     """Read a table of outcomes, less its rows with missing values."""
-    table = Table(data, "outcomes", log, missing)
-    locator = Locator.take(table, places, recipe.placing, recipe.fields[0].stations.coordinates)
+    log = table.log
     for name in recipe.parsed.left[0].variables + column_names("weights", recipe.weights):
         table.add_numbers(name)
     controls = [factor for factor in factors_of(recipe.parsed.terms) if factor not in recipe.trees]
     add_variables(table, controls, skip=gridded_controls(recipe, table))
     add_known_columns(recipe, table)
     for item in recipe.fields:
-        if any(map(table.has, item.stations.variables)):
-            log.note(f"{item.term} comes from the stations; the outcomes' own column is not used.")
+        if any(map(table.has, item.domain.variables)):
+            log.note(
+                f"{item.term} comes from {'its grid' if isinstance(item, GridField) else 'the stations'}; "
+                "the outcomes' own column is not used."
+            )
     table.drop_missing()
     if recipe.weights is None:
         return locate_rows(recipe, table, locator)

@@ -14,10 +14,28 @@ _MOST_CUTS = 16
 _ANGLES = 8
 
 
+def _cut(
+    parts: np.ndarray, owner: np.ndarray, spacing: float, geographic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pieces, and the part of each."""
+    import shapely
+
+    bounds = shapely.bounds(parts)
+    sides = bounds[:, 2:] - bounds[:, :2]
+    wanted = np.ceil(3 * np.sqrt(sides.prod(axis=1)) * (0.85 * KM_PER_DEGREE if geographic else 1) / spacing)
+    share = shapely.area(parts) / np.bincount(owner, shapely.area(parts))[owner]
+    cuts = np.clip(wanted, np.where(share > 0.02, _FEWEST_CUTS, 1), _MOST_CUTS).astype(int)
+    part = np.repeat(np.arange(len(parts)), cuts**2)
+    cell = np.column_stack(np.divmod(np.arange(len(part)) - np.searchsorted(part, part), cuts[part]))
+    size = sides[part] / cuts[part, None]
+    corner = bounds[part, :2] + cell * size
+    return shapely.intersection(parts[part], shapely.box(*corner.T, *(corner + size).T)), part
+
+
 def polygon_points(
-    shapes: Any, spacing: float, geographic: bool
+    shapes: Any, spacing: float | None, geographic: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Cut each part along a grid a third of the stations' spacing wide, or finer.
+    """Cut each part along a grid a third of the stations' spacing wide, or finer, if there are stations.
 
     Returns each piece's centroid, its area, the position of its shape, and the piece itself.
     """
@@ -28,16 +46,9 @@ def polygon_points(
     real = shapely.area(parts) > 0
     parts = parts[real]
     owner = owner[real]
-    bounds = shapely.bounds(parts)
-    sides = bounds[:, 2:] - bounds[:, :2]
-    wanted = np.ceil(3 * np.sqrt(sides.prod(axis=1)) * (0.85 * KM_PER_DEGREE if geographic else 1) / spacing)
-    share = shapely.area(parts) / np.bincount(owner, shapely.area(parts))[owner]
-    cuts = np.clip(wanted, np.where(share > 0.02, _FEWEST_CUTS, 1), _MOST_CUTS).astype(int)
-    part = np.repeat(np.arange(len(parts)), cuts**2)
-    cell = np.column_stack(np.divmod(np.arange(len(part)) - np.searchsorted(part, part), cuts[part]))
-    size = sides[part] / cuts[part, None]
-    corner = bounds[part, :2] + cell * size
-    pieces = shapely.intersection(parts[part], shapely.box(*corner.T, *(corner + size).T))
+    pieces, part = (
+        (parts, np.arange(len(parts))) if spacing is None else _cut(parts, owner, spacing, geographic)
+    )
     real = shapely.area(pieces) > 0
     raw = shapely.get_coordinates(shapely.centroid(pieces[real]))
     area = shapely.area(pieces[real])

@@ -11,8 +11,8 @@ from bayes_misalign.data.grids.grid import Grid, Targets
 from bayes_misalign.data.grids.rows import check_inside, why_empty
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.field.domain import Domain
 from bayes_misalign.field.stations.products import Product
-from bayes_misalign.field.stations.stations import Stations
 from bayes_misalign.study.rows.support import Support
 
 
@@ -36,9 +36,9 @@ class FromGrid:
     density: Grid | None
 
     @classmethod
-    def of(cls, product: Product, stations: Stations, density: Grid | None) -> "FromGrid":
+    def of(cls, product: Product, domain: Domain, density: Grid | None) -> "FromGrid":
         """On a field's calendar, and in its coordinates."""
-        return cls(product, stations.calendar if stations.period else None, stations.coordinates, density)
+        return cls(product, domain.calendar if domain.period else None, domain.coordinates, density)
 
     def at(self, support: Support, table: Table) -> np.ndarray:
         grid = self.product.grid

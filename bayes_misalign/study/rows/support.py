@@ -26,6 +26,7 @@ from bayes_misalign.data.grids.grid import Found, Grid
 from bayes_misalign.data.grids.rows import check_inside
 from bayes_misalign.data.tables.table import Keys, Table, TableLike
 from bayes_misalign.field.domain import Domain
+from bayes_misalign.field.kriged.model import gauged
 from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.study.rows.shapes import displaced_points, polygon_points
 
@@ -45,6 +46,8 @@ class Support:
         Each row's place.
     shapes : ndarray or None
         The piece of a polygon that each point stands for.
+    in_cells : ndarray or None
+        Where a piece is cut further by an exact grid, the centre of each point's cell.
     """
 
     weights: sparse.csr_array
@@ -53,6 +56,7 @@ class Support:
     centre: np.ndarray
     of_row: np.ndarray
     shapes: np.ndarray | None = None
+    in_cells: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -62,6 +66,11 @@ class Support:
         """Whether every place is one point."""
         return len(self.raw) == len(self)
 
+    @property
+    def for_grids(self) -> np.ndarray:
+        """Where an exact grid is read for each point."""
+        return self.raw if self.in_cells is None else self.in_cells
+
     def take(self, rows: np.ndarray) -> tuple["Support", np.ndarray]:
         """The support of some rows, and which of these places it keeps."""
         places, of_row = np.unique(self.of_row[rows], return_inverse=True)
@@ -69,8 +78,9 @@ class Support:
         weights = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
         points = spread.indices
         shapes = None if self.shapes is None else self.shapes[points]
+        in_cells = None if self.in_cells is None else self.in_cells[points]
         return Support(
-            weights, self.raw[points], self.source[points], self.centre[places], of_row, shapes
+            weights, self.raw[points], self.source[points], self.centre[places], of_row, shapes, in_cells
         ), places
 
 
@@ -98,13 +108,22 @@ class Locator:
     density: Grid | None
 
     @classmethod
-    def take(cls, table: Table, places: TableLike, placing: Placing, like: Coordinates) -> "Locator":
-        """Join the places, and take the columns that say where the rows are, in coordinates `like` these."""
+    def take(
+        cls, table: Table, places: TableLike, placing: Placing, like: Coordinates, binding: bool = True
+    ) -> "Locator":
+        """Join the places, and take the columns that say where the rows are, in coordinates `like` these.
+
+        Unless those are `binding`, they serve only where the rows state none of their own.
+        """
         keys = join_places(table, places, placing.on)
         source = table.places if table.places is not None else table
         given = placing.lonlat or placing.xy
         geometry = None if given and all(map(source.has, given)) else geometry_of(source)
         polygons = geometry is not None and bool(geometry.geom_type.isin(["Polygon", "MultiPolygon"]).any())
+        if not binding and geometry is not None:
+            like = Coordinates(GEOMETRY, bool(geometry.crs.is_geographic), geometry.crs.to_string())
+        elif not binding and given:
+            like = Coordinates(like.columns, placing.lonlat is not None)
         if geometry is not None and (polygons or keys is not None) and (like.crs or like.geographic):
             source.source = source.source.to_crs(like.crs or 4326)
         if not polygons:
@@ -161,7 +180,7 @@ class Locator:
         return raw, np.where(empty[place], area, mass)
 
     def _places(
-        self, table: Table, spacing: float
+        self, table: Table, spacing: float | None
     ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray, np.ndarray | None]:
         """Each row's place; the places' weights on points; those points; each one's row; and its piece."""
         source = table.places if table.places is not None else table
@@ -221,8 +240,12 @@ class Locator:
 
     def support(self, table: Table, fields: Sequence[SpatialField], required: bool = True) -> Support:
         """Find the kept rows' points; unless `required`, far ones are only warned of."""
-        domain = fields[0].domain
-        location, of_location, raw, source, shapes = self._places(table, fields[0].spacing)
+        kriged = list(gauged(fields).values())
+        domain = (kriged or fields)[0].domain
+        spacing = kriged[0].spacing if kriged else None
+        if spacing is None and self.displacement:
+            spacing = fields[0].spacing
+        location, of_location, raw, source, shapes = self._places(table, spacing)
         radius = self._radii(table, domain)
         rows, of_row = distinct_rows(np.column_stack([location, radius]))
         spread = of_location[location[rows]]
@@ -231,11 +254,12 @@ class Locator:
         source = source[spread.indices]
         weight = spread.data
         centre = sum_by(place, weight[:, None] * domain.frame.unwrapped(raw), len(rows))
-        for field in fields:
+        for field in kriged:
             if field.domain.coordinates.geographic != self.coordinates.geographic:
                 raise InputError("All fields of a study need one kind of coordinates, lon/lat or x/y.")
             check_overlap(table, centre, field.domain.landmarks, field.domain.frame, required)
-        warn_of_strays(table, centre, of_row, domain.landmarks, domain.frame)
+        if kriged:
+            warn_of_strays(table, centre, of_row, domain.landmarks, domain.frame)
         shapes = None if shapes is None or radius.any() else shapes[spread.indices]
         if radius.any():
             raw, shares, site = displaced_points(raw, radius[rows][place], self.coordinates.geographic)

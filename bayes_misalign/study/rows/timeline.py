@@ -1,6 +1,6 @@
 """A study's periods, and which of a field's periods each of them reads at a lag."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from bayes_misalign.data.tables.table import Columns, Table
 from bayes_misalign.data.time.period_labels import crop_years
 from bayes_misalign.data.time.periods import HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
+from bayes_misalign.field.exact.model import exact
 from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.study.features.features import FieldLag
 
@@ -78,6 +79,11 @@ class Timeline:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def blocks_of(self, field: int) -> np.ndarray:
+        """All of a field's usable periods that are read."""
+        blocks = np.unique([own for field_lag, own in self.reads.items() if field_lag.field == field])
+        return blocks[blocks >= 0]
 
     @cached_property
     def complete(self) -> np.ndarray:
@@ -162,7 +168,10 @@ def _clocks(times: dict[int, np.ndarray], ordered: dict[int, bool], count: int) 
 
 
 def _periods(
-    table: Table, timed: dict[int, Domain], found: dict[int, tuple[np.ndarray, np.ndarray]]
+    table: Table,
+    timed: dict[int, Domain],
+    found: dict[int, tuple[np.ndarray, np.ndarray]],
+    grids: Collection[int],
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The periods' labels, their times by field, and each row's period."""
     if not timed:
@@ -173,6 +182,8 @@ def _periods(
     by_row = np.column_stack([times for times, _ in found.values()])
     first, of_row = distinct_rows(by_row)
     others = _other_periods(timed[fastest], list(timed.values()))
+    # A grid is read only where the outcomes need it.
+    others = others[:0] if fastest in grids else others
     times = np.vstack([by_row[first], others[~np.isin(others[:, column], by_row[first, column])]])
     positions = calendar.position(times[:, column])
     labels = [
@@ -196,7 +207,7 @@ def build_timeline(
     timed = {index: field.domain for index, field in enumerate(fields) if field.domain.period}
     lags = {index: [field_lag.lag for field_lag in field_lags if field_lag.field == index] for index in timed}
     found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
-    labels, times, of_row = _periods(table, timed, found)
+    labels, times, of_row = _periods(table, timed, found, exact(fields))
 
     blocks = {field_lag: np.zeros(len(labels), dtype=int) for field_lag in field_lags}
     levels = {field_lag: np.full(len(labels), np.nan) for field_lag in field_lags}

@@ -42,6 +42,20 @@ class Trend:
     known: np.ndarray | None = None
 
     @classmethod
+    def of_grid(cls, support: Support) -> "Trend":
+        """An exact grid has none, so each place has one version."""
+        points = np.arange(len(support.raw))
+        starts = support.weights.indptr[:-1]
+        return cls(
+            support.for_grids,
+            points,
+            np.ones((len(points), 1)),
+            starts,
+            support.of_row,
+            np.arange(len(support)),
+        )
+
+    @classmethod
     def of(
         cls,
         stations: Stations,

@@ -10,22 +10,33 @@ import numpy as np
 
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.data.formula.expressions import Evaluator
-from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.exact.model import GridField
+from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.field.predict.held_out import can_hold_out, held_out
 from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.study.features.expectation import at_values, expect
 from bayes_misalign.study.features.features import Feature, FieldLag
+from bayes_misalign.study.rows.recipe import AnyField
 from bayes_misalign.study.rows.timeline import Timeline
-from bayes_misalign.study.terms.windows import Window
+from bayes_misalign.study.terms.windows import Window, once_for_each_inner
 
 _MOST_FOLDS = 8
 
 
-def _positions(field: Field, of_reading: np.ndarray, count: int) -> np.ndarray:
-    readings = field.stations.readings
-    positions = np.full((len(readings.counts) + 1, count), -1, dtype=np.int32)
-    positions[readings.period, of_reading[readings.row]] = np.arange(len(readings))
-    return positions
+def _lined_up(
+    field: AnyField, blocks: np.ndarray, raw: np.ndarray, of_reading: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A field's values, with a last NaN, and their positions by block and gauge. A grid's are in `blocks`."""
+    positions = np.full((len(field.domain.periods) + 1, len(raw)), -1, dtype=np.int32)
+    values = np.zeros(0)
+    if isinstance(field, GridField):
+        values = field.maps(raw, blocks).T.ravel()
+        positions[blocks] = np.arange(len(values)).reshape(len(blocks), -1)
+    elif of_reading is not None:
+        readings = field.stations.readings
+        values = readings.values
+        positions[readings.period, of_reading[readings.row]] = np.arange(len(readings))
+    return np.append(values, np.nan), positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,41 +48,65 @@ class Gauges:
     raw : (gauges, 2)
     gauge, period : ndarray
         By cell; the period is the timeline's.
+    values : list of ndarray
+        By field, its usable readings and then NaN. An exact grid has one at every gauge.
     positions : list of (blocks + 1, gauges)
-        By field, the position of a reading among the usable ones, or -1. The last row stands for no block.
-    of_reading : list of ndarray
-        By field, the gauge of each row of its stations.
+        By field, the position of a reading among those, or -1. The last row stands for no block.
+    of_reading : dict
+        By Kriged field, the gauge of each row of its stations.
     """
 
-    fields: Sequence[Field]
+    fields: Sequence[AnyField]
     timeline: Timeline
     raw: np.ndarray
     gauge: np.ndarray
     period: np.ndarray
-    positions: list[np.ndarray]
-    of_reading: list[np.ndarray]
+    values: Sequence[np.ndarray]
+    positions: Sequence[np.ndarray]
+    of_reading: dict[int, np.ndarray]
 
     @classmethod
-    def of(cls, fields: Sequence[Field], timeline: Timeline) -> "Gauges":
-        """Line the fields' readings up by place and period."""
-        raw = np.vstack([field.stations.gauge_raw for field in fields])
-        first, shared = distinct_rows(raw)
-        of_gauges = np.split(shared, np.cumsum([len(field.stations.gauge_raw) for field in fields])[:-1])
-        of_reading = [own[field.stations.gauge] for own, field in zip(of_gauges, fields, strict=True)]
-        positions = [
-            _positions(field, own, len(first)) for field, own in zip(fields, of_reading, strict=True)
-        ]
-        present = [own >= 0 for own in positions]
+    def in_cells(
+        cls,
+        fields: Sequence[AnyField],
+        timeline: Timeline,
+        raw: np.ndarray,
+        of_reading: dict[int, np.ndarray] | None = None,
+    ) -> "Gauges":
+        """At these places. Without `of_reading` only the grids are known there."""
+        of_reading = of_reading or {}
+        values, positions = zip(
+            *(
+                _lined_up(field, timeline.blocks_of(k), raw, of_reading.get(k))
+                for k, field in enumerate(fields)
+            ),
+            strict=True,
+        )
+        present = {k: own >= 0 for k, own in enumerate(positions) if k in of_reading or not of_reading}
         read = functools.reduce(
-            np.logical_or, (present[field_lag.field][own] for field_lag, own in timeline.reads.items())
+            np.logical_or,
+            (present[lag.field][own] for lag, own in timeline.reads.items() if lag.field in present),
         )
         dry = np.any([np.isfinite(levels) for levels in timeline.levels.values()], axis=0)
         period, gauge = np.nonzero((read | dry[:, None]) & timeline.complete[:, None])
-        return cls(fields, timeline, raw[first], gauge, period, positions, of_reading)
+        return cls(fields, timeline, raw, gauge, period, values, positions, of_reading)
+
+    @classmethod
+    def of(cls, fields: Sequence[AnyField], timeline: Timeline) -> "Gauges":
+        """Line the fields' readings up by place and period."""
+        networks = {index: field.stations for index, field in gauged(fields).items()}
+        raw = np.vstack([own.gauge_raw for own in networks.values()])
+        first, shared = distinct_rows(raw)
+        of_gauges = np.split(shared, np.cumsum([len(own.gauge_raw) for own in networks.values()])[:-1])
+        of_reading = {
+            index: own[networks[index].gauge] for index, own in zip(networks, of_gauges, strict=True)
+        }
+        return cls.in_cells(fields, timeline, raw[first], of_reading)
 
     @cached_property
-    def _readings(self) -> list[np.ndarray]:
-        return [np.append(field.stations.readings.values, np.nan) for field in self.fields]
+    def kriged(self) -> dict[int, Field]:
+        """The fields that have gauges, by position."""
+        return gauged(self.fields)
 
     def rows_of(self, field_lag: FieldLag) -> np.ndarray:
         """In each cell, the position of the reading among the field's usable ones, or -1."""
@@ -80,7 +115,7 @@ class Gauges:
     def reading(self, field_lag: FieldLag) -> np.ndarray:
         """A field lag's true value in each cell, or NaN."""
         level = self.timeline.levels[field_lag][self.period]
-        return np.where(np.isnan(level), self._readings[field_lag.field][self.rows_of(field_lag)], level)
+        return np.where(np.isnan(level), self.values[field_lag.field][self.rows_of(field_lag)], level)
 
     def _everywhere(self, field_lags: Sequence[FieldLag], passes: Sequence[np.ndarray]) -> np.ndarray:
         """Whether all of a cell's readings pass; `passes` is by field and position, and -1 last."""
@@ -93,12 +128,15 @@ class Gauges:
 
     def all_read(self, field_lags: Sequence[FieldLag]) -> np.ndarray:
         """Whether each cell has all these readings."""
-        return self._everywhere(field_lags, [np.isfinite(own) for own in self._readings])
+        return self._everywhere(field_lags, [np.isfinite(own) for own in self.values])
 
     def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
         """A feature in each cell whose readings were read well enough to check others by, or NaN."""
-        stations = [field.stations for field in self.fields]
-        good = [np.append(own.well_read[own.readings.row], True) for own in stations]
+        # What is taken as exact needs no check.
+        checked = any(field_lag.field in self.kriged for field_lag in feature.field_lags)
+        good = [np.full(len(own), checked) for own in self.values]
+        for index, field in self.kriged.items():
+            good[index] = np.append(field.stations.well_read[field.stations.readings.row], True)
         return np.where(
             self._everywhere(feature.field_lags, good), self.true(feature.tree, evaluator), np.nan
         )
@@ -107,9 +145,10 @@ class Gauges:
         """A function of the readings in each cell, or NaN."""
         if (window := Window.of(tree)) is None:
             return at_values(tree, self.reading, evaluator)
-        values = at_values(window.inner, lambda field_lag: self._readings[field_lag.field], evaluator)
-        table = values[self.positions[window.field][:-1]]
-        return window.mean(table, self.timeline, evaluator)[self.period, self.gauge]
+        values = at_values(window.inner, lambda field_lag: self.values[field_lag.field], evaluator)
+        blocks = self.timeline.blocks_of(window.field)
+        table = values[self.positions[window.field][blocks]]
+        return window.apply(table, self.timeline, evaluator)[self.period, self.gauge]
 
     @cached_property
     def partitions(self) -> list[np.ndarray | None]:
@@ -117,15 +156,15 @@ class Gauges:
 
         Gauges are dealt out by the rank of their readings, which no choice of coordinates changes.
         """
-        if not all(map(can_hold_out, self.fields)):
+        if not all(map(can_hold_out, self.kriged.values())):
             return [None]
         means = {
             field.term: np.bincount(own, field.stations.values, len(self.raw))
             / np.bincount(own, minlength=len(self.raw)).clip(1)
-            for field, own in zip(self.fields, self.of_reading, strict=True)
+            for field, own in zip(self.kriged.values(), self.of_reading.values(), strict=True)
         }
         rank = np.argsort(np.lexsort([means[term] for term in sorted(means)]))
-        size = min(np.median(field.stations.readings.counts) for field in self.fields)
+        size = min(np.median(field.stations.readings.counts) for field in self.kriged.values())
         folds = int(np.clip(size // 3, 2, _MOST_FOLDS))
         # Few gauges make one partition noisy, and many make several needless.
         count = 1 if size > 150 or len(self.gauge) > 100_000 else 2 if size > 60 else 5
@@ -134,18 +173,20 @@ class Gauges:
 
     def folds_of(self, field: int, fold: np.ndarray) -> np.ndarray:
         """A partition, for one field's own gauges."""
-        stations = self.fields[field].stations
+        stations = self.kriged[field].stations
         own = np.zeros(len(stations.gauge_raw), dtype=int)
         own[stations.gauge] = fold[self.of_reading[field]]
         return own
 
     def _hidden(
-        self, index: int, block: np.ndarray, gauge: np.ndarray, at_readings: Prediction
+        self, index: int, block: np.ndarray, gauge: np.ndarray, held: dict[int, Prediction]
     ) -> Prediction:
-        """A field's law at pairs of a block and a gauge."""
-        field = self.fields[index]
+        """A field's law at pairs of a block and a gauge; `held` gives the Kriged ones' at their readings."""
         rows = self.positions[index][block, gauge]
-        prediction = Prediction(*(np.append(part, np.nan)[rows] for part in at_readings))
+        if index not in held:
+            return Prediction.certain(self.values[index][rows])
+        field = self.kriged[index]
+        prediction = Prediction(*(np.append(part, np.nan)[rows] for part in held[index]))
         # Another field's gauge is, to this one, a place like any other.
         foreign = (np.bincount(self.of_reading[index], minlength=len(self.raw)) == 0)[gauge] & (block >= 0)
         if foreign.any() and len(field.stations.design.names) == 1:
@@ -160,25 +201,29 @@ class Gauges:
         self, features: Sequence[Feature], evaluator: Evaluator, fold: np.ndarray | None
     ) -> np.ndarray:
         """The features' expectations from the gauges outside each one's fold, (cells, features)."""
-        at_readings = [
-            held_out(field, None if fold is None else self.folds_of(index, fold))
-            for index, field in enumerate(self.fields)
-        ]
+        held = {
+            index: held_out(field, None if fold is None else self.folds_of(index, fold))
+            for index, field in self.kriged.items()
+        }
 
         @functools.cache
         def law(field_lag: FieldLag) -> Prediction:
             block = self.timeline.reads[field_lag][self.period]
             level = self.timeline.levels[field_lag][self.period]
-            return self._hidden(field_lag.field, block, self.gauge, at_readings[field_lag.field]).known_at(
-                level
+            return self._hidden(field_lag.field, block, self.gauge, held).known_at(level)
+
+        @once_for_each_inner
+        def under(window: Window) -> np.ndarray:
+            blocks = self.timeline.blocks_of(window.field)
+            gauges = np.arange(len(self.raw))
+            everywhere = self._hidden(
+                window.field, np.repeat(blocks, len(gauges)), np.tile(gauges, len(blocks)), held
             )
+            return expect(window.inner, lambda _: everywhere, evaluator).reshape(len(blocks), -1)
 
         def expectation(tree: ast.expr) -> np.ndarray:
             if (window := Window.of(tree)) is None:
                 return expect(tree, law, evaluator)
-            block, gauge = np.indices(shape := self.positions[window.field][:-1].shape).reshape(2, -1)
-            everywhere = self._hidden(window.field, block, gauge, at_readings[window.field])
-            table = expect(window.inner, lambda _: everywhere, evaluator).reshape(shape)
-            return window.mean(table, self.timeline, evaluator)[self.period, self.gauge]
+            return window.apply(under(window), self.timeline, evaluator)[self.period, self.gauge]
 
         return np.column_stack([expectation(feature.tree) for feature in features])

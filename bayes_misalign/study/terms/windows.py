@@ -1,13 +1,14 @@
-"""A window is one function of a field, averaged over lags. So it is evaluated once, and then averaged."""
+"""A window is one function of a field, summed over lags. So it is evaluated once, and then summed."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from bayes_misalign.data.formula.bases import BASES
-from bayes_misalign.data.formula.expressions import Evaluator, function_of, names_in, walk
+from bayes_misalign.data.formula.expressions import Evaluator, function_of, literal, names_in, operands, walk
 from bayes_misalign.data.formula.trees import substitute
 from bayes_misalign.study.features.features import FieldLag, lags_in
 from bayes_misalign.study.rows.timeline import Timeline
@@ -23,26 +24,45 @@ def _shape(tree: ast.expr) -> str:
     return ast.dump(substitute(tree, lambda node: ast.Constant(None) if isinstance(node, ast.Name) else None))
 
 
+def _weighted(tree: ast.expr) -> tuple[list[ast.expr], list[float]] | None:
+    """The summands and their weights, in a mean or in a cross-basis's ``+(a * f + b * g)``."""
+    if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.UAdd):
+        products = _summands(tree.operand)
+        if not all(isinstance(getattr(own, "op", None), ast.Mult) for own in products):
+            return None
+        weights, parts = zip(*map(operands, products), strict=True)
+        return None if any(map(names_in, weights)) else (list(parts), list(map(literal, weights)))
+    if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Div)):
+        return None
+    terms = _summands(tree.left)
+    # In a mean, a basis has its own knots at each lag.
+    if getattr(tree.right, "value", None) != len(terms) or any(
+        function_of(node) in BASES for node in walk(terms[0])
+    ):
+        return None
+    return terms, [1 / len(terms)] * len(terms)
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The mean of `inner`, which reads the first of `field_lags`, at each of them."""
+    """The weighted sum of `inner`, which reads the first of `field_lags`, at each of them."""
 
     inner: ast.expr
     field_lags: list[FieldLag]
+    weights: np.ndarray
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Window | None":
-        """Recognise one. A basis has its own knots at each lag, so it makes none."""
-        if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Div)):
+        """Recognise one."""
+        if (found := _weighted(tree)) is None:
             return None
-        parts = _summands(tree.left)
-        if getattr(tree.right, "value", None) != len(parts) or len(set(map(_shape, parts))) > 1:
-            return None
+        parts, weights = found
         field_lags = [field_lag for part in parts for field_lag in lags_in(part)]
-        if not 1 < len(parts) == len(field_lags) or len({field_lag.field for field_lag in field_lags}) > 1:
-            return None
+        alike = len(set(map(_shape, parts))) == len({field_lag.field for field_lag in field_lags}) == 1
         return (
-            None if any(function_of(node) in BASES for node in walk(parts[0])) else cls(parts[0], field_lags)
+            cls(parts[0], field_lags, np.array(weights, dtype=float))
+            if alike and 1 < len(parts) == len(field_lags)
+            else None
         )
 
     @property
@@ -50,21 +70,36 @@ class Window:
         """The field that it reads."""
         return self.field_lags[0].field
 
-    def weights(self, timeline: Timeline, blocks: int) -> sparse.csr_array:
-        """How each period of the timeline averages the field's blocks."""
+    def matrix(self, timeline: Timeline) -> sparse.csr_array:
+        """How each period of the timeline sums those of the field's blocks that the timeline reads."""
+        blocks = timeline.blocks_of(self.field)
         read = np.array([timeline.reads[field_lag] for field_lag in self.field_lags]).T
         starts = np.r_[0, np.cumsum((read >= 0).sum(axis=1))]
-        layout = np.full(starts[-1], 1 / len(self.field_lags)), read[read >= 0], starts
-        return sparse.csr_array(layout, shape=(len(timeline), blocks))
+        weights = np.broadcast_to(self.weights, read.shape)[read >= 0]
+        layout = weights, np.searchsorted(blocks, read[read >= 0]), starts
+        return sparse.csr_array(layout, shape=(len(timeline), len(blocks)))
 
     def from_levels(self, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """By period, what those of its lags add in which every gauge read the same."""
         levels = np.array([timeline.levels[field_lag] for field_lag in self.field_lags])
-        period = np.nonzero(np.isfinite(levels))[1]
-        known = levels[np.isfinite(levels)]
+        lag, period = np.nonzero(np.isfinite(levels))
+        known = levels[lag, period]
         values = evaluator.numbers(self.inner, lambda _: known) + 0 * known
-        return np.bincount(period, values, len(timeline)) / len(self.field_lags)
+        return np.bincount(period, values * self.weights[lag], len(timeline))
 
-    def mean(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
+    def apply(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """From `inner` by block and place to the window by period and place. A NaN spoils its windows."""
-        return self.weights(timeline, len(table)) @ table + self.from_levels(timeline, evaluator)[:, None]
+        return self.matrix(timeline) @ table + self.from_levels(timeline, evaluator)[:, None]
+
+
+def once_for_each_inner(work: Callable[[Window], np.ndarray]) -> Callable[[Window], np.ndarray]:
+    """Reuse the last result for a window of the same function, as a cross-basis has several."""
+    last: dict[str, np.ndarray] = {}
+
+    def result(window: Window) -> np.ndarray:
+        if (key := ast.dump(window.inner)) not in last:
+            last.clear()
+            last[key] = work(window)
+        return last[key]
+
+    return result

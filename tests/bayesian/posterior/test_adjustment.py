@@ -6,7 +6,6 @@ from helpers import quietly
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior.adjustment import Shortfall, shortfall_of_any_model
-from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.validation.planting import ErrorLaw
 
 
@@ -49,7 +48,7 @@ def test_a_shortfall_is_seldom_found_by_chance(persistence, least, most):
     draws = xr.Dataset(
         {"beta": (("chain", "draw", "term"), np.random.default_rng(0).normal(size=(1, 99, 1)))}
     )
-    found = [shortfall_of_any_model(SecondStage.of(panel(persistence, seed)), draws) for seed in range(12)]
+    found = [shortfall_of_any_model(panel(persistence, seed), "gaussian", None, draws) for seed in range(12)]
     assert least <= sum(own.beyond_chance for own in found) <= most
 
 
@@ -78,5 +77,5 @@ def test_a_refusal_never_advises_a_sampler_that_would_refuse(study):
     rows = pd.DataFrame(np.random.default_rng(0).uniform(0, 20, (6_000, 3)), columns=["x", "y", "outcome"])
     for count, named in ((60, True), (6_000, False)):
         with pytest.raises(bm.InputError, match="sample_quasi_posterior") as refusal:
-            bm.sample_posterior(bm.Study("outcome ~ I(rain**2)", rows[:count], study.field))
+            bm.sample_posterior(bm.Study("outcome ~ I(rain**2)", rows[:count], study.field), cut=True)
         assert ('sampler="nuts"' in str(refusal.value)) == named

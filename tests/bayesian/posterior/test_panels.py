@@ -111,7 +111,7 @@ def test_with_a_known_field_the_cut_is_the_posterior():
 
 
 def test_a_long_run_says_its_cost_at_once():
-    with pytest.warns(bm.InferenceWarning, match="minutes .* krige_and_regress"):
+    with pytest.warns(bm.InferenceWarning, match="minutes .* sample_quasi_posterior"):
         cost.plan_effort(1e11, cost.Effort(None, None, None), 4, 1, Log())
 
 

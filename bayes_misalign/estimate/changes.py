@@ -1,0 +1,138 @@
+"""How far a study's regressors would move if its fields were different."""
+
+import ast
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.options import check_choice, finite_numbers
+from bayes_misalign.data.formula.expressions import Evaluator, Restored, names_in
+from bayes_misalign.data.formula.parser import factor_of, parse_expression
+from bayes_misalign.data.formula.trees import filled, substitute
+from bayes_misalign.estimate.description import written_trees
+from bayes_misalign.study.features.expectation import at_values
+from bayes_misalign.study.features.features import Feature, FieldLag, lagged, lags_in, rewrite
+from bayes_misalign.study.rows.recipe import AnyField
+from bayes_misalign.study.study import Study
+
+Changes = Mapping[str, str | float | AnyField] | Sequence[AnyField] | AnyField
+
+
+class Change(NamedTuple):
+    """The field to read, and in terms of it, the study's field and, if that is known, its variable."""
+
+    field: AnyField
+    value: ast.expr
+    variable: ast.expr | None
+
+
+class Moved(NamedTuple):
+    """The change in the regressors, (rows, slopes); and each row's share that lies beyond the readings."""
+
+    regressors: np.ndarray
+    beyond: np.ndarray
+
+
+def _transformed(field: AnyField, variable: ast.expr) -> ast.expr:
+    return substitute(
+        field.domain.transform.tree, lambda node: variable if isinstance(node, ast.Name) else None
+    )
+
+
+def _other_field(old: AnyField, new: AnyField, itself: ast.expr) -> Change:
+    """On the old field's scale, under the old centre if it has one."""
+    if new.term != old.term or bool(new.domain.period) != bool(old.domain.period):
+        raise InputError(f"The field that replaces {old.term} must have that name, and periods if it has.")
+    variable = new.domain.transform.undone(itself)
+    alike = ast.dump(new.domain.transform.tree) == ast.dump(old.domain.transform.tree)
+    return Change(new, itself if alike or variable is None else _transformed(old, variable), variable)
+
+
+def _change_of(study: Study, index: int, name: str, given: Any) -> Change:
+    field = study.fields[index]
+    itself = ast.Name(FieldLag(index, 0).name, ast.Load())
+    if isinstance(given, AnyField):
+        return _other_field(field, given, itself)
+    if not isinstance(given, str | numbers.Real):
+        raise InputError(f'{name} becomes a number, an expression such as "{name} + 2", or another field.')
+    written = (
+        parse_expression(given, ())
+        if isinstance(given, str)
+        else ast.Constant(float(finite_numbers(name, given)[0]))
+    )
+    tree = rewrite(factor_of(written), study.fields)
+    if tree is None and not names_in(written):
+        # It still reads the field, so that lags and windows keep their form.
+        tree = filled("0 * x + value", x=itself, value=written)
+    if tree is None or lags_in(tree) != [FieldLag(index, 0)]:
+        raise InputError(
+            f"{given!r} may read only {name}. For anything else, give another field in its place."
+        )
+    return Change(field, tree, None) if name == field.term else Change(field, _transformed(field, tree), tree)
+
+
+def _by_field(study: Study, changes: Changes) -> dict[int, Change]:
+    if not isinstance(changes, Mapping):
+        listed: Any = changes if isinstance(changes, list | tuple) else [changes]
+        if not all(isinstance(own, AnyField) for own in listed):
+            raise InputError(
+                'Give the changes by field, as in {"heat": "heat + 2"}, or a list of other fields.'
+            )
+        terms = [field.term for field in study.fields]
+        changes = {own.term: own for own in listed if own.term in terms}
+    names = {str(field.domain.transform.variable or field.term): k for k, field in enumerate(study.fields)}
+    names |= {field.term: k for k, field in enumerate(study.fields)}
+    for name in changes:
+        check_choice("field", name, names)
+    if not changes or len({names[name] for name in changes}) < len(changes):
+        raise InputError(
+            f"Change one or more of {first_few(field.term for field in study.fields)}, each once."
+        )
+    return {names[name]: _change_of(study, names[name], name, given) for name, given in changes.items()}
+
+
+def _changed(tree: ast.expr, changes: dict[int, Change]) -> ast.expr:
+    def replaced(node: ast.expr) -> ast.expr | None:
+        if not isinstance(node, ast.Name | Restored) or (read := lags_in(node)[0]).field not in changes:
+            return None
+        change = changes[read.field]
+        new = change.value if isinstance(node, ast.Name) else change.variable
+        return None if new is None else lagged(new, read.lag)
+
+    return substitute(tree, replaced)
+
+
+def moved_by(study: Study, changes: Changes, calibration: np.ndarray | None) -> Moved:
+    """Under the study's knots and centres, and a fit's calibration."""
+    by_field = _by_field(study, changes)
+    features = [
+        Feature(old.name, _changed(tree, by_field))
+        for old, tree in zip(study.encoding.features, written_trees(study), strict=True)
+    ]
+    evaluator = Evaluator()
+    for feature in features:
+        # Its bases are then known, with their breaks.
+        at_values(feature.tree, lambda _: np.zeros(1), evaluator)
+    fields = [by_field[k].field if k in by_field else field for k, field in enumerate(study.fields)]
+    before = study.imputation
+    after = study.with_fields(fields, replace(study.encoding, features=features, evaluator=evaluator))
+    moves = after.plain_values[after.of_row] - before.plain_values[before.of_row]
+    if (bad := ~np.isfinite(moves).all(axis=0)).any():
+        raise InputError(f"After that change, {features[bad.argmax()].name} has no value at some rows.")
+    if calibration is not None:
+        # Calibration keeps a term's mean, and corrects only the differences between rows.
+        centre = moves.mean(axis=0)
+        moves = centre + (moves - centre) @ calibration.T
+    beyond = np.zeros(after.cells.average.nnz, dtype=bool)
+    for index, change in by_field.items():
+        exposures = after.exposures(index)
+        values = evaluator.numbers(change.value, dict.fromkeys(names_in(change.value), exposures).__getitem__)
+        readings = study.readings.values(index)
+        beyond |= (values < readings.min()) | (values > readings.max())
+    return Moved(
+        study.modifiers * moves[:, study.linear.feature_of], (after.cells.average @ beyond)[after.of_row]
+    )
