@@ -1,6 +1,5 @@
 """The corn panel: the library, the command, the posterior, a peer, and ten times its size."""
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -60,7 +59,7 @@ def command(folder, *flags):
         ]
         words += ["--lonlat", "lon", "lat", "--period", "year", "--seed", "1", "--out", out, *flags]
         elapsed = seconds(lambda: subprocess.run(words, check=True, capture_output=True))[0]
-    return {"time (s)": elapsed, "peak memory (GB)": peak_gigabytes(resource.RUSAGE_CHILDREN)}
+    return {"time (s)": elapsed, "peak memory (GB)": peak_gigabytes(children=True)}
 
 
 def default_command(folder):

@@ -1,7 +1,6 @@
 """Models of a user's own on real outcomes, from the files to the draws, with an empty compiler's cache."""
 
 import os
-import resource
 import runpy
 import tempfile
 from pathlib import Path
@@ -22,8 +21,8 @@ def timed(work):
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         cold, result = seconds(work)
         warm = seconds(work)[0]
-    peak = peak_gigabytes() + 2 * peak_gigabytes(resource.RUSAGE_CHILDREN)
-    row = {"first time (s)": cold, "second time (s)": warm, "three processes' peaks (GB)": peak}
+    peak = max(peak_gigabytes(), peak_gigabytes(children=True))
+    row = {"first time (s)": cold, "second time (s)": warm, "largest process (GB)": peak}
     return row | {name: result.diagnostics[name] for name in ("ess_bulk", "r_hat", "divergences")}
 
 

@@ -19,6 +19,7 @@ import corn
 import daily
 import deaths
 import grids
+import london
 import numpy as np
 import own_models
 import peers
@@ -150,11 +151,18 @@ CASES = {
     "corn-deaths-efficient": deaths.efficient_deaths,
     "corn-deaths-270": lambda folder: deaths.daily_deaths(folder, lags=270),
     "corn-deaths-30-years": lambda folder: deaths.daily_deaths(folder, years=30),
+    "london": london.files_to_curve,
+    "london-independent": london.independent_deaths,
     "grid-4gb": grids.four_gigabytes,
     "grid-peer": grids.against_xagg,
     "million-rows": peers.against_pyfixest,
 }
-NEED_DATA = ("rivers", "posterior", "droughts", *(name for name in CASES if name.startswith("corn")))
+NEED_DATA = (
+    "rivers",
+    "posterior",
+    "droughts",
+    *(name for name in CASES if name.startswith(("corn", "london"))),
+)
 
 
 def main():

@@ -19,7 +19,9 @@ def seconds(function, repeats=1):
     return float(np.median(times)), result
 
 
-def peak_gigabytes(who=resource.RUSAGE_SELF):
+def peak_gigabytes(children=False):
+    """Of this process, or of the largest that it has waited for."""
+    who = resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
     return resource.getrusage(who).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 

@@ -112,3 +112,9 @@ def uncompiled():
 
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
+
+
+@pytest.fixture
+def in_an_empty_folder(tmp_path_factory, monkeypatch):
+    """Files have short names there, so that no test's name finds its way into a message."""
+    monkeypatch.chdir(tmp_path_factory.mktemp("files"))

@@ -4,6 +4,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_misalign as bm
@@ -15,12 +16,13 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if "```python" in path.read_text()
 ]
+ON_REAL_DATA = ("plains_wheat", "london_heat", "argentina_soy")
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [path.stem for path in sorted((ROOT / "models").glob("*.py")) if path.stem != "plains_wheat"]
+    "name", [path.stem for path in sorted((ROOT / "models").glob("*.py")) if path.stem not in ON_REAL_DATA]
 )
 def test_models_run_at_a_small_size(name):
     idata = runpy.run_path(str(ROOT / "models" / f"{name}.py"))["main"](draws=30, tune=30, chains=1, rows=25)
@@ -34,6 +36,31 @@ def test_wheat_example(real_data):
     assert table.set_index("method").loc["field, periods", ["estimate", "se"]].tolist() == pytest.approx(
         [0.433, 0.067], abs=1e-3
     )
+
+
+@pytest.mark.slow
+def test_london_example(real_data):
+    fit, deaths, smooth = runpy.run_path(str(ROOT / "models" / "london_heat.py"))["main"](
+        real_data / "london", 300, 2
+    )
+    published = pd.read_csv(real_data / "london" / "dlnm.csv")
+    curve = {"at": published["tmean"], "reference": 16, "scale": "ratio"}
+    np.testing.assert_allclose(fit.response("tmean", **curve)["estimate"], published["rr"], rtol=0.02)
+    assert fit.turning_point("tmean")["estimate"].item() == pytest.approx(16.6, abs=0.1)
+    assert deaths["estimate"].iloc[0] == pytest.approx(1540, rel=0.02)
+    band = smooth.response("tmean", **curve)
+    assert published["rr"].between(band["lower"].to_numpy() - 0.01, band["upper"].to_numpy() + 0.01).all()
+
+
+@pytest.mark.slow
+def test_argentina_example(real_data):
+    example = runpy.run_path(str(ROOT / "models" / "argentina_soy.py"))
+    fit, warmer = example["main"](real_data / "argentina")
+    now, then = (example["weather"](real_data / "argentina", warming)[0] for warming in (0, 2))
+    at_gauges = np.exp(
+        fit.summary().loc["edd", "estimate"] * (then.stations.values.mean() - now.stations.values.mean())
+    )
+    assert 1 - warmer["estimate"].iloc[0] == pytest.approx(1 - at_gauges, rel=0.2)
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from bayes_misalign.datasets.demo import colorado_sample
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.replication.daily import NETWORKS, DailyGauges
 from bayes_misalign.replication.daily_counts import SummerCounts
+from bayes_misalign.replication.lagged_curve import LaggedCurve, summed_response
 from bayes_misalign.replication.panels import HEAT, HEAT_BEFORE, WITH_PRODUCT, HiddenGauges, Placebo
 from bayes_misalign.replication.pooling import partly_pooled
 from bayes_misalign.replication.real_data import Rivers, read_wheat_placebo
@@ -231,6 +232,10 @@ def _panels(folder: Path) -> list[Design]:
     ]
     found.append(
         Design("Corn belt, summer counts", SummerCounts(folder, "Corn belt, daily heat"), with_splines, True)
+    )
+    of_curve = Method(krige.name, summed_response, most_runs=100)
+    found.append(
+        Design("Corn belt, curve over lags", LaggedCurve(folder, "Corn belt, daily heat"), [of_curve], True)
     )
     placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
     return found + [

@@ -35,9 +35,9 @@ def _lag_basis(lags: range, fun: str, df: Any, knots: Any) -> tuple[np.ndarray, 
         return np.eye(len(lags)), []
     if fun == "strata" or df == 1:
         breaks = sorted(map(float, np.ravel([] if knots is None else knots)))
-        return 1.0 * (
-            np.searchsorted(breaks, steps, side="right")[:, None] == np.arange(len(breaks) + 1)
-        ), breaks
+        stratum = np.searchsorted(breaks, steps, side="right")[:, None]
+        # As in dlnm: a constant, and then each later stratum.
+        return np.column_stack([np.ones(len(lags)), stratum == 1 + np.arange(len(breaks))]), breaks
     df = min(_USUAL_DF, len(lags)) if df is None and knots is None else df
     basis = BASES["ns"](steps, df=df, knots=knots, intercept=True)
     return np.column_stack(list(basis.function(steps).values())), basis.options["knots"]
