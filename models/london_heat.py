@@ -1,7 +1,7 @@
 """Summer heat and deaths in London, from a grid with no gauges: `python london_heat.py FOLDER`.
 
 The data are those of A. Gasparrini, "A tutorial on the case time series design for small-area analysis"
-(2022): deaths.csv.gz, areas.geojson and tmean.nc. The Bayesian curve has twice the knots, and a prior that
+(2022): deaths.csv.gz, areas.geojson and tmean.nc. The Bayesian curve has more knots, and a prior that
 keeps neighbouring B-splines' coefficients near a line.
 """
 
@@ -15,9 +15,7 @@ REST = " + ns(doy, df=3):C(year) + C(dow) | MSOA11CD^year^month"
 PUBLISHED = (
     "deaths ~ crossbasis(tmean, lags=3, knots=[18.273, 22.917], boundary=[8.552, 27.176], lag_knots=[1])"
 )
-FLEXIBLE = (
-    "deaths ~ crossbasis(tmean, lags=3, fun='bs', knots=[14, 17, 20, 23], lag_fun='strata', lag_knots=[1])"
-)
+FLEXIBLE = "deaths ~ crossbasis(tmean, lags=3, fun='bs', degree=2, df=5, lag_df=2)"
 
 
 def main(folder, draws=1000, chains=4):
@@ -29,10 +27,10 @@ def main(folder, draws=1000, chains=4):
 
     flexible = bm.Study(FLEXIBLE + REST, f"{folder}/deaths.csv.gz", tmean, **areas)
     with pm.Model():
-        bends = pm.HalfNormal("roughness", 0.05) * pm.Normal("bends", shape=(7, 2))
+        bends = pm.HalfNormal("roughness", 0.05) * pm.Normal("bends", shape=(5, 2))
         beta = (pm.Normal("trend", 0, 0.1, shape=2) + bends.cumsum(axis=0)).cumsum(axis=0)
         bm.moment_likelihood(flexible, beta.ravel(), family="poisson")
-        idata = pm.sample(draws, chains=chains, target_accept=0.95, random_seed=1)
+        idata = pm.sample(draws, chains=chains, target_accept=0.99, random_seed=1)
     return fit, deaths, bm.estimate_from(idata, flexible)
 
 

@@ -117,7 +117,10 @@ class Analysis:
         """Print the table, and what each interval assumes."""
         if not self.results:
             return
+        from bayes_misalign.reporting.tables.term_labels import short_terms
+
         table = self.table() if table is None else table
+        table = table.replace({"term": short_terms(list(table["term"].unique()))})
         print(f"\n{self.study.formula}: {len(self.study):,} rows, {100 * self.level:g}% intervals\n")
         print(table.to_string(index=False, float_format="{:#.4g}".format), end="\n\n")
         for name, result in self.results.items():

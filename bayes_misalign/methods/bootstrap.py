@@ -123,7 +123,8 @@ def two_step_bootstrap(
         label="Two-step bootstrap",
         assumption=assumption,
         settings=settings | stage.settings,
-        diagnostics={"interpolated": bool(errors), "interpolation_error": max(errors, default=None)},
+        diagnostics={"interpolated": bool(errors), "interpolation_error": max(errors, default=None)}
+        | stage.regression.measures_of_fit,
         groups={"posterior": dataset},
         periods=periods,
     )

@@ -48,9 +48,9 @@ def _in_words(lead: Estimate, response: Response, options: dict[str, Any]) -> li
         turn = lead.turning_point(name, level=options["level"])
     row = turn.iloc[0]
     if response.span[0] < row["estimate"] < response.span[2] and row["at_an_end"] < 0.5:
-        sentences.append(
-            f"It is {turn.index[0]} at {row['estimate']:.3g} ({row['lower']:.3g} to {row['upper']:.3g})."
-        )
+        lower = f"{row['lower']:.3g}" + " or less" * bool(row["lower"] <= response.span[0])
+        upper = f"{row['upper']:.3g}" + " or more" * bool(row["upper"] >= response.span[2])
+        sentences.append(f"It is {turn.index[0]} at {row['estimate']:.3g} ({lower} to {upper}).")
     return sentences
 
 

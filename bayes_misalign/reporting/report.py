@@ -50,6 +50,11 @@ _VALIDATION = [
 ]
 
 
+def _whole_if_large(cell: Any) -> Any:
+    """A count of deaths reads badly as a power of ten."""
+    return f"{cell:,.0f}" if isinstance(cell, float) and 1e4 <= abs(cell) < 1e9 else cell
+
+
 def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str, Any]:
     try:
         content = make()
@@ -66,7 +71,7 @@ def _render(caption: str, make: Callable[[], Figure | pd.DataFrame]) -> dict[str
     table = flat_table(content)
     if "term" in table:
         table = table.replace({"term": short_terms(list(table["term"].dropna().unique()))})
-    columns, *rows = text_cells(table, "{:.4g}", str)
+    columns, *rows = text_cells(table.map(_whole_if_large), "{:.4g}", str)
     return {
         "caption": caption,
         "columns": columns,
@@ -228,10 +233,11 @@ def write_report(
             if item.has_draws and "random_seed" in item.settings
         }
     )
+    formula = lead.settings["formula"]
     source = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     html = page.render(
-        title=title or lead.settings["formula"],
+        title=title or short_terms([formula])[formula],
         preface=preface,
         headline=responses.sentences + slope_sentences(lead, level),
         agreement=agreement(lead, distinct, level),
