@@ -55,3 +55,21 @@ def efficient_deaths(folder):
             0
         ]
     return row | {"efficient (s)": elapsed, "peak memory with it (GB)": peak_gigabytes()}
+
+
+def function_of_a_window(folder):
+    """Against a window of that function, on three years."""
+    terms = {
+        "function of a window (s)": "I(window(tmax_c, 0, 30) < 10)",
+        "window of a function (s)": "window(I(tmax_c < 10), 0, 30)",
+    }
+    gauges, rows = tables(folder, 3)
+    row = {}
+    with threadpool_limits(1):
+        for name, term in terms.items():
+            field = bm.fit_field("tmax_c ~ 1", gauges, lonlat=("lon", "lat"), period="date", **QUIET)
+            formula = f"deaths ~ {term} | fips + month"
+            row[name] = seconds(
+                lambda f=formula, own=field: bm.krige_and_regress(bm.Study(f, rows, own), family="poisson")
+            )[0]
+    return row

@@ -151,6 +151,7 @@ CASES = {
     "corn-deaths-efficient": deaths.efficient_deaths,
     "corn-deaths-270": lambda folder: deaths.daily_deaths(folder, lags=270),
     "corn-deaths-30-years": lambda folder: deaths.daily_deaths(folder, years=30),
+    "corn-windows": deaths.function_of_a_window,
     "london": london.files_to_curve,
     "london-independent": london.independent_deaths,
     "grid-4gb": grids.four_gigabytes,

@@ -50,6 +50,10 @@ def _frame(batch: Any, numbers: Sequence[str], path: Path, first_row: int) -> pd
     return frame
 
 
+def _skip_if_blank(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
+
+
 def _of_file(
     path: Path, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str], **options: Any
 ) -> Iterator[pd.DataFrame]:
@@ -67,7 +71,12 @@ def _of_file(
             strings_can_be_null=True,
             null_values=[""],
         )
-        pieces = pa.csv.open_csv(str(path), pa.csv.ReadOptions(block_size=_BYTES), convert_options=text)
+        pieces = pa.csv.open_csv(
+            str(path),
+            pa.csv.ReadOptions(block_size=_BYTES),
+            pa.csv.ParseOptions(invalid_row_handler=_skip_if_blank),
+            text,
+        )
         row = 2
     else:
         yield read_cells(path, **options)

@@ -37,6 +37,7 @@ from bayes_misalign.estimate.slopes import Slopes
 from bayes_misalign.field.exact.model import exact
 from bayes_misalign.study.study import Study
 
+_POOLED = 0.15
 _TAKEN_AS_EXACT = (
     " It takes the grid of {} as exact, so a slope is that on the grid's values. Gauges would show the "
     "grid's errors, which may flatten it, and correct for them."
@@ -344,6 +345,11 @@ class Estimate:
             if isinstance(terms, Mapping)
             else np.zeros(len(chosen))
         )
+        if len(chosen) > 1 and (shrinkage := self._details["diagnostics"].get("shrinkage", 0.0)) > _POOLED:
+            warn(
+                f"The prior takes {shrinkage:.0%} off these slopes' variances. Pooled slopes cover one at a "
+                "time, but a joint test of them rejects too often. Make it on krige_and_regress's result."
+            )
         vcov = self.vcov.to_numpy()
         table = combined(self._table[self._table["slope"]], vcov, chosen)
         shape = (table[name].to_numpy() for name in ("linear", "quadratic", "df"))

@@ -25,7 +25,7 @@ from bayes_misalign.inference.regression.ordinary import (
 from bayes_misalign.inference.variance import field_errors
 from bayes_misalign.inference.variance.by_period import period_slopes
 from bayes_misalign.inference.variance.controls import control_errors
-from bayes_misalign.inference.variance.rough import sums_by, warn_if_clustered
+from bayes_misalign.inference.variance.rough import period_sums, warn_if_clustered
 from bayes_misalign.inference.variance.variance import Form
 from bayes_misalign.study.study import Study
 
@@ -99,7 +99,7 @@ def krige_and_regress(
             stage = calibrated(plain, calibrate, log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)
-            sums = sums_by(stage, stage.imputation.cells.period)
+            sums = period_sums(stage)
             periods = period_slopes(stage, stage.regression.beta, sums)
             warn_if_clustered(stage, sums, np.sqrt(covariance.diagonal()), label, log)
         diagnostics = (

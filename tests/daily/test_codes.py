@@ -104,3 +104,10 @@ def test_gauge_on_a_summit_is_not_in_another_unit():
     assert findings_of_a_unit(fahrenheit, "mean(tmax_c)")
     summit = days.assign(tmax_c=days.tmax_c.mask(first, days.tmax_c - 12))
     assert not findings_of_a_unit(summit, "mean(tmax_c)")
+
+
+def test_a_line_of_spaces_is_no_reading():
+    days = network()
+    lines = days.to_csv(index=False).splitlines()
+    Path("days.csv").write_text("\n".join([*lines[:5], "   ", *lines[5:]]))
+    assert mean_total("days.csv") == pytest.approx(mean_total(days))

@@ -111,6 +111,6 @@ def test_the_papers_table():
     rows = [[cell.strip() for cell in line.split(" | ")] for line in body.splitlines()]
     assert "Errors: field errors" in notes
     assert rows[2][1] == f"{slopes(first)[0, 0]:#.3g}" and rows[3][1] == f"({slopes(first)[0, 1]:#.3g})"
-    assert [row[1] for row in rows[4:]] == ["", "", "yes", "no", "200", "40", "5"]
+    assert [row[1] for row in rows[4:-2]] == ["", "", "outcome", "yes", "no", "200", "40", "5"]
     latex = bm.paper_table(first, style="latex", beneath="interval")
     assert "$[{:#.3g}, {:#.3g}]$".format(*slopes(first)[0, 2:]) in latex and latex.count(r"\midrule") == 2

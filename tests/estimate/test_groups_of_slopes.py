@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from scenes.farms import field, labelled, panel, regress, slope
 
+import bayes_misalign as bm
+
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 
 
@@ -28,3 +30,15 @@ def test_a_response_may_be_given_a_category(by_soil):
 
     table = by_soil.response("rain", at=[60], reference=50, given={"soil": "sand"})
     assert table["estimate"].item() == pytest.approx(on_sand)
+
+
+def test_a_joint_test_of_pooled_slopes_says_that_it_rejects_too_often(uncompiled):
+    import pymc as pm
+
+    farms, gauges = panel()
+    study = bm.Study("crop ~ rain:soil + soil", labelled(farms, "soil", list("abcd")), field(gauges))
+    with pm.Model():
+        bm.moment_likelihood(study, pm.Normal("beta", 1, 0.05, shape=4))
+        idata = pm.sample(100, tune=100, chains=1, step=pm.Metropolis(), random_seed=1, progressbar=False)
+    with pytest.warns(bm.MisalignWarning, match="joint test of them rejects too often"):
+        bm.estimate_from(idata, study).joint_test()

@@ -22,8 +22,11 @@ def test_a_slope_that_two_places_carry_gets_back_what_it_fitted_away():
     by_place = pd.DataFrame(scores.influence).groupby(stage.imputation.cells.place).sum()[0]
     # Each has half of its own slope, where it would have a twentieth of a common one.
     expected = ((1 + 1 / 2 - 1 / 20) * by_place).pow(2).sum() - (scores.influence[:, 0] ** 2).sum()
-    found = places_part(stage, scores, Part(scores.influence.T @ scores.influence))
+    found = places_part(stage, scores, Part(scores.influence.T @ scores.influence), 0.0)
     assert found.covariance[0, 0] == pytest.approx(expected, rel=1e-3)
+    lasting = np.diag([expected / 4, 0])
+    beside = places_part(stage, scores, Part(scores.influence.T @ scores.influence), lasting)
+    assert beside.covariance[0, 0] == pytest.approx(0.75 * expected, rel=1e-2)
 
 
 @pytest.mark.parametrize(("single", "raised"), [(1.0, 8.0), (5.0, 7.0)], ids=["below", "above"])

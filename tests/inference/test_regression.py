@@ -34,7 +34,8 @@ NAMES = ["rain:sex[boy]", "rain:sex[girl]", "age"]
 def test_agrees_with_statsmodels(survey, survey_field, effects, spelt_out, se, weights):
     people = survey.outcomes.assign(team=np.arange(500) % 37)
     study = bm.Study(f"height ~ rain:sex + sex + age {effects}", people, survey_field, weights=weights)
-    ours = bm.krige_and_regress(study, se=se, cluster="team" if se == "cluster" else None).summary()
+    with quietly():
+        ours = bm.krige_and_regress(study, se=se, cluster="team" if se == "cluster" else None).summary()
     data = people.assign(rain=survey_field.predict(people)["mean"])
     model = smf.wls(
         f"height ~ sex + rain:sex + age {spelt_out}", data, weights=data[weights] if weights else 1.0

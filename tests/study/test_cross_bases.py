@@ -113,6 +113,19 @@ def test_a_free_linear_cross_basis_has_the_errors_of_its_lags():
     np.testing.assert_allclose(crossed.summary(), plain.summary(), rtol=1e-6)
 
 
+@pytest.mark.parametrize("term", ["I(window(rain, 0, 2) < 50)", "ns(window(rain, 1, 2), df=2)"])
+def test_a_function_of_a_window_is_as_it_is_lag_by_lag(term, monkeypatch):
+    farms, gauges = panel(years=12, persistence=0.7)
+    with quietly():
+        rain = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="year", lasting=True)
+        quick = bm.Study(f"crop ~ {term}", farms[farms["year"] > 2001], rain)
+        found = bm.krige_and_regress(quick).summary()
+        monkeypatch.setattr("bayes_misalign.study.terms.windows._reads_outside", lambda *_: True)
+        slow = bm.Study(f"crop ~ {term}", farms[farms["year"] > 2001], rain)
+        pd.testing.assert_frame_equal(found, bm.krige_and_regress(slow).summary(), rtol=1e-6)
+    assert all(quick.encoding.windows) and not any(slow.encoding.windows)
+
+
 def test_knots_default_to_the_readings_quantiles_and_are_stated():
     farms, gauges = panel()
     with quietly():

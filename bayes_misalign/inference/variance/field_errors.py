@@ -16,6 +16,8 @@ from bayes_misalign.study.imputation.covariates import Covariate
 from bayes_misalign.study.imputation.imputation import Imputation, periods_on
 from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 
+# On real panels, 17 gauges covered 0.885, and the networks of over 20 covered 0.9 or more.
+_FEWEST_GAUGES = 20
 _RESTS_ON = {
     "model": "the field's fitted model",
     "periods": "that the field's anomalies have the same distribution in every period",
@@ -139,6 +141,14 @@ def warn_of_fixed_patterns(stage: SecondStage, log: Log, form: str = "auto") -> 
 def note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
     """Say where an interval rests mostly on the part that a thin network measures worst."""
     if not stage.thin:
+        return
+    counts = {own.field.term: np.median(own.field.stations.readings.counts) for own in stage.thin}
+    fewest = min(counts, key=counts.__getitem__)
+    if variance.jackknives and counts[fewest] < _FEWEST_GAUGES:
+        log.warn(
+            f"A typical period has only {counts[fewest]:.0f} gauges of {fewest}. So few cannot measure their "
+            "own part of the variance, and a 95% interval may cover less than 90% of the time."
+        )
         return
     local = sum(variance.parts[name].diagonal() for name in ("gauges", "places") if name in variance.parts)
     if (share := np.max(local / variance.covariance.diagonal())) > 0.5:

@@ -250,12 +250,17 @@ def gauges_part(stage: SecondStage, scores: Scores, weather: Part) -> Part:
     )
 
 
-def places_part(stage: SecondStage, scores: Scores, weather: Part) -> Part:
-    """What clustering by place adds, where a place's Kriging error always goes with its prediction."""
+def places_part(stage: SecondStage, scores: Scores, weather: Part, lasting: np.ndarray | float) -> Part:
+    """What clustering by place adds, where a place's Kriging error always goes with its prediction.
+
+    Without place effects it also sees the lasting pattern, whose own part is `lasting`.
+    """
     imputation = stage.imputation
     by_place = with_leverage(stage, sum_by(imputation.cells.place, scores.influence, len(imputation.support)))
     return Part(
-        positive_part(by_place.T @ by_place - scores.influence.T @ scores.influence, weather.covariance)
+        positive_part(
+            by_place.T @ by_place - scores.influence.T @ scores.influence - lasting, weather.covariance
+        )
     )
 
 
@@ -297,7 +302,9 @@ def score_variance(stage: SecondStage, scores: Scores, form: str, log: Log) -> V
         parts["gauges"] = gauges_part(stage, scores, weather)
     periods = len(np.unique(imputation.cells.period))
     if form == "auto" and periods > 1:
-        parts["places"] = places_part(stage, scores, weather)
+        parts["places"] = places_part(
+            stage, scores, weather, parts["lasting"].covariance if "lasting" in parts else 0.0
+        )
     if form == "auto" and periods >= FEWEST_PERIODS and stage.thin:
         left_out = jackknife(stage, parameter_loads(stage, scores))
         parts["gauges"] = raised_to_jackknife(left_out, parts, weather)

@@ -39,13 +39,7 @@ def expect(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np
         return at_values(tree, lambda field_lag: predictions(field_lag).mean, evaluator)
     inner = _sole_argument(tree)
     if inner is not None:
-        name = ast.dump(inner)
-        outer = substitute(tree, lambda node: ast.Name("x", ast.Load()) if ast.dump(node) == name else None)
-        # The bases were fitted under the original tree's keys.
-        for old, new in zip(_calls(tree, name), _calls(outer, name), strict=True):
-            if (key := ast.dump(old)) in evaluator.fitted:
-                evaluator = Evaluator(evaluator.fitted | {ast.dump(new): evaluator.fitted[key]})
-        return _univariate(outer, *_law(inner, predictions, evaluator), evaluator)
+        return expect_through(tree, inner, *_law(inner, predictions, evaluator), evaluator)
     parts = operands(tree)
     if function_of(tree) == "I" or isinstance(getattr(tree, "op", None), ast.UAdd):
         return expect(parts[0], predictions, evaluator)
@@ -59,6 +53,19 @@ def expect(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np
             values = dict(zip("ab", (expect(part, predictions, evaluator) for part in parts), strict=True))
             return evaluator.numbers(ast.BinOp(ast.Name("a"), tree.op, ast.Name("b")), values.__getitem__)
     return _by_points(tree, predictions, evaluator)
+
+
+def expect_through(
+    tree: ast.expr, inner: ast.expr, mean: np.ndarray, sd: np.ndarray, evaluator: Evaluator
+) -> np.ndarray:
+    """E[tree], for one that varies only through its normal part `inner`."""
+    name = ast.dump(inner)
+    outer = substitute(tree, lambda node: ast.Name("x", ast.Load()) if ast.dump(node) == name else None)
+    # The bases were fitted under the original tree's keys.
+    for old, new in zip(_calls(tree, name), _calls(outer, name), strict=True):
+        if (key := ast.dump(old)) in evaluator.fitted:
+            evaluator = Evaluator(evaluator.fitted | {ast.dump(new): evaluator.fitted[key]})
+    return _univariate(outer, mean, sd, evaluator)
 
 
 def _calls(tree: ast.expr, stop: str) -> list[ast.expr]:

@@ -28,12 +28,15 @@ _SECANT = 0.75
 
 
 class _WindowJacobian(LinearOperator):
-    """How one feature, a window with `slopes` by site, moves: (cells x features, sites)."""
+    """How one feature, a window, moves: (cells x features, sites). Its slopes are by site, then by entry."""
 
-    def __init__(self, cells: Cells, window: Window, slopes: np.ndarray, feature: int, features: int) -> None:
-        super().__init__(float, (len(cells) * features, len(slopes)))
+    def __init__(
+        self, cells: Cells, window: Window, slopes: Any, outer_slopes: Any, feature: int, features: int
+    ) -> None:
+        super().__init__(float, (len(cells) * features, len(cells.sites[window.field])))
         self.cells = cells
         self.slopes = slopes
+        self.outer_slopes = outer_slopes
         self.own = np.s_[feature::features]
         self.table = cells.tables[window.field]
         self.weights = window.matrix(cells.timeline)
@@ -42,12 +45,12 @@ class _WindowJacobian(LinearOperator):
     def _matvec(self, moves: np.ndarray) -> np.ndarray:
         by_period = self.weights @ self.table.spread(self.slopes * moves.ravel())
         values = np.zeros(self.shape[0])
-        values[self.own] = self.cells.average @ by_period.ravel()[self.position]
+        values[self.own] = self.cells.average @ (self.outer_slopes * by_period.ravel()[self.position])
         return values
 
     def _rmatvec(self, loads: np.ndarray) -> np.ndarray:
         shape = (self.weights.shape[0], self.table.site.shape[1])
-        at_entries = self.cells.average.T @ loads.ravel()[self.own]
+        at_entries = self.outer_slopes * (self.cells.average.T @ loads.ravel()[self.own])
         by_block = self.weights.T @ np.bincount(self.position, at_entries, shape[0] * shape[1]).reshape(shape)
         return self.slopes * np.bincount(self.table.site.ravel() + 1, by_block.ravel(), self.shape[1] + 1)[1:]
 
@@ -124,11 +127,23 @@ class Imputation:
         def at_entries(feature: Feature, window: Window | None) -> np.ndarray:
             if window is None:
                 return expect(feature.tree, laws, self.evaluator)
+            if window.outer:
+                return window.outer_at(*self._law_of_sum(cells, window, predictions), self.evaluator)
             by_period = window.apply(under(window), self.timeline, self.evaluator)
             return by_period[cells.period_of_entry, cells.tables[window.field].column]
 
         pairs = zip(self.features, self._terms.windows, strict=True)
         return np.column_stack([cells.average @ at_entries(*pair) for pair in pairs])
+
+    def _law_of_sum(
+        self, cells: Cells, window: Window, predictions: Sequence[Prediction]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A window's mean and standard deviation at the entries."""
+        table = cells.tables[window.field]
+        mean, sd = window.law(
+            Prediction(*map(table.spread, predictions[window.field])), self.timeline, self.evaluator
+        )
+        return mean[cells.period_of_entry, table.column], sd[cells.period_of_entry, table.column]
 
     def features_at(self, laws: Predictions) -> np.ndarray:
         """The features' expectations in columns, under each field lag's law at some points."""
@@ -241,9 +256,16 @@ class Imputation:
             law = predictions[window.field]
             return self._secant(window.inner, window.field_lags[0], lambda _: law, steps[window.field])
 
+        def over(window: Window) -> np.ndarray:
+            mean, sd = self._law_of_sum(cells, window, predictions)
+            step = steps[window.field] * np.abs(window.weights).mean()
+            higher, lower = (window.outer_at(mean + by, sd, self.evaluator) for by in (step, -step))
+            return (higher - lower) / (2 * step)
+
         for index, window in enumerate(self._terms.windows):
             if window:
-                own = _WindowJacobian(cells, window, under(window), index, count)
+                by_site, by_entry = (1.0, over(window)) if window.outer else (under(window), 1.0)
+                own = _WindowJacobian(cells, window, by_site, by_entry, index, count)
                 found[window.field] = aslinearoperator(found[window.field]) + own
         return found
 

@@ -148,7 +148,10 @@ class Gauges:
         values = at_values(window.inner, lambda field_lag: self.values[field_lag.field], evaluator)
         blocks = self.timeline.blocks_of(window.field)
         table = values[self.positions[window.field][blocks]]
-        return window.apply(table, self.timeline, evaluator)[self.period, self.gauge]
+        sums = window.apply(table, self.timeline, evaluator)[self.period, self.gauge]
+        return (
+            window.outer_at(sums, np.where(np.isnan(sums), np.nan, 0.0), evaluator) if window.outer else sums
+        )
 
     @cached_property
     def partitions(self) -> list[np.ndarray | None]:
@@ -212,18 +215,25 @@ class Gauges:
             level = self.timeline.levels[field_lag][self.period]
             return self._hidden(field_lag.field, block, self.gauge, held).known_at(level)
 
+        def everywhere(field: int) -> Prediction:
+            blocks = self.timeline.blocks_of(field)
+            gauges = np.arange(len(self.raw))
+            return self._hidden(field, np.repeat(blocks, len(gauges)), np.tile(gauges, len(blocks)), held)
+
         @once_for_each_inner
         def under(window: Window) -> np.ndarray:
-            blocks = self.timeline.blocks_of(window.field)
-            gauges = np.arange(len(self.raw))
-            everywhere = self._hidden(
-                window.field, np.repeat(blocks, len(gauges)), np.tile(gauges, len(blocks)), held
-            )
-            return expect(window.inner, lambda _: everywhere, evaluator).reshape(len(blocks), -1)
+            own = everywhere(window.field)
+            return expect(window.inner, lambda _: own, evaluator).reshape(-1, len(self.raw))
 
         def expectation(tree: ast.expr) -> np.ndarray:
             if (window := Window.of(tree)) is None:
                 return expect(tree, law, evaluator)
+            if window.outer:
+                tables = Prediction(*(part.reshape(-1, len(self.raw)) for part in everywhere(window.field)))
+                mean, sd = (
+                    part[self.period, self.gauge] for part in window.law(tables, self.timeline, evaluator)
+                )
+                return window.outer_at(mean, sd, evaluator)
             return window.apply(under(window), self.timeline, evaluator)[self.period, self.gauge]
 
         return np.column_stack([expectation(feature.tree) for feature in features])

@@ -190,7 +190,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
     def read(name: str) -> np.ndarray:
         return gauges.reading(FieldLag.named(name))
 
-    tree = window.inner if (window := Window.of(tree)) else tree
+    tree = window.inner if (window := Window.of(tree)) and not window.outer else tree
     try:
         value = evaluator(tree, read)
         return Parts.of(value if isinstance(value, dict) else evaluator.numbers(tree, read))

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,9 @@ from scipy import sparse
 from bayes_misalign.data.formula.bases import BASES
 from bayes_misalign.data.formula.expressions import Evaluator, function_of, literal, names_in, operands, walk
 from bayes_misalign.data.formula.trees import substitute
-from bayes_misalign.study.features.features import FieldLag, lags_in
+from bayes_misalign.field.protocol import Prediction
+from bayes_misalign.study.features.expectation import expect_through
+from bayes_misalign.study.features.features import FieldLag, is_affine, lags_in
 from bayes_misalign.study.rows.timeline import Timeline
 
 
@@ -22,6 +24,12 @@ def _summands(tree: ast.expr) -> list[ast.expr]:
 def _shape(tree: ast.expr) -> str:
     """A tree, whatever it reads."""
     return ast.dump(substitute(tree, lambda node: ast.Constant(None) if isinstance(node, ast.Name) else None))
+
+
+def _reads_outside(tree: ast.expr, part: str) -> bool:
+    return ast.dump(tree) != part and (
+        isinstance(tree, ast.Name) or any(_reads_outside(own, part) for own in operands(tree))
+    )
 
 
 def _weighted(tree: ast.expr) -> tuple[list[ast.expr], list[float]] | None:
@@ -45,15 +53,28 @@ def _weighted(tree: ast.expr) -> tuple[list[ast.expr], list[float]] | None:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The weighted sum of `inner`, which reads the first of `field_lags`, at each of them."""
+    """The weighted sum of `inner`, which reads the first of `field_lags`, at each of them.
+
+    `outer` is a function of that sum, as in ``I(window(rain, 0, 30) < 1)``, with the sum's own node.
+    """
 
     inner: ast.expr
     field_lags: list[FieldLag]
     weights: np.ndarray
+    outer: tuple[ast.expr, ast.expr] | None = None
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Window | None":
-        """Recognise one."""
+        """Recognise one, or a curved function of a window of the field itself."""
+        if (window := cls._of_sum(tree)) is not None or is_affine(tree):
+            return window
+        for node in walk(tree):
+            if (window := cls._of_sum(node)) and isinstance(window.inner, ast.Name):
+                return None if _reads_outside(tree, ast.dump(node)) else replace(window, outer=(tree, node))
+        return None
+
+    @classmethod
+    def _of_sum(cls, tree: ast.expr) -> "Window | None":
         if (found := _weighted(tree)) is None:
             return None
         parts, weights = found
@@ -90,6 +111,21 @@ class Window:
     def apply(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
         """From `inner` by block and place to the window by period and place. A NaN spoils its windows."""
         return self.matrix(timeline) @ table + self.from_levels(timeline, evaluator)[:, None]
+
+    def law(
+        self, tables: Prediction, timeline: Timeline, evaluator: Evaluator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the field's law by block and place to the sum's mean and spread by period and place."""
+        matrix = self.matrix(timeline)
+        variance = (
+            matrix.power(2) @ (tables.variance - tables.common) + (matrix @ np.sqrt(tables.common)) ** 2
+        )
+        return self.apply(tables.mean, timeline, evaluator), np.sqrt(np.maximum(variance, 0.0))
+
+    def outer_at(self, mean: np.ndarray, sd: np.ndarray, evaluator: Evaluator) -> np.ndarray:
+        """The expectation of `outer`, where the sum has this law."""
+        assert self.outer is not None
+        return expect_through(*self.outer, mean, sd, evaluator)
 
 
 def once_for_each_inner(work: Callable[[Window], np.ndarray]) -> Callable[[Window], np.ndarray]:
