@@ -171,7 +171,7 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
         try:
             fields.append(bm.load(path))
         except bm.StorageError as error:
-            raise InputError(str(error)) from error
+            raise InputError(f"{error} If it is a grid, give it as --grid-field NAME=FILE.") from error
         if not isinstance(fields[-1], bm.Field | bm.GridField):
             raise InputError(f"{path} holds an estimate, not a field.")
         for text in fields[-1].warnings:

@@ -16,7 +16,8 @@ def label_of(value: Any) -> str:
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value).isoformat().removesuffix("T00:00:00")
     # Only a zero fraction goes: 1990.10 may be a month, and 007 is an id.
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value).strip())
+    text = str(value).strip()
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", text) if "." in text else text
 
 
 def joined_label(parts: Iterable[str]) -> str:

@@ -85,6 +85,14 @@ def test_the_periods_of_format_4_open(pair):
     pd.testing.assert_frame_equal(found.reset_index(), pd.DataFrame(expected))
 
 
+def test_an_exact_grid_and_its_curve_from_format_4_open():
+    expected = json.loads((FIXTURES / "format4-exact.json").read_text())
+    grid, fit = (bm.load(FIXTURES / f"format4-exact{ending}.nc") for ending in ("", "-fit"))
+    np.testing.assert_allclose(fit.lag_response("heat", at=25, reference=15), expected["by_lag"])
+    again = bm.krige_and_regress(bm.Study(expected["formula"], pd.DataFrame(expected["rows"]), grid))
+    np.testing.assert_allclose(again.summary()["estimate"], fit.summary()["estimate"])
+
+
 def test_a_field_with_a_grid_from_format_3_opens():
     expected, field = (
         json.loads((FIXTURES / "format3-grid.json").read_text()),

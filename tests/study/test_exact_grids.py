@@ -177,6 +177,15 @@ def test_the_other_methods_find_the_slope(study, method):
     assert found["se"] == pytest.approx(plain.bse["true"], rel=0.5)
 
 
+def test_its_halves_agree_on_any_number_of_cores(tmp_path):
+    GRID.to_netcdf(tmp_path / "heat.nc", engine="h5netcdf")
+    study = bm.Study("crop ~ heat | place", ROWS, bm.grid_field(tmp_path / "heat.nc", period="date"))
+    options = {"methods": ["krige"], "splits": 6, "random_seed": 1, "progressbar": False}
+    one, two = (bm.split_halves(study, cores=cores, **options) for cores in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
+    assert one["failed"].item() == 0
+
+
 def test_beside_gauges_it_does_not_pick_up_their_kriging_error():
     """Heat has no effect, but goes with the part of the rain that the gauges miss."""
     slopes = []

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -161,6 +161,11 @@ class GridField:
     def save(self, path: PathLike) -> Path:
         """Write it with all its values to netCDF, atomically; `load` reads it back."""
         return write_grid(path, self.grid, self.settings, self.log)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"A grid that is taken as exact has no gauges and no model, so no {name!r}.")
 
     def __repr__(self) -> str:
         rows, columns = self.grid.axes.shape
