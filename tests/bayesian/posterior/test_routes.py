@@ -123,7 +123,8 @@ def test_the_effect_route_agrees_with_field_errors_and_serves_arviz(tmp_path):
     result = bm.sample_posterior(study, route="effect", draws=500, chains=2, **QUIET)
     own, krige = (fit.summary().iloc[0] for fit in (result, bm.krige_and_regress(study)))
     assert own["estimate"] == pytest.approx(krige["estimate"], abs=krige["se"])
-    assert own["se"] == pytest.approx(krige["se"], rel=0.3)
+    # A posterior's spread holds the t tails that Krig-and-regress keeps in its quantile.
+    assert own["upper"] - own["lower"] == pytest.approx(krige["upper"] - krige["lower"], rel=0.3)
     assert result.settings["route"] == "effect" and result.diagnostics["r_hat"] < 1.02
     saved = bm.load(result.save(tmp_path / "fit.nc"))
     # A program that was written for the joint model goes on working.
