@@ -35,7 +35,7 @@ def _heaped(code: float, count: int, others: np.ndarray) -> bool:
     """Whether a value recurs far more often than any of those nearest to it."""
     distinct, counts = np.unique(others, return_counts=True)
     nearest = np.argsort(np.abs(distinct - code))[:_NEAREST]
-    return len(nearest) == _NEAREST and count >= _HEAP * counts[nearest].max()
+    return len(nearest) == _NEAREST and count >= _HEAP * int(counts[nearest].max())
 
 
 @dataclass(frozen=True)
