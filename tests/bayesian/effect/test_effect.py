@@ -7,6 +7,7 @@ import pytensor
 import pytest
 from helpers import annihilator, panel_field, panel_tables, varying_panel
 from hypothesis import given, strategies as st
+from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 import bayes_misalign as bm
@@ -69,7 +70,7 @@ def test_the_departures_have_the_prior_that_the_manual_states(persist):
     white = model["effect_departure_z"]
     along = (model["effect_by_period"] - model["effect_common"]) @ np.linalg.inv(part.departures.axes).T
     value = white.type()
-    outputs = pytensor.clone_replace([along.ravel(), pm.logp(white, value)], {white: value} | held)
+    outputs = clone_replace([along.ravel(), pm.logp(white, value)], {white: value} | held)
     function = pytensor.function([value], outputs)
     point = np.random.default_rng(0).normal(size=16)
     found, density = function(point)
@@ -82,7 +83,7 @@ def test_the_departures_have_the_prior_that_the_manual_states(persist):
     covariance = np.kron(kept ** np.abs(years[:, None] - years), np.eye(2)) * np.outer(sd, sd)
     expected = stats.multivariate_normal.logpdf(found, cov=covariance) + np.linalg.slogdet(jacobian)[1]
     assert density == pytest.approx(expected, rel=1e-7)
-    drawn = pm.draw(pytensor.clone_replace(along.ravel(), held), 1500, random_seed=0)
+    drawn = pm.draw(clone_replace(along.ravel(), held), 1500, random_seed=0)
     np.testing.assert_allclose(np.cov(drawn.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.15)
 
 
