@@ -182,4 +182,6 @@ def test_abc_draws_are_called_so_and_give_their_acceptance(panel):
         idata = pm.sample(100, tune=0, step=step, initvals=step.initial_values(2), chains=2, cores=1, **QUIET)
     result = bm.estimate_from(idata, study)
     assert result.label.startswith("ABC") and result.kind == "quasi-posterior"
-    assert result.diagnostics["acceptance_rate"] == float(idata["sample_stats"]["accepted"].mean())
+    assert result.diagnostics["acceptance_rate"] == pytest.approx(
+        float(idata["sample_stats"]["accepted"].mean())
+    )
