@@ -52,10 +52,10 @@ def inverse_from(root: np.ndarray) -> np.ndarray:
     return full
 
 
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` rows into pieces whose matrices of this width stay small."""
+def chunks(count: int, width: int, fewest: int = 256) -> Iterator[slice]:
+    """Cut `count` rows into pieces whose matrices of this width stay small; if they can, of `fewest` rows."""
     # Pieces that fit the processor's cache are twice as fast, while BLAS wants a few hundred rows.
-    step = max(1, _CACHED_ENTRIES // width, min(256, _CHUNK_ENTRIES // width))
+    step = max(1, _CACHED_ENTRIES // width, min(fewest, _CHUNK_ENTRIES // width))
     return (slice(start, start + step) for start in range(0, count, step))
 
 

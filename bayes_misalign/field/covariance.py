@@ -62,6 +62,8 @@ def _matern(h: Any, nu: float, xp: Any) -> Any:
 
 FAMILIES = {"exponential": _exponential, "gaussian": _gaussian, "matern": _matern, "spherical": _spherical}
 NU_BOUNDS = (0.1, 10.0)
+# Temporary arrays of this size stay in the processor's cache.
+_CACHED_ENTRIES = 50_000
 _TABLE = np.linspace(-12.0, 5.5, 3501)
 
 
@@ -124,7 +126,10 @@ class Covariance:
 
     def at(self, distance: np.ndarray) -> np.ndarray:
         """Covariance at distances between stretched points."""
-        return self.sill * self.correlation(distance * (1 / self.range))
+        if np.size(distance) <= _CACHED_ENTRIES:
+            return self.sill * self.correlation(distance * (1 / self.range))
+        pieces = np.array_split(distance.ravel(), distance.size // _CACHED_ENTRIES + 1)
+        return np.concatenate([self.at(piece) for piece in pieces]).reshape(distance.shape)
 
     def stretch(self, points: np.ndarray) -> np.ndarray:
         """Map points to where the field is isotropic."""

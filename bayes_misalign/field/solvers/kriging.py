@@ -170,7 +170,12 @@ class ExactKriger(Kriger):
         return self.whiten(np.asarray(sum(cross.T @ loads[rows] for rows, cross in self._cross(points))))
 
     def explained_variance(self, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([(self.whiten(cross.T) ** 2).sum(axis=0) for _, cross in self._cross(points)])
+        variances = np.empty(len(points))
+        # Each solve reads the whole factor, so it pays to solve for many points at once.
+        for rows in chunks(len(points), len(self.block), fewest=1_000):
+            white = self.whiten(self.block.towards(self.covariance, points[rows]).T)
+            variances[rows] = np.einsum("ij,ij->j", white, white)
+        return variances
 
     def predict_with_variance(
         self, columns: np.ndarray, points: np.ndarray, trend: np.ndarray

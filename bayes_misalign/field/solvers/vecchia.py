@@ -23,18 +23,17 @@ _plans: "weakref.WeakKeyDictionary[Block, tuple[np.ndarray, np.ndarray]]" = weak
 
 
 class _Lags(NamedTuple):
-    """Distances `among` each target's neighbours, their `layout` as matrices, and those to the target."""
+    """Distances `among` each target's neighbours and, last, itself; and their `layout` as matrices."""
 
     among: np.ndarray
     layout: np.ndarray
-    cross: np.ndarray
 
     @classmethod
     def of(cls, targets: np.ndarray, near: np.ndarray, stations: np.ndarray) -> "_Lags":
-        offsets = stations[near] - targets[:, None, :]
-        upper = np.triu_indices(near.shape[1], 1)
-        squares = sum((axis[:, upper[0]] - axis[:, upper[1]]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
-        return cls(np.sqrt(squares).ravel(), _layout(*near.shape), np.linalg.norm(offsets, axis=2))
+        points = np.concatenate([stations[near], targets[:, None, :]], axis=1)
+        first, second = np.triu_indices(points.shape[1], 1)
+        squares = sum((axis[:, first] - axis[:, second]) ** 2 for axis in np.moveaxis(points, 2, 0))
+        return cls(np.sqrt(squares).ravel(), _layout(*points.shape[:2]))
 
 
 @functools.lru_cache(maxsize=8)
@@ -87,9 +86,14 @@ class VecchiaKriger(Kriger):
     def _regress(self, lags: _Lags) -> tuple[np.ndarray, np.ndarray]:
         """Weights of each target on its neighbours' readings, and the variance that they explain."""
         values = np.append(self.covariance.at(lags.among), self.covariance.sill + self.covariance.noise)
-        cross = self.covariance.at(lags.cross)
-        weights = np.linalg.solve(values.take(lags.layout), cross[..., None])[..., 0]
-        return weights, (weights * cross).sum(axis=1)
+        # The factor's last row is L^-1 c. NumPy has no stacked triangular solve, and its LU is slower.
+        roots = np.linalg.cholesky(values.take(lags.layout))
+        weights = roots[:, -1, :-1].copy()
+        explained = (weights**2).sum(axis=1)
+        for k in reversed(range(weights.shape[1])):
+            weights[:, k] /= roots[:, k, k]
+            weights[:, :k] -= weights[:, k, None] * roots[:, k, :k]
+        return weights, explained
 
     def _likelihood_lags(self, neighbours: np.ndarray) -> Iterator[tuple[slice, _Lags]]:
         """Each station's lags to its predecessors. An isotropic fit meets the same ones at every step."""
