@@ -60,7 +60,7 @@ def independent_columns(columns: np.ndarray, scale: np.ndarray) -> tuple[list[in
     """Pick, in order, the columns that add more than rounding to earlier ones; also give their basis."""
     kept: list[int] = []
     basis = np.empty(columns.shape, order="F")
-    for index, column in enumerate(columns.T):
+    for index, column in enumerate(np.asfortranarray(columns).T):
         earlier = basis[:, : len(kept)]
         for _ in range(2):
             column = column - earlier @ (earlier.T @ column)
@@ -76,6 +76,11 @@ def _pivoted_root(schur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0, dtype=int), np.zeros((0, 0))
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(schur, tol=1e-9, lower=True)
     return pivots[:rank] - 1, np.tril(factor[:rank, :rank])
+
+
+def _less(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """values - fitted, in the latter's memory: on long tables a new array costs more than the arithmetic."""
+    return np.subtract(values, fitted, out=fitted)
 
 
 def _inner(first: sparse.csr_array, second: sparse.csr_array) -> Any:
@@ -131,7 +136,9 @@ class Projection:
             self.effect_rank += len(kept)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
-        return values if self._largest is None else values - self._largest @ (self._largest.T @ values)
+        if self._largest is None:
+            return values
+        return _less(values, self._largest @ (self._largest.T @ values))
 
     def absorb(self, values: np.ndarray) -> np.ndarray:
         """Remove the fixed effects alone."""
@@ -143,12 +150,14 @@ class Projection:
         levels[self._columns] = scipy.linalg.cho_solve(
             (self._root, True), sums[self._columns], check_finite=False
         )
-        return values - self._within(self._others @ levels)
+        return _less(values, self._within(self._others @ levels))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Remove the fixed effects and the controls."""
         values = self.absorb(values)
-        return values - self._controls @ (self._controls.T @ values)
+        if not self.kept:
+            return values.copy() if self._largest is None else values
+        return _less(values, self._controls @ (self._controls.T @ values))
 
     def of_unweighted(self, values: np.ndarray) -> np.ndarray:
         """Scale rows by their root weights, then remove the fixed effects and the controls."""

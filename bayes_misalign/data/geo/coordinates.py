@@ -162,11 +162,11 @@ def _look_like_degrees(raw: np.ndarray, columns: Sequence[str]) -> bool:
 
 def is_remote_origin(raw: np.ndarray) -> np.ndarray:
     """Mark the rows at (0, 0) when that is far from all the others."""
-    at_origin = (raw == 0).all(axis=1)
-    rest = raw[~at_origin]
-    if at_origin.any() and len(rest) > 2 and np.hypot(*rest.T).min() > np.hypot(*rest.std(axis=0)):
+    at_origin = (raw[:, 0] == 0) & (raw[:, 1] == 0)
+    if not at_origin.any():
         return at_origin
-    return np.zeros(len(raw), dtype=bool)
+    rest = raw[~at_origin]
+    return at_origin & (len(rest) > 2 and np.hypot(*rest.T).min() > np.hypot(*rest.std(axis=0)))
 
 
 def _on_sphere(raw: np.ndarray) -> np.ndarray:
