@@ -185,7 +185,7 @@ def latent_binary(_, errors):
         *np.split(rng.uniform(0, 15, (150, 2)), [50]), rng, errors="independent", periods=10
     )
     sample.outcomes["outcome"] = 1 * (sample.outcomes["outcome"] > 0)
-    options = {"family": "bernoulli", "errors": errors, "random_seed": 1}
+    options = {"family": "bernoulli", "errors": errors, "route": "joint", "random_seed": 1}
     elapsed, result = seconds(lambda: bm.sample_posterior(sample.study(), **options, **QUIET))
     return {"time (s)": elapsed} | {
         name: result.diagnostics[name] for name in ("ess_bulk", "ess_bulk_beta", "r_hat", "divergences")

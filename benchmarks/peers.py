@@ -1,5 +1,6 @@
 """Against the fastest peers, on the same data and one thread."""
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,8 @@ from threadpoolctl import threadpool_limits
 from timing import QUIET, peak_gigabytes, seconds, wavy_field
 
 import bayes_misalign as bm
+
+REPEATS = 5
 
 
 def network(stations, places, rng):
@@ -45,7 +48,7 @@ def against_gpboost(stations):
     bm.fit_field("rain ~ 1", gauges[:50], xy=("x", "y"))
     with threadpool_limits(1):
         for name, run in runs.items():
-            row[f"{name} (s)"], predicted = seconds(run)
+            row[f"{name} (s)"], predicted = seconds(run, REPEATS if stations <= 4_000 else 1)
             row[f"{name}, RMSE"] = float(np.sqrt(np.mean((predicted - sites["rain"]) ** 2)))
     return row | {"peak memory (GB)": peak_gigabytes()}
 
@@ -74,15 +77,16 @@ def against_pyfixest(_):
         formula = f"{outcome} ~ rain | district + cohort"
 
         def ours(formula=formula, family=family):
+            # A copy of a field has forgotten its Kriging.
             return bm.krige_and_regress(
-                bm.Study(formula, people, field), se="cluster", cluster="district", family=family
+                bm.Study(formula, people, copy.copy(field)), se="cluster", cluster="district", family=family
             )
 
         with threadpool_limits(1):
             peer(formula, people[:20_000])
             row[f"pyfixest, {family} (s)"], theirs = seconds(
-                lambda f=formula, p=peer: p(f, people, vcov={"CRV1": "district"})
+                lambda f=formula, p=peer: p(f, people, vcov={"CRV1": "district"}), REPEATS
             )
-            row[f"ours, {family} (s)"], result = seconds(ours)
+            row[f"ours, {family} (s)"], result = seconds(ours, REPEATS)
         np.testing.assert_allclose(result.summary().iloc[0, :2], theirs.tidy().iloc[0, :2], rtol=1e-4)
     return row | {"peak memory (GB)": peak_gigabytes()}
