@@ -184,6 +184,8 @@ def gather(
         absent -= gatherer.add(table, layout, own_places)
     for name in sorted(absent) + own_places * bool((layout.lonlat or layout.xy) and not gatherer.places):
         table.add_numbers(name)
+    if gatherer.unlabelled == gatherer.rows:
+        raise InputError(f"No row of the readings has both a gauge in {layout.station!r} and a date.")
     if gatherer.unlabelled:
         log.warn(f"Dropped {gatherer.unlabelled:,} rows of readings without a gauge or a date.", DataWarning)
     if gatherer.conflicts > 0.25 * gatherer.rows * len(layout.variables):

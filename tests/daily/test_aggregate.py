@@ -251,3 +251,10 @@ def test_only_well_read_seasons_are_the_truth(days, tmp_path):
         )
     truth = study.gauges.truth(study.encoding.features[0], study.encoding.evaluator)
     assert np.isfinite(truth).sum() == (table["share"] >= 0.95).sum() < len(table)
+
+
+def test_readings_that_name_no_gauge_are_refused_as_such(days):
+    with pytest.raises(
+        bm.InputError, match="No row of the readings has both a gauge in 'station' and a date"
+    ):
+        bm.aggregate(days.assign(station=None), {"rain": "rain_mm"})

@@ -15,8 +15,7 @@ from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.io.numbers import MISSING_WORDS, is_gap, is_number, possible_marks
 
-# Cells are tuples, which the garbage collector need not search again and again.
-Record = tuple[int, tuple[str, ...]]
+Record = tuple[int, list[str]]
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,7 +61,7 @@ def _split(text: str, separator: str) -> list[Record]:
     records: list[Record] = []
     try:
         for cells in reader:
-            stripped = tuple(map(str.strip, cells))
+            stripped = list(map(str.strip, cells))
             if any(stripped):
                 records.append((reader.line_num, stripped))
     except csv.Error as error:
@@ -136,7 +135,7 @@ def sheet_records(source: Path, sheet: str | None, decimal: str) -> list[Record]
         return repr(cell).replace(".", decimal) + "e0" * (len(possible_marks([repr(cell)])) == 2)
 
     rows = sheets[sheet or filled[0]].to_numpy() if filled else []
-    records = [(line, tuple(map(as_text, row))) for line, row in enumerate(rows, 1)]
+    records = [(line, [as_text(cell) for cell in row]) for line, row in enumerate(rows, 1)]
     return [record for record in records if any(record[1])]
 
 
@@ -228,5 +227,5 @@ def tabulate(records: list[Record], source: Path, log: Log, wide: bool) -> pd.Da
     ]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{source} has more than one column named {first_few(repeated)}. Rename them.")
-    rows = [cells if len(cells) == width else (cells + ("",) * width)[:width] for _, cells in body]
+    rows = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
     return pd.DataFrame(rows, columns=names, index=[line for line, _ in body], dtype=str).apply(_gaps_marked)

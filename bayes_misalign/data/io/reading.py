@@ -178,7 +178,10 @@ def _read(source: Path, options: dict[str, Any], log: Log, wide: bool) -> pd.Dat
     if suffix in (".nc", ".nc4", ".cdf"):
         import xarray as xr
 
-        with xr.open_dataset(source) as dataset:
+        with open(source, "rb") as file:
+            classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
+        # On a damaged header, netCDF's own library takes gigabytes before it gives up.
+        with xr.open_dataset(source, engine="scipy" if classic else None) as dataset:
             cells = sum(own.size for own in dataset.variables.values())
             check_size("A time series", "cells in a table", cells, "Take a part.")
             return time_series(dataset.load(), log)
