@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import ndtri, stdtrit
 
 from bayes_misalign.bayesian.builders.rescaling import rescale
 from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.builders.slopes import by_term, record_slopes
 from bayes_misalign.bayesian.effect.departures import Departures, Runs
 from bayes_misalign.bayesian.effect.guided import guided_normal
-from bayes_misalign.bayesian.effect.linearised import Linearised, OwnFamily
+from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised, OwnFamily
 from bayes_misalign.bayesian.pymc_compat import pt
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import checked_keywords
@@ -47,11 +48,12 @@ class EffectPart:
 
 
 def _departures(own: Linearised, runs: Runs, persist: bool) -> Departures | None:
-    """None where the periods are too few to learn them from, or a slope is one period's own."""
+    """None where the periods are too few to learn them from, a slope is one period's own, or for a logit."""
     jackknives = own.fit.variance.jackknives.values()
     if not jackknives or any(jackknife.sums.one_period_decides for jackknife in jackknives):
         return None
-    return Departures(own, runs, persist)
+    # Given its departures, a logit's slope is steeper than the one over all periods, which we report.
+    return None if LINKS[own.family] == "bernoulli" else Departures(own, runs, persist)
 
 
 def slack_and_rest(own: Linearised, departures: Departures | None) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +62,9 @@ def slack_and_rest(own: Linearised, departures: Departures | None) -> tuple[np.n
     naive = np.linalg.inv((own.x * own.precision[:, None]).T @ own.x)
     if departures is None:
         found = own.claimed * naive
-        return positive_part(variance.covariance - found, found), found
+        # A normal slack has no t tails, so it is made as long as the t's 95% interval.
+        longer = stdtrit(np.minimum(variance.df, 1e9), 0.975) / ndtri(0.975)
+        return positive_part(variance.covariance * np.outer(longer, longer) - found, found), found
     found = (departures.axes * np.maximum(departures.scatter, 1.0)) @ departures.axes.T
     imputation = own.study.imputation
     on_clocks = {index for clock in variance.jackknives for index in clock.fields}
@@ -94,7 +98,8 @@ def effect(
 
     It is ``x @ (beta + slack + departure)``. ``x`` holds the calibrated terms, less what the study's controls
     and fixed effects explain of them. The slack is the first stage's error in the slopes, and each period has
-    its own departure, whose size is learnt. So the draws of `beta` need no widening.
+    its own departure, whose size is learnt. So the draws of `beta` need no widening. Under a logit link,
+    departures would steepen the slope, so the slack holds their variance too.
 
     Parameters
     ----------

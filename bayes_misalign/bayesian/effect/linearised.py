@@ -105,7 +105,12 @@ class Linearised:
     @cached_property
     def shared(self) -> tuple[np.ndarray, np.ndarray]:
         """Their coefficients on the controls and fixed effects."""
-        return self.nuisance.coefficients(self.regressors)
+        if LINKS[self.family] != "bernoulli":
+            return self.nuisance.coefficients(self.regressors)
+        # A logit's weights follow each group's own outcomes, which would leak into x and steepen the slope.
+        linear = self.study.linear
+        left = linear.residualize(self.regressors) / linear.root_weights[:, None]
+        return self.nuisance.coefficients(self.regressors - left)
 
     @cached_property
     def x(self) -> np.ndarray:

@@ -100,8 +100,8 @@ def sample_posterior(
         fields, areas, lags and functions of a field; for counts and binary outcomes under spatial errors; and
         where the joint model would take over ten minutes. ``settings["route"]`` says which it took.
     errors, cluster, family, trials, basis, latent, priors : optional
-        As in `joint_model` and `outcome_regression`. On the effect route, the periods' departures stand for
-        spatial errors.
+        As in `joint_model` and `outcome_regression`. On the effect route, the periods' departures, or a
+        logit's slack, stand for spatial errors.
     cut : bool
         Keep the outcomes from informing the field: its parameters come from the stations alone, and the
         regression is drawn given each draw of them. For the independence sampler's models.

@@ -12,7 +12,7 @@ from scipy import stats
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.builders.scope import Scope, parts_of
-from bayes_misalign.bayesian.effect.effect import EffectPart
+from bayes_misalign.bayesian.effect.effect import EffectPart, slack_and_rest
 from bayes_misalign.bayesian.effect.guided import guided_normal
 from bayes_misalign.bayesian.effect.nuisance import Nuisance
 
@@ -134,6 +134,31 @@ def test_rows_of_a_group_that_is_all_zero_keep_their_place():
     model = bm.effect_model(study, family="bernoulli")
     assert model["outcome"].eval().shape == (200,)
     assert np.isfinite(model.compile_logp()(model.initial_point()))
+
+
+def logit_study():
+    people, field = varying_panel(years=22, places=20, spread=0.5)
+    people["good"] = 1 * (people["outcome"] > people["outcome"].quantile(0.7))
+    return bm.Study("good ~ rain | place + year", people, field)
+
+
+def test_a_logits_regressors_hold_nothing_of_its_outcomes():
+    study = logit_study()
+    (part,) = parts_of(model_of(study, family="bernoulli"), EffectPart)
+    dummies = np.hstack([effect.dummies().toarray() for effect in study.effects])
+    np.testing.assert_allclose(part.linearised.x, annihilator(dummies) @ study.regressors, atol=1e-8)
+
+
+def test_a_logits_slack_makes_its_slope_as_wide_as_the_field_errors_t():
+    study = logit_study()
+    (part,) = parts_of(model_of(study, family="bernoulli"), EffectPart)
+    krige = bm.krige_and_regress(study, family="bernoulli")
+    df = part.linearised.fit.variance.df.item()
+    slack, rest = slack_and_rest(part.linearised, part.departures)
+    assert part.departures is None and df < 100
+    assert stats.norm.ppf(0.975) * np.sqrt((slack + rest).item()) == pytest.approx(
+        stats.t.ppf(0.975, df) * krige.summary()["se"].iloc[0]
+    )
 
 
 def test_a_binomial_is_fitted_as_its_trials_one_by_one():
