@@ -1,4 +1,8 @@
-"""What the readings say of the field at the outcome sites, for any covariance parameters. Needs no PyMC."""
+"""What the readings say of the field at the outcome sites, for any covariance parameters. Needs no PyMC.
+
+It is interpolated in the log range and the nugget's share, which leaves one Cholesky factor a period for each
+draw. Draws beyond the table are solved exactly.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""The fast posterior sampler: independence Metropolis-Hastings from an adapted Laplace proposal."""
+"""The fast posterior sampler: independence Metropolis-Hastings from an adapted Laplace proposal.
+
+The proposal starts as a skewed t at the mode, and is refitted in up to four rounds of importance sampling.
+A shortcut, from `sharing` or `conditioning`, is compared with exact solves before the run and at each scale's
+extreme draws after it. If the log density is off by 0.01, the run is repeated without it.
+"""
 
 import itertools
 import math

@@ -1,7 +1,8 @@
 """NUTS on a joint model, along axes that make its parameters nearly independent.
 
 The intercept trades off against the effects, and the sill against the range. PyMC's diagonal metric cannot
-follow such ridges, and pays with trajectories several times as long.
+follow such ridges, and pays with trajectories several times as long. The axes whiten the curvature near the
+mode, with the latent shocks at zero, and chains start around that mode.
 """
 
 from collections.abc import Callable
