@@ -120,7 +120,8 @@ def test_simulate_field_refuses_a_column_of_keys():
 @pytest.mark.slow
 def test_the_effect_route_agrees_with_field_errors_and_serves_arviz(tmp_path):
     study = study_of("outcome ~ rain | place + year", years=30, places=40, spread=0.7)
-    result = bm.sample_posterior(study, route="effect", draws=500, chains=2, **QUIET)
+    # An interval's length is uncertain by 5% after 1,000 draws, and by 2% after these.
+    result = bm.sample_posterior(study, route="effect", draws=4000, chains=2, **QUIET)
     own, krige = (fit.summary().iloc[0] for fit in (result, bm.krige_and_regress(study)))
     assert own["estimate"] == pytest.approx(krige["estimate"], abs=krige["se"])
     # A posterior's spread holds the t tails that Krig-and-regress keeps in its quantile.
