@@ -6,8 +6,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 from timing import peak_gigabytes, seconds
 
 import bayes_misalign as bm
@@ -44,7 +42,7 @@ def run(command, folder=None):
 def files_to_curve(folder):
     folder = folder / "london"
     row = {
-        f"{se} errors (s)": seconds(lambda se=se: run([sys.executable, "-c", OURS, se], folder), 3)[0]
+        f"{se} errors (s)": seconds(lambda se=se: run([sys.executable, "-c", OURS, se], folder), 5)[0]
         for se in ("field", "quasi")
     }
     row["peak memory (GB)"] = peak_gigabytes(children=True)
@@ -57,35 +55,6 @@ def files_to_curve(folder):
     with tempfile.TemporaryDirectory() as scratch:
         rows.to_csv(path := Path(scratch, "rows.csv"), index=False)
         row["dlnm and gnm (s)"], risk = seconds(
-            lambda: run(["Rscript", "-e", THEIRS.replace("\n   ", " ").strip().replace("\n", ";"), path]), 3
+            lambda: run(["Rscript", "-e", THEIRS.replace("\n   ", " ").strip().replace("\n", ";"), path]), 5
         )
     return row | {"their risk at 24 C": float(risk)}
-
-
-def independent_deaths(folder, runs=20):
-    """With Poisson deaths drawn from the fit, ours over the Poisson error at 12, 20 and 24 C."""
-    folder = folder / "london"
-    tmean = bm.grid_field(folder / "tmean.nc", period="date")
-    rows = bm.read_table(folder / "deaths.csv.gz")
-    areas = {"places": folder / "areas.geojson", "on": "MSOA11CD"}
-    study = bm.Study(FORMULA, rows, tmean, **areas)
-    beta = bm.krige_and_regress(study, family="poisson", se="naive").summary(controls=False)["estimate"]
-    risk = pd.Series(np.exp(study.regressors @ beta))
-    means = risk / risk.mean() * study.y.mean()
-    ratios = []
-    for seed in range(runs):
-        rows.loc[study.index, "deaths"] = np.random.default_rng(seed).poisson(means)
-        drawn = bm.Study(FORMULA, rows, tmean, **areas)
-        ours, poisson = (
-            bm.krige_and_regress(drawn, family="poisson", se=se).response(
-                "tmean", at=[12, 20, 24], reference=16
-            )["se"]
-            for se in ("field", "naive")
-        )
-        ratios.append(ours / poisson)
-    table = pd.concat(ratios, axis=1).T
-    return {
-        f"{name} ratio at {at:g} C": value
-        for name in ("median", "max")
-        for at, value in table.agg(name).items()
-    }

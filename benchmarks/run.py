@@ -153,7 +153,6 @@ CASES = {
     "corn-deaths-30-years": lambda folder: deaths.daily_deaths(folder, years=30),
     "corn-windows": deaths.function_of_a_window,
     "london": london.files_to_curve,
-    "london-independent": london.independent_deaths,
     "grid-4gb": grids.four_gigabytes,
     "grid-peer": grids.against_xagg,
     "million-rows": peers.against_pyfixest,

@@ -33,14 +33,15 @@ CAVEATS = {
 }
 
 
-def _fingerprint(data: Path | None) -> str | None:
+def data_digest(data: Path | None) -> str | None:
+    """A fingerprint of a file, or of the tables in a folder."""
     if data is None:
         return None
     files = sorted(data.rglob("*.csv*")) if data.is_dir() else [data]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 
-def _code_digest() -> str:
+def code_digest() -> str:
     """A fingerprint of our source, and of the numerical libraries' versions."""
     files = sorted(Path(bayes_misalign.__file__).parent.rglob("*.py"))
     versions = " ".join(importlib.metadata.version(name) for name in ("numpy", "scipy", "pandas"))
@@ -80,7 +81,7 @@ def replicate(
         "sampler runs", min(runs, DEFAULT_RUNS[name][1]) if sampler_runs is None else sampler_runs, 0
     )
     chosen = _select(experiment(name, data), designs, methods)
-    identity = {"seed": check_count("seed", seed, 0), "code": _code_digest()}
+    identity = {"seed": check_count("seed", seed, 0), "code": code_digest()}
     records = []
     # Runs on the user's files have a journal of their own, tied to those files.
     for suffix, group in (
@@ -88,7 +89,7 @@ def replicate(
         ("-data", [d for d in chosen if d.reads_data]),
     ):
         if group:
-            journal = Journal(out, name + suffix, identity | ({"data": _fingerprint(data)} if suffix else {}))
+            journal = Journal(out, name + suffix, identity | ({"data": data_digest(data)} if suffix else {}))
             options = {"seed": seed, "jobs": jobs, "scheduler": scheduler, "progressbar": progressbar}
             records += run_designs(group, journal, runs=runs, sampler_runs=sampler_runs, **options)
     if not records:

@@ -1,6 +1,6 @@
 """Our departures from the paper's distance, one function or class each.
 
-benchmarks/corrections.py measures what each buys.
+evidence/corrections.py measures what each buys.
 """
 
 from dataclasses import dataclass

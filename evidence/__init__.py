@@ -1,0 +1,1 @@
+"""What regenerates docs/evidence.md. It needs a checkout, and is not installed."""
