@@ -6,19 +6,20 @@ import pandas as pd
 
 from bayes_misalign.datasets.simulated import ERRORS
 from bayes_misalign.replication.catalogue import PAPER_ROWS, PUBLISHED
-from bayes_misalign.replication.panels import WITH_PRODUCT
+from bayes_misalign.replication.panels import (
+    CEARA,
+    EDD,
+    JANUARY,
+    OZONE,
+    RAIN,
+    SIX_PANELS,
+    TEMPERATURE,
+    WITH_PRODUCT,
+    YEARLY,
+)
 from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
 from evidence.cells import Cell
 from evidence.layout import Column, Grid, Pairs, Ranges, Row, Table, measures
-
-YEARLY = "Colorado, yearly rain"
-JANUARY = "Colorado, January rain"
-TEMPERATURE = "Corn belt, temperature"
-EDD = "Corn belt, edd"
-RAIN = "Corn belt, rain"
-OZONE = "Ozone"
-CEARA = "Ceara, seasons"
-SIX_PANELS = (YEARLY, JANUARY, TEMPERATURE, EDD, RAIN, OZONE)
 
 NAIVE = "Krige, naive"
 KRIGE = "Krige, field"

@@ -18,7 +18,21 @@ from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.replication.daily import NETWORKS, DailyGauges
 from bayes_misalign.replication.daily_counts import SummerCounts
 from bayes_misalign.replication.lagged_curve import LaggedCurve, summed_response
-from bayes_misalign.replication.panels import HEAT, HEAT_BEFORE, WITH_PRODUCT, HiddenGauges, Placebo
+from bayes_misalign.replication.panels import (
+    CEARA,
+    EDD,
+    HEAT,
+    HEAT_BEFORE,
+    JANUARY,
+    OZONE,
+    RAIN,
+    SIX_PANELS,
+    TEMPERATURE,
+    WITH_PRODUCT,
+    YEARLY,
+    HiddenGauges,
+    Placebo,
+)
 from bayes_misalign.replication.pooling import partly_pooled
 from bayes_misalign.replication.real_data import Rivers, read_wheat_placebo
 from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
@@ -117,48 +131,41 @@ def _panels(folder: Path) -> list[Design]:
     uncalibrated = method("Krige, uncalibrated", "krige", calibrate=False)
     curved = [method("Nearest station", "nearest"), uncalibrated, *any_study]
     brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
-    rain = "Corn belt, rain"
-    yearly = "Colorado, yearly rain"
-    january = "Colorado, January rain"
-    edd = "Corn belt, edd"
-    temperature = "Corn belt, temperature"
-    ozone = "Ozone"
-    ceara = "Ceara, seasons"
-    dense = (yearly, january, temperature, edd, rain, ozone)
-    three = (yearly, rain, ozone)
+    three = (YEARLY, RAIN, OZONE)
     threshold = ("I(x < Q)",)
     # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
-        (name, "", plain + [brief] * (name == edd) + [_by_effect()] * (name in (rain, ozone)), {})
-        for name in dense
+        (name, "", plain + [brief] * (name == EDD) + [_by_effect()] * (name in (RAIN, OZONE)), {})
+        for name in SIX_PANELS
     ]
     rows += [
-        (name, "slopes vary", [krige] + [_by_effect()] * (name == edd), {"slopes_vary": True})
-        for name in dense
+        (name, "slopes vary", [krige] + [_by_effect()] * (name == EDD), {"slopes_vary": True})
+        for name in SIX_PANELS
     ]
     rows += [
-        (name, "slopes vary, 10 periods", [krige], {"slopes_vary": True, "periods": 10}) for name in dense
+        (name, "slopes vary, 10 periods", [krige], {"slopes_vary": True, "periods": 10})
+        for name in SIX_PANELS
     ]
     rows += [
-        (name, "real errors", [krige, EFFICIENT], {"real_errors": True}) for name in (temperature, edd, rain)
+        (name, "real errors", [krige, EFFICIENT], {"real_errors": True}) for name in (TEMPERATURE, EDD, RAIN)
     ]
     rows += [
-        (name, "period effects", [krige], {"effects": "period"}) for name in (yearly, temperature, ozone)
+        (name, "period effects", [krige], {"effects": "period"}) for name in (YEARLY, TEMPERATURE, OZONE)
     ]
     rows += [
         (name, "8 periods", [krige, bootstrap] + [distance, brief] * (name in three), {"periods": 8})
-        for name in dense
+        for name in SIX_PANELS
     ]
     rows += [(name, "one period", [krige, distance], {"periods": 1, "effects": "period"}) for name in three]
-    rows += [(name, "threshold", curved, {"terms": threshold}) for name in (yearly, january, rain, ozone)]
-    rows += [(name, "quadratic", curved, {"terms": ("x", "I(x ** 2)")}) for name in (yearly, rain)]
+    rows += [(name, "threshold", curved, {"terms": threshold}) for name in (YEARLY, JANUARY, RAIN, OZONE)]
+    rows += [(name, "quadratic", curved, {"terms": ("x", "I(x ** 2)")}) for name in (YEARLY, RAIN)]
     rows += [
         ("Colorado, summer", "two fields", curved, {"terms": ("x", "z"), "fields": ("x ~ 1", "z ~ 1")}),
-        (rain, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
-        (rain, "areas", any_study, {"areas": True}),
-        (rain, "counts", [*counts, _by_effect("poisson")], {"family": "poisson"}),
+        (RAIN, "lag", any_study, {"terms": ("x", "lag(x, 1)")}),
+        (RAIN, "areas", any_study, {"areas": True}),
+        (RAIN, "counts", [*counts, _by_effect("poisson")], {"family": "poisson"}),
         (
-            rain,
+            RAIN,
             "binary",
             [method(krige.name, "krige", family="bernoulli"), _by_effect("bernoulli")],
             {"family": "bernoulli"},
@@ -169,16 +176,16 @@ def _panels(folder: Path) -> list[Design]:
             [krige],
             {"terms": (HEAT, HEAT_BEFORE), "effects": "gauge_month + month"},
         ),
-        (january, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
+        (JANUARY, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
     ]
     pooled = Method("Partly pooled", partly_pooled, short_chains=True)
-    rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (rain, edd, yearly, ceara)]
+    rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (RAIN, EDD, YEARLY, CEARA)]
     for name, gauges in {
         "Trentino, summer rain": None,
         "England, NO2": None,
-        yearly: 30,
-        rain: 30,
-        ceara: None,
+        YEARLY: 30,
+        RAIN: 30,
+        CEARA: None,
     }.items():
         size = f"{gauges} gauges" if gauges else ""
         rows.append((name, size, [krige], {"gauges": gauges}))

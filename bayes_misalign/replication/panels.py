@@ -44,13 +44,22 @@ class Panel:
     months: tuple[int, int] | None = None
 
 
+YEARLY = "Colorado, yearly rain"
+JANUARY = "Colorado, January rain"
+TEMPERATURE = "Corn belt, temperature"
+EDD = "Corn belt, edd"
+RAIN = "Corn belt, rain"
+OZONE = "Ozone"
+CEARA = "Ceara, seasons"
+SIX_PANELS = (YEARLY, JANUARY, TEMPERATURE, EDD, RAIN, OZONE)
+
 PANELS = {
-    "Colorado, yearly rain": Panel("colorado_rain/annual.csv", "year", {"annual_mm": "x"}, first=1958),
-    "Colorado, January rain": Panel("colorado_rain/january.csv", "year", {"rain_mm": "x"}),
-    "Corn belt, temperature": Panel("corn_belt/stations.csv", "year", {"tavg_c": "x"}),
-    "Corn belt, edd": Panel("corn_belt/stations.csv", "year", {"edd": "x"}),
-    "Corn belt, rain": Panel("corn_belt/stations.csv", "year", {"rain_mm": "x"}),
-    "Ozone": Panel("midwest_ozone/daily.csv", "date", {"ozone_ppb": "x"}),
+    YEARLY: Panel("colorado_rain/annual.csv", "year", {"annual_mm": "x"}, first=1958),
+    JANUARY: Panel("colorado_rain/january.csv", "year", {"rain_mm": "x"}),
+    TEMPERATURE: Panel("corn_belt/stations.csv", "year", {"tavg_c": "x"}),
+    EDD: Panel("corn_belt/stations.csv", "year", {"edd": "x"}),
+    RAIN: Panel("corn_belt/stations.csv", "year", {"rain_mm": "x"}),
+    OZONE: Panel("midwest_ozone/daily.csv", "date", {"ozone_ppb": "x"}),
     "Colorado, summer": Panel("colorado_rain/summer.csv", "year", {"rain_mm": "x", "tmax_c": "z"}),
     "Trentino, summer rain": Panel(
         "trentino/daily.csv.gz", "date", {"rain_mm": "x"}, places="trentino/places.csv", months=(4, 9)
@@ -65,7 +74,7 @@ PANELS = {
     "Corn belt, daily heat": Panel(
         "corn_belt/daily.csv.gz", "date", {"tmax_c": "x"}, "2011-01-01", "2012-12-31", "corn_belt/places.csv"
     ),
-    "Ceara, seasons": Panel("ceara/seasons.csv.gz", "year", {"rain_jan_jun_mm": "x"}),
+    CEARA: Panel("ceara/seasons.csv.gz", "year", {"rain_jan_jun_mm": "x"}),
 }
 # Monitors beside a model's output, in the first and the third quarter of the year.
 WITH_PRODUCT = {
