@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from bayes_misalign.core.limits import check_size
 
 RANK_TOLERANCE = 1e-7
+# Fewer levels than this are fastest factored as one.
+_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,19 @@ def _inner(first: sparse.csr_array, second: sparse.csr_array) -> Any:
     return sparse.csr_array(np.bincount(cells.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape))
 
 
+def _blocks(overlap: sparse.csr_array, gram: sparse.csr_array) -> list[np.ndarray]:
+    """The smaller effects' levels, in sets that neither a row nor a level of the largest effect joins."""
+    count = gram.shape[0]
+    if count <= _BLOCK:
+        return [np.arange(count)]
+    ties = sparse.block_array([[gram, overlap.T], [overlap, None]])
+    group = connected_components(ties, directed=False)[1][:count]
+    sizes = np.bincount(group)
+    block = ((np.cumsum(sizes) - sizes) // _BLOCK)[group]
+    order = np.argsort(block, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
+
+
 class Projection:
     """M, the projection off fixed effects and controls, for vectors already scaled by root weights.
 
@@ -106,14 +122,9 @@ class Projection:
         self._root_weights = root_weights
         self._largest: sparse.csr_array | None = None
         self._others: sparse.csr_array | None = None
+        self._roots: list[tuple[np.ndarray, np.ndarray]] = []
         if effects:
             largest, *others = sorted(effects, key=lambda effect: -effect.width)
-            check_size(
-                "Absorbing fixed effects",
-                "fixed-effect levels outside the largest effect",
-                sum(effect.width for effect in others),
-                "Use coarser groups for the smaller effects.",
-            )
             self._largest, self.effect_rank = largest.orthonormal(root_weights)
             if others:
                 parts = [item.orthonormal(root_weights)[0] for item in others]
@@ -127,13 +138,22 @@ class Projection:
     def _factor(self, others: sparse.csr_array) -> None:
         assert self._largest is not None
         overlap = _inner(self._largest, others)
-        schur = (_inner(others, others) - overlap.T @ overlap).toarray()
-        kept, root = _pivoted_root(schur)
-        if len(kept):
-            self._others = others
-            self._columns = kept
-            self._root = root
-            self.effect_rank += len(kept)
+        gram = _inner(others, others)
+        blocks = _blocks(overlap, gram)
+        check_size(
+            "Absorbing fixed effects",
+            "fixed-effect levels outside the largest effect",
+            max(map(len, blocks)),
+            "Use coarser groups for the smaller effects.",
+        )
+        by_level = overlap.T.tocsr()
+        for levels in blocks:
+            shared = by_level[levels]
+            kept, root = _pivoted_root((gram[levels][:, levels] - shared @ shared.T).toarray())
+            if len(kept):
+                self._others = others
+                self._roots.append((levels[kept], root))
+                self.effect_rank += len(kept)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
         if self._largest is None:
@@ -147,9 +167,8 @@ class Projection:
             return values
         sums = self._others.T @ values
         levels = np.zeros_like(sums)
-        levels[self._columns] = scipy.linalg.cho_solve(
-            (self._root, True), sums[self._columns], check_finite=False
-        )
+        for columns, root in self._roots:
+            levels[columns] = scipy.linalg.cho_solve((root, True), sums[columns], check_finite=False)
         return _less(values, self._within(self._others @ levels))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -179,8 +198,9 @@ class Projection:
         if self._largest is not None:
             parts.append(self._largest.toarray())
         if self._others is not None:
-            inverse = scipy.linalg.solve_triangular(self._root, np.eye(len(self._root)), lower=True)
-            parts.append(self._within(self._others[:, self._columns] @ inverse.T))
+            for columns, root in self._roots:
+                inverse = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+                parts.append(self._within(self._others[:, columns] @ inverse.T))
         return np.hstack(parts)
 
 

@@ -69,6 +69,36 @@ def test_the_projection_is_the_dense_one_with_its_rank(seed):
     assert projection.rank == np.linalg.matrix_rank(design)
 
 
+def effects_within_months(months, rng):
+    """Area by month, and day: five areas and four days to a month, with a row in five missing."""
+    month, area, day = (own.ravel() for own in np.indices((months, 5, 4)))
+    kept = rng.random(len(month)) < 0.8
+    codes = [np.unique(own[kept], return_inverse=True)[1] for own in (5 * month + area, 4 * month + day)]
+    return [Effect("g", own, [""] * (own.max() + 1), np.ones((len(own), 1))) for own in codes]
+
+
+def test_effects_that_fall_into_separate_groups_give_the_dense_projection():
+    rng = np.random.default_rng(0)
+    effects = effects_within_months(80, rng)
+    roots = rng.uniform(0.5, 2, len(effects[0].codes))
+    design = roots[:, None] * np.hstack([effect.dummies().toarray() for effect in effects])
+    projection = Projection(effects, design[:, :0], roots)
+    basis = scipy.linalg.orth(design)
+    np.testing.assert_allclose(
+        projection(np.eye(len(roots))), np.eye(len(roots)) - basis @ basis.T, atol=1e-9
+    )
+    np.testing.assert_allclose(projection.basis @ projection.basis.T, basis @ basis.T, atol=1e-9)
+    assert projection.rank == basis.shape[1]
+
+
+def test_the_limit_on_levels_holds_for_each_separate_group():
+    rng = np.random.default_rng(0)
+    effects = effects_within_months(3000, rng)
+    fitted = sum(rng.normal(size=effect.width)[effect.codes] for effect in effects)
+    projection = Projection(effects, np.ones((len(fitted), 0)), np.ones(len(fitted)))
+    np.testing.assert_allclose(projection(fitted), 0, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("value", "label"),
     [
