@@ -75,3 +75,9 @@ def sum_by(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape=(count, len(codes))
     )
     return (adder @ values.reshape(len(codes), -1)).reshape(count, *values.shape[1:])
+
+
+def mean_by(codes: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The mean of the values of each code; zero for a code that has none."""
+    sums = np.bincount(codes, values if weights is None else values * weights)
+    return sums / np.maximum(np.bincount(codes, weights), 1e-300)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from bayes_misalign.core.linalg import mean_by
 from bayes_misalign.data.geo.coordinates import diameter
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.efficient.layout import Layout
@@ -14,10 +15,6 @@ from bayes_misalign.validation.planting import ErrorLaw
 
 _MOST_POINTS = 2_000
 _WHITE = ErrorLaw(share=0.0, length=1.0, persistence=0.0)
-
-
-def _means(codes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.bincount(codes, values * weights) / np.maximum(np.bincount(codes, weights), 1e-300)
 
 
 def _scaled(values: np.ndarray, sd: float) -> np.ndarray:
@@ -79,11 +76,11 @@ class ResidualStructure:
         residuals = regression.residuals / roots
         weights = np.bincount(cell_of, roots**2)
 
-        by_cell = _means(cell_of, residuals, roots**2)
-        by_period = _means(tick, by_cell, weights)
+        by_cell = mean_by(cell_of, residuals, roots**2)
+        by_period = mean_by(tick, by_cell, weights)
         rest = by_cell - by_period[tick]
         # A place that is seen once has nothing that lasts.
-        by_place = _means(place, rest, weights) * (np.bincount(place) > 2)
+        by_place = mean_by(place, rest, weights) * (np.bincount(place) > 2)
         rest = rest - by_place[place]
 
         def size(values: np.ndarray, own: np.ndarray = weights) -> float:
@@ -131,7 +128,7 @@ class ResidualStructure:
             "cell": _draw(self.of_cells, self.points, self.place, self.time, rng),
         }
         parts["cell"] *= self.relative_sd
-        parts["cell"] -= _means(tick, parts["cell"], np.ones(len(tick)))[tick]
+        parts["cell"] -= mean_by(tick, parts["cell"])[tick]
         by_cell = np.sum([_scaled(values, self.sizes[name]) for name, values in parts.items()], axis=0)
         row_sd = self.sizes["row"] * self.relative_sd[self.cell_of]
         return by_cell[self.cell_of] + row_sd * rng.standard_normal(len(self.cell_of))

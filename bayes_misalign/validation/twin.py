@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.linalg import mean_by
 from bayes_misalign.data.formula.parser import Factor, factor_of, parse_formula
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.field.kriged.checks import fit_options
@@ -47,8 +47,7 @@ def _means_by_period(values: np.ndarray) -> np.ndarray:
 
 
 def _centred(columns: np.ndarray, group: np.ndarray) -> np.ndarray:
-    counts = np.bincount(group)
-    return columns - (sum_by(group, columns, len(counts)) / np.maximum(counts, 1)[:, None])[group]
+    return np.column_stack([column - mean_by(group, column)[group] for column in columns.T])
 
 
 @dataclass(frozen=True, eq=False)
