@@ -25,10 +25,9 @@ from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, co
 from bayes_misalign.data.time.frequencies import Frequency
 from bayes_misalign.field.exact.model import GridField, exact
 from bayes_misalign.field.kriged.model import Field, gauged
+from bayes_misalign.study.imputation.absorbed import Absorbed, absorbed
 from bayes_misalign.study.imputation.covariates import (
-    Absorbed,
     Covariate,
-    absorbed,
     check_grids_have_values,
     covariates_of,
 )

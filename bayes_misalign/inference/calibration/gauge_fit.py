@@ -15,7 +15,8 @@ from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.data.formula.expressions import Evaluator
 from bayes_misalign.study.features.features import Feature
-from bayes_misalign.study.imputation.covariates import Absorbed, Covariate
+from bayes_misalign.study.imputation.absorbed import Absorbed
+from bayes_misalign.study.imputation.covariates import Covariate
 from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
 from bayes_misalign.study.terms.gauges import Gauges
 
@@ -91,13 +92,17 @@ def fold_effects(
     """The study's kind of effects, at some cells of the gauges."""
     gauge = gauges.gauge[rows]
     period = gauges.period[rows]
-    groupings = [gauge[:, None]] * absorbs.places
-    groupings += [np.column_stack([period, 0 * gauge if fold is None else fold[gauge]])] * absorbs.periods
-    return [
-        Effect("", levels, [""] * len(first), np.ones((len(rows), 1)))
-        for first, levels in map(distinct_rows, groupings)
-        if len(first) <= 0.75 * len(rows)
-    ]
+
+    def effect(*columns: np.ndarray) -> list[Effect]:
+        """Empty where it would leave too little."""
+        first, levels = distinct_rows(np.column_stack(columns))
+        found = Effect("", levels, [""] * len(first), np.ones((len(rows), 1)))
+        return [found] if len(first) <= 0.75 * len(rows) else []
+
+    of_periods = effect(period, 0 * gauge if fold is None else fold[gauge]) if absorbs.periods else []
+    of_spells = [] if absorbs.spells is None else effect(gauge, absorbs.spells[period])
+    of_places = of_spells or (effect(gauge) if absorbs.places else [])
+    return of_places + of_periods
 
 
 def effects_within_folds(

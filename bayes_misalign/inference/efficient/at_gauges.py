@@ -13,7 +13,7 @@ from bayes_misalign.inference.efficient.layout import Layout
 from bayes_misalign.inference.efficient.variances import Variances
 from bayes_misalign.inference.efficient.weighting import Weighting
 from bayes_misalign.inference.efficient.whitening import Roots, can_whiten, projection_under
-from bayes_misalign.study.imputation.covariates import Absorbed
+from bayes_misalign.study.imputation.absorbed import Absorbed
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.terms.gauges import Gauges
 

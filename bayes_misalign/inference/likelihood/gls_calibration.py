@@ -11,7 +11,7 @@ from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit
 from bayes_misalign.inference.likelihood.error_model import spatial_covariance
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.study.imputation.covariates import Absorbed
+from bayes_misalign.study.imputation.absorbed import Absorbed
 from bayes_misalign.study.terms.gauges import Gauges
 
 

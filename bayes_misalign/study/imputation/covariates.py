@@ -1,7 +1,6 @@
-"""Each field as a study reads it, and what the study's effects take out of the fields."""
+"""Each field as a study reads it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from bayes_misalign.field.kriged.checks import check_reach
 from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.imputation.imputation import Imputation
-from bayes_misalign.study.imputation.linear import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,31 +54,3 @@ def check_grids_have_values(imputation: Imputation, table: Table) -> None:
             + f" in {labels}" * bool(field.domain.period)
             + ". Remove those rows."
         )
-
-
-class Absorbed(NamedTuple):
-    """Whether a regression takes out most of what lasts in a place, and most of what a period shares."""
-
-    places: bool
-    periods: bool
-
-
-def _means(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return (np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes]
-
-
-def absorbed(model: LinearModel, imputation: Imputation) -> Absorbed:
-    """Ask the effects about each feature's own means, since coarse effects may take out a smooth pattern."""
-    cells = imputation.cells
-    if len(np.unique(cells.period)) == 1:
-        return Absorbed(places=False, periods=True)
-
-    def taken_out(pattern: np.ndarray) -> bool:
-        return model.surviving_share(pattern[imputation.of_row]) < 0.1
-
-    columns = imputation.plain_values.T
-    by_period = [_means(cells.period, column) for column in columns]
-    by_place = [
-        _means(cells.place, column - shared) for column, shared in zip(columns, by_period, strict=True)
-    ]
-    return Absorbed(places=any(map(taken_out, by_place)), periods=any(map(taken_out, by_period)))
