@@ -121,8 +121,8 @@ class Estimate:
         if not groups and (loose := np.isinf(inverted_interval(table, 0.95)[0])).any():
             log.warn(
                 f"{label}: the 95% interval of {', '.join(table.index[loose])} is unbounded. The field "
-                "varies too little over the outcome sites to pin the slope down; do not rely on the "
-                "standard error."
+                "varies too little over the outcomes' places and periods to pin the slope down; do not "
+                "rely on the standard error."
             )
         fields = {item.term: item.settings | {"params": dict(item.params)} for item in study.fields}
         if grids := [item.term for item in exact(study.fields).values()]:
@@ -355,8 +355,14 @@ class Estimate:
         shape = (table[name].to_numpy() for name in ("linear", "quadratic", "df"))
         scale = NormalScale(table["estimate"].to_numpy(), chosen @ vcov @ chosen.T, *shape)
         statistic = float(np.sum(scale.whitened(scale(null, tails=False)[0]) ** 2))
+        df = float(np.median(table["df"]))
+        if len(chosen) > df:
+            warn(
+                f"The variance has about {df:.0f} degrees of freedom, too few to test {len(chosen)} slopes "
+                "at once, so the p-value may be far off. Test fewer, or a sum of them with contrast."
+            )
         # Hotelling's correction: an estimated covariance is too small in its weakest directions.
-        statistic *= max(1 - (len(chosen) - 1) / float(np.median(table["df"])), 0.25)
+        statistic *= max(1 - (len(chosen) - 1) / df, 0.25)
         spelt = (
             self._spelt(self._weights(own)) if isinstance(own, Mapping) else self.term_named(own)
             for own in names

@@ -61,8 +61,8 @@ def resample_weather(
         errors += sums
         parameters.append(drawn)
     for jackknife in fit.variance.jackknives.values():
-        # A few periods can be drawn in too few ways for an interval's tails.
-        if len(jackknife.moves) >= ENOUGH_PERIODS:
+        # A few periods can be drawn in too few ways for an interval's tails, and days are not independent.
+        if len(jackknife.moves) >= ENOUGH_PERIODS and not jackknife.blocks:
             errors -= _resampled(jackknife, draws, rng)
             rest = rest - jackknife.spread
     errors += normal_draws(rest, scale.se, draws, rng)

@@ -146,7 +146,8 @@ def judged(posterior: xr.Dataset, stats: xr.Dataset, origin: Origin, log: Log) -
     elif fit.scale.unbounded.any():
         log.warn(
             f"Field errors leave {first_few(np.array(terms)[fit.scale.unbounded])} unbounded: the field "
-            "varies too little over the outcomes' places. This model's interval is too short there."
+            "varies too little over the outcomes' places and periods. This model's interval for it is too "
+            "short."
         )
     left = np.mean(draws.var(axis=0) / fit.variance.covariance.diagonal())
     return fit.diagnostics | diagnostics | ({"shrinkage": max(1 - left, 0.0)} if exact else {})

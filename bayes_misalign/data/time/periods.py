@@ -138,6 +138,11 @@ class Calendar:
         return LENGTHS[self.ordering.frequency] * self.step()
 
     @property
+    def finer_than_months(self) -> bool:
+        """Whether the periods are dated, and less than a month apart."""
+        return self.days is not None and self.days < LENGTHS["month"]
+
+    @property
     def intervals(self) -> np.ndarray | None:
         """Each period's start and end in days, if they are known."""
         if self.ordering is None or self.ordering.dates is None or self.ordering.stands_for not in LENGTHS:

@@ -17,11 +17,19 @@ _ENOUGH_ALONE = 100
 # A record of more periods than the first is cut into about as many runs as the second.
 _MOST_SINGLY = 50
 _RUNS = 30
+# Times the root of their number, the periods in a block (Lazarus, Lewis, Stock and Watson, 2018).
+_BLOCK_LENGTH = 1.3
 
 
 def runs_of(count: int) -> np.ndarray:
     """Each of `count` periods' run of neighbours, for work that is done anew for every run."""
     return np.arange(count) if count <= _MOST_SINGLY else np.arange(count) * _RUNS // count
+
+
+def _moving_sums(values: np.ndarray, length: int) -> np.ndarray:
+    totals = np.cumsum(np.concatenate([np.zeros_like(values[:1]), values]), axis=0)
+    ends = np.arange(1, len(values) + length)
+    return totals[np.minimum(ends, len(values))] - totals[np.maximum(ends - length, 0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +73,22 @@ class PeriodSums:
         grams = sum_by(group, self.grams, len(first))
         return PeriodSums(self.period[first], scores, grams, self.bread)
 
+    def blocks(self, length: int) -> "PeriodSums":
+        """The sums over each block of `length` neighbours. The ends cut some, so all periods count alike."""
+        first = np.concatenate([np.full(length - 1, self.period[0]), self.period])
+        scores = _moving_sums(self.scores, length)
+        grams = _moving_sums(self.grams, length)
+        return PeriodSums(first, scores, grams, self.bread)
+
     @cached_property
     def weights(self) -> np.ndarray:
         """Each period's share in each slope, (periods, slopes), with the other terms partialled out."""
         return ((self.grams @ self.bread) * self.bread).sum(axis=1) / self.bread.diagonal()
+
+    @property
+    def equivalent(self) -> np.ndarray:
+        """By slope, the number of equal periods that would weigh as these do."""
+        return self.weights.sum(axis=0) ** 2 / (self.weights**2).sum(axis=0)
 
     @property
     def departures(self) -> np.ndarray:
@@ -110,6 +130,39 @@ class PeriodSums:
 
 
 @dataclass(frozen=True, eq=False)
+class BlockJackknife:
+    """How far the slopes fall without each block of neighbouring periods (Künsch, 1989).
+
+    Over days, terms and errors both persist, and a month's effects tie its days together. Single days' moves
+    then understate the variance, even with their neighbours' products.
+
+    Attributes
+    ----------
+    moves : (blocks, slopes)
+        Scaled so that their products add up to the covariance.
+    df : (slopes,)
+    """
+
+    moves: np.ndarray
+    df: np.ndarray
+
+    @classmethod
+    def of(cls, sums: PeriodSums) -> "BlockJackknife":
+        """From the sums of periods in their order."""
+        periods = len(sums.period)
+        length = round(_BLOCK_LENGTH * np.sqrt(periods))
+        blocks = sums.blocks(length)
+        moves = blocks.moves * np.sqrt((1 - length / periods) / length)
+        # Blocks that overlap measure a variance as well as half as many again that do not.
+        return cls(moves, np.maximum(1.5 * (blocks.equivalent / length - 1), FEWEST_DF))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the slopes."""
+        return self.moves.T @ self.moves
+
+
+@dataclass(frozen=True, eq=False)
 class PeriodJackknife:
     """How far the slopes fall, (periods, slopes), without each period, or each run of them.
 
@@ -120,6 +173,8 @@ class PeriodJackknife:
     sums : PeriodSums
     enough : int
         From how many periods on it needs no other measure of the variance beside it.
+    blocks : BlockJackknife or None
+        On a long record of brief periods, what measures the variance in their place.
     """
 
     clock: Clock
@@ -127,13 +182,21 @@ class PeriodJackknife:
     moves: np.ndarray
     sums: PeriodSums
     enough: int = _ENOUGH_ALONE
+    blocks: BlockJackknife | None = None
+
+    @classmethod
+    def of(cls, clock: Clock, times: np.ndarray, sums: PeriodSums) -> "PeriodJackknife":
+        """From the sums at each of a clock's `times`."""
+        in_blocks = clock.brief and len(times) >= _ENOUGH_ALONE
+        return cls(clock, times, sums.moves, sums, blocks=BlockJackknife.of(sums) if in_blocks else None)
 
     def through(self, slopes: np.ndarray) -> "PeriodJackknife":
         """The moves that come through the scores of the marked slopes alone."""
         if slopes.all():
             return self
-        scores = np.linalg.solve(self.sums.bread, self.moves.T).T
-        return replace(self, moves=(scores * slopes) @ self.sums.bread)
+        marked = np.linalg.solve(self.sums.bread, slopes[:, None] * self.sums.bread)
+        blocks = self.blocks and replace(self.blocks, moves=self.blocks.moves @ marked)
+        return replace(self, moves=self.moves @ marked, blocks=blocks)
 
     @property
     def suffices(self) -> bool:
@@ -159,6 +222,4 @@ class PeriodJackknife:
     @property
     def df(self) -> np.ndarray:
         """By slope, one less than the number of equal periods that would weigh as these do."""
-        weights = self.sums.weights
-        equivalent = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
-        return np.maximum(equivalent - 1, FEWEST_DF)
+        return np.maximum(self.sums.equivalent - 1, FEWEST_DF)

@@ -76,8 +76,7 @@ class Scores:
     def jackknife(self, clock: Clock) -> PeriodJackknife:
         """Leave out each of a clock's periods."""
         times, tick = clock.ticks(self.periods.period)
-        sums = self.periods.merged(tick)
-        return PeriodJackknife(clock, times, sums.moves, sums)
+        return PeriodJackknife.of(clock, times, self.periods.merged(tick))
 
     @property
     def at_estimate(self) -> np.ndarray:

@@ -172,6 +172,9 @@ class Parts(NamedTuple):
 
 
 def _over_periods(jackknife: PeriodJackknife) -> Parts:
+    if blocks := jackknife.blocks:
+        serial = positive_part(blocks.covariance - jackknife.spread, jackknife.spread)
+        return Parts({"periods": Part(blocks.covariance - serial), "serial": Part(serial)}, blocks.df)
     serial = positive_part(jackknife.serial, jackknife.sums.bread)
     return Parts({"periods": Part(jackknife.spread), "serial": Part(serial)}, jackknife.df)
 
@@ -196,9 +199,8 @@ def _anomalies_on(models: Models, clock: Clock, form: str, jackknife: PeriodJack
         parts = parts.raised_to("beyond the model", swapped, permuted.df[:count])
     if not jackknife:
         return parts
-    return parts.raised_to(
-        "periods", _total(_over_periods(jackknife).named.values()).covariance, jackknife.df
-    )
+    left_out = _over_periods(jackknife)
+    return parts.raised_to("periods", _total(left_out.named.values()).covariance, left_out.df)
 
 
 def weather_parts(models: Models, form: str, jackknives: Mapping[Clock, PeriodJackknife]) -> Parts:

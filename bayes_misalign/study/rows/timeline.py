@@ -35,11 +35,14 @@ class Clock:
         By period of the timeline, in steps of one lag.
     ordered : bool
         If not, `times` only tell the periods apart.
+    brief : bool
+        Whether a period is shorter than a month, so that a spell of weather spans many.
     """
 
     fields: list[int]
     times: np.ndarray
     ordered: bool
+    brief: bool = False
 
     def ticks(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct times of some periods, and each period's position among them."""
@@ -159,10 +162,12 @@ def _say_how_time_is_read(calendar: Calendar, step: int, lagged: bool, log: Log)
         )
 
 
-def _clocks(times: dict[int, np.ndarray], ordered: dict[int, bool], count: int) -> list[Clock]:
+def _clocks(times: dict[int, np.ndarray], calendars: dict[int, Calendar], count: int) -> list[Clock]:
     clocks: dict[bytes, Clock] = {}
     for index, own in times.items():
-        clocks.setdefault(own.tobytes(), Clock([], own, ordered[index])).fields.append(index)
+        calendar = calendars[index]
+        clock = Clock([], own, calendar.ordering is not None, calendar.finer_than_months)
+        clocks.setdefault(own.tobytes(), clock).fields.append(index)
     found = sorted(clocks.values(), key=lambda clock: -len(np.unique(clock.times)))
     return found or [Clock([], np.zeros(count, dtype=int), True)]
 
@@ -221,5 +226,5 @@ def build_timeline(
         for lag in lags[index]:
             positions[FieldLag(index, lag)] = domain.calendar.position(own - lag * step)
             blocks[FieldLag(index, lag)], levels[FieldLag(index, lag)] = domain.read_at(own - lag * step)
-    ordered = {index: domain.calendar.ordering is not None for index, domain in timed.items()}
-    return Timeline(labels, _clocks(steps, ordered, len(labels)), blocks, levels, positions), of_row
+    calendars = {index: domain.calendar for index, domain in timed.items()}
+    return Timeline(labels, _clocks(steps, calendars, len(labels)), blocks, levels, positions), of_row
