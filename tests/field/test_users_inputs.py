@@ -65,7 +65,7 @@ def test_an_unused_gauge_column_named_share_changes_no_slope():
     assert curvature(share=forest) == pytest.approx(curvature())
 
 
-@pytest.mark.parametrize(("count", "warns"), [(17, True), (22, False)])
+@pytest.mark.parametrize(("count", "warns"), [(16, True), (17, False)])
 def test_a_panel_of_very_few_gauges_warns(count, warns):
     farms, gauges = panel(gauges=count)
     result = bm.krige_and_regress(bm.Study("crop ~ rain | place", farms, field(gauges)))

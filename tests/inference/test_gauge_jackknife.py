@@ -89,3 +89,12 @@ def test_an_even_thin_network_gets_no_note():
     with quietly():
         result = bm.krige_and_regress(study_of(*panel_tables(gauges=40, places=30, years=10)))
     assert not any("few gauges stand" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("gauges", "warns"), [(16, True), (17, False)])
+def test_only_a_panel_of_very_few_gauges_warns(gauges, warns):
+    with quietly():
+        result = bm.krige_and_regress(
+            study_of(*panel_tables(gauges=gauges, places=30, years=10, present=1.0))
+        )
+    assert any("A typical period has only" in text for text in result.warnings) == warns
