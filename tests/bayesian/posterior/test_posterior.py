@@ -41,7 +41,8 @@ def test_fast_sampler_agrees_with_nuts(small, options):
             chains=2,
             draws=750,
             tune=300,
-            target_accept=0.8,
+            # Longer steps diverge on the ridge where a spatial error stands in for the slope.
+            target_accept=0.95,
             random_seed=1,
             progressbar=False,
             **options,
