@@ -1,14 +1,14 @@
-"""London's heat and deaths, from the three files to the curve, beside R's dlnm and gnm if they are there."""
+"""London's heat and deaths, from the three files to the curve, beside R if it is there.
+
+R needs dlnm, gnm, terra and ncdf4.
+"""
 
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from timing import peak_gigabytes, seconds
-
-import bayes_misalign as bm
 
 FORMULA = (
     "deaths ~ crossbasis(tmean, lags=3, knots=[18.273, 22.917], boundary=[8.552, 27.176], lag_knots=[1])"
@@ -22,17 +22,7 @@ tmean = bm.grid_field("tmean.nc", period="date")
 study = bm.Study({FORMULA!r}, "deaths.csv.gz", tmean, places="areas.geojson", on="MSOA11CD")
 bm.krige_and_regress(study, family="poisson", se=sys.argv[1]).response("tmean", reference=16, scale="ratio")
 """
-# R is given each area's mean temperature, so it is spared the grid and the polygons.
-THEIRS = """
-suppressMessages({library(dlnm); library(gnm); library(splines)})
-rows <- read.csv(commandArgs(TRUE)[1])
-heat <- crossbasis(rows$tmean, lag = 3, group = paste(rows$MSOA11CD, rows$year), arglag = list(knots = 1),
-                   argvar = list(knots = c(18.273, 22.917), Boundary.knots = c(8.552, 27.176)))
-rows$stratum <- factor(paste(rows$MSOA11CD, rows$year, rows$month))
-fit <- gnm(deaths ~ heat + ns(doy, df = 3):factor(year) + factor(dow), eliminate = stratum, data = rows,
-           family = quasipoisson, subset = ave(deaths, stratum) > 0)
-cat(crosspred(heat, fit, at = 24, cen = 16)$allRRfit)
-"""
+THEIRS = Path(__file__).with_suffix(".R").resolve()
 
 
 def run(command, folder=None):
@@ -48,13 +38,6 @@ def files_to_curve(folder):
     row["peak memory (GB)"] = peak_gigabytes(children=True)
     if not shutil.which("Rscript"):
         return row
-    rows = bm.read_table(folder / "deaths.csv.gz")
-    rows["tmean"] = bm.sample_grid(
-        folder / "tmean.nc", rows, period="date", places=folder / "areas.geojson", on="MSOA11CD"
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        rows.to_csv(path := Path(scratch, "rows.csv"), index=False)
-        row["dlnm and gnm (s)"], risk = seconds(
-            lambda: run(["Rscript", "-e", THEIRS.replace("\n   ", " ").strip().replace("\n", ";"), path]), 5
-        )
-    return row | {"their risk at 24 C": float(risk)}
+    row["R (s)"], printed = seconds(lambda: run(["Rscript", THEIRS], folder), 5)
+    risk, averaging = map(float, printed.splitlines()[-1].split())
+    return row | {"R, averaging the grid (s)": averaging, "R's risk at 24 C": risk}
