@@ -170,6 +170,7 @@ TABLES: dict[str, Table] = {
         "Design",
         [
             *_rows("Corn belt, daily heat", "Corn belt, curve over lags", runs=100),
+            Row("Corn belt, curve over lags: two months", runs=100),
             Row("Corn belt, summer counts"),
             Row("Corn belt, summer counts", "The same with ordinary errors", NAIVE),
         ],

@@ -241,9 +241,17 @@ def _panels(folder: Path) -> list[Design]:
         Design("Corn belt, summer counts", SummerCounts(folder, "Corn belt, daily heat"), with_splines, True)
     )
     of_curve = Method(krige.name, summed_response, most_runs=100)
-    found.append(
-        Design("Corn belt, curve over lags", LaggedCurve(folder, "Corn belt, daily heat"), [of_curve], True)
-    )
+    # May and June have both mild and hot days, and the week before them gives the lags.
+    curves = {"": None, ": two months": ("2012-04-24", "2012-06-30")}
+    found += [
+        Design(
+            f"Corn belt, curve over lags{kind}",
+            LaggedCurve(folder, "Corn belt, daily heat", dates),
+            [of_curve],
+            True,
+        )
+        for kind, dates in curves.items()
+    ]
     placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
     return found + [
         Design(name, _Lazily(make, folder), [NAIVE, krige, *others], True) for name, make in placebos.items()

@@ -35,9 +35,15 @@ class LaggedCurve:
 
     folder: Path
     panel: str
+    dates: tuple[str, str] | None = None
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         table = read_panel(self.folder, self.panel)
+        if self.dates:
+            table = table[table["period"].between(*self.dates)]
+            table = table.assign(
+                gauge=pd.factorize(table["gauge"])[0], time=table["time"] - table["time"].min()
+            )
         raw = table.groupby("gauge")[["lon", "lat"]].first().to_numpy()
         hidden = hide(len(raw), 0.5, rng)[table["gauge"]]
         rows = table[hidden]
