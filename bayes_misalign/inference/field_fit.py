@@ -40,7 +40,7 @@ class FieldFit:
         """Find the variance, and say what it rests on."""
         variance = score_variance(stage, scores, form, log)
         periods = period_slopes(stage, scores.beta, scores.periods, list(variance.jackknives.values()))
-        field_errors.note_few_gauges(stage, variance, log)
+        field_errors.warn_of_scant_data(stage, variance, log)
         assumption = field_errors.assumption_of(variance, stage.imputation)
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[stage.regression.family]
         assumption += _ANY_DISPERSION * (stage.regression.family == "poisson")

@@ -94,6 +94,7 @@ def krige_and_gls(
             covariance = variance.covariance
             assumption = field_errors.assumption_of(variance, study.imputation)
             field_errors.warn_of_fixed_patterns(plain, log, form)
+            field_errors.warn_of_scant_data(stage, variance, log)
         else:
             covariance = scores.bread + np.diag(variance.parts["parameters"].diagonal())
             table = coefficient_table(

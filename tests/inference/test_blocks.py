@@ -1,4 +1,6 @@
-"""The jackknife over blocks of days, on long daily records."""
+"""The jackknife over blocks of days on long daily records, and the warning on short ones."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from hypothesis import given, strategies as st
 from scipy.signal import lfilter
 
 import bayes_misalign as bm
-from bayes_misalign.inference.variance.periods import BlockJackknife, PeriodSums
+from bayes_misalign.inference.variance.periods import BlockJackknife, PeriodJackknife, PeriodSums
 
 GAUGES = 20
 PLACES = 3
@@ -114,3 +116,61 @@ def test_a_joint_test_of_more_slopes_than_degrees_of_freedom_warns():
     fit.joint_test(fit.terms[:3])
     with pytest.warns(bm.MisalignWarning, match="too few to test 20 slopes"):
         fit.joint_test()
+
+
+def warns_of_persistence(method, study):
+    with quietly():
+        return any("the weather persist" in text for text in method(study).warnings)
+
+
+def slow_waves(seed, effects="place"):
+    """Ninety days, in which the weather and the errors are waves of 30 and of 45 days."""
+    rng = np.random.default_rng(seed)
+    where = pd.DataFrame(rng.uniform(0, 3, (GAUGES + PLACES, 2)), columns=["x", "y"])
+    days = pd.DataFrame({"date": pd.date_range("1950-01-01", periods=90), "day": np.arange(90)})
+    table = days.merge(where.rename_axis("place").reset_index(), how="cross")
+    table["rain"] = 5 * np.sin(2 * np.pi * table["day"] / 30) + rng.normal(size=len(table))
+    table["outcome"] = np.sin(2 * np.pi * table["day"] / 45) + 0.3 * rng.normal(size=len(table))
+    gauges = table.query(f"place < {GAUGES}")
+    field = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="date", fixed=ANOMALY, lasting=False)
+    return bm.Study(
+        f"outcome ~ rain | {effects}", table.query(f"place >= {GAUGES}").drop(columns="rain"), field
+    )
+
+
+def test_persistence_is_the_correlation_of_moves_a_period_apart():
+    moves = np.array([[1.0, 1.0], [1.0, -1.0], [2.0, 1.0], [2.0, -1.0]])
+    left_out = PeriodJackknife(clock=None, times=np.array([0, 1, 5, 6]), moves=moves, sums=None)
+    np.testing.assert_allclose(left_out.persistence, [5 / 10, -2 / 4])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        bm.krige_and_regress,
+        partial(bm.krige_and_gls, progressbar=False),
+        partial(bm.minimum_distance, progressbar=False),
+        partial(bm.minimum_distance, moments="efficient", progressbar=False),
+        partial(bm.two_step_bootstrap, random_seed=1, progressbar=False),
+        partial(bm.sample_posterior, errors="independent", draws=200, random_seed=1, progressbar=False),
+    ],
+    ids=["krige", "gls", "distance", "efficient", "bootstrap", "posterior"],
+)
+def test_a_short_daily_record_warns_when_weather_and_errors_persist(method):
+    assert warns_of_persistence(method, slow_waves(0))
+
+
+def test_a_short_daily_record_of_independent_errors_does_not_warn():
+    rows, field = record(90)
+    errors = np.random.default_rng(0).normal(size=90).repeat(PLACES)
+    assert not warns_of_persistence(
+        bm.krige_and_regress, bm.Study(WINDOW, rows.assign(outcome=errors), field)
+    )
+
+
+def test_period_effects_end_the_warning_of_errors_that_all_places_share():
+    assert not warns_of_persistence(bm.krige_and_regress, slow_waves(0, "place + date"))
+
+
+def test_a_record_in_blocks_does_not_warn_of_persistence():
+    assert not warns_of_persistence(bm.krige_and_regress, study_of(120))

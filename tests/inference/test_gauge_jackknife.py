@@ -98,3 +98,10 @@ def test_only_a_panel_of_very_few_gauges_warns(gauges, warns):
             study_of(*panel_tables(gauges=gauges, places=30, years=10, present=1.0))
         )
     assert any("A typical period has only" in text for text in result.warnings) == warns
+
+
+def test_gls_warns_of_very_few_gauges_too():
+    with quietly():
+        study = study_of(*panel_tables(gauges=16, places=30, years=10, present=1.0))
+        result = bm.krige_and_gls(study, progressbar=False)
+    assert any("A typical period has only" in text for text in result.warnings)

@@ -14,7 +14,7 @@ from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit
 from bayes_misalign.inference.likelihood.gls_calibration import calibrated_gls
 from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel
-from bayes_misalign.inference.variance.field_errors import by_chance, warn_if_moved
+from bayes_misalign.inference.variance.field_errors import by_chance, warn_if_moved, warn_of_scant_data
 from bayes_misalign.inference.variance.variance import full_variance, positive_part
 from bayes_misalign.study.study import Study
 
@@ -103,6 +103,7 @@ def shortfall_of_fast_model(
         )
         # The draws are not calibrated, so they carry the bias below, and none of the calibration's noise.
         variance = full_variance(replace(stage, gauges=checked.gauges), scores)
+        warn_of_scant_data(stage, variance, log)
         warn_if_moved(
             stage, calibrated.beta if with_bias else draws.mean(axis=0), variance, "The posterior", log
         )
@@ -112,12 +113,16 @@ def shortfall_of_fast_model(
     )
 
 
-def shortfall_of_any_model(study: Study, family: str, trials: str | int | None, posterior: Any) -> Shortfall:
+def shortfall_of_any_model(
+    study: Study, family: str, trials: str | int | None, posterior: Any, log: Log
+) -> Shortfall:
     """For a model without field errors of its own: by what the panel adds to those of its regression."""
     draws = posterior["beta"].values.reshape(-1, posterior["beta"].shape[2])
     from bayes_misalign.bayesian.effect.linearised import Linearised
 
-    variance = Linearised.of(study, family, trials, False, Log(silent=True)).fit.variance
+    fit = Linearised.of(study, family, trials, False, Log(silent=True)).fit
+    variance = fit.variance
+    warn_of_scant_data(fit.stage, variance, log)
     modelled = variance.modelled + variance.parts["parameters"] + variance.parts.get("lasting", 0.0)
     factors = np.sqrt(np.maximum(variance.covariance.diagonal() / modelled.diagonal(), 1.0))
     # The slopes of a basis come after the formula's.

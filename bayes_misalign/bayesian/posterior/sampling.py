@@ -230,7 +230,7 @@ def sample_posterior(
         with cost_already_stated():
             model = joint_model(study, errors=errors, priors=priors, **of_outcome)
         log.inherit(model.misaligned_regression.log)
-        judge = partial(shortfall_of_any_model, study, family, trials)
+        judge = partial(shortfall_of_any_model, study, family, trials, log=log)
         options = {"tune": tune, "progressbar": progressbar}
         posterior, stats = run_nuts(model, gibbs, draws, chains, cores, seed, target_accept, **options)
         sampler = "gibbs" if gibbs else "nuts"

@@ -18,6 +18,8 @@ from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 
 # On real panels, fewer gauges than this covered 0.91.
 _FEWEST_GAUGES = 17
+# Past this, Bartlett's weights on under 100 days miss about a fifth of the variance, or more.
+_MOST_PERSISTENCE = 0.5
 _RESTS_ON = {
     "model": "the field's fitted model",
     "periods": "that the field's anomalies have the same distribution in every period",
@@ -138,7 +140,7 @@ def warn_of_fixed_patterns(stage: SecondStage, log: Log, form: str = "auto") -> 
                 )
 
 
-def note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
+def _note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
     """Say where an interval rests mostly on the part that a thin network measures worst."""
     if not stage.thin:
         return
@@ -157,6 +159,23 @@ def note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
             "periods do not reduce. They measure that part roughly, and cannot show how a place unlike all "
             "of them behaves, so the interval may be too short."
         )
+
+
+def _warn_of_persistence(variance: Variance, log: Log) -> None:
+    """Warn where errors and weather last for longer than a daily record without blocks can measure."""
+    short = (own for own in variance.jackknives.values() if own.clock.brief and not own.blocks)
+    if any(own.persistence.max() > _MOST_PERSISTENCE for own in short):
+        log.warn(
+            "Both the errors and the weather persist from one period to the next. The record is too short "
+            "to allow for that, so a 95% interval may cover only 80% of the time. Take out slow changes "
+            "with period effects, or use a longer record."
+        )
+
+
+def warn_of_scant_data(stage: SecondStage, variance: Variance, log: Log) -> None:
+    """Say where the gauges or the days are too few to measure their part of the variance."""
+    _note_few_gauges(stage, variance, log)
+    _warn_of_persistence(variance, log)
 
 
 def by_chance(df: np.ndarray) -> np.ndarray:

@@ -220,6 +220,13 @@ class PeriodJackknife:
         return (products + products.T) * (1 - 1 / len(self.moves))
 
     @property
+    def persistence(self) -> np.ndarray:
+        """By slope, the correlation of each period's move with that of the period just before."""
+        follows = np.diff(self.times) == 1
+        products = (self.moves[1:] * self.moves[:-1])[follows].sum(axis=0)
+        return products / np.maximum((self.moves**2).sum(axis=0), 1e-300)
+
+    @property
     def df(self) -> np.ndarray:
         """By slope, one less than the number of equal periods that would weigh as these do."""
         return np.maximum(self.sums.equivalent - 1, FEWEST_DF)

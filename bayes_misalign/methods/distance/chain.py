@@ -12,7 +12,7 @@ from bayes_misalign.inference.calibration.checks import check_first_stage
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_model import ERROR_WORDS, error_groups
 from bayes_misalign.inference.scales import slope_by_scale
-from bayes_misalign.inference.variance.field_errors import assumption_of, note_few_gauges
+from bayes_misalign.inference.variance.field_errors import assumption_of, warn_of_scant_data
 from bayes_misalign.inference.variance.variance import full_variance
 from bayes_misalign.methods.distance.distance import Distance
 from bayes_misalign.methods.distance.minimum import Region, minimise, overidentification, sandwich
@@ -65,7 +65,7 @@ def _solve(
     terms = regression.model.terms
     reference = full_variance(stage)
     if free:
-        note_few_gauges(stage, reference, log)
+        warn_of_scant_data(stage, reference, log)
     bins, cross_bins = lag_bins(field, options)
     options = replace(options, cutoff=bins.edges[-1], cross_cutoff=cross_bins.edges[-1])
     forms = MomentSet(regression, covariate, bins, options.form, cross_bins, options.moments, free)

@@ -6,6 +6,7 @@ from helpers import quietly
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior.adjustment import Shortfall, shortfall_of_any_model
+from bayes_misalign.core.errors import Log
 from bayes_misalign.validation.planting import ErrorLaw
 
 
@@ -48,7 +49,9 @@ def test_a_shortfall_is_seldom_found_by_chance(persistence, least, most):
     draws = xr.Dataset(
         {"beta": (("chain", "draw", "term"), np.random.default_rng(0).normal(size=(1, 99, 1)))}
     )
-    found = [shortfall_of_any_model(panel(persistence, seed), "gaussian", None, draws) for seed in range(12)]
+    found = [
+        shortfall_of_any_model(panel(persistence, seed), "gaussian", None, draws, Log()) for seed in range(12)
+    ]
     assert least <= sum(own.beyond_chance for own in found) <= most
 
 
