@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.core.linalg import square_root, sum_by
+from bayes_misalign.core.linalg import mean_by, square_root, sum_by
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def within(values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
     """Remove the groups' means, by alternating projections; near enough to set the errors' size."""
     values = values - values.mean()
     for codes in list(groups) * 20:
-        values = values - (np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes]
+        values = values - mean_by(codes, values)[codes]
     return values
 
 

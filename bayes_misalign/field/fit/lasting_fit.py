@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.linalg import cholesky, solve_lower
+from bayes_misalign.core.linalg import cholesky, mean_by, solve_lower
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.solvers.kriging import ExactKriger
 from bayes_misalign.field.stations.blocks import Block, flaw_of
@@ -179,7 +179,7 @@ class PanelLikelihood:
         for tile in self.tiles:
             gauge = np.concatenate([block.gauge for block in tile.blocks])
             values = np.concatenate([block.detrend(block.values) for block in tile.blocks])
-            means = (np.bincount(gauge, values) / np.maximum(np.bincount(gauge), 1))[gauge]
+            means = mean_by(gauge, values)[gauge]
             between.append(np.mean(means**2))
             within.append(np.mean((values - means) ** 2))
         floor = 0.02 * (np.mean(between) + np.mean(within))
