@@ -10,6 +10,7 @@ from .bayesian.effect.baseline import baseline as baseline
 from .bayesian.effect.effect import effect as effect
 from .bayesian.effect.model import effect_model as effect_model
 from .bayesian.posterior.sampling import sample_posterior as sample_posterior
+from .bayesian.posterior.step import CollapsedMetropolis as CollapsedMetropolis
 from .bayesian.proposals.laws import StudentProposal as StudentProposal
 from .bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
 from .bayesian.quasi.model import distance_model as distance_model

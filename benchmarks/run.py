@@ -85,16 +85,20 @@ def rivers(folder):
 
 
 def posterior(folder):
-    study = rivers_study(folder)
-    elapsed, result = seconds(lambda: bm.sample_posterior(study, cores=2, random_seed=1, **QUIET))
-    ess = result.diagnostics["ess_bulk_beta"]
-    row = {
-        "time (s)": elapsed,
-        "bulk ESS": ess,
-        "ESS per second": ess / elapsed,
-        "R-hat": result.diagnostics["r_hat"],
-    }
-    return row | result.summary(controls=False).iloc[0, :2].to_dict()
+    """Both slopes on the rivers, in a process of their own, so that the imports count."""
+    code = f"""
+import json, bayes_misalign as bm
+field = bm.fit_field("forest ~ 1", r"{folder}/rivers/stations.csv", lonlat=("lon", "lat"))
+study = bm.Study("log(chloride) ~ forest", r"{folder}/rivers/outcomes.csv", field)
+fits = [bm.sample_posterior(study, target=target, random_seed=1) for target in ("model", "aligned")]
+sizes = bm.mcmc_summary(fits[0], var_names=["beta", "beta_aligned"])["ess_bulk"]
+print(json.dumps([*sizes, fits[0].diagnostics["r_hat"], len(fits[0].warnings)]))
+"""
+    elapsed, done = seconds(
+        lambda: subprocess.run([sys.executable, "-c", code], capture_output=True, check=True), 5
+    )
+    names = ["bulk ESS, model", "bulk ESS, aligned", "R-hat", "warnings"]
+    return {"time with imports (s)": elapsed} | dict(zip(names, json.loads(done.stdout), strict=True))
 
 
 def survey(_, **size):

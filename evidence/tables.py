@@ -210,15 +210,6 @@ TABLES: dict[str, Table] = {
         [Column("Agreement", measures("agreement")), Column("Ratio", measures("ratio"))],
         by_term=True,
     ),
-    "joint": Grid(
-        "panels",
-        "Design",
-        [
-            Row(name, method="Posterior", runs=100)
-            for name in (f"{YEARLY}: 8 periods", f"{RAIN}: 8 periods", f"{OZONE}: 8 periods", EDD)
-        ],
-        [MEANS, COVERAGE, WARNED, SILENT],
-    ),
     "simulated": Ranges("coverage", _simulated()),
     "wrong fields": Grid(
         "coverage",

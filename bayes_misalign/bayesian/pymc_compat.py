@@ -1,11 +1,12 @@
 """Everything that differs between PyMC 5 and 6, and between their PyTensors."""
 
 import contextlib
+import copy
 import functools
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,9 +35,9 @@ from bayes_misalign.core.arviz_compat import savable, to_groups
 __all__ = [
     "PYTENSOR",
     "Apply",
+    "ChainState",
     "ChainStep",
     "Op",
-    "StepMethodState",
     "Transform",
     "ancestors",
     "at_numpy_speed",
@@ -68,12 +69,37 @@ PYTENSOR = SimpleNamespace(
 )
 
 
+@dataclass_state
+class ChainState(StepMethodState):
+    """What resumes a chain: the generator before the current batch, and how much of that is used."""
+
+    _used: int
+
+
 class ChainStep(BlockedStep):
-    """A step method with one hook, `start_chain`, that both versions call before each chain."""
+    """An independence sampler, whose proposals are prepared in batches."""
+
+    default_tune_steps = 0
+    _state_class = ChainState
 
     def start_chain(self, rng: Any) -> None:
-        """Take the chain's generator and forget all else."""
-        raise NotImplementedError
+        """Take the chain's generator and forget all else. Both versions call it before each chain."""
+        self.rng = np.random.default_rng(rng)
+        self._used = 0
+        self._prepared: tuple[Any, Any, list[Any]] = (None, None, [])
+
+    def next_of(self, prepare: Callable[[np.random.Generator], list[Any]]) -> Any:
+        """The next item of the batch that `prepare` makes."""
+        if self._prepared[0] is not self.rng:
+            rng = copy.deepcopy(self.rng)
+            self._prepared = self.rng, rng, prepare(rng)
+        self._used += 1
+        _, after, batch = self._prepared
+        item = batch[-self._used]
+        if self._used == len(batch):
+            self.rng = after
+            self._used = 0
+        return item
 
     def set_rng(self, rng: Any) -> None:
         self.start_chain(rng)

@@ -14,7 +14,7 @@ from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
 from bayes_misalign.validation.methods import METHODS
 
-DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc")
+DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc", "aligned")
 FURTHER_TABLES = ("response", "attributable", "scenario", "halves", "validation")
 _MOST_FIELDS = 20
 

@@ -49,9 +49,6 @@ def fit(
         str | None, Option(help="What the bootstrap resamples: auto, rows or weather.")
     ] = None,
     route: Annotated[str | None, Option(help="The posterior's model: auto, joint or effect.")] = None,
-    adjust: Annotated[
-        str | None, Option(help="Widen the posterior to field errors: auto, yes or no.")
-    ] = None,
     trials: Annotated[str | None, Option(help="Trials of --family binomial: a column or a number.")] = None,
     cut: Annotated[
         bool, Option("--cut", help="Keep the outcomes from informing the field, in the posterior.")

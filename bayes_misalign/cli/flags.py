@@ -38,7 +38,10 @@ def _shared(
     out: Annotated[Path | None, Option(help="Folder for the tables, draws and report.")] = None,
     level: Annotated[float, Option(help="Level of the intervals.")] = 0.95,
     weights: Annotated[str | None, Option(help="Column of survey weights.")] = None,
-    covariance: Annotated[str | None, Option(help="exponential, gaussian, matern or spherical.")] = None,
+    covariance: Annotated[
+        str | None, Option(help="exponential, gaussian, matern, spherical or scales.")
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="Take the paper's own settings.")] = False,
     nu: Annotated[float | None, Option(help="Matern smoothness; estimated if left out.")] = None,
     nugget: Annotated[str | None, Option(help="auto, yes or no.")] = None,
     field_method: Annotated[str | None, Option(help="reml, ml, variogram or covariogram.")] = None,

@@ -208,7 +208,17 @@ def _fit_fields(formula: str, path: Path, flags: SimpleNamespace, grids: dict[st
         name: parse_number("--fix", value)
         for name, _, value in (item.partition("=") for item in flags.fix or ())
     }
-    same = ("lonlat", "xy", "covariance", "nu", "anisotropy", "per_period", "replicates", "approximation")
+    same = (
+        "lonlat",
+        "xy",
+        "covariance",
+        "nu",
+        "anisotropy",
+        "per_period",
+        "replicates",
+        "approximation",
+        "paper",
+    )
     given: dict[str, Any] = {name: getattr(flags, name) for name in same} | {
         "fixed": fixed,
         "frequency": flags.frequency,

@@ -9,9 +9,16 @@ from bayes_misalign.core.errors import InputError
 
 _WITH_SE = ("nearest", "idw", "iv", "product", "krige")
 _ON_MOMENTS = ("min-distance", "abc", "quasi-posterior")
-_WITH_CHAINS = ("abc", "efficient", "quasi-posterior", "posterior")
+_WITH_CHAINS = ("abc", "efficient", "quasi-posterior", "posterior", "aligned")
+_JOINT = ("posterior", "aligned")
 # With fewer periods, a place's variance is little more than its prior.
 _EFFICIENT_FROM = 10
+_PAPERS: dict[str, dict[str, Any]] = {
+    "krige": {"se": "naive"},
+    "bootstrap": {"resample": "rows"},
+    "min-distance": {"paper": True},
+    "abc": {"paper": True},
+}
 # Each flag's keyword in the library, and the methods that take it.
 _ROUTES = {
     "se": ("se", _WITH_SE),
@@ -19,7 +26,7 @@ _ROUTES = {
     "conley_cutoff": ("cutoff", _WITH_SE),
     "neighbors": ("k", ("nearest", "idw")),
     "product": ("product", ("product",)),
-    "errors": ("errors", (*_ON_MOMENTS, "gls", "posterior")),
+    "errors": ("errors", (*_ON_MOMENTS, "gls", *_JOINT)),
     "moments": ("moments", _ON_MOMENTS),
     "moment_form": ("form", _ON_MOMENTS),
     "moment_weights": ("weights", _ON_MOMENTS),
@@ -30,7 +37,6 @@ _ROUTES = {
     "calibrate": ("calibrate", ("krige", "gls", "bootstrap", "efficient", *_ON_MOMENTS)),
     "resample": ("resample", ("bootstrap",)),
     "route": ("route", ("posterior",)),
-    "adjust": ("adjust", ("posterior",)),
     "cut": ("cut", ("posterior",)),
     "trials": ("trials", ("posterior",)),
     "directions": ("directions", _ON_MOMENTS),
@@ -94,6 +100,8 @@ def parse_product(given: list[str] | None) -> str | dict[str, str] | None:
 
 
 def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
+    from bayes_misalign.bayesian.posterior.joint import MOST_POINTS, count_points
+
     usual = [*DEFAULT_METHODS, *["product"] * bool(flags.product)]
     if study is None:
         return usual
@@ -101,6 +109,8 @@ def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
     periods = len(study.rows.timeline.clocks[0].ticks(study.rows.period)[0])
     if "abc" in names and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
         names.insert(names.index("abc") + 1, "efficient")
+    if "aligned" in names and (count_points(study) > MOST_POINTS[True] or len(flags.cluster or ()) > 1):
+        names.remove("aligned")
     # The bootstrap resamples one column of clusters, and needs gauges for that.
     resamples = len(flags.cluster or ()) < (1 if study.lacks_gauges else 2)
     return [name for name in names if name != "bootstrap" or resamples] or ["posterior"]
@@ -119,7 +129,6 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
     options: dict[str, dict[str, Any]] = {name: {} for name in flags.method or _default_methods(flags, study)}
     parsed: dict[str, Any] = {
         "calibrate": parse_switch("--calibrate", flags.calibrate),
-        "adjust": parse_switch("--adjust", flags.adjust),
         "cut": flags.cut or None,
         "product": parse_product(flags.product),
     }
@@ -140,9 +149,11 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
     for name, own in options.items():
         if name != "krige" and own.get("se") == "field":
             del own["se"]
+        if flags.paper:
+            own |= _PAPERS.get(name, {}) | own
         if flags.cluster and (
             name == "bootstrap"
-            or (name == "posterior" and own.get("errors") != "independent")
+            or (name in _JOINT and own.get("errors") != "independent")
             or "cluster" in (own.get("se"), own.get("errors"))
             or (name == "krige" and own.get("se", "field") == "field")
         ):

@@ -12,11 +12,11 @@ from bayes_misalign.cli.output import Output
 
 
 def replicate(
-    experiment: Annotated[str, Argument(help="halves, panels, coverage, rivers, lattice or survey.")],
+    experiment: Annotated[str, Argument(help="maps, halves, panels, coverage, rivers, lattice or survey.")],
     runs: Annotated[int | None, Option(min=1, help="Runs of each design.")] = None,
     sampler_runs: Annotated[int | None, Option(min=0, help="Runs of ABC and the posterior.")] = None,
     data: Annotated[
-        Path | None, Option(help="The panels' folder; Rivers.csv; or the wheat folder for coverage.")
+        Path | None, Option(help="The data's folder; Rivers.csv; or the wheat folder for coverage.")
     ] = None,
     design: Annotated[list[str] | None, Option(help="Only this design; may be repeated.")] = None,
     method: Annotated[list[str] | None, Option(help="Only this row of the table; may be repeated.")] = None,

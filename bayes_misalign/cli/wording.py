@@ -4,8 +4,9 @@ import re
 
 from bayes_misalign.validation.methods import METHODS
 
-_SAME = "se|family|lasting|calibrate|adjust|screen|frequency|resample|nugget|errors|moments|covariance"
+_SAME = "se|family|lasting|calibrate|screen|frequency|resample|nugget|errors|moments|covariance"
 _BARE = "places|on|level|encoding|lonlat|xy|period|missing|cluster|weights"
+_TARGETS = {'target="model"': "--method posterior", 'target="aligned"': "--method aligned"}
 _VALUES = {"True": "yes", "False": "no"}
 _PHRASES = {
     "min_share": "--min-share",
@@ -34,6 +35,6 @@ def in_flags(text: str) -> str:
         text,
     )
     text = re.sub(rf"(?<![\w-])({_BARE})=(?=[\s.,]|$)", r"--\1", text)
-    for old, new in (_PHRASES | _FUNCTIONS).items():
+    for old, new in (_PHRASES | _TARGETS | _FUNCTIONS).items():
         text = text.replace(old, new)
     return text

@@ -17,6 +17,7 @@ LIMITS = {
     "bootstrap draws": 10_000_000,
     "moments times stations times (stations + places) in a period": 600_000_000,
     "places or stations in a period": 5_000,
+    "gauges and places over all periods": 60_000,
     "controls and fixed-effect levels": 5_000,
     "rows times controls and fixed-effect levels": 500_000_000,
     "rows in a period, in a PyMC model": 5_000,

@@ -4,8 +4,10 @@ import difflib
 import functools
 import inspect
 import numbers
+import types
+import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -84,12 +86,24 @@ def _expected_classes(function: Callable[..., Any]) -> dict[str, type]:
     return found
 
 
+def choices_of(annotation: Any) -> list[Any]:
+    """The values that an annotation allows, if it lists them all; else none."""
+    if typing.get_origin(annotation) is Literal:
+        return list(typing.get_args(annotation))
+    if typing.get_origin(annotation) not in (typing.Union, types.UnionType):
+        return []
+    known: dict[Any, list[Any]] = {bool: [True, False], type(None): [None]}
+    parts = [known.get(part) or choices_of(part) for part in typing.get_args(annotation)]
+    return [choice for part in parts for choice in part] if all(parts) else []
+
+
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Answer a misspelt keyword with the closest names, and a wrong call with what was expected."""
+    """Answer a misspelt keyword or choice with the closest names, and a wrong call with what was expected."""
     signature = inspect.signature(function)
     classes = _expected_classes(function)
     kinds = {name: item.kind for name, item in signature.parameters.items() if name != "self"}
     known = [name for name, kind in kinds.items() if kind != inspect.Parameter.VAR_POSITIONAL]
+    choices = {name: choices_of(item.annotation) for name, item in signature.parameters.items()}
     name = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
@@ -101,6 +115,8 @@ def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
             given = signature.bind(*args, **kwargs).arguments
         except TypeError as error:
             raise CallError(f"{name}: {error}. Options go by keyword; see help(bm.{name}).") from None
+        for key in (key for key in given if choices[key]):
+            check_choice(key, given[key], choices[key])
         for key, kind in classes.items():
             if (
                 key in given

@@ -125,9 +125,14 @@ def planar_sample(
     periods: int = 1,
     covariance: Covariance | None = None,
     skewed: bool = False,
+    control: float | None = None,
     error_rng: np.random.Generator | None = None,
 ) -> Sample:
-    """Simulate y = slope * rain + error. A panel has period means, and a fifth of its readings missing."""
+    """Simulate y = slope * rain + error. A panel has period means, and a fifth of its readings missing.
+
+    `control` adds one, with this correlation with the rain. The truth is then the map's own least-squares
+    slope.
+    """
     covariance = covariance or Covariance("exponential", SILL, RANGE)
     gauges = []
     outcomes = []
@@ -146,10 +151,16 @@ def planar_sample(
         outcomes.append(
             pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "year": year, "place": place, "outcome": y})
         )
+    if control is not None:
+        true = rain[len(stations) :]
+        other = draw_errors("spatial", sites, RANGE, rng) / np.sqrt(ERROR_VARIANCE)
+        soil = control * true / np.sqrt(covariance.sill) + np.sqrt(1 - control**2) * other
+        outcomes = [outcomes[-1].assign(soil=soil, outcome=y + soil)]
+        slope = float(np.linalg.lstsq(np.column_stack([true, soil, np.ones(len(y))]), y + soil)[0][0])
     return Sample(
         pd.concat(outcomes, ignore_index=True),
         pd.concat(gauges, ignore_index=True),
-        "outcome ~ rain" + " | year" * (periods > 1),
+        "outcome ~ rain" + " + soil" * (control is not None) + " | year" * (periods > 1),
         {"rain": slope},
         field_options={"xy": ("x", "y"), "period": "year" if periods > 1 else None},
     )

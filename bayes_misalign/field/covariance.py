@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 from scipy.interpolate import CubicSpline
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 
 def _at_most(values: np.ndarray, limit: float) -> np.ndarray:
@@ -61,6 +61,9 @@ def _matern(h: Any, nu: float, xp: Any) -> Any:
 
 
 FAMILIES = {"exponential": _exponential, "gaussian": _gaussian, "matern": _matern, "spherical": _spherical}
+# A sum of exponentials whose ranges are fixed, and the names of its parts' weights.
+BY_SCALE = "scales"
+WEIGHTS = ("weight_1", "weight_2", "weight_3", "weight_4")
 NU_BOUNDS = (0.1, 10.0)
 # Temporary arrays of this size stay in the processor's cache.
 _CACHED_ENTRIES = 50_000
@@ -85,19 +88,32 @@ def _tabulated_matern(h: np.ndarray, nu: float) -> np.ndarray:
     return values
 
 
+def scale_ranges(spacing: float, points: np.ndarray) -> np.ndarray:
+    """The ranges by scale: in equal ratios from 0.7 of the gauges' spacing up to their median distance."""
+    across = float(np.median(pdist(points[:: len(points) // 1500 + 1])))
+    return np.geomspace(0.7 * spacing, max(across, 2 * spacing), len(WEIGHTS))
+
+
+def exponentials(distances: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Each scale's correlation at these distances, along a new first axis."""
+    return np.array([_exponential(distances / length, 0.0, NUMPY) for length in ranges])
+
+
 @dataclass(frozen=True)
 class Covariance:
     """A covariance function, sill * correlation(distance / range), and the gauges' nugget.
 
     Attributes
     ----------
-    family : {"exponential", "gaussian", "matern", "spherical"}
+    family : {"exponential", "gaussian", "matern", "spherical", "scales"}
     sill, range, nugget : float
         The field's variance, its length scale, and the extra variance of a reading.
     nu : float
         The Matern smoothness.
     angle, ratio : float
         `range` holds along `angle`, in degrees clockwise from north, and `ratio * range` across it.
+    spans, weights : tuple of float
+        For "scales": each exponential's range as a share of `range`, and its relative part of the sill.
     """
 
     family: str
@@ -107,6 +123,13 @@ class Covariance:
     nu: float = 1.5
     angle: float = 0.0
     ratio: float = 1.0
+    spans: tuple[float, ...] = (1 / 27, 1 / 9, 1 / 3, 1.0)
+    weights: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each scale's share of the sill."""
+        return np.divide(self.weights, sum(self.weights))
 
     @property
     def jitter(self) -> float:
@@ -120,6 +143,9 @@ class Covariance:
 
     def correlation(self, h: Any, xp: Any = NUMPY) -> Any:
         """Correlation at `h` ranges, computed with the functions of `xp`."""
+        if self.family == BY_SCALE:
+            parts = zip(self.shares, self.spans, strict=True)
+            return sum(share * _exponential(h / span, self.nu, xp) for share, span in parts)
         if xp is NUMPY and self.family == "matern" and self.nu not in _CLOSED_FORMS and h.size > 10_000:
             return _tabulated_matern(h, self.nu)
         return FAMILIES[self.family](h, self.nu, xp)
@@ -158,9 +184,8 @@ class Covariance:
 
     def working(self, names: Sequence[str]) -> np.ndarray:
         """Named parameters on the scale of estimation: logs, and the angle in radians."""
-        return np.array(
-            [(math.radians if name == "angle" else math.log)(getattr(self, name)) for name in names]
-        )
+        values = vars(self) | dict(zip(WEIGHTS, self.weights, strict=True))
+        return np.array([(math.radians if name == "angle" else math.log)(values[name]) for name in names])
 
     def moved(self, names: Sequence[str], working: Any) -> "Covariance":
         """A copy with the named parameters set from the working scale."""
@@ -168,7 +193,8 @@ class Covariance:
             name: (math.degrees if name == "angle" else math.exp)(value)
             for name, value in zip(names, working, strict=True)
         }
-        return replace(self, **changes)
+        weights = tuple(changes.pop(name, old) for name, old in zip(WEIGHTS, self.weights, strict=True))
+        return replace(self, weights=weights, **changes)
 
     def nudged(self, name: str, step: float) -> "Covariance":
         """A copy with one parameter moved by `step` on the working scale."""

@@ -10,7 +10,7 @@ from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.linalg import square_root
 from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
-from bayes_misalign.field.covariance import FAMILIES, Covariance
+from bayes_misalign.field.covariance import BY_SCALE, FAMILIES, Covariance
 
 
 def _coordinates(points: Any) -> np.ndarray:
@@ -52,7 +52,7 @@ def simulate_field(
     ndarray
         Of shape (draws, n).
     """
-    check_choice("covariance", covariance.family, FAMILIES)
+    check_choice("covariance", covariance.family, [*FAMILIES, BY_SCALE])
     check_size("Simulating a field", "stations in a period, with exact algebra", len(points), "Use fewer.")
     where = _coordinates(points)
     noise = np.random.default_rng(resolve_seed(random_seed)).standard_normal(

@@ -24,6 +24,7 @@ LABELS = {
 def minimum_distance(
     study: Study,
     *,
+    paper: bool = False,
     moments: Literal["auto", "kriging", "lags", "conditional", "efficient"] = "auto",
     family: Family = "gaussian",
     calibrate: bool | Literal["auto"] = "auto",
@@ -46,6 +47,9 @@ def minimum_distance(
     Parameters
     ----------
     study : Study
+    paper : bool
+        Take the paper's own settings for the options that are left at their defaults: 15 lags, independent
+        errors and block weights.
     moments : {"auto", "kriging", "lags", "conditional", "efficient"}
         "lags" are the paper's lag moments, and "kriging" adds the Kriging moments. Both take one field as it
         is, at points, and all options from `form` to `extra_moments` are theirs. "conditional" takes every
@@ -89,6 +93,7 @@ def minimum_distance(
         ``against_unweighted``.
     """
     options: dict[str, Any] = {
+        "paper": paper,
         "moments": moments,
         "family": family,
         "calibrate": calibrate,

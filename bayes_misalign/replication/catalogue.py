@@ -34,7 +34,7 @@ from bayes_misalign.replication.panels import (
     Placebo,
 )
 from bayes_misalign.replication.pooling import partly_pooled
-from bayes_misalign.replication.real_data import Rivers, read_wheat_placebo
+from bayes_misalign.replication.real_data import AlignedMap, Rivers, read_wheat_placebo
 from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
 from bayes_misalign.validation.halves import Splits
 from bayes_misalign.validation.methods import Method, method
@@ -42,8 +42,9 @@ from bayes_misalign.validation.runner import Design, Sample
 
 # Runs of the other methods, and of the samplers.
 DEFAULT_RUNS = {
+    "maps": (40, 40),
     "lattice": (300, 300),
-    "rivers": (300, 100),
+    "rivers": (300, 200),
     "survey": (1, 1),
     "coverage": (1000, 300),
     "panels": (200, 100),
@@ -83,6 +84,7 @@ DEFAULTS = [method("Krige, field", "krige"), method("Min. distance", "min-distan
 EFFICIENT = method("Efficient min. distance", "min-distance", moments="efficient")
 GLS = method("Krige-GLS", "gls")
 POSTERIOR = method("Posterior", "posterior")
+ALIGNED = method("Aligned", "aligned")
 
 
 def _by_effect(family: str = "gaussian", runs: int = 60) -> Method:
@@ -96,7 +98,7 @@ def _by_effect(family: str = "gaussian", runs: int = 60) -> Method:
         chains=1,
         cores=1,
     )
-    return replace(own, short_chains=True, most_runs=runs)
+    return replace(own, most_runs=runs)
 
 
 def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
@@ -107,7 +109,7 @@ def _paper_methods(first_stage: dict[str, Any], **lags: Any) -> list[Method]:
         ("krige", {"se": "naive"}),
         ("bootstrap", {"draws": 500}),
         ("min-distance", lags),
-        ("abc", lags | {"xi": PAPER_XI, "proposal": "bootstrap", "draws": 2500}),
+        ("abc", lags | {"xi": PAPER_XI, "draws": 2500, "chains": 4}),
     ]
     return [
         method(name, call, first_stage, **options)
@@ -130,13 +132,10 @@ def _panels(folder: Path) -> list[Design]:
     ]
     uncalibrated = method("Krige, uncalibrated", "krige", calibrate=False)
     curved = [method("Nearest station", "nearest"), uncalibrated, *any_study]
-    brief = replace(method("Posterior", "posterior", draws=250, chains=2, cores=1), short_chains=True)
     three = (YEARLY, RAIN, OZONE)
     threshold = ("I(x < Q)",)
-    # The posterior is dear, so it gets one whole panel, and eight periods of three.
     rows: list[tuple[str, str, list[Method], dict[str, Any]]] = [
-        (name, "", plain + [brief] * (name == EDD) + [_by_effect()] * (name in (RAIN, OZONE)), {})
-        for name in SIX_PANELS
+        (name, "", plain + [_by_effect()] * (name in (RAIN, OZONE)), {}) for name in SIX_PANELS
     ]
     rows += [
         (name, "slopes vary", [krige] + [_by_effect()] * (name == EDD), {"slopes_vary": True})
@@ -153,7 +152,7 @@ def _panels(folder: Path) -> list[Design]:
         (name, "period effects", [krige], {"effects": "period"}) for name in (YEARLY, TEMPERATURE, OZONE)
     ]
     rows += [
-        (name, "8 periods", [krige, bootstrap] + [distance, brief] * (name in three), {"periods": 8})
+        (name, "8 periods", [krige, bootstrap] + [distance] * (name in three), {"periods": 8})
         for name in SIX_PANELS
     ]
     rows += [(name, "one period", [krige, distance], {"periods": 1, "effects": "period"}) for name in three]
@@ -258,6 +257,17 @@ def _panels(folder: Path) -> list[Design]:
     ]
 
 
+def _maps(folder: Path) -> list[Design]:
+    """Every map in the folder or its `maps`, and every third with few gauges."""
+    if not (paths := sorted((folder / "maps" if (folder / "maps").is_dir() else folder).glob("*.csv"))):
+        raise InputError(f"{folder} holds no maps: tables with the columns x, y, r and z.")
+    methods = [method("4-NN, naive", "nearest", k=4), DEFAULTS[0], ALIGNED]
+    found = [Design(path.stem, AlignedMap(path), methods, True) for path in paths]
+    return found + [
+        Design(f"{path.stem}: 50 gauges", AlignedMap(path, 50), methods, True) for path in paths[::3]
+    ]
+
+
 def _halves(folder: Path) -> list[Design]:
     samplers = [method("Bootstrap", "bootstrap"), DEFAULTS[2], method("Efficient ABC", "efficient")]
     one_slope = method("Krige, one slope", "krige", form="periods")
@@ -326,7 +336,8 @@ def _coverage(data: Path | None) -> list[Design]:
     chosen += [
         Design("50 stations", partial(_planar, "sparse"), methods),
         Design("zero slope", partial(_planar, "irregular", slope=0.0), methods, stream="irregular"),
-        Design("skewed field", partial(_planar, "irregular", skewed=True), methods),
+        Design("skewed field", partial(_planar, "irregular", skewed=True), [*methods, ALIGNED]),
+        Design("correlated control", partial(_planar, "irregular", control=0.6), [DEFAULTS[0], ALIGNED]),
         Design("skewed field, fitted in logs", _skewed_in_logs, DEFAULTS[:1], stream="skewed field"),
         Design("wrong family", partial(_planar, "irregular", covariance=smooth), methods),
         Design("Colorado rain", colorado_sample, methods),
@@ -347,26 +358,22 @@ def experiment(name: str, data: Path | None) -> list[Design]:
     """Build an experiment's designs; `data` is where its real data are."""
     if name == "coverage":
         return _coverage(data)
-    if name in ("panels", "halves"):
+    if name in ("maps", "panels", "halves"):
         if data is None or not data.is_dir():
-            raise InputError("Give --data, the folder that holds the panels' folders.")
-        return (_panels if name == "panels" else _halves)(data.resolve())
+            raise InputError("Give --data, the folder that holds the data's folders.")
+        return {"maps": _maps, "panels": _panels, "halves": _halves}[name](data.resolve())
     if name == "rivers":
         if data is None:
             raise InputError("Give --data, the path of Rivers.csv from the R package SpReg (inst/extdata).")
-        paper = _paper_methods(
-            {"method": "covariogram", "cutoff": 295}, cutoff=150, cross_cutoff=70, bins=15, weights="blocks"
-        )
+        paper = _paper_methods({"paper": True}, paper=True)
         lags: dict[str, Any] = {"moments": "lags", "errors": "independent", "cutoff": 150, "cross_cutoff": 70}
-        efficient = method(
-            "Min. distance, lags", "min-distance", {"method": "covariogram", "cutoff": 295}, **lags
-        )
+        efficient = method("Min. distance, lags", "min-distance", {"paper": True}, **lags)
         likelihood = method("Krige, ML, no nugget", "krige", {"method": "ml", "nugget": False})
         return [
             Design(
                 "rivers",
                 Rivers.read(data),
-                [*paper, efficient, likelihood, *DEFAULTS, GLS, POSTERIOR],
+                [*paper, efficient, likelihood, *DEFAULTS, GLS, POSTERIOR, ALIGNED],
                 reads_data=True,
             )
         ]

@@ -16,6 +16,8 @@ from bayes_misalign.field.kriged.fitting import fit_field
 from bayes_misalign.replication.panels import Placebo
 
 RIVERS_REFERENCE = -0.38
+# As many as the paper's rivers.
+_MOST_SITES = 560
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,25 @@ class Rivers:
             "forest ~ 1",
             {"lonlat": ("lon", "lat")},
         )
+
+
+@dataclass(frozen=True)
+class AlignedMap:
+    """A map with both variables at every site. Each is hidden where the other is kept.
+
+    The truth is the whole table's least-squares slope, and estimates are ratios to it.
+    """
+
+    path: Path
+    gauges: int | None = None
+
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        table = read_table(self.path)
+        truth = {"r": float(np.polyfit(table["r"], table["z"], 1)[0])}
+        rows = table.iloc[rng.permutation(len(table))[:_MOST_SITES]]
+        half = len(rows) // 2
+        stations = rows.iloc[half:][: self.gauges].drop(columns="z")
+        return Sample(rows.iloc[:half].drop(columns="r"), stations, "z ~ r", truth, "r ~ 1", relative=True)
 
 
 def read_wheat_placebo(folder: Path) -> Placebo:

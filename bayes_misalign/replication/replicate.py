@@ -21,6 +21,7 @@ from bayes_misalign.validation.runner import Design, run_designs
 from bayes_misalign.validation.summary import summarise, summarise_warnings
 
 CAVEATS = {
+    "maps": "Slopes are ratios to the least-squares slope of the whole map. A failed fit counts as a miss.",
     "lattice": "The paper gives no grid. Ours: a 24 x 24 checkerboard of unit spacing, range 3, sill 4, "
     "slope 1, independent errors of variance 2.",
     "rivers": "Errors and coverage are against the paper's reference value, -0.38, itself an estimate.",

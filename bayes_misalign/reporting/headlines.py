@@ -141,7 +141,11 @@ def agreement(lead: Estimate, items: list[Estimate], level: float) -> str | None
         compared = True
         shift = float((abs(table["estimate"] - own["estimate"]) / own["se"]).max())
         width = float(np.median((table["upper"] - table["lower"]) / (own["upper"] - own["lower"])))
-        if shift > 1:
+        if shift > 1 and lead.method == "aligned" and item.method != "posterior":
+            reasons.append(
+                f"{item.label} is {shift:.1f} standard errors away, as Kriging keeps the regional slope"
+            )
+        elif shift > 1:
             why = _why(item, _WHY_APART, "weighs near and far lags differently")
             reasons.append(f"{item.label} is {shift:.1f} standard errors away, as it {why}")
         elif width < 2 / 3:

@@ -40,7 +40,7 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
         return f"We read {term} from a grid, which we took as exact."
     family = settings["covariance"]
     params = settings["params"]
-    family = {"matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
+    family = {"scales": "multi-scale", "matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
     text = f"We modelled {term} as a Gaussian random field ({settings['formula']}) with {family} covariance"
     if settings.get("per_period"):
         return f"{text}, fitted to each period by {_FITS[settings['method']]}."
@@ -134,6 +134,11 @@ def methods_paragraph(
     sentences = []
     if any(item.method not in _BASELINES for item in items):
         sentences += [_field(term, settings, unit) for term, settings in fields.items()]
+    if any(item.settings.get("by_scale") for item in items):
+        sentences.append(
+            "The joint posterior instead gives the field a nugget and four exponentials of fixed range, and "
+            "fits the readings and the outcomes together."
+        )
     sentences += _network(study) if study is not None else []
     sentences.append(_regression(lead))
     same = [item for item in items if item.settings.get("formula") == lead.settings["formula"]]

@@ -29,6 +29,7 @@ from bayes_misalign.reporting.report_parts import (
     period_parts,
     result_parts,
     study_parts,
+    target_parts,
 )
 from bayes_misalign.reporting.tables.tables import compare, distinct_names, flat_table, gather, text_cells
 from bayes_misalign.reporting.tables.term_labels import short_terms
@@ -116,7 +117,7 @@ def write_report(
     ----------
     path : path
     *estimates : Estimate
-        The page leads with the first that has field errors, or else the first of all.
+        The page leads with the aligned slope, or else the first that has field errors, or the first of all.
     study : Study, optional
         Adds the checks of the sites and the field.
     level : float
@@ -142,7 +143,7 @@ def write_report(
     Path
     """
     items = gather(estimates)
-    lead = next((item for item in items if item.settings.get("se") == "field"), items[0])
+    lead = max(items, key=lambda item: (item.method == "aligned", item.settings.get("se") == "field"))
     labels = distinct_names(items, "label")
     repeats = repeats_of(lead, items, level)
     distinct = [item for item in items if item not in repeats]
@@ -168,7 +169,8 @@ def write_report(
             f"be near {level:g}, and the reported standard error beside the halves' true spread."
         )
         sections["details"].append((caption, lambda: halves))
-    raw = result_parts(lead)
+    sections["details"] += target_parts(items, study)
+    raw = result_parts(next((item for item in items if item.settings.get("se") == "field"), lead))
     if by_scale := next((own for item in items if (own := item.diagnostics.get("slope_by_scale"))), None):
         caption = (
             f"Each slope from contrasts at three distances, in {lead.settings['distance_unit']}. Large "

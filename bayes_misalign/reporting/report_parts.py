@@ -13,6 +13,8 @@ from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.covariance import FAMILIES
 from bayes_misalign.field.kriged.checks import alternatives, ranking
 from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.inference.scales import slope_by_scale
 from bayes_misalign.methods.sensitivity import first_stage_sensitivity
 from bayes_misalign.reporting.plots import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.plots.period_plots import plot_periods
@@ -47,6 +49,42 @@ def period_parts(lead: Estimate, items: list[Estimate], level: float) -> list[Pa
         table = pd.DataFrame(item.diagnostics["against_unweighted"]).T.rename_axis("term")
         parts.append((caption, table.copy))
     return parts
+
+
+def target_parts(items: list[Estimate], study: Study | None) -> list[Part]:
+    """On one map: why the aligned slope, the model's and Krig-and-regress's may differ."""
+    if not (joint := next((item for item in items if "targets" in item.diagnostics), None)):
+        return []
+    caption = (
+        "The slope between near neighbours (model), the one that least squares would have found (aligned), "
+        "and whether chance explains their gap."
+    )
+    parts: list[Part] = [(caption, pd.DataFrame(joint.diagnostics["targets"]).T.rename_axis("term").copy)]
+    if study is not None and "sills" in joint.group():
+        caption = (
+            "Why the methods may differ. Kriging keeps the field's regional part and smooths the local one "
+            "away, so Krig-and-regress follows the regional slope. The aligned slope weighs each scale by "
+            "its share in the field itself."
+        )
+        parts.append((caption, partial(_by_scale, joint, study)))
+    return parts
+
+
+def _by_scale(joint: Estimate, study: Study) -> pd.DataFrame:
+    """The share of the field that lies at each scale, beside the Kriged values' share and slope there."""
+    draws = joint.group().mean(("chain", "draw"))
+    ranges = draws["scale"].values
+    sills = np.r_[draws["nugget"].values, draws["sills"].values]
+    rows = []
+    for term, bands in slope_by_scale(SecondStage.of(study)).items():
+        # The field's variance within a distance, by its variogram.
+        edges = np.array([band["to"] or np.inf for band in bands])
+        within = sills[0] + (1 - np.exp(-edges[:, None] / ranges)) @ sills[1:]
+        for band, edge, share in zip(bands, edges, np.diff(within, prepend=0) / sills.sum(), strict=True):
+            rows.append((term, band["from"], edge, share, band["share"], band["slope"]))
+    unit = joint.settings["distance_unit"]
+    columns = [f"from ({unit})", "to", "share of the field", "share of the Kriged values", "their slope"]
+    return pd.DataFrame(rows, columns=["term", *columns])
 
 
 def result_parts(lead: Estimate) -> list[Part]:

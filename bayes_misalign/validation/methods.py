@@ -35,6 +35,10 @@ class Estimator:
         """Why it cannot fit a study, if it cannot."""
         if family not in self.families:
             return f"takes no family={family!r}"
+        if self.fixed.get("target") == "aligned":
+            from bayes_misalign.bayesian.posterior.aligned import aligned_refusal
+
+            return aligned_refusal(study)
         return study.restriction if self.plain_only else None
 
     def check(self, study: Any, family: str) -> None:
@@ -62,8 +66,13 @@ METHODS = {
     "posterior": Estimator(
         "sample_posterior", False, (*_LINKS, "negative_binomial", "student_t", "binomial")
     ),
+    "aligned": Estimator("sample_posterior", fixed={"target": "aligned"}),
 }
 
+_SHORT_CHAINS: dict[str, dict[str, Any]] = {"sample_posterior": {"draws": 400, "chains": 2, "cores": 1}}
+_SHORT_CHAINS |= dict.fromkeys(
+    ("sample_abc", "sample_quasi_posterior"), {"engine": "batch", "draws": 1000, "chains": 2}
+)
 # Variants that the checks of a study also take by name.
 _VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "krige-naive": ("krige", {"se": "naive"}),
@@ -101,13 +110,10 @@ class _Call:
 
 
 def method(name: str, estimator: str, first_stage: Any = None, level: float = 0.95, **options: Any) -> Method:
-    """A row for one of `METHODS`. The two cheap samplers run short chains in NumPy."""
-    short = estimator in ("abc", "efficient", "quasi-posterior")
-    options = ({"engine": "batch", "draws": 1000, "chains": 2} if short else {}) | options
-    options |= {"level": level} if METHODS[estimator].takes("level") else {}
-    return Method(
-        name, _Call(METHODS[estimator], options), first_stage, short or estimator == "posterior", short, level
-    )
+    """A row for one of `METHODS`. The samplers run short chains, where they can in NumPy."""
+    short = _SHORT_CHAINS.get(METHODS[estimator].name, {})
+    options = short | options | ({"level": level} if METHODS[estimator].takes("level") else {})
+    return Method(name, _Call(METHODS[estimator], options), first_stage, bool(short), bool(short), level)
 
 
 def estimator_named(name: str) -> Estimator:

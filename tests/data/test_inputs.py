@@ -460,7 +460,7 @@ def test_inputs_are_left_unchanged():
     "method",
     [
         partial(bm.minimum_distance, moments="kriging"),
-        partial(bm.sample_posterior, route="joint"),
+        partial(bm.sample_posterior, sampler="nuts"),
         bm.krige_and_gls,
         bm.joint_model,
     ],

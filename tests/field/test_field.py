@@ -3,7 +3,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quietly
+from helpers import exponential, panel_tables, quietly, slopes, tiny_tables
+from scipy import stats
+from scipy.optimize import minimize
 from scipy.special import gamma, kv
 
 import bayes_misalign as bm
@@ -198,3 +200,32 @@ def test_log_anomaly_is_the_log_over_the_gauges_mean():
     result = bm.log_anomaly(table, "mm", station="id")
     np.testing.assert_allclose(result["mm_anomaly"], np.log([0.5, 1.5, 50 / 50.25, 50.5 / 50.25]))
     assert list(table.columns) == ["id", "mm"]
+
+
+def test_sills_by_scale_maximise_the_dense_likelihood():
+    gauges = tiny_tables(stations=80)[1]
+    field = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), covariance="scales", method="ml", nugget=True)
+    ranges = field.params.filter(like="range_").to_numpy()
+
+    def loss(logs):
+        matrix = sum(exponential(gauges, gauges, *pair) for pair in zip(np.exp(logs), ranges, strict=False))
+        return -stats.multivariate_normal(np.full(80, logs[5]), matrix + np.exp(logs[4]) * np.eye(80)).logpdf(
+            gauges["rain"]
+        )
+
+    assert field.loglik == pytest.approx(-minimize(loss, [-1, -1, -1, -1, -1, 5]).fun, abs=0.01)
+
+
+@pytest.mark.parametrize("years", [1, 6])
+@pytest.mark.parametrize(
+    "method", ["krige_and_regress", "two_step_bootstrap", "minimum_distance", "krige_and_gls"]
+)
+def test_every_method_takes_a_saved_field_by_scale(method, years, tmp_path):
+    people, gauges = panel_tables(gauges=70, places=60, years=years)
+    found = []
+    for family in ("scales", "exponential"):
+        with quietly():
+            field = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="year", covariance=family)
+            study = bm.Study("outcome ~ rain | year", people, bm.load(field.save(tmp_path / "field.nc")))
+            found.append(slopes(getattr(bm, method)(study))[0])
+    np.testing.assert_allclose(found[0][:2], found[1][:2], atol=0.6 * found[1][1])

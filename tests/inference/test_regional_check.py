@@ -65,7 +65,7 @@ def confounded():
         (bm.krige_and_gls, {}),
         (bm.minimum_distance, {}),
         (bm.sample_abc, {"engine": "batch", "random_seed": 1}),
-        (bm.sample_posterior, {"draws": 100, "tune": 0, "chains": 2, "random_seed": 1}),
+        (bm.sample_posterior, {"draws": 100, "chains": 2, "priors": {"range": 3.0}, "random_seed": 1}),
     ],
 )
 def test_every_method_of_ours_warns_of_a_regional_confounder(confounded, method, options):

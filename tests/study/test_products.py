@@ -166,7 +166,14 @@ def test_every_method_takes_the_study(world):
             bm.minimum_distance(world.study),
             bm.sample_quasi_posterior(world.study, engine="batch", draws=500, **quick),
             bm.sample_posterior(
-                world.study, errors="independent", draws=50, tune=100, chains=2, cores=1, **quick
+                world.study,
+                route="joint",
+                errors="independent",
+                draws=50,
+                tune=100,
+                chains=2,
+                cores=1,
+                **quick,
             ),
         ]
         paper = slopes(bm.minimum_distance(world.study, moments="kriging", progressbar=False))[0]
@@ -190,15 +197,13 @@ def test_the_builders_krige_with_the_shared_coefficient(world, formula):
     means = (trend.drop(columns="Intercept") * gauges[trend.columns[1:]].mean()).sum(axis=1) + trend[
         "Intercept"
     ]
-    # A program from before coefficients were shared calls the only one "trend".
-    priors = {"trend": field.params["satellite"]}
+    priors = {"shared_trend": field.params["satellite"]}
     if "height" in trend:
-        priors = {"shared_trend": priors["trend"], "trend": trend[["height"]].to_numpy()}
-    with pm.Model() as model:
+        priors["trend"] = trend[["height"]].to_numpy()
+    with pm.Model():
         gp = bm.gaussian_field(field, priors=priors | {"mean": means.to_numpy()})
         mean = bm.kriging(gp, farms).mean.eval({gp.stations: gp.data.get_value()}, mode="FAST_COMPILE")
     np.testing.assert_allclose(mean, field.predict(farms)["mean"], rtol=1e-7)
-    assert "trend" in model.named_vars
 
 
 def test_a_saved_field_opens_no_path_and_checks_the_grids_that_it_is_given(world, tmp_path):

@@ -6,33 +6,25 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from bayes_misalign.bayesian.builders.cost import CHEAPER, cost_already_stated, state_cost
+from bayes_misalign.bayesian.builders.form import CHEAPER, check_periods, ranges_of, scale_labels
 from bayes_misalign.bayesian.builders.priors import Prior, field_priors, plain_labels, trend_centre
 from bayes_misalign.bayesian.builders.process import Padding, Process, solve
 from bayes_misalign.bayesian.builders.scope import Scope, run_builder
 from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
-from bayes_misalign.core.errors import InputError, Log
+from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.data.tables.table import Columns, TableLike
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.covariance import Covariance, exponentials
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.dense import GaugeEffects
 from bayes_misalign.field.sites import Sites
 
 LATENT_JITTER = 1e-6
 SCALES = ("sill", "range", "nugget")
-
-
-def add_period_slices(
-    scope: Scope, name: str, variable: Any, period: np.ndarray, labels: Sequence[str]
-) -> None:
-    """Keep the names, such as outcome_1990, under which release 0.1.0 had a variable for each period."""
-    for position in () if scope.replaying else np.unique(period):
-        own = f"{name}_{labels[position]}".replace("/", "-").replace(":", "-")
-        scope.derived(own, variable[np.flatnonzero(period == position)])
 
 
 def covariance_between(
@@ -51,12 +43,22 @@ def covariance_between(
     return sill * factor * family.correlation(distances / stretch / length, PYTENSOR)
 
 
+def covariance_by_scale(
+    ranges: np.ndarray, sills: Any, nugget: Any, periods: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> Any:
+    """The same for sills on fixed ranges. Points that coincide share the nugget."""
+    distances = np.array([cdist(a, b) for a, b in zip(first, second, strict=True)])
+    parts = enumerate(exponentials(distances, ranges))
+    return sum((sills[k] * part for k, part in parts), nugget * (distances == 0))
+
+
 class GaussianField:
     """A field inside a model, as `gaussian_field` returns it.
 
     Attributes
     ----------
     sill, range, nugget : tensor
+        By scale, the sum of `sills` and the typical one of their fixed `ranges`.
     mean : tensor of shape (periods,)
         Each period's mean at the stations' average trend variables.
     trend : tensor of shape (periods, trend terms), or None
@@ -69,18 +71,18 @@ class GaussianField:
         self.field = field
         self.scope = scope
         self.key = scope.full(type(self).__name__)
-        defaults = field_priors(field)
-        all_shared = "shared_trend" in defaults and "trend" not in defaults
-        if all_shared:
-            # Programs written for a coefficient in each period know it as the trend.
-            priors = {"shared_trend" if name == "trend" else name: own for name, own in priors.items()}
+        self.ranges = ranges_of(field, priors)
+        self.named_priors = list(priors)
+        self.parameters: dict[str, Any] = {}
+        defaults = field_priors(field, self.ranges is not None)
         check_priors(
             priors, {*defaults, *SCALES, *(f"lasting_{name}" for name in SCALES if field.has_lasting)}
         )
 
         def add(name: str, *dims: str, fixed: float = 0.0) -> Any:
             if name in defaults or name in priors:
-                return scope.parameter(name, defaults.get(name, Prior(0.0, 1.0)), priors.get(name), dims)
+                prior = defaults.get(name, Prior(0.0, 1.0))
+                return self.parameters.setdefault(name, scope.parameter(name, prior, priors.get(name), dims))
             return pt.as_tensor(np.float64(fixed))
 
         stations = field.stations
@@ -94,19 +96,22 @@ class GaussianField:
         self.shared_trend: Any = None
         if "shared_trend" in defaults:
             self.shared_trend = add("shared_trend", scope.dim("shared_term", stations.shared_names))
-        if all_shared:
-            repeated = pt.broadcast_to(self.shared_trend, (len(stations.periods), len(stations.shared_names)))
-            self.trend = scope.derived(
-                "trend", repeated, (period, scope.dim("trend_term", stations.shared_names))
-            )
-        self.sill, self.range, self.nugget = (
-            add(name, fixed=getattr(field.covariance, name)) for name in SCALES
-        )
         relative = np.array([field.relative(t) for t in range(len(stations.periods))])
-        self.anomalies = Process(
-            partial(covariance_between, field.covariance, self.sill, self.range, relative)
-        )
+        if self.ranges is None:
+            self.sill, self.range, self.nugget = (
+                add(name, fixed=getattr(field.covariance, name)) for name in SCALES
+            )
+            of_gauges = partial(covariance_between, field.covariance, self.sill, self.range, relative)
+            self.anomalies = Process(of_gauges)
+        else:
+            self.sills = add("sills", scope.dim("scale", scale_labels(self.ranges)))
+            self.nugget = add("nugget")
+            self.sill = self.sills.sum()
+            self.range = pt.exp(pt.dot(self.sills, np.log(self.ranges)) / self.sill)
+            of_gauges = partial(covariance_by_scale, self.ranges, self.sills, 0.0)
+            self.anomalies = Process(partial(covariance_by_scale, self.ranges, self.sills, self.nugget))
         self.entangled = False
+        self.has_index = False
 
         block = readings.period
         padding = Padding.of(block)
@@ -120,7 +125,10 @@ class GaussianField:
             relative[:, 2:] if field.covariance.nugget else np.ones((len(relative), 1))
         )
         noise = self._nuggets + field.covariance.jitter * self.sill * relative[:, :1]
-        root = padding.root(self.anomalies.given(padding.periods, points[padding.index])[1], noise)
+        root = padding.root(of_gauges(padding.periods, points[padding.index], points[padding.index]), noise)
+        if self.ranges is not None and stations.replicated:
+            # Readings at one place differ, so a site there shares the nugget of neither.
+            points = points + 1e-9 * field.spacing
         dims = scope.dim("reading", plain_labels(stations.index[rows]))
         self.stations = scope.add(
             "stations", partial(padding.normal, mean=mean, root=root, observed=self.data, dims=dims)
@@ -129,8 +137,6 @@ class GaussianField:
         self.anomalies.learn(
             padding.periods, points[padding.index], pt.as_tensor(padding.mask[..., None]), root, white, []
         )
-        if stations.period:
-            add_period_slices(scope, "stations", self.stations, block, stations.periods)
 
     def _add_lasting(self, family: Covariance, sill: Any, length: Any, nugget: Any) -> Any:
         points = self.field.stations.gauge_points
@@ -146,6 +152,7 @@ class GaussianField:
         effects = self.scope.add(
             "gauge_effect", lambda name: pm.MvNormal(name, np.zeros(len(points)), chol=root[0], dims=dims)
         )
+        self.parameters["gauge_effect"] = effects
         self.lasting.learn(
             padding.periods,
             points[None],
@@ -176,21 +183,30 @@ class GaussianField:
         once = np.zeros(1, int)
         if shocks is None:
             return self.lasting.given(once, points[None], depth)[0][0, place, 0]
-        own = LATENT_JITTER * self._lasting_sill + (self._lasting_nugget if rough else 0.0)
+        own = LATENT_JITTER * self._lasting_sill + (
+            self._lasting_nugget if rough or self.ranges is not None else 0.0
+        )
         return self.lasting.realise(Padding.of(np.zeros(len(points), int)), points, shocks, own, depth)[place]
 
     def values_at(
-        self, sites: Sites, shocks: Callable[[str, int], Any], depth: int | None = None, rough: bool = False
+        self,
+        sites: Sites,
+        shocks: Callable[[str, int], Any],
+        depth: int | None = None,
+        rough: bool = False,
+        spread: Any = 1.0,
     ) -> Any:
         """True values at sites, given all that the model holds; `shocks` gives normals by name and size.
 
         `rough` values have small-scale weather of their own, as large as the nuggets, as a gauge there would.
+        By scale, all do. `spread` multiplies their anomalies.
         """
-        with cost_already_stated():
-            state_cost("The field", np.bincount(sites.period), Log())
+        check_periods(np.bincount(sites.period))
         padding = Padding.of(sites.period)
-        own = LATENT_JITTER * self.sill + (self._nuggets[padding.periods] if rough else 0.0)
-        values = self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
+        own = LATENT_JITTER * self.sill + (
+            self._nuggets[padding.periods] if rough and self.ranges is None else 0.0
+        )
+        values = spread * self.anomalies.realise(padding, sites.points, shocks("z", len(sites)), own, depth)
         if self.lasting is not None:
             values = values + self.lasting_at(sites, shocks("lasting_z", len(sites.places[0])), depth, rough)
         return self.trend_at(sites.period, sites.trend, sites.shared) + values
@@ -206,10 +222,11 @@ class GaussianField:
 
 @checked_keywords
 def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | None = None) -> GaussianField:
-    """Add priors for a field's trend, sill, range and nugget, any lasting part, and the stations' likelihood.
+    """Add priors for a field's trend and covariance, any lasting part, and the stations' likelihood.
 
-    The fit decides only the model's form: the family, whether there is a nugget or a lasting part, and
-    what is fixed. Smoothness and anisotropy stay at their fitted values.
+    The covariance is by scale: a nugget, and `sills` on four fixed ranges. If you chose a family for the
+    field, held a parameter, or give a prior for sill or range, it has the fit's form instead, with
+    smoothness and anisotropy at their fitted values.
 
     Parameters
     ----------
@@ -217,14 +234,14 @@ def gaussian_field(field: Field, *, name: str | None = None, priors: Priors | No
     name : str, optional
         Prefixes its variables and dims, as in ``rain_sill``, so that several fields can share a model.
     priors : dict, optional
-        For mean, trend, shared_trend, sill, range, nugget or lasting_sill and so on: an unnamed
+        For mean, trend, shared_trend, sills, sill, range, nugget or lasting_sill and so on: an unnamed
         distribution such as ``pm.HalfNormal.dist(2)``, a variable of the model, or a number.
 
     Returns
     -------
     GaussianField
     """
-    state_cost("gaussian_field", field.stations.readings.counts, Log())
+    check_periods(field.stations.readings.counts)
     return run_builder(GaussianField, Scope.here(name), [], field=field, priors=dict(priors or {}))
 
 
@@ -331,5 +348,5 @@ def kriging(
     """
     gp.check_separable()
     where = gp.field.locate(sites, lonlat, xy, period)[0]
-    state_cost("kriging", np.bincount(where.period), Log())
+    check_periods(np.bincount(where.period))
     return run_builder(latent_values, Scope.here(name), [gp], sites=where) if latent else Kriged.of(gp, where)

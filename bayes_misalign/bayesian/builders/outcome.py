@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.cost import CHEAPER, gradient_work, state_cost
 from bayes_misalign.bayesian.builders.families import FAMILIES, Likelihood
 from bayes_misalign.bayesian.builders.field import SCALES, GaussianField, gaussian_field
+from bayes_misalign.bayesian.builders.form import CHEAPER, check_periods, period_sizes
 from bayes_misalign.bayesian.builders.regression import Basis, OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import Scope, run_builder
 from bayes_misalign.bayesian.builders.user_priors import Priors
@@ -19,7 +19,14 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.inference.likelihood.error_model import Errors, error_groups, warn_of_weights
 from bayes_misalign.study.study import Study
 
-FIELD_PARAMETERS = ("mean", "trend", "shared_trend", *SCALES, *(f"lasting_{name}" for name in SCALES))
+FIELD_PARAMETERS = (
+    "mean",
+    "trend",
+    "shared_trend",
+    "sills",
+    *SCALES,
+    *(f"lasting_{name}" for name in SCALES),
+)
 
 
 def needs_latent(study: Study, family: str, basis: Basis | None) -> bool:
@@ -68,8 +75,8 @@ def outcome_regression(
         Keep the true covariate as variables. By default it is integrated out where that is possible: for
         a Gaussian outcome that is linear in the fields at points, without lags.
     priors : dict, optional
-        For beta, intercept, gamma, sigma, error_sd, error_range, cluster_sd, alpha, nu, or a fixed effect
-        such as effect_district; given as in `gaussian_field`.
+        For beta, intercept, gamma, sigma, error_sills, error_sd, error_range, cluster_sd, alpha, nu, or a
+        fixed effect such as effect_district; given as in `gaussian_field`.
 
     Returns
     -------
@@ -103,7 +110,7 @@ def outcome_regression(
     if not latent:
         check_size("The Gaussian model", "rows in a period, in a PyMC model", by_row.max(), CHEAPER)
     sizes = [np.bincount(sites.period) for sites in cells.sites] if latent else [by_row]
-    state_cost("outcome_regression", max(sizes, key=lambda own: own.max()), log)
+    check_periods(max(sizes, key=lambda own: own.max()))
     for item in fields:
         item.check_separable()
     warn_of_weights(study.linear, log)
@@ -148,8 +155,9 @@ def joint_model(
     -------
     pymc.Model
     """
-    # It refuses a study that is too large, before any field is built.
-    gradient_work(study)
+    # Before any field is built.
+    for sizes in period_sizes(study):
+        check_periods(sizes)
     others = dict(priors or {})
     fields = []
     with pm.Model(model=None) as model:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.data.geo.coordinates import diameter
+from bayes_misalign.field.covariance import WEIGHTS
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.dense import GaugeEffects
 from bayes_misalign.inference.likelihood.error_model import centred_controls, error_parameters, partial_scale
@@ -24,6 +25,41 @@ class Prior:
     sigma: Any
     positive: bool = False
 
+    @property
+    def centre(self) -> Any:
+        """A typical value, as a log if it is positive."""
+        return self.mu
+
+    def log_density(self, working: np.ndarray) -> np.ndarray:
+        """On that scale, less a constant."""
+        return -(((working - self.mu) / self.sigma) ** 2) / 2
+
+
+@dataclass(frozen=True)
+class VariancePart:
+    """The parameter to this `power` is exponential, with a fifth of the variance `whole` as its mean."""
+
+    whole: float
+    power: int = 1
+    positive = True
+
+    @property
+    def mean(self) -> float:
+        """Of the part."""
+        return self.whole / (len(WEIGHTS) + 1)
+
+    @property
+    def centre(self) -> float:
+        """The log of a typical value."""
+        return math.log(self.mean) / self.power
+
+    def log_density(self, working: np.ndarray) -> np.ndarray:
+        """Of the parameter's log, less a constant."""
+        return self.power * working - np.exp(self.power * working) / self.mean
+
+
+Defaults = dict[str, Prior | VariancePart]
+
 
 def _range_prior(shortest: float, longest: float) -> Prior:
     """Most of the mass between the spacing of the places and their diameter."""
@@ -35,7 +71,7 @@ def trend_centre(field: Field) -> np.ndarray:
     return field.anomalies.trend.mean(axis=0) * (np.arange(len(field.stations.trend_names)) > 0)
 
 
-def field_priors(field: Field) -> dict[str, Prior]:
+def field_priors(field: Field, by_scale: bool) -> Defaults:
     """Priors of the mean, the trend, and the covariance parameters that the field's fit left free."""
     values = field.anomalies.values
     variance = float(np.mean(field.anomalies.detrended**2))
@@ -44,7 +80,7 @@ def field_priors(field: Field) -> dict[str, Prior]:
         "range": _range_prior(field.spacing, field.stations.diameter),
         "nugget": Prior(math.log(0.2 * variance), 1.5, True),
     }
-    priors = {"mean": Prior(values.mean(), 5 * values.std())}
+    priors: Defaults = {"mean": Prior(values.mean(), 5 * values.std())}
     if len(field.stations.trend_names) > 1:
         centred = field.anomalies.trend[:, 1:] - trend_centre(field)[1:]
         priors["trend"] = Prior(0.0, 5 * values.std() / partial_scale(centred))
@@ -56,6 +92,8 @@ def field_priors(field: Field) -> dict[str, Prior]:
         spread = max(float(effects.values.var()), 1e-3 * variance)
         own = {"sill": Prior(math.log(spread), 1.5, True), "nugget": Prior(math.log(0.2 * spread), 1.5, True)}
         priors |= {f"lasting_{name}": (scales | own)[name] for name in effects.fit.free}
+    if by_scale:
+        return priors | dict.fromkeys(("sills", "nugget"), VariancePart(variance))
     return priors | {name: scales[name] for name in field.scale_parameters}
 
 
@@ -71,9 +109,10 @@ def outcome_priors(
     study: Study,
     errors: str,
     regressors: np.ndarray,
-    link_centre: float | None = None,
-    groups: Effect | None = None,
-) -> dict[str, Prior]:
+    link_centre: float | None,
+    groups: Effect | None,
+    by_scale: bool,
+) -> Defaults:
     """Priors of the slopes, controls, fixed effects and error model.
 
     `link_centre` is the typical linear predictor of a non-Gaussian outcome, whose scale is then one.
@@ -83,15 +122,17 @@ def outcome_priors(
     centre = study.linear.net.mean() * intercept
     scale = np.sqrt(np.mean((study.linear.net - centre) ** 2))
     noise = regression.residuals.std()
+    left = np.sum(study.linear.residualize(study.linear.net) ** 2) / (
+        len(study) - study.linear.projection.rank
+    )
     if link_centre is not None:
         centre = link_centre
-        scale = 1.0
-        noise = 1.0
+        scale = noise = left = 1.0
     slopes = 2.5 * scale / partial_scale(regression.x)
     # Controls and effects must be free to offset what the regressors share with them.
     shared = (regressors - regression.x / study.root_weights[:, None]).std(axis=0)
     wide = 5 * math.hypot(scale, *(slopes * shared / 2.5))
-    priors = {"beta": Prior(0.0, slopes)}
+    priors: Defaults = {"beta": Prior(0.0, slopes)}
     priors |= {"intercept": Prior(centre, wide)} if intercept else {}
     priors |= {"gamma": Prior(0.0, wide / partial_scale(controls))} if controls.size else {}
     for effect in study.effects:
@@ -103,6 +144,18 @@ def outcome_priors(
         priors[name] = (
             _range_prior(spacing, extent) if name == "error_range" else Prior(math.log(noise / 2), 1.0, True)
         )
+    if by_scale:
+        del priors["error_sd"], priors["error_range"]
+        priors |= {"sigma": VariancePart(left, 2), "error_sills": VariancePart(left)}
+    return priors
+
+
+def place_priors(study: Study, spread: float, index: np.ndarray | None) -> Defaults:
+    """Priors of the field's spread at the outcomes' places, and of the controls' index there."""
+    priors: Defaults = {"spread": Prior(0.0, spread, True)} if spread else {}
+    if index is not None:
+        priors["index_slope"] = Prior(0.0, 2.5 / study.field.anomaly_sd)
+        priors |= dict.fromkeys(("index_sills", "index_nugget"), VariancePart(1.0))
     return priors
 
 
@@ -116,9 +169,9 @@ def effect_levels(effect: Any) -> list[str]:
     return [label + f" trend {k}" * (k > 0) for label in effect.labels for k in range(effect.values.shape[1])]
 
 
-def held_note(field: Field) -> str | None:
+def held_note(field: Field, by_scale: bool) -> str | None:
     """Say what a joint model takes from the first stage."""
-    held = field.held_parameters + ["the periods' proportions"] * field.per_period
+    held = [] if by_scale else field.held_parameters + ["the periods' proportions"] * field.per_period
     return (
         f"Held at the first stage's estimates, without their uncertainty: {', '.join(held)}."
         if held

@@ -11,11 +11,24 @@ from bayes_misalign.bayesian.builders.field import (
     LATENT_JITTER,
     GaussianField,
     Kriged,
-    add_period_slices,
     covariance_between,
+    covariance_by_scale,
     named_shocks,
 )
-from bayes_misalign.bayesian.builders.priors import effect_levels, effect_name, outcome_priors, plain_labels
+from bayes_misalign.bayesian.builders.form import (
+    control_index,
+    error_ranges,
+    index_trend,
+    scale_labels,
+    spread_sd,
+)
+from bayes_misalign.bayesian.builders.priors import (
+    effect_levels,
+    effect_name,
+    outcome_priors,
+    place_priors,
+    plain_labels,
+)
 from bayes_misalign.bayesian.builders.process import Padding, Process, solve, turned
 from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.builders.tensors import on_tensors
@@ -76,15 +89,30 @@ class OutcomeRegression:
         self.basis = basis
         self.latent = latent
         rows = self.rows = fitted_rows(study, groups, trials)
+        self.errors = errors
+        self.named_priors = list(priors)
+        self.seen_index = None
+        self.error_ranges = error_ranges(fields[0].ranges, errors, priors)
+        by_place = fields[0].ranges is not None and not study.restriction
+        self.spread = spread_sd(study) if by_place else 0.0
+        # A second regression on the same field would count the same evidence again.
+        self.index = control_index(study) if by_place and not fields[0].has_index else None
+        self.parameters: dict[str, Any] = {}
         self._add_parameters(errors, priors)
         self.dims = scope.dim("row", plain_labels(study.index))
+        if self.index is not None:
+            self._observe_index(self.index)
         self.kriged = Kriged.of(fields[0], study.covariates[0].sites)
         self._depths = [len(gp.anomalies.evidence) for gp in fields]
-        self._controls = (
+        self.controls = (
             scope.add("controls", lambda name: pm.Data(name, rows.controls)) if self._varying.any() else None
         )
         self.spatial = None
-        if errors == "spatial":
+        if self.error_ranges is not None:
+            sills = self.parameters["error_sills"]
+            self.scales["error_sd"] = pt.sqrt(sills.sum())
+            self.spatial = Process(partial(covariance_by_scale, self.error_ranges, sills / sills.sum(), 0.0))
+        elif errors == "spatial":
             # Of variance one, so that its factor does not depend on error_sd.
             unit = Covariance("exponential", 1, 1)
             ones = np.ones((len(study.imputation.timeline), 2))
@@ -99,16 +127,18 @@ class OutcomeRegression:
             [study.regressors, *(function(plain) for function in self.basis.values())]
         )
         centre = link_centre(study, self.family, self.rows.trials)
-        defaults = outcome_priors(study, errors, regressors, centre, self.groups) | SHAPES.get(
-            self.family, {}
+        defaults = outcome_priors(
+            study, errors, regressors, centre, self.groups, self.error_ranges is not None
         )
+        defaults |= place_priors(study, self.spread, self.index) | SHAPES.get(self.family, {})
         if self.family not in CONTINUOUS:
             del defaults["sigma"]
         check_priors(priors, defaults)
 
         def add(name: str, dim: str | None = None, labels: Any = None) -> Any:
-            return scope.parameter(
-                name, defaults[name], priors.get(name), (scope.dim(dim, labels),) if dim else ()
+            dims = (scope.dim(dim, labels),) if dim else ()
+            return self.parameters.setdefault(
+                name, scope.parameter(name, defaults[name], priors.get(name), dims)
             )
 
         self.beta = add("beta", "term", study.terms + list(self.basis))
@@ -125,17 +155,48 @@ class OutcomeRegression:
         if self.groups is not None:
             self._cluster_sd, dims = add("cluster_sd"), scope.dim("cluster", self.groups.labels)
             self._cluster_z = scope.add("cluster_z", lambda name: pm.Normal(name, dims=dims))
+            self.parameters["cluster_z"] = self._cluster_z
         self.scales: dict[str, Any] = {
             name: add(name)
             for name in ("sigma", "alpha", "nu", "error_sd", "error_range")
             if name in defaults
         }
+        for name in (name for name in defaults if name not in self.parameters):
+            add(name, "scale" if name.endswith("sills") else None, scale_labels(self.fields[0].ranges))
+        self._spread = self.parameters.get("spread", 1.0)
+
+    def _observe_index(self, index: np.ndarray) -> None:
+        """Let the field learn from the controls' index, as from one more outcome."""
+        (gp,) = self.fields
+        sites = self.study.covariates[0].sites
+        padding = Padding.of(sites.period)
+        points = sites.points[padding.index]
+        loading = self.parameters["index_slope"] * padding.mask[..., None]
+        mean, covariance, links = gp.anomalies.given(padding.periods, points)
+        assert gp.ranges is not None
+        own = covariance_by_scale(
+            gp.ranges, self.parameters["index_sills"], 0.0, padding.periods, points, points
+        )
+        free = np.zeros(points.shape[:2] + points.shape[1:2])
+        for block, (_, at) in zip(free, sites.by_period(), strict=True):
+            block[: at.stop - at.start, : at.stop - at.start] = index_trend(sites.trend[at])
+        root = padding.root(
+            loading * covariance * turned(loading) + own + free, self.parameters["index_nugget"]
+        )
+        mean = padding.gather(loading * mean)
+        self.seen_index = seen = self.scope.add(
+            "control_index", partial(padding.normal, mean=mean, root=root, observed=index)
+        )
+        gp.anomalies.learn(
+            padding.periods, points, loading, root, solve(root, padding.spread(seen - mean)), links
+        )
+        gp.has_index = True
 
     def _rest(self, rows: EncodedRows, shocks: Shocks) -> Any:
         """All of the predictor that does not come from the fields or the spatial errors."""
         total = self._level + pt.as_tensor(rows.offset)
         if self._gamma is not None:
-            controls = self._controls if rows is self.rows else rows.controls
+            controls = self.controls if rows is self.rows else rows.controls
             total = total + pt.dot((controls - self._centre)[:, np.flatnonzero(self._varying)], self._gamma)
         for levels, (codes, values) in zip(self._effects, rows.effects, strict=True):
             total = total + (levels[codes] * values).sum(axis=1)
@@ -158,7 +219,9 @@ class OutcomeRegression:
             name = "true_value" + f"_{index + 1}" * (len(self.fields) > 1)
             # Under a linear term the nugget is one more part of the outcome's noise, and needs no place here.
             rough = bool(self.basis) or index in imputation.curved_fields
-            values.append(gp.values_at(sites, partial(_prefixed, shocks, name), rough=rough))
+            values.append(
+                gp.values_at(sites, partial(_prefixed, shocks, name), rough=rough, spread=self._spread)
+            )
             by_site = (
                 FieldLag(index, 0) in cells.timeline.reads
                 and imputation.support.pointlike
@@ -231,11 +294,13 @@ class OutcomeRegression:
                 if drawn
                 else None
             )
+            if own is not None:
+                self.parameters.setdefault("lasting_z", own)
             known = (gp.trend_at(sites.period, sites.trend, sites.shared) + gp.lasting_at(sites, own))[
                 sites.of_row
             ]
             total = total + slope * given.get(index, known)
-            slopes.append(slope * float(index not in given))
+            slopes.append(slope * self._spread * float(index not in given))
             where.append(sites)
         return total, slopes, where
 
@@ -280,9 +345,6 @@ class OutcomeRegression:
         precision = padding.gather((inverse**2).sum(axis=1))
         surprise = padding.gather(turned(inverse) @ white)
         self.pointwise = (pt.log(precision / (2 * np.pi)) - surprise**2 / precision) / 2
-        if study.field.stations.period:
-            period = study.imputation.cells.period[study.imputation.of_row]
-            add_period_slices(scope, "outcome", self.outcome, period, study.imputation.timeline.labels)
 
     def at_new_rows(self, rows: EncodedRows, shocks: Shocks, given: Mapping[int, np.ndarray]) -> Any:
         """The outcome at new rows, given the fitted ones."""

@@ -10,10 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.priors import Prior
+from bayes_misalign.bayesian.builders.priors import Prior, VariancePart
 from bayes_misalign.bayesian.builders.user_priors import current_model, variable
 from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import InputError
+
+
+def _default(name: str, prior: Prior | VariancePart, dims: tuple[str, ...] | None) -> Any:
+    if isinstance(prior, VariancePart):
+        return pm.Weibull(name, prior.power, prior.mean ** (1 / prior.power), dims=dims)
+    return (pm.LogNormal if prior.positive else pm.Normal)(name, prior.mu, prior.sigma, dims=dims)
 
 
 @dataclass(frozen=True)
@@ -67,12 +73,13 @@ class Scope:
             self.model.add_coord(candidate, labels)
         return candidate
 
-    def parameter(self, name: str, prior: Prior, given: Any, dims: tuple[str, ...] = ()) -> Any:
+    def parameter(
+        self, name: str, prior: Prior | VariancePart, given: Any, dims: tuple[str, ...] = ()
+    ) -> Any:
         """A parameter with the user's prior if there is one, else with `prior`."""
-        family = pm.LogNormal if prior.positive else pm.Normal
         own = self.prefix + name
         if self.replaying or given is None:
-            found = self.add(name, lambda own: family(own, prior.mu, prior.sigma, dims=dims or None))
+            found = self.add(name, lambda own: _default(own, prior, dims or None))
             shape = tuple(len(self.model.coords[dim]) for dim in dims)
             return found if found.ndim == len(shape) else pt.broadcast_to(found, shape)
         return variable(own, given, list, dims)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from bayes_misalign.bayesian.pymc_compat import ancestors, change_dist_size, pm, pt
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import check_choice
@@ -73,11 +71,3 @@ def refuse_hyperpriors(priors: Priors | None) -> None:
 def is_distribution(given: Any) -> bool:
     """Whether a prior is a random variable, as opposed to a number or an expression."""
     return hasattr(getattr(getattr(given, "owner", None), "op", None), "ndim_supp")
-
-
-def compile_log_prior(distribution: Any, size: int | None) -> Callable[[np.ndarray], np.ndarray]:
-    """The log density of points in rows: `size` slopes, or without a size the log of one scale."""
-    points = pt.matrix("points", dtype="float64")
-    density = pm.logp(distribution, points) if size else pm.logp(distribution, pt.exp(points)) + points
-    total = density if density.ndim == 1 else density.sum(axis=1)
-    return pm.compile([points], total, mode="FAST_COMPILE")

@@ -16,13 +16,18 @@ from bayes_misalign.core.progress import track
 
 # The endings of variables that only some of our models have.
 _OPTIONAL = re.compile(
-    r"(.*(_|::))?(error_sd|error_range|cluster_sd|nugget|gamma|trend|alpha|nu|_?z|gauge_effect|effect_.*)"
+    r"(.*(_|::))?(error_sd|error_range|sills|spread|cluster_sd|nugget|gamma|trend|alpha|nu|_?z|gauge_effect|effect_.*)"
 )
 
 
 def posterior_of(idata: Any, model: Any, thin: int = 1) -> Any:
     """The draws, once it is sure that they are this model's."""
     posterior = groups_with_posterior(idata)["posterior"]
+    if "beta_model" in posterior and "draws_are" in posterior.attrs:
+        # A result for the aligned slope keeps the model's own coefficients under these names.
+        posterior = posterior.assign(
+            {name: posterior[f"{name}_model"] for name in ("beta", "gamma") if name in posterior}
+        )
     if absent := [item.name for item in model.free_RVs if item.name not in posterior]:
         raise InputError(
             f"The draws lack {first_few(absent)}. Build the model with the options that were sampled."

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -26,7 +25,7 @@ from bayes_misalign.core.arviz_compat import groups_with_posterior, set_group, t
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, checked_keywords, resolve_seed
 from bayes_misalign.data.tables.table import Columns, TableLike
-from bayes_misalign.study.encoded import EncodedRows, change_in_regressors, new_rows
+from bayes_misalign.study.encoded import EncodedRows, new_rows
 from bayes_misalign.study.study import Study
 
 T = TypeVar("T", GaussianField, OutcomeRegression)
@@ -214,26 +213,6 @@ def _choose_outcome(found: list[tuple[EffectPart, Any]], name: str | None) -> tu
     return found[0] if name is None else named[name]
 
 
-def _of_regression(
-    model: Any, regression: OutcomeRegression, rows: EncodedRows, given: Mapping[int, np.ndarray], seed: int
-) -> Callable[..., Any]:
-    """Where the draws were widened, a counterfactual moves the outcome by the widened slopes."""
-    imputation = rows.imputation
-    change = change_in_regressors(regression.study, rows, imputation.values[imputation.of_row], given)
-    offset = pt.constant(rows.offset)
-    outcome = regression.at_new_rows(replace(rows, offset=offset), _fresh, given)
-    function = compiled(model, outcome, seed, [offset])
-
-    def predict(draw: Mapping[str, np.ndarray]) -> np.ndarray:
-        if "beta_adjusted" not in draw:
-            return function(draw, rows.offset)
-        return function(
-            draw, rows.offset + change @ (draw["beta_adjusted"] - draw["beta"])[: change.shape[1]]
-        )
-
-    return predict
-
-
 @checked_keywords
 def predict_outcome(
     idata: Any,
@@ -260,7 +239,7 @@ def predict_outcome(
         places share their noise, so their difference is the effect of what was changed.
     given : dict, optional
         Counterfactual values of a field in the row's own period: a number, an array or a column's name.
-        The outcome moves from its prediction by the slopes that the result reports.
+        The outcome moves from its prediction by the model's slopes.
     name : str, optional
         Which outcome, if the model has several.
     places : DataFrame, GeoDataFrame or path, optional
@@ -289,5 +268,7 @@ def predict_outcome(
         posterior = posterior_of(idata, model, thin)
         study = regression.study
         new = new_rows(study, rows, places, regression.groups, regression.trials)
-        function = _of_regression(model, regression, new, _given_values(study, new, given or {}), seed)
+        function = compiled(
+            model, regression.at_new_rows(new, _fresh, _given_values(study, new, given or {})), seed
+        )
     return at_draws(function, posterior, "row", new.table.index, progressbar).rename(study.outcome)

@@ -1,54 +1,291 @@
-"""The fast posterior sampler: independence Metropolis-Hastings from an adapted Laplace proposal.
+"""The fast sampler: independence Metropolis-Hastings on the collapsed model. Needs no PyMC."""
 
-The proposal starts as a skewed t at the mode, and is refitted in up to four rounds of importance sampling.
-A shortcut, from `sharing` or `conditioning`, is compared with exact solves before the run and at each scale's
-extreme draws after it. If the log density is off by 0.01, the run is repeated without it.
-"""
-
-import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import xarray as xr
+from joblib import cpu_count
+from scipy.special import softmax
 from scipy.stats import genpareto
 
-from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior, LogPrior
-from bayes_misalign.bayesian.posterior.cut import CANDIDATES, sample_cut
-from bayes_misalign.bayesian.proposals.adaptation import Tuned, tune_proposal
+from bayes_misalign.bayesian.posterior.collapsed import ByName, Collapsed
 from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
-from bayes_misalign.bayesian.proposals.laws import StudentProposal, independence_chain, resample
-from bayes_misalign.bayesian.proposals.pooled import poolings
-from bayes_misalign.core.errors import ConvergenceWarning, FitError, Log
-from bayes_misalign.core.parallel import blas_threads, run_tasks
+from bayes_misalign.bayesian.proposals.laws import StudentProposal, independence_chain
+from bayes_misalign.bayesian.proposals.screened import Screened, screen, unevenness
+from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.progress import track
+from bayes_misalign.field.fit.likelihood import hessian
 
-_BATCH = 100
-_BATCH_WORK = 8e9
-TOLERANCE = 0.01
-
-
-def shortcut_error(faster: CollapsedPosterior, exact: CollapsedPosterior, points: np.ndarray) -> float:
-    """The largest error in the log density at points in rows."""
-    with blas_threads():
-        return float(np.max([abs(faster.evaluate(p)[0] - exact.evaluate(p)[0]) for p in points]))
+CANDIDATES = 12
+FIELD_SCALES = ("sill", "range", "sills", "nugget")
+_TASKS = 40
+_EVEN = 1.5
 
 
-def shortcut(exact: CollapsedPosterior, evaluations: int, progressbar: bool) -> CollapsedPosterior:
-    """Share a factor or else interpolate the Kriging, if that pays and matches solves by period."""
-    start = exact.first_guess[0]
-    count = len(exact.field_columns)
-    probes = np.tile(start, (3, 1))
-    probes[:, exact.slopes : exact.slopes + count] += np.outer([-0.9, 0.2, 1.1], [0.5, 1.0, -1.0][:count])
-    with blas_threads():
-        tables = map(exact.using, exact.conditioner.tabulations(evaluations // 4, progressbar))
-        for faster in itertools.chain([exact.sharing()], tables):
-            if faster and shortcut_error(faster, exact, probes) < TOLERANCE / 3:
-                return faster
-    return exact
+class Unsuited(InputError):
+    """The fast sampler cannot take a model that NUTS can."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"The fast sampler {reason}. NUTS takes such a model.")
+
+
+class Parameters(Protocol):
+    """Priors, on coordinates without bounds. `start` is near the posterior, and `unit` about its size."""
+
+    start: np.ndarray
+    unit: np.ndarray
+    # The coordinates that move a linear parameter or its prior.
+    of_linear: np.ndarray
+
+    def columns(self, names: Collection[str]) -> np.ndarray:
+        """The coordinates of these parameters."""
+
+    def __call__(self, points: np.ndarray, linear: bool = False) -> tuple[np.ndarray, dict[str, Any]]:
+        """The log prior of points in rows, and a batch of values; on request with the linear priors."""
+
+
+class DefaultParameters:
+    """The default priors, on the slopes and the logs of the scales."""
+
+    of_linear = np.zeros(0, int)
+
+    def __init__(self, target: Collapsed) -> None:
+        self._shapes = target.shapes
+        self._priors = target.priors
+        names = sorted(target.shapes, key=lambda name: (name != "beta", name not in FIELD_SCALES))
+        self._names = np.repeat(names, [math.prod(target.shapes[name]) for name in names])
+        self.start = np.zeros(len(self._names))
+        self.unit = np.full(len(self._names), 0.3)
+        field = target.field
+        for name in names:
+            fitted = target.ranges is None and name in field.scale_parameters
+            self.start[self._names == name] = (
+                field.covariance.working([name]) if fitted else self._priors[name].centre
+            )
+        regression = target.two_step
+        self.start[self._names == "beta"] = regression.beta
+        self.unit[self._names == "beta"] = np.sqrt(regression.bread.diagonal()) * regression.residuals.std()
+        self.unit[self._names == "index_slope"] = 0.1 / field.anomaly_sd
+        self.unit[self._names == "spread"] = 0.05
+
+    def columns(self, names: Collection[str]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self._names, list(names)))
+
+    def __call__(self, points: np.ndarray, linear: bool = False) -> tuple[np.ndarray, dict[str, Any]]:
+        total = np.zeros(len(points))
+        batch = {}
+        for name, shape in self._shapes.items():
+            own = points[:, self._names == name]
+            total += self._priors[name].log_density(own).sum(axis=1)
+            batch[name] = (np.exp(own) if self._priors[name].positive else own).reshape(-1, *shape)
+        return total, batch
+
+    def points_of(self, batch: ByName) -> np.ndarray:
+        """Undo that."""
+        points = np.empty((len(batch["beta"]), len(self._names)))
+        for name in self._shapes:
+            own = np.log(batch[name].clip(1e-300)) if self._priors[name].positive else batch[name]
+            points[:, self._names == name] = own.reshape(len(points), -1)
+        return points
+
+
+class Proposed(NamedTuple):
+    """Points in rows, what was drawn at each, and their log densities and log importance weights."""
+
+    points: np.ndarray
+    drawn: np.ndarray
+    density: np.ndarray
+    log_weights: np.ndarray
+
+
+class Run(NamedTuple):
+    """By chain and draw: the points, what was drawn at each, and statistics; and how well it went."""
+
+    points: np.ndarray
+    drawn: np.ndarray
+    stats: dict[str, np.ndarray]
+    diagnostics: dict[str, float]
+    stuck: bool
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The collapsed model under some priors, evaluated on `cores` threads."""
+
+    target: Collapsed
+    parameters: Parameters
+    cores: int = 1
+    progressbar: bool = False
+
+    def describe(self, points: np.ndarray, outcomes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior of points in rows, and their summaries."""
+        with np.errstate(all="ignore"):
+            prior, batch = self.parameters(points)
+            return prior, np.hstack(
+                [self.target.summaries(batch, outcomes), points[:, self.parameters.of_linear]]
+            )
+
+    def each(
+        self,
+        work: Callable[[ByName, np.random.Generator], Any],
+        points: np.ndarray,
+        rng: np.random.Generator,
+        what: str,
+    ) -> list[Any]:
+        """Do some work at each point. Each task has its own generator, so the threads change nothing."""
+        with np.errstate(all="ignore"):
+            batch = self.parameters(points, linear=True)[1]
+        tasks = np.array_split(np.arange(len(points)), min(_TASKS, len(points)))
+
+        def run(rows: np.ndarray, seed: int) -> list[Any]:
+            own = np.random.default_rng(seed)
+            with np.errstate(all="ignore"):
+                return [work({name: values[row] for name, values in batch.items()}, own) for row in rows]
+
+        seeds = rng.integers(2**63, size=len(tasks))
+        pool = ThreadPoolExecutor(self.cores)
+        try:
+            with blas_threads():
+                done = (pool.map if self.cores > 1 else map)(run, tasks, seeds)
+                return [item for part in track(done, what, len(tasks), self.progressbar) for item in part]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def likelihood(self, points: np.ndarray, outcomes: bool = True) -> np.ndarray:
+        """The log-likelihood of points in rows."""
+
+        def work(values: ByName, rng: np.random.Generator) -> float:
+            return self.target.evaluate(values, outcomes=outcomes).likelihood
+
+        found = self.each(work, points, np.random.default_rng(0), "Adapting the proposal")
+        return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
+
+    def proposal(
+        self,
+        rng: np.random.Generator,
+        tune: int | None = None,
+        first: StudentProposal | None = None,
+        held: tuple[np.ndarray, np.ndarray] | None = None,
+        outcomes: bool = True,
+    ) -> Screened:
+        """Adapt a proposal, for all coordinates or with those of `held` at its point."""
+        start = self.parameters.start if held is None else held[1]
+        free = np.setdiff1d(np.arange(len(start)), [] if held is None else held[0])
+
+        def whole(points: np.ndarray) -> np.ndarray:
+            every = np.tile(start, (len(points), 1))
+            every[:, free] = points
+            return every
+
+        def describe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.describe(points if held is None else whole(points), outcomes)
+
+        def likelihood(points: np.ndarray) -> np.ndarray:
+            return self.likelihood(whole(points), outcomes)
+
+        if first is not None and len(first.mean) != len(free):
+            raise InputError(
+                f"The proposal has {len(first.mean)} dimensions, and this model has {len(free)}."
+            )
+        with blas_threads():
+            base = first or laplace_proposal(
+                lambda points: describe(points)[0] + likelihood(points),
+                start[free],
+                self.parameters.unit[free],
+            )
+            return screen(base, describe, likelihood, tune, rng)
+
+    def run(
+        self, work: Callable[..., Any], count: int, proposal: Screened, rng: np.random.Generator
+    ) -> tuple[Screened, Proposed]:
+        """Propose `count` points or a multiple. `work` gives the log-likelihood and further draws.
+
+        Uneven weights would make a chain stick. The points then improve the proposal, and it tries more.
+        """
+        for thinning in (1, 2, 4):
+            with blas_threads():
+                points, log_proposal = proposal.draw(thinning * count, rng)
+                found = self.each(work, points, rng, "Sampling the posterior")
+                likelihood, drawn = map(np.array, zip(*found, strict=True))
+                density = np.nan_to_num(likelihood + self.describe(points)[0], nan=-np.inf, neginf=-np.inf)
+                if unevenness(density - log_proposal) < _EVEN * thinning or thinning == 4:
+                    break
+                proposal = proposal.refitted(points, likelihood, rng)
+        return proposal, Proposed(points, drawn, density, density - log_proposal)
+
+    def chains(
+        self, work: Callable[..., Any], shape: tuple[int, int], proposal: Screened, rng: np.random.Generator
+    ) -> Run:
+        """Run (chains, draws)."""
+        chains, draws = shape
+        points, drawn, density, log_weights = self.run(work, chains * (draws + 1), proposal, rng)[1]
+        rows = log_weights.reshape(chains, -1)
+        held, accepted = map(np.array, zip(*(independence_chain(row, rng) for row in rows), strict=True))
+        thinning = rows.shape[1] // (draws + 1)
+        held = held[:, ::thinning][:, -draws:] + rows.shape[1] * np.arange(chains)[:, None]
+        stats = {"accepted": accepted[:, ::thinning][:, -draws:], "lp": density[held]}
+        tail = tail_index(log_weights)
+        # Weights that hardly differ may have any tail, and do no harm.
+        stuck = tail > 0.7 and unevenness(log_weights) > _EVEN * thinning
+        return Run(points[held], drawn[held], stats, {"pareto_k": tail}, stuck)
+
+    def cut(self, shape: tuple[int, int], tune: int | None, rng: np.random.Generator) -> Run:
+        """The field's parameters from the stations alone; for each draw, the best weighed of a few others."""
+        count = math.prod(shape)
+        centre = self.parameters.start.copy()
+        field = self.parameters.columns(FIELD_SCALES)
+        rest = np.setdiff1d(np.arange(len(centre)), field)
+        points = np.tile(centre, (4 * count + 1, 1))
+        if len(field):
+            points[:, field], log_proposal = self.proposal(
+                rng, tune, held=(rest, centre), outcomes=False
+            ).draw(len(points), rng)
+            log_weights = self.likelihood(points, False) + self.describe(points)[0] - log_proposal
+            points[1:] = points[independence_chain(log_weights, rng)[0]]
+        points = points[1::4]
+        centre[field] = points[:, field].mean(axis=0)
+        proposal = self.proposal(rng, tune, held=(field, centre))
+        others, log_proposal = proposal.draw(CANDIDATES * count, rng)
+        # The candidates follow the field's parameters as the conditional mode does.
+        centre[rest] = others.mean(axis=0)
+        unit = self.parameters.unit
+        curvature = hessian(lambda step: self.likelihood((centre + unit * step)[None])[0], 0 * centre, 0.1)
+        follow = np.cov(others.T) @ (curvature / np.outer(unit, unit))[np.ix_(rest, field)]
+        points = np.repeat(points, CANDIDATES, axis=0)
+        points[:, rest] = others + (points[:, field] - centre[field]) @ follow.T
+        density = self.likelihood(points) + self.describe(points)[0]
+        log_weights = np.maximum(density - log_proposal, -1e300).reshape(-1, CANDIDATES)
+        chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1) + CANDIDATES * np.arange(
+            count
+        )
+
+        def work(values: ByName, rng: np.random.Generator) -> np.ndarray:
+            linear = self.target.evaluate(values, rng).linear
+            trends = self.target.trends
+            linear[trends] = self.target.evaluate(values, rng, outcomes=False).linear[trends]
+            return linear
+
+        linear = np.array(self.each(work, points[chosen], rng, "Sampling the cut posterior"))
+        effective = float(np.mean(1 / (softmax(log_weights, axis=1) ** 2).sum(axis=1)))
+        stats = {"lp": density[chosen].reshape(shape)}
+        return Run(
+            points[chosen].reshape(*shape, -1),
+            linear.reshape(*shape, -1),
+            stats,
+            {"effective_candidates": effective},
+            effective < CANDIDATES / 4,
+        )
+
+
+def spare_cores(target: Collapsed) -> int:
+    """The threads that pay: small matrices keep the interpreter busier than the processor."""
+    return (
+        min(cpu_count(), 4) if max(len(tile.columns) + len(tile.sites) for tile in target.tiles) > 300 else 1
+    )
 
 
 def tail_index(log_weights: np.ndarray) -> float:
@@ -59,122 +296,3 @@ def tail_index(log_weights: np.ndarray) -> float:
     if not excess.min() > 0:
         return math.inf
     return float(genpareto.fit(excess / excess.mean(), floc=0)[0])
-
-
-@dataclass(frozen=True)
-class Run:
-    """How to sample: adapt for `tune` evaluations, then run the chains; `replaced` holds users' priors."""
-
-    replaced: Mapping[str, LogPrior]
-    proposal: StudentProposal | None
-    draws: int
-    chains: int
-    tune: int
-    cores: int
-    seed: int
-    progressbar: bool
-    cut: bool = False
-
-
-def run_independence(
-    exact: CollapsedPosterior, terms: list[str], run: Run, log: Log
-) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
-    """Sample by a shortcut if that proves accurate, and otherwise with exact solves by period."""
-    for target in (shortcut(exact, run.draws * run.chains + run.tune, run.progressbar), exact):
-        points, linear, stats, shape = _sample(target, run)
-        flat = points.reshape(-1, points.shape[2])
-        # Each scale's extreme draws test the shortcut where the posterior leans on it hardest.
-        scales = flat[:, target.slopes :]
-        extremes = flat[np.unique([scales.argmin(axis=0), scales.argmax(axis=0)])]
-        error = None if target is exact else shortcut_error(target, exact, extremes)
-        if error is None or error < TOLERANCE:
-            break
-    if run.cut and shape < CANDIDATES / 4:
-        log.warn(
-            f"Only {shape:.1f} of each draw's {CANDIDATES} candidates count, so the cut posterior may be "
-            "off. Raise tune.",
-            ConvergenceWarning,
-        )
-    elif not run.cut and shape > 0.7:
-        log.warn(
-            f"The proposal misses part of the posterior (Pareto k {shape:.2f}, above 0.7), "
-            'so the draws may be wrong. Raise tune, or use sampler="nuts".',
-            ConvergenceWarning,
-        )
-    dims = ("chain", "draw")
-    variables: dict[str, Any] = {"beta": ((*dims, "term"), points[..., : target.slopes])}
-    variables |= {name: (dims, np.exp(points[..., i])) for i, name in enumerate(target.names, target.slopes)}
-    labels: dict[str, Any] = {
-        "chain": np.arange(run.chains),
-        "draw": np.arange(run.draws),
-        "term": terms,
-    }
-    for name, (where, own) in target.layout.items():
-        variables[name] = ((*dims, *own), linear[..., where])
-        labels |= own
-    return (
-        xr.Dataset(variables, labels),
-        stats,
-        {"effective_candidates" if run.cut else "pareto_k": shape, "interpolation_error": error},
-    )
-
-
-def _sample(target: CollapsedPosterior, run: Run) -> tuple[np.ndarray, np.ndarray, xr.Dataset, float]:
-    """The chains' points, linear parameters and statistics; and the weights' tail index or number."""
-    draws = run.draws
-    chains = run.chains
-    tune = run.tune
-    seeds = np.random.SeedSequence(run.seed)
-    rng = np.random.default_rng(seeds.spawn(1)[0])
-
-    def evaluate(
-        points: np.ndarray, description: str, replaced: Mapping[str, LogPrior] = run.replaced
-    ) -> tuple[np.ndarray, np.ndarray]:
-        size = int(np.clip(_BATCH_WORK / target.work, 1, _BATCH))
-        size = size if len(points) > 8 * size else -(-len(points) // 8) if size < _BATCH else size
-        batches = [points[start : start + size] for start in range(0, len(points), size)]
-        results = run_tasks(
-            target, list(zip(batches, seeds.spawn(len(batches)), strict=True)), cores=run.cores
-        )
-        values, linear = zip(*track(results, description, len(batches), run.progressbar), strict=True)
-        density = np.concatenate(values) + target.log_prior(points, replaced)
-        return np.where(np.isnan(density), -np.inf, density), np.vstack(linear)
-
-    def tuning_target(points: np.ndarray, replaced: Mapping[str, LogPrior] = run.replaced) -> np.ndarray:
-        return evaluate(points, "Adapting the proposal", replaced)[0]
-
-    dims = ("chain", "draw")
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    if run.cut:
-        with blas_threads():
-            of_stations = partial(target.stations_density, replaced=run.replaced)
-            points, linear, density, effective = sample_cut(
-                target, evaluate, of_stations, (chains, draws, tune), rng
-            )
-        return points, linear, xr.Dataset({"lp": (dims, density)}, coords), effective
-    first = run.proposal or laplace_proposal(
-        [tuning_target, partial(tuning_target, replaced={})], *target.first_guess
-    )
-    # Even an untuned run needs some points to start its chains from.
-    fewest = 10 * chains
-    if tune:
-        pairs = poolings(target.names, target.slopes, target.short_lag)
-        tuned = tune_proposal(first, tuning_target, pairs, max(tune, fewest), rng)
-    else:
-        pool = first.draw(fewest, rng)
-        tuned = Tuned(first, pool, tuning_target(pool) - first.logpdf(pool))
-    if len(chosen := resample(tuned.log_weights, chains, rng)) < chains:
-        raise FitError(
-            'The posterior is zero at nearly every proposal. Check the priors, or use sampler="nuts".'
-        )
-
-    points = np.vstack(
-        [np.vstack([start, tuned.proposal.draw(draws, rng)]) for start in tuned.points[chosen]]
-    )
-    density, linear = evaluate(points, "Sampling the posterior")
-    log_weights = (density - tuned.proposal.logpdf(points)).reshape(chains, -1)
-    held, accepted = map(np.array, zip(*(independence_chain(row, rng) for row in log_weights), strict=True))
-    held += (draws + 1) * np.arange(chains)[:, None]
-
-    stats = xr.Dataset({"accepted": (dims, accepted), "lp": (dims, density[held])}, coords)
-    return points[held], linear[held], stats, tail_index(log_weights[:, 1:].ravel())

@@ -82,7 +82,7 @@ class _Role(IntEnum):
         ending = "" if name.startswith("effect_") else name.rpartition("_")[2]
         if ending == "z":
             return cls.SHOCK
-        return cls.METROPOLIS if gibbs and ending in SCALES else cls.NUTS
+        return cls.METROPOLIS if gibbs and ending in (*SCALES, "sills") else cls.NUTS
 
 
 class _Vectors:

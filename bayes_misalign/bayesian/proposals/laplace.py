@@ -1,7 +1,6 @@
 """A first proposal, from a density's mode and its curvature there."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import minimize
@@ -46,45 +45,39 @@ def _descend(loss: LogTarget, size: int) -> np.ndarray:
     return minimize(with_gradient, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
 
 
-def _settle(loss: LogTarget, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def _settle(loss: LogTarget, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method, each step on the axes that whiten the last one's curvature.
 
     With many rows some directions are a hundred times as steep as others, and a first descent stalls on the
-    ridge. Returns the mode, its axes, and whether the first curvature met an edge.
+    ridge. Returns the mode and its axes.
     """
     axes = np.eye(len(point))
     for count in range(_MOST_STEPS):
         gradient, curvature = _derivatives(loss, point, axes, 0.3 if count else 0.1)
-        if (edge := bool(np.abs(curvature).max() > _EDGE)) and count:
-            return point, axes, False
+        if np.abs(curvature).max() > _EDGE:
+            break
         values, vectors = np.linalg.eigh(curvature)
         # Once whitened, an axis may at most double at each step.
         turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.25 if count else _FLAT))
         axes = axes @ turn
         step = -gradient @ turn
-        if edge or np.linalg.norm(step) < _NEAR:
+        if np.linalg.norm(step) < _NEAR:
             break
         trials = point + np.r_[0.0, _LENGTHS][:, None] * (axes @ step)
         point = trials[best := int(loss(trials).argmin())]
         if count and not best:
             break
-    return point, axes, edge
+    return point, axes
 
 
-def laplace_proposal(densities: Sequence[LogTarget], start: np.ndarray, unit: np.ndarray) -> SplitProposal:
-    """A t at the mode, stretched on each side to follow any skew. `unit` is roughly each coordinate's scale.
+def laplace_proposal(density: LogTarget, start: np.ndarray, unit: np.ndarray) -> SplitProposal:
+    """A t at the mode, stretched on each side to follow any skew. `unit` is about each coordinate's scale."""
+    level = float(np.nan_to_num(density(start[None])[0], neginf=-_IMPOSSIBLE))
 
-    A user's prior may have edges. If the search under one of `densities` meets one, the next guides it.
-    """
-    for density in densities:
-        level = float(np.nan_to_num(density(start[None])[0], neginf=-_IMPOSSIBLE))
+    def loss(steps: np.ndarray) -> np.ndarray:
+        return level - np.nan_to_num(density(start + unit * steps), nan=-_IMPOSSIBLE, neginf=-_IMPOSSIBLE)
 
-        def loss(steps: np.ndarray, density: LogTarget = density, level: float = level) -> np.ndarray:
-            return level - np.nan_to_num(density(start + unit * steps), nan=-_IMPOSSIBLE, neginf=-_IMPOSSIBLE)
-
-        mode, axes, edge = _settle(loss, _descend(loss, len(start)))
-        if level > -_IMPOSSIBLE and not edge:
-            break
+    mode, axes = _settle(loss, _descend(loss, len(start)))
     # Skew follows the principal axes, and whitened ones may have turned away from them.
     vectors, sizes, _ = np.linalg.svd(axes)
     axes = vectors * sizes

@@ -19,6 +19,16 @@ def truncated(weights: np.ndarray, most: float) -> np.ndarray:
     return capped / capped.sum()
 
 
+def tempered(log_weights: np.ndarray, share: float) -> tuple[np.ndarray, bool]:
+    """Flatten weights until this share of the living points count; say whether they needed it."""
+    alive = np.isfinite(log_weights)
+    for power in 0.6 ** np.arange(40):
+        weights = softmax(power * log_weights[alive]) if alive.any() else np.ones(1)
+        if weights @ weights * alive.sum() < 1 / share:
+            break
+    return power * log_weights, bool(power < 1)
+
+
 @dataclass(frozen=True, eq=False)
 class StudentProposal:
     """A multivariate t over some variables, flattened and joined in order.

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln
 
-from bayes_misalign.bayesian.proposals.laws import LogTarget, StudentProposal
+from bayes_misalign.bayesian.proposals.laws import LogTarget, StudentProposal, tempered
 from bayes_misalign.bayesian.proposals.tuning import Round, adapt_mixture, tuned
 from bayes_misalign.estimate.scale import NormalScale
 
@@ -34,18 +34,9 @@ class Ball:
         return np.full(len(points), -volume)
 
 
-def _tempered(log_weights: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Flatten weights until a fifth of the living points count; say whether they needed it."""
-    alive = np.isfinite(log_weights)
-    for power in 0.6 ** np.arange(40):
-        weights = softmax(power * log_weights[alive]) if alive.any() else np.ones(1)
-        if weights @ weights * alive.sum() < 5:
-            break
-    return power * log_weights, bool(power < 1 or alive.mean() < 0.3)
-
-
 def _small_step(latest: Round) -> tuple[StudentProposal, bool]:
-    log_weights, far = _tempered(latest.log_weights)
+    log_weights, far = tempered(latest.log_weights, 0.2)
+    far = far or np.isfinite(log_weights).mean() < 0.3
     # Where nothing is alive, a prior's support lies farther out.
     if not np.isfinite(log_weights).any():
         return replace(latest.proposal, scale=2 * latest.proposal.scale), not far

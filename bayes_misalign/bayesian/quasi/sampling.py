@@ -62,13 +62,14 @@ def sample_abc(
     random_seed : int or Generator, optional
     progressbar : bool
     **options
-        The moments, weights and family, as in `minimum_distance`.
+        The moments, weights and family, as in `minimum_distance`. ``paper=True`` also takes the paper's xi.
 
     Returns
     -------
     Estimate
         It warns of poor R-hat, ESS or acceptance, and of draws that reach a bound.
     """
+    xi = PAPER_XI if options.get("paper") and xi == "calibrated" else xi
     return _sample(
         study, xi, level, draws, chains, proposal, priors, engine, cores, random_seed, progressbar, options
     )
@@ -100,7 +101,7 @@ def sample_quasi_posterior(
     -------
     Estimate
     """
-    if options.get("weights", "efficient") != "efficient":
+    if options.get("weights", "efficient") != "efficient" or options.get("paper"):
         raise InputError('exp(-l / 2) has the right width only with weights="efficient".')
     return _sample(
         study, None, 0.95, draws, chains, proposal, priors, engine, cores, random_seed, progressbar, options

@@ -1,7 +1,6 @@
 """The paper's ABC sampler and the Chernozhukov-Hong sampler, as PyMC step methods."""
 
 import contextlib
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -11,9 +10,7 @@ import numpy as np
 from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, no_start
 from bayes_misalign.bayesian.pymc_compat import (
     ChainStep,
-    StepMethodState,
     ancestors,
-    dataclass_state,
     graph_replace,
     interpreted,
     pm,
@@ -30,13 +27,6 @@ _BATCH = 512
 _START_ATTEMPTS = 20_000
 
 
-@dataclass_state
-class DistanceStepState(StepMethodState):
-    """What resumes a chain: the generator before the current batch, and how much of that is used."""
-
-    _used: int
-
-
 class _DistanceStep(ChainStep):
     """Independence Metropolis-Hastings on the model's density times a function of a distance.
 
@@ -44,8 +34,6 @@ class _DistanceStep(ChainStep):
     points and add no Jacobian.
     """
 
-    default_tune_steps = 0
-    _state_class = DistanceStepState
     # A float, as in pm.Metropolis: steps that run together must agree on a statistic's type.
     stats_dtypes_shapes: dict[str, Any] = {"accepted": (np.float64, []), "distance": (np.float64, [])}
     threshold: float | None = None
@@ -174,25 +162,19 @@ class _DistanceStep(ChainStep):
         return self.proposal.logpdf(points)
 
     def start_chain(self, rng: Any) -> None:
-        self.rng = np.random.default_rng(rng)
-        self._used = 0
-        self._prepared: tuple[Any, Any, list[tuple[Any, ...]]] = (None, None, [])
+        super().start_chain(rng)
         self._seen: list[bytes] | None = None
 
     def _next(self, others: list[np.ndarray]) -> tuple[np.ndarray, float, float, np.ndarray]:
-        """A proposal, its log density, a log uniform, and its state; prepared in batches."""
-        if self._prepared[0] is not self.rng:
-            rng = copy.deepcopy(self.rng)
+        """A proposal, its log density, a log uniform, and its state."""
+
+        def prepare(rng: np.random.Generator) -> list[Any]:
             points = self.proposal.draw(_BATCH, rng)
             uniforms = np.log(rng.random(_BATCH)).tolist()
             states: Any = [None] * _BATCH if others else self._states(points, others)
-            batch = zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True)
-            self._prepared = self.rng, rng, list(batch)
-        self._used += 1
-        working, log_q, log_uniform, state = self._prepared[2][-self._used]
-        if self._used == _BATCH:
-            self.rng = self._prepared[1]
-            self._used = 0
+            return list(zip(points, self._log_proposal(points).tolist(), uniforms, states, strict=True))
+
+        working, log_q, log_uniform, state = self.next_of(prepare)
         return working, log_q, log_uniform, self._states(working[None], others)[0] if others else state
 
     def _adopt(self, point: dict[str, np.ndarray], others: list[np.ndarray]) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.linalg import cholesky, mean_by, solve_lower
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.covariance import BY_SCALE, Covariance
 from bayes_misalign.field.solvers.kriging import ExactKriger
 from bayes_misalign.field.stations.blocks import Block, flaw_of
 from bayes_misalign.field.stations.network import Network
@@ -230,5 +230,6 @@ def lasting_base(base: Covariance, held: dict[str, float]) -> Covariance:
     shape = {"nu": 0.5, "angle": 0.0, "ratio": 1.0}
     shape |= {name: held[name] for name in shape if name in held}
     own = {name.removeprefix(PREFIX): value for name, value in held.items() if name.startswith(PREFIX)}
-    changes: dict[str, Any] = shape | {"nugget": 0.0} | own
+    family = "exponential" if base.family == BY_SCALE else base.family
+    changes: dict[str, Any] = shape | {"nugget": 0.0, "family": family} | own
     return replace(base, **changes)

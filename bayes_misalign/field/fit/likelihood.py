@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_misalign.core.errors import FitError, Log
-from bayes_misalign.field.covariance import NU_BOUNDS, Covariance
+from bayes_misalign.field.covariance import NU_BOUNDS, WEIGHTS, Covariance
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
 from bayes_misalign.field.stations.blocks import Block, typical_spacing
 
@@ -76,7 +76,7 @@ class Likelihood:
             "nugget": (1e-7 * scale, 1e3 * scale),
             "nu": NU_BOUNDS,
             "ratio": (0.02, 50.0),
-        }
+        } | dict.fromkeys(WEIGHTS, (1e-4, 1e4))
         logs = {name: (math.log(low), math.log(high)) for name, (low, high) in natural.items()}
         return logs | {"angle": (-2 * math.pi, 3 * math.pi)}
 
@@ -211,12 +211,21 @@ def settle(fit: Fit, bounds: Bounds, conditional: bool, log: Log) -> Fit:
         turn[[free.index("range"), free.index("ratio")], free.index("ratio")] = 1, -1
         vcov = turn @ vcov @ turn.T
     best = replace(best, angle=best.angle % 180)
+    if (largest := WEIGHTS[int(np.argmax(best.weights))]) in free:
+        # Weights are relative to the one that is held, so that should be the surest.
+        turn = np.eye(len(free))
+        turn[:, free.index(largest)] = [-1.0 * (name in WEIGHTS) for name in free]
+        vcov = turn @ vcov @ turn.T
+        (held,) = set(WEIGHTS) - set(free)
+        free = tuple(held if name == largest else name for name in free)
 
     keep = list(range(len(free)))
     for index, (name, value) in enumerate(zip(free, best.working(free), strict=True)):
         if name == "nugget" and vcov[index, index] > 9:
             keep.remove(index)
             log.note("The nugget is too near zero for its log to have a usable variance, and is held.")
+        elif name in WEIGHTS and vcov[index, index] > 9:
+            keep.remove(index)
         elif name == "nu" and min(abs(value - bound) for bound in bounds[name]) < 1e-3:
             keep.remove(index)
             log.warn(f"nu reached its bound of {best.nu:g} and is held there. Fix it, or change the family.")

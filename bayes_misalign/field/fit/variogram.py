@@ -109,7 +109,11 @@ def fit_to_bins(
     result = minimize(loss, start, jac="3-point", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})
     best = base.moved(free, result.x)
     if method == "covariogram" and best.sill < 1e-3 * likelihood.variance:
-        raise FitError("The covariogram fit has no minimum for these data. Use REML, or another cutoff=.")
+        raise FitError(
+            "The covariogram fit has no minimum, since the binned covariances are not those of any field: "
+            f"the nearest pairs' is {observed[1]:.2f} times the readings' variance. That happens where the "
+            "readings are smooth, or the closest gauges are also the most extreme. Use REML."
+        )
 
     # The estimate is a smooth function of the binned statistics, which are quadratic forms.
     def gradient(statistics: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_misalign.core.errors import IdentificationError, Log, MisalignWarning
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.field.covariance import FAMILIES
+from bayes_misalign.field.covariance import BY_SCALE, FAMILIES
 from bayes_misalign.field.kriged.fitting import fit_field
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.held_out import anomaly_errors
@@ -118,6 +118,8 @@ def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:
     keys += ["fixed", "per_period", "bins", "cutoff"] * as_asked
     options = {key: settings[key] for key in keys} | {"missing": [], "replicates": True, "progressbar": False}
     options |= {"nugget": "auto" if stations.replicated else settings["nugget"]} if as_asked else {}
+    if settings["by_scale"] and settings["covariance"] != BY_SCALE:
+        options["covariance"] = "auto"
     options["lonlat" if stations.coordinates.geographic else "xy"] = stations.coordinates.columns
     options |= {"frequency": settings.get("frequency"), "shared_trend": settings.get("shared_trend", False)}
     return options | {"lasting": field.lasting is not None}
@@ -149,7 +151,7 @@ def rank_covariances(field: Field, *, families: Sequence[str] | None = None) -> 
     ----------
     field : Field
     families : list of str, optional
-        By default all four. The Matern family is fitted with nu = 1.5.
+        By default the four that have one range. The Matern family is fitted with nu = 1.5.
 
     Returns
     -------

@@ -21,7 +21,7 @@ from bayes_misalign.data.grids.grid import open_grids
 from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike
 from bayes_misalign.data.time.frequencies import Frequency
-from bayes_misalign.field.covariance import FAMILIES, NU_BOUNDS, Covariance
+from bayes_misalign.field.covariance import BY_SCALE, NU_BOUNDS, WEIGHTS, Covariance, scale_ranges
 from bayes_misalign.field.fit.lasting_choice import fit_lasting, wants_lasting
 from bayes_misalign.field.fit.likelihood import (
     NUGGET_CRITICAL_VALUE,
@@ -41,12 +41,11 @@ from bayes_misalign.field.solvers.vecchia import (
     VECCHIA_FROM,
     VecchiaKriger,
 )
-from bayes_misalign.field.stations.blocks import MANY_PERIODS, Block, spread_sample
+from bayes_misalign.field.stations.blocks import MANY_PERIODS, Block, spread_sample, typical_spacing
 from bayes_misalign.field.stations.reading_checks import check_readings
 from bayes_misalign.field.stations.stations import Stations
 from bayes_misalign.field.trend_columns import Sharing
 
-METHODS = ("reml", "ml", "variogram", "covariogram")
 _MOST_PASSES = 4
 _QUICK_FIT_FROM = 1_200
 _FEWEST_SAMPLED = 120
@@ -67,7 +66,7 @@ def fit_field(
     grids: Mapping[str, GridLike] | None = None,
     shared_trend: Sharing = "auto",
     lasting: bool | Literal["auto"] = "auto",
-    covariance: Literal["exponential", "gaussian", "matern", "spherical"] = "exponential",
+    covariance: Literal["auto", "exponential", "gaussian", "matern", "spherical", "scales"] = "auto",
     nugget: bool | Literal["auto"] = "auto",
     method: Literal["reml", "ml", "variogram", "covariogram"] = "reml",
     fixed: Mapping[str, float] | None = None,
@@ -79,6 +78,7 @@ def fit_field(
     bins: int = 15,
     cutoff: float | None = None,
     approximation: Literal["auto", "exact", "vecchia"] = "auto",
+    paper: bool = False,
     progressbar: bool = True,
 ) -> Field:
     """Fit a Gaussian random field to the stations alone: the first stage.
@@ -108,7 +108,9 @@ def fit_field(
     lasting : {"auto", True, False}
         Add a pattern that all periods share, with an offset for each gauge. "auto" keeps it if a
         likelihood-ratio test supports it, unless the covariance is fixed, by period, or fitted to bins.
-    covariance : {"exponential", "gaussian", "matern", "spherical"}
+    covariance : {"auto", "exponential", "gaussian", "matern", "spherical", "scales"}
+        "scales" is a sum of four exponentials, whose ranges are fixed and span the network. "auto" fits an
+        exponential, and lets a joint model take "scales".
     nugget : {"auto", True, False}
         Variation at the gauge that outcome sites do not share. "auto" keeps it if a
         likelihood-ratio test supports it at 5%.
@@ -131,17 +133,19 @@ def fit_field(
     approximation : {"auto", "exact", "vecchia"}
         "auto" takes Vecchia's approximation for the fit past 1,200 stations in a period, and for Kriging
         too past 4,000.
+    paper : bool
+        Take the paper's first stage, which is ``method="covariogram"``.
     progressbar : bool
 
     Returns
     -------
     Field
     """
-    check_choice("covariance", covariance, FAMILIES)
-    check_choice("method", method, METHODS)
-    check_choice("nugget", nugget, ["auto", True, False])
-    check_choice("approximation", approximation, ["auto", "exact", "vecchia"])
-    check_choice("lasting", lasting, ["auto", True, False])
+    if paper and method not in ("reml", "covariogram"):
+        raise InputError(f"paper=True fits the covariogram, and takes no method={method!r}.")
+    method = "covariogram" if paper else method
+    by_scale = covariance in ("auto", BY_SCALE) and bool(nugget) and not (fixed or anisotropy or per_period)
+    covariance = "exponential" if covariance == "auto" else covariance
     held = _checked_fixed(fixed, covariance, nugget, nu)
     anisotropy = bool(anisotropy) or "ratio" in held or "angle" in held
     if per_period and period is None:
@@ -159,6 +163,8 @@ def fit_field(
     algebra = _choose_algebra(approximation, method, largest, log)
     rule = _nugget_rule(nugget, held, method, data.replicated)
     free = ["sill", "range", "nugget"] + ["nu"] * (covariance == "matern") + ["angle", "ratio"] * anisotropy
+    if covariance == BY_SCALE:
+        free = [name for name in free if name != "range"] + list(WEIGHTS[1:])
     free = [name for name in free if name not in held and (name != "nugget" or rule)]
     if method == "covariogram" and {"angle", "ratio"} & set(free):
         raise InputError('The covariogram fit is isotropic. Estimate anisotropy with method="reml".')
@@ -175,12 +181,15 @@ def fit_field(
     settings |= {"nugget": rule, "anisotropy": anisotropy, "per_period": per_period, "period": period}
     settings |= {"approximation": algebra, "bins": bins, "cutoff": cutoff, "frequency": frequency}
     settings |= {"shared_trend": shared_trend if data.shared_names else False, "grids": data.gridded}
-    settings |= {"season": data.season} if data.season else {}
+    settings |= {"by_scale": by_scale} | ({"season": data.season} if data.season else {})
 
     def fit(blocks: Sequence[Block], log: Log) -> Field:
         blocks = blocks if per_period or method.endswith("variogram") else _enough_periods(blocks, log)
         likelihood = Likelihood(blocks, method != "ml", solver, data.diameter, tick)
         start = _first_covariance(likelihood, covariance, free, held, anisotropy)
+        if covariance == BY_SCALE:
+            ranges = scale_ranges(typical_spacing(data.blocks), data.gauge_points)
+            start = replace(start, range=held.get("range", ranges[-1]), spans=tuple(ranges / ranges[-1]))
         # Both the test of a lasting part and the fit without one start from this.
         maximise = functools.cache(likelihood.maximise)
         offsets = bool(nugget) and held.get("nugget") != 0
@@ -192,7 +201,7 @@ def fit_field(
         best, kept, loglik = _maximise(
             likelihood, maximise, start, free, rule == "auto", data.replicated, log
         )
-        ratio = 2 * (loglik - likelihood.of_white_noise()) if "range" in kept else None
+        ratio = 2 * (loglik - likelihood.of_white_noise()) if {"range", *WEIGHTS} & set(kept) else None
         if per_period:
             fits = _fit_each_period(likelihood, best, kept, method, lags, data.replicated, log)
         else:
@@ -220,9 +229,10 @@ def _enough_periods(blocks: Sequence[Block], log: Log) -> Sequence[Block]:
 def _first_covariance(
     likelihood: Likelihood, family: str, free: Sequence[str], held: Mapping[str, float], anisotropy: bool
 ) -> Covariance:
-    guess = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
+    guess: dict[str, Any] = {"sill": likelihood.variance, "range": likelihood.spacing, "nu": 1.0}
     guess |= {"nugget": 0.2 * likelihood.variance * ("nugget" in free), "ratio": 0.7 if anisotropy else 1.0}
-    return Covariance(family, **(guess | {n: v for n, v in held.items() if not n.startswith("lasting_")}))
+    guess |= {name: value for name, value in held.items() if not name.startswith("lasting_")}
+    return Covariance(family, **guess)
 
 
 def _with_shared_trend(data: Stations, fit: Callable[[Sequence[Block], Log], Field], log: Log) -> Field:
@@ -349,7 +359,7 @@ def _fit_each_period(
 ) -> list[Fit]:
     own = [name for name in free if name in ("sill", "range", "nugget")]
     if own != free:
-        log.note("Smoothness and anisotropy are shared by the periods and held at the pooled estimates.")
+        log.note("The periods share the covariance's shape, which is held at the pooled estimate.")
     fits = []
     for block in likelihood.blocks:
         single = replace(likelihood, blocks=[block])

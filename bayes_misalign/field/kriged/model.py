@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ from bayes_misalign.data.grids.files import GridLike
 from bayes_misalign.data.grids.grid import Grid, open_grids
 from bayes_misalign.data.tables.table import Columns, Table, TableLike
 from bayes_misalign.data.time.periods import Calendar
-from bayes_misalign.field.covariance import Covariance
+from bayes_misalign.field.covariance import BY_SCALE, Covariance
 from bayes_misalign.field.fit.likelihood import Fit
 from bayes_misalign.field.fit.variogram import Bins, empirical_variogram, lag_vectors, semivariance
 from bayes_misalign.field.kriged.storage import write_field
@@ -128,10 +128,14 @@ class Field(Predictor):
 
     def _listed(self, covariance: Covariance) -> dict[str, float]:
         names = ["sill", "range", "nugget"] + ["nu"] * (covariance.family == "matern")
-        return {
-            name: asdict(covariance)[name]
+        listed = {
+            name: getattr(covariance, name)
             for name in names + ["angle", "ratio"] * self.settings["anisotropy"]
         }
+        for k, span in enumerate(covariance.spans if covariance.family == BY_SCALE else ()):
+            listed[f"sill_{k + 1}"] = covariance.sill * covariance.shares[k]
+            listed[f"range_{k + 1}"] = covariance.range * span
+        return listed
 
     @property
     def params(self) -> pd.Series:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.netcdf import write_file
 from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.tables.table import Table
-from bayes_misalign.field.covariance import FAMILIES, Covariance
+from bayes_misalign.field.covariance import BY_SCALE, FAMILIES, WEIGHTS, Covariance
 from bayes_misalign.field.fit.likelihood import Fit
 from bayes_misalign.field.stations.stations import Stations
 
@@ -62,15 +62,19 @@ def write_field(
 
 
 def _checked_fit(saved: Mapping[str, Any]) -> Fit:
-    covariance = Covariance(**saved["covariance"])
+    given: dict[str, Any] = saved["covariance"]
+    covariance = Covariance(**given)
+    covariance = replace(covariance, spans=tuple(covariance.spans), weights=tuple(covariance.weights))
+    sizes = (covariance.sill, covariance.range, covariance.ratio, *covariance.spans, *covariance.weights)
     free = tuple(saved["free"])
     if (
-        covariance.family not in FAMILIES
-        or not all(0 < size < math.inf for size in (covariance.sill, covariance.range, covariance.ratio))
+        covariance.family not in (*FAMILIES, BY_SCALE)
+        or {len(covariance.spans), len(covariance.weights)} != {len(WEIGHTS)}
+        or not all(0 < size < math.inf for size in sizes)
         or not (
             0 <= covariance.nugget < math.inf and 0 < covariance.nu <= 50 and math.isfinite(covariance.angle)
         )
-        or not set(free) <= {"sill", "range", "nugget", "nu", "angle", "ratio"}
+        or not set(free) <= {"sill", "range", "nugget", "nu", "angle", "ratio", *WEIGHTS}
     ):
         raise ValueError("its covariance is not a valid one")
     return Fit(
@@ -87,6 +91,11 @@ def read_field(
     """Rebuild what `write_field` was given, without fitting again."""
     saved = groups["stations"]
     settings = metadata["settings"]
+    # Before format 5, a field did not say whether its form was the user's choice.
+    usual = settings["covariance"] == "exponential" and bool(settings["nugget"])
+    settings.setdefault(
+        "by_scale", usual and not any(settings[key] for key in ("fixed", "anisotropy", "per_period"))
+    )
     system = metadata["coordinates"]
     frame = pd.DataFrame({name: saved[f"column_{i}"].values for i, name in enumerate(metadata["columns"])})
     for name, labels in metadata["categories"].items():

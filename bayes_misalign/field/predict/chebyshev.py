@@ -70,10 +70,6 @@ class ChebyshevGrid:
         ]
         return int(np.argmax(tails))
 
-    def contains(self, points: np.ndarray) -> np.ndarray:
-        """Which rows lie in the box."""
-        return ((points >= self.box[0]) & (points <= self.box[1])).all(axis=1)
-
     def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """From `values` at the nodes, along the first axis, to those at points in rows."""
         weights = np.ones((len(points), 1))

@@ -123,6 +123,23 @@ def anomaly_errors(field: Predictor) -> tuple[np.ndarray, np.ndarray]:
     return error, variance
 
 
+def variance_of_spread(field: Predictor, sites: Sites) -> float:
+    """What heavy tails add to the variance of log(the field's spread at the sites / that at the gauges).
+
+    A skewed field has its variance in a few peaks, which either set of places may miss. Each hidden gauge
+    shows how far a square can be from its prediction, beside what a Gaussian field allows.
+    """
+    error, variance = anomaly_errors(field)
+    known = np.isfinite(error)
+    values = field.anomalies.detrended[known]
+    predicted = values - error[known]
+    # Sites that lie nearer to gauges than those do to each other share more of their peaks.
+    error = error[known] * min(field.prediction(sites).variance.mean() / variance[known].mean(), 1) ** 0.5
+    gaussian = 2 * error.var() ** 2 + 4 * error.var() * predicted.var()
+    excess = max(float(np.var(error * (error + 2 * predicted)) - gaussian), 0.0)
+    return excess / (4 * values.var() ** 2) * (1 / len(values) + 1 / len(sites))
+
+
 def reading_weights(field: Predictor, sites: Sites, loads: np.ndarray) -> np.ndarray:
     """W' loads: the weight of each anomaly in weighted sums of the Kriging means, (readings, sums)."""
     weights = np.zeros((len(field.anomalies), loads.shape[1]))

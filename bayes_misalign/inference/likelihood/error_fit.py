@@ -43,6 +43,8 @@ class ErrorFit:
         params: Mapping[str, float] | None = None,
     ) -> None:
         linear = regression.model
+        cells = max(len(own.y) for own in model.cells)
+        check_size("An error model", "places or stations in a period", cells, "Use krige_and_regress.")
         self.model = model
         self.beta = regression.beta
         field = covariate.field

@@ -7,7 +7,8 @@ one cell mean and a white remainder. Controls, fixed effects and cluster effects
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,10 +53,30 @@ class PeriodRows:
         """Turn a matrix between sites into one between cells."""
         return of_sites if len(self.site) == len(of_sites) else of_sites[np.ix_(self.site, self.site)]
 
-    def widened(self, width: int) -> sparse.csr_array:
-        """The design over all `width` linear columns."""
-        own = sparse.csr_array(self.design)
-        return sparse.csr_array((own.data, self.active[own.indices], own.indptr), (len(self.y), width))
+    def covariance(self, signal: np.ndarray, slope: np.ndarray, errors: Any, sigma: float) -> np.ndarray:
+        """That of the cells' means, from those of their sites' Kriging errors and of their spatial errors."""
+        matrix = self.spread(signal) * (
+            slope[0] ** 2 if slope.min() == slope.max() else np.outer(slope, slope)
+        )
+        if errors is not None:
+            matrix += errors
+        matrix.flat[:: len(slope) + 1] += sigma**2 / self.weight
+        return matrix
+
+    def at_sites(self, sites: np.ndarray) -> "PeriodRows":
+        """The cells of some of the period's sites, which are numbered anew."""
+        own = np.flatnonzero(np.isin(self.site, sites))
+        active = np.flatnonzero(abs(self.design[own]).sum(axis=0))
+        design = sparse.csr_array(self.design[own][:, active])
+        return replace(
+            self,
+            site=np.searchsorted(sites, self.site[own]),
+            modifiers=self.modifiers[own],
+            weight=self.weight[own],
+            y=self.y[own],
+            active=self.active[active],
+            design=design if len(active) > _SPARSE_FROM else design.toarray(),
+        )
 
 
 class OutcomeModel:
@@ -84,8 +105,7 @@ class OutcomeModel:
         first, cell = distinct_rows(np.column_stack([sites.of_row, linear.modifiers]))
         site = sites.of_row[first]
         modifiers = linear.modifiers[first]
-        largest = max(int(np.bincount(sites.period[site]).max()), covariate.field.largest_period)
-        check_size(method, "places or stations in a period", largest, instead)
+        self._sites = sites
 
         self.intercept, controls, _ = centred_controls(linear)
         self.centre = float(linear.net.mean()) if self.intercept else 0.0
@@ -126,7 +146,11 @@ class OutcomeModel:
                     design if len(active) > _SPARSE_FROM else design.toarray(),
                 )
             )
-        self.distances = SharedDistances([sites.points[cells.at][cells.site] for cells in self.cells], cdist)
+
+    @cached_property
+    def distances(self) -> SharedDistances:
+        """Between each period's cells."""
+        return SharedDistances([self._sites.points[cells.at][cells.site] for cells in self.cells], cdist)
 
     def roots(
         self, signals: Iterable[np.ndarray], beta: np.ndarray, params: Mapping[str, float]
@@ -138,14 +162,7 @@ class OutcomeModel:
             else itertools.repeat(None)
         )
         for cells, signal, errors in zip(self.cells, signals, spatial, strict=False):
-            slope = cells.modifiers @ beta
-            covariance = cells.spread(signal) * (
-                slope[0] ** 2 if slope.min() == slope.max() else np.outer(slope, slope)
-            )
-            if errors is not None:
-                covariance += errors
-            covariance.flat[:: len(slope) + 1] += params["sigma"] ** 2 / cells.weight
-            yield cholesky(covariance)
+            yield cholesky(cells.covariance(signal, cells.modifiers @ beta, errors, params["sigma"]))
 
     def normal_equations(self, pieces: Iterable[Piece], extra: int, sigma: float) -> tuple[np.ndarray, float]:
         """Sum the Gram matrix of (linear columns, `extra` others, outcome) and the log determinant."""

@@ -16,6 +16,7 @@ from bayes_misalign.methods.moments.options import CHOICES, DistanceOptions
 from bayes_misalign.study.study import Study
 
 AnySolution = Solution | ConditionalSolution
+_USUAL = vars(DistanceOptions()) | {"moments": "auto"}
 
 
 def conditional_fit(
@@ -43,18 +44,30 @@ def _restriction(study: Study, family: str, calibrate: bool | str) -> str | None
     return "is not calibrated at the gauges" if calibrate is True else study.restriction
 
 
+def _papers_options(study: Study) -> dict[str, Any]:
+    """The settings of the paper's software. Its lags for the rivers are taken as shares of any map."""
+    field = study.only_covariate("The paper's distance").field
+    cross = max(field.stations.diameter / 13, 5 * field.spacing)
+    lags = {"bins": 15, "cutoff": max(field.stations.diameter / 6, 2 * cross), "cross_cutoff": cross}
+    return {"moments": "lags", "errors": "independent", "weights": "blocks"} | lags
+
+
 def solve_study(
     study: Study, options: dict[str, Any], seed: int, progressbar: bool
 ) -> tuple[Study, AnySolution]:
     """The study's usable rows and their solution. "auto" takes the paper's moments where it can."""
-    paper = dict(options)
-    moments = paper.pop("moments", "auto")
-    family = paper.pop("family", "gaussian")
-    calibrate = paper.pop("calibrate", "auto")
+    given = dict(options)
+    if given.pop("paper", False):
+        given = _papers_options(study) | {
+            name: given[name] for name in given if given[name] != _USUAL.get(name)
+        }
+    moments = given.pop("moments", "auto")
+    family = given.pop("family", "gaussian")
+    calibrate = given.pop("calibrate", "auto")
     check_choice("moments", moments, CHOICES["moments"])
     check_choice("family", family, MEANING)
     check_choice("calibrate", calibrate, ["auto", True, False])
-    changed = DistanceOptions.changed(paper)
+    changed = DistanceOptions.changed(given)
     restriction = _restriction(study, family, calibrate)
     if not (restriction or changed) and moments == "auto" and study.field.stations.trend_changes:
         restriction = "takes a trend as fixed, and this one changes with the weather"
@@ -69,7 +82,7 @@ def solve_study(
     if not restriction and moments not in CONDITIONAL:
         try:
             return study, solve(
-                study, paper | {"moments": moments.replace("auto", "kriging")}, seed, progressbar
+                study, given | {"moments": moments.replace("auto", "kriging")}, seed, progressbar
             )
         except SizeLimitError:
             if changed or moments != "auto":

@@ -89,7 +89,9 @@ def scalar_draws(estimate: Estimate, var_names: Sequence[str] | None = None) -> 
     default = [
         name
         for name, values in posterior.items()
-        if name in ("beta", "beta_adjusted") or values.ndim == 2 and name != "intercept"
+        if name in ("beta", "beta_adjusted", "beta_aligned", "beta_model")
+        or values.ndim == 2
+        and name != "intercept"
     ]
     scalars = {}
     for name in var_names or sorted(default, key=lambda name: name != "beta"):

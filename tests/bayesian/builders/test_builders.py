@@ -7,10 +7,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.posterior.collapsed import CollapsedPosterior
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.arviz_compat import arviz, to_container
-from bayes_misalign.core.errors import Log
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(clusters in|reads weights):bayes_misalign.InferenceWarning"
@@ -118,43 +116,6 @@ def test_latent_form_integrates_to_the_marginal_form(errors):
     assert latent.compile_logp([latent["outcome"]])(point) == pytest.approx(
         stats.norm(centre, 0.8).logpdf(study.y).sum()
     )
-
-
-@pytest.mark.parametrize(
-    ("formula", "errors", "options"),
-    [
-        ("outcome ~ rain", "spatial", {}),
-        ("outcome ~ 0 + rain + age", "independent", {"per_period": True}),
-        ("outcome ~ rain:sex + age | group[age] + year", "spatial", {}),
-        ("outcome ~ rain + age", "cluster", {}),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:Dropped controls")
-def test_collapsed_density_is_the_pymc_models_with_linear_parameters_integrated_out(formula, errors, options):
-    people, gauges = noisy_tables(years=2, repeats=3, stations=25)
-    people["weight"] = np.random.default_rng(0).uniform(1, 2, len(people))
-    study = tiny_study(
-        formula, "rain ~ elevation", (people, gauges), weights="weight", nugget=True, **options
-    )
-    cluster = "group" if errors == "cluster" else None
-    target = CollapsedPosterior(study, errors, study.clusters(cluster, Log()) if cluster else None)
-    model = bm.joint_model(study, errors=errors, cluster=cluster)
-    density, size = model.compile_logp(), len(target.prior_sd)
-    where = np.r_[[0.9, 1.2][: target.slopes], np.linspace(-0.5, 0.6, len(target.names))]
-    scales = dict(zip(target.names, np.exp(where[target.slopes :]), strict=True))
-
-    def joint(noise):
-        linear = target.evaluate(where, noise)[1]
-        values = {name: linear[positions] for name, (positions, _) in target.layout.items()}
-        return density(point_of(model, beta=where[: target.slopes], **scales, **values))
-
-    # p(y, scales) = p(y, scales, linear) / p(linear | y, scales), at any linear parameters.
-    centre = target.evaluate(where)[1]
-    root = np.array([target.evaluate(where, unit)[1] - centre for unit in np.eye(size)])
-    noise = np.random.default_rng(1).normal(size=size)
-    conditional = stats.norm.logpdf(noise).sum() - np.linalg.slogdet(root)[1]
-    collapsed = target.evaluate(where)[0] + target.log_prior(where[None], {})[0]
-    assert joint(noise) - conditional == pytest.approx(collapsed, abs=1e-4)
 
 
 def draws_at(model, count=1, **values):

@@ -128,12 +128,10 @@ def test_two_fields_in_one_regression_beside_the_users_own_period():
     assert model.named_vars_to_dims["inner::mean"] == ("inner::period",)
 
 
-def test_the_graph_does_not_grow_with_the_periods_and_old_names_stay():
+def test_the_graph_does_not_grow_with_the_periods():
     models = [bm.joint_model(tiny_study(tables=tiny_tables(years=years), fixed=KNOWN)) for years in (3, 12)]
     assert len({len(list(ancestors([model.logp()]))) for model in models}) == 1
     assert [rv.name for rv in models[1].observed_RVs] == ["stations", "outcome"]
-    whole, second = pm.draw([models[0]["outcome"], models[0]["outcome_1"]], random_seed=1)
-    np.testing.assert_array_equal(second, whole[10:20])
 
 
 def test_predictions_are_the_dense_conditional_law_also_from_a_copy():

@@ -5,11 +5,9 @@ from helpers import quietly, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.builders import cost
 from bayes_misalign.bayesian.posterior.memo import remembered
 from bayes_misalign.bayesian.posterior.nuts import whitened, whitening
 from bayes_misalign.bayesian.pymc_compat import interpreted, pt, pytensor
-from bayes_misalign.core.errors import Log
 
 
 def binary_study(**sizes):
@@ -73,11 +71,6 @@ def test_the_whitened_model_has_the_models_density_at_its_variables(gibbs):
 def test_gibbs_is_refused_without_latent_values():
     with pytest.raises(bm.InputError, match="latent values"):
         bm.sample_posterior(tiny_study(), sampler="gibbs")
-
-
-def test_a_long_run_of_nuts_says_its_cost_at_once():
-    with pytest.warns(bm.InferenceWarning, match="NUTS will take roughly .* minutes"):
-        cost.plan_nuts(1e10, False, cost.Effort(None, None, None), 4, Log())
 
 
 @pytest.mark.slow

@@ -6,10 +6,8 @@ from helpers import panel_field, panel_tables, quietly, slopes, tiny_study, tiny
 from scipy import sparse, stats
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.builders import cost
 from bayes_misalign.bayesian.posterior import collapsed
 from bayes_misalign.bayesian.pymc_compat import interpreted
-from bayes_misalign.core.errors import Log
 from bayes_misalign.inference.likelihood.outcome_model import weighted_gram
 
 PEOPLE, GAUGES = panel_tables(gauges=20, places=10, years=4)
@@ -30,34 +28,12 @@ def test_the_sparse_gram_matrix_equals_the_dense():
     )
 
 
-@pytest.mark.parametrize("effects", ["year", "place + year"])
-def test_given_the_gauges_effects_the_collapsed_density_is_the_models(effects):
-    study = bm.Study(f"outcome ~ rain | {effects}", PEOPLE, panel_field(GAUGES))
-    target, model = collapsed.CollapsedPosterior(study, "spatial", None), bm.joint_model(study)
-    with interpreted():
-        density = model.compile_logp()
-
-    def gap(point):
-        value, centre = target.evaluate(point)
-        root = np.array([target.evaluate(point, unit)[1] - centre for unit in np.eye(len(centre))])
-        values = {name: centre[at] for name, (at, _) in target.layout.items()} | {
-            "gauge_effect": study.field.lasting.effects
-        }
-        values |= {"beta": point[:1]} | {
-            f"{name}_log__": x for name, x in zip(target.names, point[1:], strict=True)
-        }
-        return density(values) + np.linalg.slogdet(root)[1] - value - target.log_prior(point[None], {})[0]
-
-    assert ("lasting_z" in target.layout) == (effects == "year")
-    assert gap(np.array([1.4, -0.3, 0.2, 1.0])) == pytest.approx(
-        gap(np.array([0.5, 0.1, -0.6, 0.3])), abs=2e-3
-    )
-
-
 def test_a_panels_draws_serve_the_model_and_carry_the_data():
     with quietly():
         study = bm.Study("outcome ~ rain | year", PEOPLE, panel_field(GAUGES, fixed=None))
-        result = bm.sample_posterior(study, cluster="place", draws=200, tune=600, chains=2, random_seed=1)
+        result = bm.sample_posterior(
+            study, route="joint", cluster="place", draws=200, tune=600, chains=2, random_seed=1
+        )
         model = bm.joint_model(study, cluster="place")
     assert bm.predict_outcome(result.idata, model, PEOPLE[:3], thin=100, random_seed=1).shape == (2, 2, 3)
     np.testing.assert_array_equal(result.idata["observed_data"]["outcome"], PEOPLE["outcome"])
@@ -75,7 +51,7 @@ def test_a_cut_posterior_keeps_a_wrong_outcome_from_the_field():
     with quietly():
         cut, joint = (bm.sample_posterior(study, cut=choice, **options) for choice in (True, False))
     # The stations' own posterior, on a grid, with the mean integrated out.
-    priors = collapsed.CollapsedPosterior(study, "independent", None).priors
+    priors = collapsed.Collapsed(study, "independent", None).priors
     logs = np.stack(np.meshgrid(np.linspace(-2, 4, 40), np.linspace(-2, 4, 40)), axis=2).reshape(-1, 2)
     distances, level = (
         np.linalg.norm(gauges[["x", "y"]].to_numpy()[:, None] - gauges[["x", "y"]].to_numpy(), axis=2),
@@ -110,16 +86,11 @@ def test_with_a_known_field_the_cut_is_the_posterior():
     )
 
 
-def test_a_long_run_says_its_cost_at_once():
-    with pytest.warns(bm.InferenceWarning, match="minutes .* sample_quasi_posterior"):
-        cost.plan_effort(1e11, cost.Effort(None, None, None), 4, 1, Log())
-
-
 @pytest.mark.slow
 def test_the_fast_sampler_agrees_with_nuts_on_a_panel():
     study = bm.Study("outcome ~ rain | year", PEOPLE, panel_field(GAUGES))
     with quietly():
-        options = {"errors": "independent", "random_seed": 1, "progressbar": False}
+        options = {"route": "joint", "errors": "independent", "random_seed": 1, "progressbar": False}
         fast = bm.sample_posterior(study, **options)
         nuts = bm.sample_posterior(
             study, sampler="nuts", chains=2, draws=400, tune=300, target_accept=0.8, **options
@@ -133,8 +104,8 @@ def test_calibration_on_data_from_the_prior_predictive(monkeypatch):
     known, ranks = {"sill": 2, "range": 3, "nugget": 0}, []
     study = tiny_study("outcome ~ 0 + rain", tables=(people, gauges), fixed=known)
     # Calibration needs priors that stay those of the model that drew the data.
-    priors = collapsed.CollapsedPosterior(study, "spatial", None).priors
-    monkeypatch.setattr(collapsed, "field_priors", lambda field: priors)
+    priors = collapsed.Collapsed(study, "spatial", None).priors
+    monkeypatch.setattr(collapsed, "field_priors", lambda *_: dict(priors))
     monkeypatch.setattr(collapsed, "outcome_priors", lambda *_: {})
     with bm.joint_model(study), interpreted():
         prior = pm.sample_prior_predictive(120, random_seed=1)

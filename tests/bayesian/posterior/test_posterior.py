@@ -1,14 +1,12 @@
-import dataclasses
-
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import exponential, noisy_tables, quietly, slopes, tiny_study, tiny_tables
+from helpers import exponential, panel_field, panel_tables, quietly, slopes, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.builders.priors import Prior
-from bayes_misalign.bayesian.posterior import collapsed, independence
+from bayes_misalign.bayesian.posterior import collapsed
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +67,7 @@ def test_simulation_based_calibration_of_the_slope(monkeypatch):
             "error_range": 1.0,
         }.items()
     }
-    monkeypatch.setattr(collapsed, "field_priors", lambda field: priors)
+    monkeypatch.setattr(collapsed, "field_priors", lambda *_: dict(priors))
     monkeypatch.setattr(collapsed, "outcome_priors", lambda *_: {})
     people, gauges = tiny_tables(stations=20, sites=15)
     both, rng, ranks = (
@@ -117,7 +115,7 @@ def test_users_priors_reweight_the_default_posterior(small):
             bm.sample_posterior(small, errors="independent", priors=p, random_seed=1) for p in (None, priors)
         )
     assert own.settings["sampler"] == "independence"
-    default = collapsed.CollapsedPosterior(small, "independent", None).priors
+    default = collapsed.Collapsed(small, "independent", None).priors
     beta, sigma = (plain.group()[name].values.ravel() for name in ("beta", "sigma"))
     weights = stats.norm(0.7, 0.2).pdf(beta) / stats.norm(0, default["beta"].sigma).pdf(beta)
     weights *= stats.uniform(0.5, 1.5).pdf(sigma) / stats.lognorm(1, scale=np.exp(default["sigma"].mu)).pdf(
@@ -136,40 +134,19 @@ def sample_from(study, centre, scale):
 
 
 @pytest.mark.parametrize(("centre", "scale"), [(1.0, 1e-4), (2.5, 1e-2)], ids=["narrow", "misplaced"])
-def test_a_poor_proposal_shows_in_the_diagnostics(small, centre, scale):
-    assert any("proposal misses" in text for text in sample_from(small, centre, scale).warnings)
-
-
-@pytest.mark.parametrize(
-    "options", [{"nugget": False}, {"nugget": True}, {"fixed": {"sill": 2, "range": 3, "nugget": 0}}], ids=str
-)
-def test_tabulated_kriging_gives_the_exact_density_inside_and_outside_its_table(options):
-    study = tiny_study("outcome ~ rain + age", tables=noisy_tables(years=2, stations=25), **options)
-    exact = collapsed.CollapsedPosterior(study, "spatial", None)
-    tabulated = independence.shortcut(exact, 10_000, False)
-    start = exact.first_guess[0]
-    points = (
-        start + np.random.default_rng(0).normal(size=(60, len(start))) * np.repeat([0.3, 1.5], 30)[:, None]
+def test_a_poor_first_proposal_still_ends_at_the_posterior(small, centre, scale):
+    with quietly():
+        usual = slopes(bm.sample_posterior(small, errors="independent", random_seed=1))[0]
+    np.testing.assert_allclose(
+        slopes(sample_from(small, centre, scale))[0, :2], usual[:2], atol=0.2 * usual[1]
     )
-    inside = tabulated.conditioner.grid.contains(exact.on_axes(points))
-    assert inside[:30].all() and inside.all() == ("fixed" in options)
-    (ours, our_linear), (theirs, their_linear) = (
-        target((points, np.random.SeedSequence(0))) for target in (tabulated, exact)
+
+
+def test_a_dozen_slopes_mix():
+    people, gauges = panel_tables(gauges=30, places=36, years=4)
+    study = bm.Study(
+        "outcome ~ rain:C(zone) | place", people.assign(zone=people["place"] % 12), panel_field(gauges)
     )
-    assert ours[:30] == pytest.approx(theirs[:30], abs=independence.TOLERANCE)
-    assert our_linear[:30] == pytest.approx(their_linear[:30], abs=0.01)
-    assert (ours[~inside] == theirs[~inside]).all()
-
-
-def test_an_inaccurate_table_is_caught_after_sampling_and_the_run_repeated_without_it(small, monkeypatch):
-    def spoiled(exact, *_):
-        conditioner = next(exact.conditioner.tabulations(1000, False))
-        return exact.using(dataclasses.replace(conditioner, table=1.05 * conditioner.table))
-
-    runs = []
-    for tabulate in (independence.shortcut, spoiled, lambda exact, *_: exact):
-        monkeypatch.setattr(independence, "shortcut", tabulate)
-        with quietly():
-            runs.append(bm.sample_posterior(small, draws=100, tune=0, chains=2, random_seed=1))
-    assert 0 < runs[0].diagnostics["interpolation_error"] < independence.TOLERANCE
-    assert runs[1].diagnostics["interpolation_error"] is None and runs[1].group().identical(runs[2].group())
+    with quietly():
+        result = bm.sample_posterior(study, errors="independent", random_seed=1)
+    assert len(slopes(result)) == 12 and result.diagnostics["ess_bulk_beta"] > 400

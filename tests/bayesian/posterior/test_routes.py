@@ -1,4 +1,4 @@
-"""Which model `sample_posterior` takes, what the builders say of cost, and the effect route's draws."""
+"""Which model `sample_posterior` takes, and the effect route's draws."""
 
 import arviz as az
 import numpy as np
@@ -21,7 +21,7 @@ class Taken(Exception):
 
 
 def study_of(formula, **options):
-    people, field = varying_panel(**{"years": 6, "places": 10} | options)
+    people, field = varying_panel(**{"years": 4, "places": 10} | options)
     return bm.Study(formula, people.assign(count=people["outcome"].round().clip(0)), field)
 
 
@@ -40,7 +40,7 @@ def study_of(formula, **options):
 )
 def test_the_route_that_a_study_takes(formula, options, route, monkeypatch):
     samplers = {
-        "fast": "sampling.run_independence",
+        "fast": "joint._run_fast",
         "effect": "by_effect.run_chains",
         "joint": "nuts.run_nuts",
     }
@@ -52,6 +52,21 @@ def test_the_route_that_a_study_takes(formula, options, route, monkeypatch):
         monkeypatch.setattr(f"bayes_misalign.bayesian.posterior.{where}", take)
     with pytest.raises(Taken, match=route):
         bm.sample_posterior(study_of(formula), **options)
+
+
+def test_five_periods_go_by_effect(monkeypatch):
+    def take(*arguments, **keywords):
+        raise Taken
+
+    monkeypatch.setattr("bayes_misalign.bayesian.posterior.by_effect.run_chains", take)
+    with pytest.raises(Taken):
+        bm.sample_posterior(study_of("outcome ~ rain", years=5))
+
+
+@pytest.mark.parametrize("option", [{"route": "joint"}, {"cut": True}], ids=str)
+def test_on_a_panel_the_joint_model_says_that_it_assumes_one_slope(option):
+    result = bm.sample_posterior(study_of("outcome ~ rain", years=5), **BRIEF, **option)
+    assert any("assumes one slope" in text for text in result.warnings)
 
 
 def test_the_effect_route_refuses_the_joint_models_options():
@@ -73,16 +88,9 @@ def test_the_joint_model_refuses_many_periods_of_areas_before_it_builds():
         bm.joint_model(areas(60))
 
 
-def test_a_slow_builder_says_its_cost():
-    with pytest.warns(
-        bm.InferenceWarning, match=r"200 places in each of 40 periods.*a chain of NUTS \d+ minutes"
-    ):
-        bm.joint_model(areas(10), errors="independent")
-
-
 @pytest.mark.parametrize("effects", ["place + year", "year"])
 def test_the_fast_samplers_draws_fit_the_joint_model_under_a_lasting_part(effects):
-    people, gauges = panel_tables(years=6)
+    people, gauges = panel_tables(years=4)
     people["outcome"] = people["true"] + 0.1 * people["age"]
     study = bm.Study(f"outcome ~ rain | {effects}", people, panel_field(gauges, fixed={}, lasting=True))
     idata = bm.sample_posterior(study, **BRIEF).idata
@@ -91,15 +99,6 @@ def test_the_fast_samplers_draws_fit_the_joint_model_under_a_lasting_part(effect
     # That sum counts the effective parameters.
     assert found["log_likelihood"]["outcome"].var(["chain", "draw"]).sum() < len(study) / 2
     assert "survey" in found["log_likelihood"]
-
-
-def test_a_counterfactual_moves_by_the_widened_slope():
-    people, field = varying_panel(years=8, places=10, spread=2, lasting=False, fixed={})
-    study = bm.Study("outcome ~ rain | year", people, field)
-    idata = bm.sample_posterior(study, adjust=True, **BRIEF).idata
-    model = bm.joint_model(study, errors="independent")
-    wet, dry = (bm.predict_outcome(idata, model, people[:1], given={"rain": r}, **QUIET) for r in (11, 10))
-    np.testing.assert_allclose(wet - dry, idata["posterior"]["beta_adjusted"], atol=1e-8)
 
 
 def test_a_cluster_that_lost_its_zero_is_refused():
