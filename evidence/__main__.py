@@ -14,8 +14,8 @@ from pathlib import Path
 from bayes_misalign.core.errors import MisalignWarning
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.replication.catalogue import experiment
-from bayes_misalign.replication.replicate import code_digest, data_digest
-from bayes_misalign.validation.journal import Journal
+from bayes_misalign.replication.replicate import data_digest
+from bayes_misalign.validation.journal import Journal, code_digest
 from bayes_misalign.validation.runner import Design
 from evidence import corrections, figures, page
 from evidence.cells import Experiment

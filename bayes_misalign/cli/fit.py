@@ -100,7 +100,7 @@ def fit(
         say("\n".join(repr(fitted).splitlines()[:2]))
     for note in dict.fromkeys(text for study in studies.values() for text in study.notes):
         say(f"note: {in_flags(note)}")
-    if seed is None and any("random_seed" in options for _, options in plan.values()):
+    if seed is None and (halves or validate or any("random_seed" in own for _, own in plan.values())):
         say(f"note: To repeat this run, give --seed {flags.seed}.")
 
     statuses = []

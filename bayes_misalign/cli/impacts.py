@@ -17,6 +17,8 @@ def pairs_of(flag: str, given: list[str] | None) -> dict[str, str]:
     found = {name.strip(): value for name, _, value in (item.partition("=") for item in given or ())}
     if not all(found.values()):
         raise InputError(f"{flag} takes NAME=VALUE.")
+    if len(found) < len(given or ()):
+        raise InputError(f"{flag} gives one name twice. Give each once.")
     return found
 
 

@@ -11,6 +11,7 @@ import bayes_misalign
 from bayes_misalign.cli.aggregate import aggregate
 from bayes_misalign.cli.demo import demo
 from bayes_misalign.cli.fit import fit
+from bayes_misalign.cli.output import LOCKS
 from bayes_misalign.cli.replicate import replicate
 from bayes_misalign.cli.validate import validate
 from bayes_misalign.cli.wording import in_flags
@@ -66,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             # A console that lacks an accent must not end the run.
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), LOCKS:
         warnings.simplefilter("always", MisalignWarning)
         warnings.showwarning = show
         try:

@@ -1,6 +1,7 @@
 """The one owner of what a command writes."""
 
 import contextlib
+import hashlib
 import os
 import shutil
 import tempfile
@@ -8,10 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from bayes_misalign.core.errors import InputError, StorageError
 from bayes_misalign.core.files import write_atomically
 
 _EARLIER = "earlier-run"
+# The folders that this command writes to, until it ends.
+LOCKS = contextlib.ExitStack()
 
 
 def is_same_file(first: Path, second: Path) -> bool:
@@ -50,7 +55,9 @@ class Output:
         self._names = [name for name in names if name not in self._kept]
         self._begun = False
         for path in inputs:
-            if any(is_same_file(path, folder / name) for name in self._names):
+            if any(
+                is_same_file(path, own / name) for name in self._names for own in (folder, folder / _EARLIER)
+            ):
                 raise InputError(
                     f"{path} is an input, and the results would replace it. Choose another --out."
                 )
@@ -61,6 +68,17 @@ class Output:
             raise InputError(
                 f"--out {folder} is not a folder that can be written: {error.strerror}."
             ) from error
+        key = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:16]
+        try:
+            LOCKS.enter_context(
+                FileLock(
+                    Path(tempfile.gettempdir(), f"bayes-misalign-{key}.lock"), timeout=0, is_singleton=True
+                )
+            )
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {folder}. Wait for it, or choose another --out."
+            ) from None
 
     def others(self, names: Iterable[str]) -> list[str]:
         """Which of these are in the folder, and are none of this run's."""
@@ -95,8 +113,7 @@ class Output:
         earlier = self.folder / _EARLIER / name
         try:
             for other in () if self._begun else self._names:
-                if other != name:
-                    self._set_aside(other)
+                self._set_aside(other)
             self._begun = True
             if os.path.lexists(earlier) and not os.path.lexists(path):
                 self._succeed(earlier, path, write)

@@ -1,10 +1,12 @@
 """The package's exceptions and warnings, and the log that carries warnings into results."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -103,3 +105,11 @@ def first_few(items: Iterable[object], most: int = 5) -> str:
     listed = list(items)
     text = ", ".join(str(item) for item in listed[:most])
     return text if len(listed) <= most else f"{text} and {len(listed) - most:,} more"
+
+
+def require(module: str, extra: str, need: str) -> Any:
+    """Import an optional library, or give the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f'{need} needs the "{extra}" extra: pip install ".[{extra}]" in a clone.') from error

@@ -11,6 +11,7 @@ LIMITS = {
     "fixed-effect levels outside the largest effect": 10_000,
     "cells in the matrix of controls": 500_000_000,
     "days times gauges times variables": 2_000_000_000,
+    "bytes in an archive": 50_000_000_000,
     "cells in a table": 1_000_000_000,
     "periods times cells times terms": 1_000_000_000,
     "points of places times periods": 300_000_000,
@@ -22,8 +23,9 @@ LIMITS = {
     "rows times controls and fixed-effect levels": 500_000_000,
     "rows in a period, in a PyMC model": 5_000,
     "pairs of places within periods, in a PyMC model": 50_000_000,
-    "pairs of places within periods": 20_000_000_000,
+    "pairs of places": 20_000_000_000,
     "rows and stations times simulations": 500_000_000,
+    "draws times places": 500_000_000,
     "sampler draws": 50_000_000,
 }
 

@@ -81,3 +81,11 @@ def mean_by(codes: np.ndarray, values: np.ndarray, weights: np.ndarray | None = 
     """The mean of the values of each code; zero for a code that has none."""
     sums = np.bincount(codes, values if weights is None else values * weights)
     return sums / np.maximum(np.bincount(codes, weights), 1e-300)
+
+
+def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """Drop a symmetric matrix's negative directions, judged against the covariance `metric`."""
+    scale = np.sqrt(np.maximum(metric.diagonal(), 1e-300))
+    root = scale[:, None] * np.linalg.cholesky(metric / np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
+    return (root @ vectors * np.maximum(values, 0.0)) @ (root @ vectors).T

@@ -1,7 +1,13 @@
 """Work that several methods share, done once."""
 
-from collections.abc import Callable, Hashable
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from bayes_misalign.core.errors import Log
 
@@ -35,3 +41,23 @@ class Memo:
     def clear(self) -> None:
         """Forget everything."""
         self._kept.clear()
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of what a value holds, whatever it has cached since, and however it lies in memory."""
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        value = [repr(getattr(value, "columns", "")), pd.util.hash_pandas_object(value).to_numpy()]
+    elif sparse.issparse(value):
+        value = [value.data, value.indices, value.indptr]
+    elif isinstance(value, Mapping):
+        value = list(value.items())
+    if isinstance(value, list | tuple):
+        text = "".join(map(digest, value)).encode()
+    elif isinstance(value, np.ndarray):
+        text = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
+    else:
+        # Other objects follow from those above.
+        text = repr(value if isinstance(value, str | int | float | np.generic) else type(value)).encode()
+    return hashlib.sha256(text).hexdigest()

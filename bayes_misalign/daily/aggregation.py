@@ -12,7 +12,7 @@ from bayes_misalign.daily.gridded import aggregate_grid, holds_grids, open_daily
 from bayes_misalign.daily.screening import COLUMNS, screen_record
 from bayes_misalign.daily.seasons import Seasons
 from bayes_misalign.daily.sums import Summing
-from bayes_misalign.daily.terms import DailyTerm
+from bayes_misalign.daily.terms import DailyTerm, variables_of
 from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.io.noaa import UNIT_SETS
 from bayes_misalign.data.tables.table import Columns, TableLike, column_names
@@ -48,7 +48,8 @@ def aggregate(
     ----------
     readings : DataFrame, Dataset, path, folder, pattern or list of paths
         A row for each gauge and day, or month. An absent row is a gap, never a zero. Or a grid: a
-        DataArray, a Dataset, its files, or a dict of them by variable.
+        DataArray, a Dataset, its files, or a dict of them by variable. A grid's hours are first made into
+        days.
     terms : dict
         Each new column's expression, which is summed: ``"rain_mm"``, ``"rain_mm < 1"``, ``"rain_mm**2"``,
         ``"degree_days(tmin_c, tmax_c, 10, 29)"`` or ``"mean(tmax_c)"``. ``"bins(tmax_c, [25, 30])"`` gives a
@@ -91,8 +92,6 @@ def aggregate(
         least share of days that was read for any term that the row has. `screening` lists what was found
         wrong. A grid gives a Dataset with a variable for each term; its gaps are not filled or screened.
     """
-    check_choice("screen", screen, ["warn", "drop", "off"])
-    check_choice("frequency", frequency, [None, "day", "month"])
     if not terms:
         raise InputError('Give at least one term, such as {"rain": "rain_mm"}.')
     if isinstance(min_share, bool) or not isinstance(min_share, int | float) or not 0 <= min_share <= 1:
@@ -101,7 +100,7 @@ def aggregate(
     Seasons.of(pd.period_range("2000-01-01", "2002-12-31"), by, season)
     log = Log()
     parsed = [DailyTerm.parse(name, text) for name, text in terms.items()]
-    variables = list(dict.fromkeys(name for term in parsed for name in term.variables))
+    variables = variables_of(parsed)
     for name, unit in units.items() if isinstance(units, Mapping) else ():
         check_choice("variable in units", name, variables)
         check_unit(unit)
@@ -117,7 +116,7 @@ def aggregate(
         grids = open_daily_grids(readings, parsed, missing, units or {}, log)
         options = {"cores": cores, "scheduler": scheduler}
         return aggregate_grid(grids, parsed, by, season, frequency, min_share, progressbar, log, **options)
-    layout = Layout(station, column_names("date", date), variables, lonlat, xy, missing, frequency, units)
+    layout = Layout(station, column_names("date", date), parsed, lonlat, xy, missing, frequency, units)
     if isinstance(units, str) and units not in UNIT_SETS:
         raise InputError(
             f'units gives each variable\'s, as in {{"{variables[0]}": "{units}"}}, or NOAA\'s set of them.'

@@ -1,29 +1,17 @@
 """A record's variables in their units, with the codes among them found first, over all its files together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.daily.record import Record
+from bayes_misalign.daily.terms import DailyTerm, check_terms, unit_for
 from bayes_misalign.data.io.codes import Codes, Missing, are_usual_codes
-from bayes_misalign.data.units import Conversion, conversion, from_and_to, possible_range
+from bayes_misalign.data.units import Conversion, possible_range, wanted_unit
 
 # Anomalies take many values under zero, and codes a few.
 _MOST_CODES = 10
-
-
-def conversion_of(name: str, declared: str | None, given: str | None, log: Log) -> Conversion:
-    """From the unit that a file or the user states to the one that is wanted."""
-    source, target = from_and_to(name, declared, given)
-    found = conversion(source, target) if source and target else Conversion()
-    if found is None and given:
-        raise InputError(f"{name} is in {source}, which cannot be converted to {target}.")
-    if found is None:
-        log.warn(f"{name} is in {source!r}, and is taken to be in {target} as it is.", DataWarning)
-    elif found != Conversion():
-        log.note(f"{name} was converted from {source} to {target}.")
-    return found or Conversion()
 
 
 def holds_anomalies(values: np.ndarray) -> bool:
@@ -67,8 +55,18 @@ def clean_variable(
 
 
 def clean_record(
-    record: Record, declared: Mapping[str, str], given: Mapping[str, str], missing: Missing, log: Log
+    record: Record,
+    terms: Sequence[DailyTerm],
+    declared: Mapping[str, str],
+    given: Mapping[str, str],
+    missing: Missing,
+    log: Log,
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The same for every variable."""
-    changes = {name: conversion_of(name, declared.get(name), given.get(name), log) for name in record.values}
-    return {name: clean_variable(record, name, change, missing) for name, change in changes.items()}
+    coded = {}
+    for name in record.values:
+        asked = unit_for(name, declared.get(name), given, terms)
+        unit, change = wanted_unit(name, declared.get(name), asked, log)
+        check_terms(name, unit, terms, record.daily)
+        coded[name] = clean_variable(record, name, change, missing)
+    return coded

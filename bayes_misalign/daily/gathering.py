@@ -13,6 +13,7 @@ from bayes_misalign.core.progress import track
 from bayes_misalign.daily.batches import batches
 from bayes_misalign.daily.cleaning import clean_record
 from bayes_misalign.daily.record import Record
+from bayes_misalign.daily.terms import DailyTerm, variables_of
 from bayes_misalign.data.geo.coordinates import Coordinates, add_coordinates, checked_positions, geometry_of
 from bayes_misalign.data.io.codes import Missing, are_usual_codes
 from bayes_misalign.data.tables.table import Table, TableLike
@@ -26,12 +27,17 @@ class Layout:
 
     station: str
     date: list[str]
-    variables: list[str]
+    terms: Sequence[DailyTerm]
     lonlat: Sequence[str] | None
     xy: Sequence[str] | None
     missing: Missing
     frequency: str | None
     units: str | Mapping[str, str] | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that the terms read."""
+        return variables_of(self.terms)
 
 
 class _Gatherer:
@@ -233,4 +239,6 @@ def gather(
         values[name][steps < 0] = np.nan
     record = Record(values, dates, stations, raw, coordinates)
     given = layout.units if isinstance(layout.units, Mapping) else {}
-    return replace(record, coded=clean_record(record, gatherer.units, given, layout.missing, log))
+    return replace(
+        record, coded=clean_record(record, layout.terms, gatherer.units, given, layout.missing, log)
+    )

@@ -1,7 +1,7 @@
 """`aggregate` on a grid: the same terms and seasons, cell by cell."""
 
-import ast
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,47 +17,50 @@ from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.daily.seasons import Seasons
-from bayes_misalign.daily.terms import DailyTerm
-from bayes_misalign.data.formula.expressions import function_of, walk
+from bayes_misalign.daily.terms import DailyTerm, check_terms, unit_for, variables_of
 from bayes_misalign.data.grids.axes import map_dimensions
 from bayes_misalign.data.grids.files import chosen, is_grid, names_grid, open_variables
-from bayes_misalign.data.grids.grid import on_map
-from bayes_misalign.data.grids.slabs import SLAB_VALUES, as_slice
+from bayes_misalign.data.grids.grid import WHOLE, on_map
+from bayes_misalign.data.grids.slabs import SLAB_VALUES, as_slice, mean_known
 from bayes_misalign.data.grids.steps import Timing, overlap
-from bayes_misalign.data.grids.values import Values, stored
+from bayes_misalign.data.grids.values import Values, stored, widened
 from bayes_misalign.data.io.codes import Codes, Missing
 from bayes_misalign.data.io.files import files_in, names_files
-from bayes_misalign.data.units import Conversion, conversion, is_water_rate, unit_in_name
+from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.units import is_water_rate
 
 _SEARCHED_CELLS = 2_000
-_WITH_THRESHOLDS = ("degree_days", "bins", "maximum", "minimum")
-_COLDEST_K = 150
-
-
-def _file_is_grid(source: Any) -> bool:
-    """A netCDF file may hold gauges' series instead."""
-    first = source[0] if isinstance(source, list | tuple) else source
-    try:
-        if Path(first).is_dir() and not names_grid(first):
-            first = next(own for own in sorted(Path(first).iterdir()) if names_grid(own))
-        elif not Path(first).exists():
-            first = files_in(first)[0]
-        return names_grid(first) and (Path(first).suffix.lower() != ".nc" or bool(open_variables(first)))
-    except (InputError, StopIteration):
-        return False
+# Of a day's hours, and the share of the day that those cover.
+_REDUCERS: dict[str, Any] = {
+    "minimum": lambda hours, _: np.fmin.reduce(hours),
+    "maximum": lambda hours, _: np.fmax.reduce(hours),
+    "sum": lambda hours, share: np.nansum(hours, axis=0) / share.round(6),
+    "mean": lambda hours, _: mean_known(np.moveaxis(hours, 0, -1)),
+}
 
 
 def holds_grids(readings: Any) -> bool:
-    """Whether `aggregate` was given grids, and not gauges."""
+    """Whether `aggregate` was given grids, and not gauges. A netCDF file or an archive may hold either."""
     if hasattr(readings, "data_vars"):
         return any(map(map_dimensions, readings.data_vars.values()))
     if isinstance(readings, Mapping):
-        return bool(readings) and all(map(is_grid, readings.values()))
-    return hasattr(readings, "dims") or (names_files(readings) and _file_is_grid(readings))
+        return bool(readings) and all(is_grid(own) or names_files(own) for own in readings.values())
+    if not names_files(readings):
+        return hasattr(readings, "dims")
+    first = Path(readings[0] if isinstance(readings, list | tuple) else readings).expanduser()
+    try:
+        if first.is_dir() and not names_grid(first):
+            first = next(filter(names_grid, sorted(first.iterdir())), None) or files_in(first)[0]
+        first = first if first.exists() else files_in(first)[0]
+        if first.suffix.lower() in (".nc", ".zip") or first.name.lower().endswith((".nc.gz", ".tif.gz")):
+            return bool(open_variables(first))
+        return names_grid(first)
+    except InputError:
+        return False
 
 
 def _arrays(source: Any, variables: Sequence[str]) -> dict[str, Any]:
-    """The variables that the terms read, on the same cells and dates."""
+    """The variables that the terms read, on the same cells."""
     import xarray as xr
 
     if isinstance(source, Mapping) and not hasattr(source, "data_vars"):
@@ -69,53 +72,101 @@ def _arrays(source: Any, variables: Sequence[str]) -> dict[str, Any]:
         found = {variables[0]: found["value"]}
     for name in variables:
         check_choice("variable of the grid", name, found)
-    try:
-        arrays = xr.align(*(on_map(found[name], name) for name in variables), join="exact", copy=False)
-    except ValueError as error:
-        raise InputError(f"The grids {first_few(variables)} do not have the same cells and dates.") from error
-    if any(array.ndim < 3 or array.dims != arrays[0].dims for array in arrays):
+    arrays = [on_map(found[name], name) for name in variables]
+    if any(array.ndim < 3 or array.dims[1:] != arrays[0].dims[1:] for array in arrays):
         raise InputError(f"aggregate needs {first_few(variables)} by day or month, on the same dimensions.")
+    try:
+        xr.align(*arrays, join="exact", copy=False, exclude=[array.dims[0] for array in arrays])
+    except ValueError as error:
+        raise InputError(f"The grids {first_few(variables)} do not have the same cells.") from error
     return dict(zip(variables, arrays, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A grid's values. If its steps are under a day, `day` has each one's, and `reducer` joins them."""
+
+    name: str
+    values: Values
+    day: np.ndarray | None = None
+    reducer: Any = None
+
+    def _read(self, steps: np.ndarray, rows: slice) -> tuple[np.ndarray, int]:
+        own = self.values
+        uncoded = own.uncoded(stored(own.array, as_slice(steps), rows))
+        values = own.meant(uncoded, own.days[steps, None, None])
+        dropped = 0 if values is uncoded else int(np.isnan(values).sum() - np.isnan(uncoded).sum())
+        if dropped:
+            uncoded = np.where(np.isnan(values), np.nan, uncoded)
+        # A few of the cells suffice to show a code that matters.
+        some = uncoded[:, :: uncoded[0].size // _SEARCHED_CELLS + 1].ravel()
+        own.codes.refuse_suspects(some, self.name, "the grid", lambda _: "some cells", heaps_from=99.5)
+        return widened(values), dropped
+
+    def read(self, steps: np.ndarray, rows: slice) -> tuple[np.ndarray, int]:
+        """A slab of days or longer steps, and how many of its values were impossible."""
+        if self.day is None:
+            return self._read(steps, rows)
+        found = np.full((len(steps), rows.stop - rows.start, self.values.array.shape[2]), np.nan)
+        dropped = 0
+        for whole, day in zip(found, steps, strict=True):
+            if len(hours := np.flatnonzero(self.day == day)):
+                values, count = self._read(hours, rows)
+                dropped += count
+                covered = np.tensordot(self.values.days[hours], np.isfinite(values), 1)
+                whole[:] = np.where(covered >= WHOLE, self.reducer(values, covered.clip(WHOLE)), np.nan)
+        return found, dropped
+
+
+def _reducer(name: str, values: Values, terms: Sequence[DailyTerm], log: Log) -> Any:
+    """What a day takes of its hours: by the variable's place in degree_days, its name, or its metadata."""
+    lows, highs = ({pair[side] for term in terms for pair in term.extremes} for side in (0, 1))
+    if name in lows & highs:
+        raise InputError(f'Give the hours of {name} twice, as in {{"tmin_c": path, "tmax_c": path}}.')
+    low = name in lows or re.match("(?i)t(as|emp)?_?min|mn2t", name)
+    high = name in highs or re.match("(?i)t(as|emp)?_?max|mx2t", name)
+    summed = values.adds_up(name) and not is_water_rate(values.unit)
+    word = "minimum" if low else "maximum" if high else "sum" if summed else "mean"
+    log.note(f"Each day of {name} is the {word} of its hours, by the file's own clock.")
+    return _REDUCERS[word]
 
 
 def open_daily_grids(
     source: Any, terms: Sequence[DailyTerm], missing: Missing, units: Mapping[str, str], log: Log
-) -> tuple[dict[str, Values], Timing]:
-    """Each variable in the unit that its name or the user asks for, and their steps."""
-    arrays = _arrays(source, list(dict.fromkeys(name for term in terms for name in term.variables)))
-    timing = Timing.of(*next((array, name) for name, array in arrays.items()))
+) -> tuple[dict[str, Variable], Timing]:
+    """Each variable in the unit that its name or the user asks for, and their common steps."""
+    arrays = _arrays(source, variables_of(terms))
+    timings = {name: Timing.of(array, name) for name, array in arrays.items()}
+    hourly = {
+        name: own.intervals
+        for name, own in timings.items()
+        if own.intervals is not None and own.days.mean() < 0.9
+    }
+    days = {name: np.floor(own.mean(axis=0)).astype(int) for name, own in hourly.items()}
+    for name, day in days.items():
+        if np.bincount(day - day.min(), timings[name].days).max() < WHOLE:
+            raise InputError(
+                f"The grid {name} has only some hours of each day, which do not add up to a period."
+            )
+    shared = [own for name, own in timings.items() if name not in hourly]
+    if not shared:
+        every = np.arange(min(map(np.min, days.values())), max(map(np.max, days.values())) + 1)
+        labels = pd.to_datetime(every, unit="D").strftime("%Y-%m-%d")
+        shared = [Timing(Calendar.of(list(labels), frequency="day"), np.array([every, every + 1.0]))]
+    timing = shared[0]
+    daily = timing.days.mean() < 1.5
+    if any(own.calendar.labels != timing.calendar.labels for own in shared) or (hourly and not daily):
+        raise InputError(f"The grids {first_few(arrays)} do not have the same dates.")
     found = {}
     for name, array in arrays.items():
-        values = Values.of(array, name, timing.days, Codes.of(missing, name), log)
-        readers = [term for term in terms if name in term.variables]
-        only_summed = all(isinstance(term.tree, ast.Name) and not term.averaged for term in readers)
-        amount = "mm" if only_summed and is_water_rate(values.unit) and not unit_in_name(name) else None
-        found[name] = values.in_unit(name, units.get(name, amount), log)
-        if (
-            found[name].unit
-            and conversion(str(found[name].unit), "K") == Conversion()
-            and any(_has_low_threshold(term) for term in readers)
-        ):
-            raise InputError(
-                f"The grid {name} is in kelvins, and its term has a threshold that is not. Give "
-                f'units={{"{name}": "degC"}} (--units {name}=degC) to convert it.'
-            )
+        values = Values.of(array, name, timings[name].days, Codes.of(missing, name), log)
+        values = values.in_unit(name, unit_for(name, values.unit, units, terms), log)
+        check_terms(name, values.unit, terms, daily)
+        found[name] = Variable(name, values)
+        if name in days and timing.intervals is not None:
+            day = pd.Index(np.floor(timing.intervals.mean(axis=0)).astype(int)).get_indexer(days[name])
+            found[name] = Variable(name, values, day, _reducer(name, values, terms, log))
     return found, timing
-
-
-def _has_low_threshold(term: DailyTerm) -> bool:
-    """Whether it holds numbers, and none that could be in kelvins or turn them into Celsius."""
-    numbers = [
-        own for node in walk(term.tree) if isinstance(own := getattr(node, "value", None), int | float)
-    ]
-    compares = any(
-        isinstance(node, ast.Compare) or function_of(node) in _WITH_THRESHOLDS for node in walk(term.tree)
-    )
-    return (
-        compares
-        and len(term.variables) <= 2 - (not term.extremes)
-        and 0 < max(numbers, default=0) < _COLDEST_K
-    )
 
 
 def _members(
@@ -132,9 +183,8 @@ def _members(
             return seasons, _indicators(seasons)[whole.get_indexer(dates)].tocsc(), seasons.lengths
     if timing.intervals is None or not 0.9 <= timing.days.mean() < 28:
         raise InputError(
-            "aggregate takes a grid whose steps last from a day to a month, and not "
-            f"{first_few(timing.calendar.labels, 3)}. "
-            'Hours can be made into days with .resample(time="D").'
+            "aggregate takes a grid whose steps last up to a month, and not "
+            f"{first_few(timing.calendar.labels, 3)}."
         )
     days = np.arange(np.floor(timing.intervals.min()), np.ceil(timing.intervals.max()))
     seasons = Seasons.of(pd.PeriodIndex.from_ordinals(days.astype(int), freq="D"), by, season)
@@ -153,32 +203,19 @@ def _indicators(seasons: Seasons) -> sparse.csr_array:
 class _Sums:
     """For one period and some rows of cells: each column's sum over the known steps, and their count."""
 
-    grids: dict[str, Values]
+    grids: dict[str, Variable]
     terms: Sequence[DailyTerm]
-
-    def _read(self, name: str, steps: np.ndarray, rows: slice) -> tuple[np.ndarray, int]:
-        """A slab, and how many of its values were impossible."""
-        own = self.grids[name]
-        uncoded = own.uncoded(stored(own.array, as_slice(steps), rows))
-        values = own.meant(uncoded, own.days[steps, None, None])
-        dropped = 0 if values is uncoded else int(np.isnan(values).sum() - np.isnan(uncoded).sum())
-        if dropped:
-            uncoded = np.where(np.isnan(values), np.nan, uncoded)
-        # A few of the cells suffice to show a code that matters.
-        some = uncoded[:, :: uncoded[0].size // _SEARCHED_CELLS + 1].ravel()
-        own.codes.refuse_suspects(some, name, "the grid", lambda _: "some cells", heaps_from=99.5)
-        return values.astype(float).ravel(), dropped
 
     def __call__(self, task: tuple[np.ndarray, np.ndarray, slice]) -> tuple[dict[str, np.ndarray], int]:
         steps, shares, rows = task
-        shape = (rows.stop - rows.start, next(iter(self.grids.values())).array.shape[2])
+        shape = (rows.stop - rows.start, next(iter(self.grids.values())).values.array.shape[2])
         sums: dict[str, Any] = {}
         dropped = 0
         parts = min(len(steps), -(-len(steps) * shape[0] * shape[1] * 4 // SLAB_VALUES))
         for own in np.array_split(np.arange(len(steps)), parts):
-            slabs = {name: self._read(name, steps[own], rows) for name in self.grids}
+            slabs = {name: grid.read(steps[own], rows) for name, grid in self.grids.items()}
             dropped += sum(count for _, count in slabs.values())
-            values = {name: slab for name, (slab, _) in slabs.items()}
+            values = {name: slab.ravel() for name, (slab, _) in slabs.items()}
             for name, column in (item for term in self.terms for item in term(values).items()):
                 days = column.reshape(len(own), -1)
                 known = np.isfinite(days)
@@ -200,7 +237,7 @@ def _time_axis(labels: pd.DataFrame) -> tuple[str, Any]:
 
 
 def aggregate_grid(
-    grids: tuple[dict[str, Values], Timing],
+    grids: tuple[dict[str, Variable], Timing],
     terms: Sequence[DailyTerm],
     by: str,
     season: Sequence[str] | None,
@@ -214,7 +251,7 @@ def aggregate_grid(
     import xarray as xr
 
     values, timing = grids
-    first = next(iter(values.values())).array
+    first = next(iter(values.values())).values.array
     height, width = first.shape[1:]
     seasons, members, lengths = _members(timing, by, season, frequency)
     blank = {variable: np.full(1, np.nan) for variable in values}

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +12,11 @@ from bayes_misalign.data.formula.bases import BASES
 from bayes_misalign.data.formula.expressions import Evaluator, function_of, literal, names_in, operands, walk
 from bayes_misalign.data.formula.parser import parse_expression
 from bayes_misalign.data.formula.trees import substitute
+from bayes_misalign.data.units import Conversion, conversion, is_water_rate, unit_in_name
 
 _SUMMARIES = ("sum", "mean")
+_WITH_THRESHOLDS = ("degree_days", "bins", "maximum", "minimum")
+_COLDEST_K = 150
 
 
 def degrees_above(low: np.ndarray, high: np.ndarray, threshold: float) -> np.ndarray:
@@ -112,3 +115,39 @@ class DailyTerm:
                     f"{name} is no finite number for some readings. A log needs values above zero: use log1p."
                 )
         return {name: column + gaps for name, column in columns.items()}
+
+
+def variables_of(terms: Sequence[DailyTerm]) -> list[str]:
+    """All that some terms read."""
+    return list(dict.fromkeys(name for term in terms for name in term.variables))
+
+
+def unit_for(
+    name: str, declared: str | None, given: Mapping[str, str], terms: Sequence[DailyTerm]
+) -> str | None:
+    """The unit that the user asks for. A rate of water that is only summed is wanted in mm."""
+    summed = all(
+        isinstance(term.tree, ast.Name) and not term.averaged for term in terms if name in term.variables
+    )
+    return given.get(name, "mm" if summed and is_water_rate(declared) and not unit_in_name(name) else None)
+
+
+def check_terms(name: str, unit: str | None, terms: Sequence[DailyTerm], daily: bool) -> None:
+    """Refuse terms that a variable's unit, or the length of its steps, would make wrong."""
+    for term in (term for term in terms if name in term.variables):
+        nodes = list(walk(term.tree))
+        if not daily and any(function_of(node) == "degree_days" for node in nodes):
+            raise InputError(
+                f"{term.name} needs each day's minimum and maximum, and {name} has longer steps."
+            )
+        numbers = [own for node in nodes if isinstance(own := getattr(node, "value", None), int | float)]
+        compares = any(
+            isinstance(node, ast.Compare) or function_of(node) in _WITH_THRESHOLDS for node in nodes
+        )
+        # A difference of two temperatures, or a number that turns kelvins into Celsius, is no slip.
+        low = len(term.variables) <= 2 - (not term.extremes) and max(numbers, default=np.inf) < _COLDEST_K
+        if unit and conversion(unit, "K") == Conversion() and compares and low:
+            raise InputError(
+                f"{name} is in kelvins, and its term has a threshold that is not. Give "
+                f'units={{"{name}": "degC"}} (--units {name}=degC) to convert it.'
+            )

@@ -28,7 +28,8 @@ def without_reach(array: Any, dim: Any) -> Any:
     return array.drop_vars([f"{dim}_{side}" for side in _SIDES], errors="ignore")
 
 
-def _with_reach(dataset: Any, dim: Any, before: Any, after: Any) -> Any:
+def with_reach(dataset: Any, dim: Any, before: Any, after: Any) -> Any:
+    """Declare that."""
     sides = zip(_SIDES, (before, after), strict=True)
     return dataset.assign_coords({f"{dim}_{side}": (dim, np.asarray(own, float)) for side, own in sides})
 
@@ -101,8 +102,19 @@ def _with_steps(dataset: Any, dim: Any, bounds: Any) -> Any:
         aligned = (end - start).max() <= 31 * _DAY or start.is_quarter_start.all()
         inside = ((stamps >= start) & (stamps < end)).all()
         stamps = start if aligned else stamps if inside else start + (end - start) / 2
-        dataset = _with_reach(dataset, dim, (stamps - start) / _DAY, (end - stamps) / _DAY)
+        dataset = with_reach(dataset, dim, (stamps - start) / _DAY, (end - stamps) / _DAY)
     return dataset.assign_coords({dim: (dim, stamps, kept)})
+
+
+def _on_its_own_clock(times: Any) -> Any:
+    """Times whose units name a zone, as local ones: a day or a month there is not UTC's. Else None."""
+    units = str(times.attrs.get("units") or times.encoding.get("units"))
+    if not (zone := re.fullmatch(r"(.* since .*\d:\d\d(?:\.\d+)?) ?([+-])(\d\d?):?(\d\d)?", units.strip())):
+        return None
+    if times.dtype.kind != "M":
+        return type(times)(times.dims, times.values, times.attrs | {"units": zone[1]})
+    minutes = int(f"{zone[2]}1") * (60 * int(zone[3]) + int(zone[4] or 0))
+    return type(times)(times.dims, times.values + np.timedelta64(minutes, "m"), times.attrs)
 
 
 def _is_time(coordinate: Any) -> bool:
@@ -121,6 +133,17 @@ def interpreted(dataset: Any) -> Any:
         if own.ndim == 2 and own.size == 2 * dataset.sizes[dim]
     }
     dataset = dataset.drop_vars([own.name for own in bounds.values()])
+    dataset = dataset.assign_coords(
+        {
+            name: local
+            for name, own in dataset.variables.items()
+            if (local := _on_its_own_clock(own)) is not None
+        }
+    )
+    bounds = {
+        dim: own if (local := _on_its_own_clock(own.variable)) is None else local
+        for dim, own in bounds.items()
+    }
     for dim in [dim for dim in dataset.dims if dim in dataset.indexes and dataset.sizes[dim]]:
         plain = dataset[dim].dtype.kind == "M" and dim not in bounds
         if not plain and _is_time(dataset[dim]):
@@ -130,7 +153,7 @@ def interpreted(dataset: Any) -> Any:
             if (after > before).all() and (after - before).max() < 180 + 1e9 * (
                 "degree" not in str(dataset[dim].attrs)
             ):
-                dataset = _with_reach(dataset, dim, -before, after)
+                dataset = with_reach(dataset, dim, -before, after)
     return dataset.set_coords([name for name in maps_of_degrees(dataset) if name in dataset.data_vars])
 
 

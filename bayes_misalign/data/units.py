@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import DataWarning, InputError, Log
 
 Quantity = Literal["water", "temperature"]
 _IN_NAMES = {"mm": "mm", "cm": "cm", "in": "inch", "c": "degC", "f": "degF", "k": "K"}
@@ -18,12 +18,13 @@ _SPELLINGS = {
     r"(°|deg(ree)?s?)?[ _.]*(k|kelvins?)": "kelvin",
     r"m of water( equivalent)?": "m",
 }
-_WATER_NAMES = r"(?i)rain|prcp|precip|^ppt|^rr$|^rsk?$|snow"
+_WATER_NAMES = r"Rain|(?i:(?<![a-z])(total|daily|monthly|annual)?rain|prcp|precip|^ppt|^rr$|^rsk?$|snow)"
 # The records of the Earth, with some room.
 HOTTEST_C = 60.0
 COLDEST_C = -92.0
 WETTEST_DAY_MM = 2_000.0
-_DAYS_A_MONTH = 365.25 / 12
+# Steps of uneven length: their mean in days, and by what share one may differ from it.
+_UNEVEN = {"month": (365.25 / 12, 0.1), "dekad": (365.25 / 36, 0.25), "pentad": (365.25 / 72, 0.45)}
 
 
 class Conversion(NamedTuple):
@@ -39,10 +40,10 @@ class Conversion(NamedTuple):
         if self.per == "day":
             return self.factor * days**self.lengths
         # A month's rate is its total, however long the month.
-        months = days / _DAYS_A_MONTH
-        whole = np.round(months)
+        usual, slack = _UNEVEN[self.per]
+        whole = np.round(steps := days / usual)
         return (
-            self.factor * np.where((whole > 0) & (abs(months - whole) < 0.1), whole, months) ** self.lengths
+            self.factor * np.where((whole > 0) & (abs(steps - whole) < slack), whole, steps) ** self.lengths
         )
 
     def __call__(self, values: np.ndarray, days: Any = 1.0) -> np.ndarray:
@@ -57,7 +58,10 @@ class Conversion(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    registry.define("dekad = month / 3")
+    registry.define("pentad = month / 6")
+    return registry
 
 
 @functools.cache
@@ -96,7 +100,7 @@ def conversion(source: str, target: str) -> Conversion | None:
         return Conversion(round(one - zero, 12), round(zero, 12))
     if ours[1].is_compatible_with("K") or theirs[1].is_compatible_with("K"):
         return None
-    per = "month" if re.search("month|year", f"{ours[1]} {theirs[1]}") else "day"
+    per = next((own for own in _UNEVEN if own in f"{ours[1]} {theirs[1]}".replace("year", "month")), "day")
     ratio = ours[0] / theirs[0] * ours[1] / theirs[1]
     for density, lengths in ((a, b) for a in (0, -1, 1) for b in (0, 1, -1)):
         whole = ratio * units.Quantity(1000.0, "kg / m**3") ** density * units.Quantity(1.0, per) ** lengths
@@ -137,8 +141,10 @@ def possible_range(name: str, unit: str | None, days: float) -> tuple[float, flo
     return -math.inf, math.inf
 
 
-def from_and_to(name: str, declared: str | None, given: str | None) -> tuple[str | None, str | None]:
-    """A variable's unit and the one that it is wanted in, from its file, its name and the option `units`."""
+def wanted_unit(
+    name: str, declared: str | None, given: str | None, log: Log
+) -> tuple[str | None, Conversion]:
+    """The unit that a variable's name, or else the option `units`, asks for, and the way from its file's."""
     named = unit_in_name(name)
     if (
         declared
@@ -147,4 +153,12 @@ def from_and_to(name: str, declared: str | None, given: str | None) -> tuple[str
         and Conversion() not in (conversion(given, declared), conversion(given, named))
     ):
         raise InputError(f"{name} is in {declared}, as its file says, but units= gives it {given}.")
-    return declared or given or named, named or given or declared
+    source, target = declared or given or named, named or given or declared
+    found = conversion(source, target) if source and target else Conversion()
+    if found is None and given:
+        raise InputError(f"{name} is in {source}, which cannot be converted to {target}.")
+    if found is None:
+        log.warn(f"{name} is in {source!r}, and is taken to be in {target} as it is.", DataWarning)
+    elif found != Conversion():
+        log.note(f"{name} was converted from {source} to {target}.")
+    return target, found or Conversion()

@@ -12,8 +12,9 @@ from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import check_choice, finite_numbers
 from bayes_misalign.data.formula.expressions import Evaluator, Restored, names_in
 from bayes_misalign.data.formula.parser import factor_of, parse_expression
-from bayes_misalign.data.formula.trees import filled, substitute
+from bayes_misalign.data.formula.trees import filled, substitute, written_out
 from bayes_misalign.estimate.description import written_trees
+from bayes_misalign.field.exact.model import GridField
 from bayes_misalign.study.features.expectation import at_values
 from bayes_misalign.study.features.features import Feature, FieldLag, lagged, lags_in, rewrite
 from bayes_misalign.study.rows.recipe import AnyField
@@ -47,6 +48,13 @@ def _other_field(old: AnyField, new: AnyField, itself: ast.expr) -> Change:
     """On the old field's scale, under the old centre if it has one."""
     if new.term != old.term or bool(new.domain.period) != bool(old.domain.period):
         raise InputError(f"The field that replaces {old.term} must have that name, and periods if it has.")
+    steps = [own.domain.calendar.frequency for own in (old, new)]
+    if all(steps) and steps[0] != steps[1] and {*steps} != {"year", "season"}:
+        raise InputError(
+            f"{old.term} is by the {steps[0]}, and its replacement by the {steps[1]}. Aggregate it alike."
+        )
+    if isinstance(old, GridField) and isinstance(new, GridField):
+        new = new.in_unit(old.grid.values.unit)
     variable = new.domain.transform.undone(itself)
     alike = ast.dump(new.domain.transform.tree) == ast.dump(old.domain.transform.tree)
     return Change(new, itself if alike or variable is None else _transformed(old, variable), variable)
@@ -72,6 +80,10 @@ def _change_of(study: Study, index: int, name: str, given: Any) -> Change:
         raise InputError(
             f"{given!r} may read only {name}. For anything else, give another field in its place."
         )
+    # A centre or a scale in the change is that of the values before it.
+    evaluator = Evaluator()
+    evaluator.numbers(tree, lambda _: study.readings.values(index))
+    tree = written_out(tree, evaluator)
     return Change(field, tree, None) if name == field.term else Change(field, _transformed(field, tree), tree)
 
 
@@ -106,8 +118,8 @@ def _changed(tree: ast.expr, changes: dict[int, Change]) -> ast.expr:
     return substitute(tree, replaced)
 
 
-def moved_by(study: Study, changes: Changes, calibration: np.ndarray | None) -> Moved:
-    """Under the study's knots and centres, and a fit's calibration."""
+def moved_by(study: Study, changes: Changes) -> Moved:
+    """Under the study's knots and centres. Calibrated slopes are those of the true terms, so need no more."""
     by_field = _by_field(study, changes)
     features = [
         Feature(old.name, _changed(tree, by_field))
@@ -123,10 +135,6 @@ def moved_by(study: Study, changes: Changes, calibration: np.ndarray | None) -> 
     moves = after.plain_values[after.of_row] - before.plain_values[before.of_row]
     if (bad := ~np.isfinite(moves).all(axis=0)).any():
         raise InputError(f"After that change, {features[bad.argmax()].name} has no value at some rows.")
-    if calibration is not None:
-        # Calibration keeps a term's mean, and corrects only the differences between rows.
-        centre = moves.mean(axis=0)
-        moves = centre + (moves - centre) @ calibration.T
     beyond = np.zeros(after.cells.average.nnz, dtype=bool)
     for index, change in by_field.items():
         exposures = after.exposures(index)

@@ -33,7 +33,7 @@ def _describe_field(study: Study, index: int) -> dict[str, Any]:
     exposures = {field.term: imputation.exposures(index)}
     if isinstance(field, Field) and transform.variable not in (None, field.term):
         variable = str(transform.variable)
-        readings[variable] = field.stations.table[variable].to_numpy()
+        readings[variable] = np.interp(readings[field.term], *transform.pairs)
         exposures[variable] = np.interp(exposures[field.term], *transform.pairs)
     return {
         "term": field.term,
@@ -64,6 +64,30 @@ def _modifiers_by_group(study: Study) -> dict[str, dict[str, np.ndarray]]:
     return found
 
 
+def _modifiers_by_number(study: Study) -> dict[str, dict[str, Any]]:
+    """By column of numbers that multiplies a field, and by slope: its part, and the other factors' mean."""
+    design = study.encoding.design
+    slopes = np.flatnonzero(study.encoding.feature_of >= 0)
+    parts = [[pair for pair in design.columns[j].parts if pair[0] in design.factors] for j in slopes]
+    factors = {factor for own in parts for factor, _ in own}
+    found = {}
+    for name in sorted({name for factor in factors for name in factor.variables} - set(study.table.groups)):
+        reading = {factor for factor in factors if name in factor.variables}
+        if any(len(factor.variables) > 1 or design.parts[factor].categorical for factor in reading):
+            continue
+        rest = np.average(design.matrix(study.table, without=reading)[:, slopes], 0, study.root_weights**2)
+        found[name] = {
+            str(j): {
+                "tree": to_data(written_out(Feature.product("", trees).tree, design.evaluator)),
+                "rest": rest[j],
+                "others": [other for factor, _ in own if factor not in reading for other in factor.variables],
+            }
+            for j, own in enumerate(parts)
+            if (trees := [(factor.tree, part) for factor, part in own if factor in reading])
+        }
+    return found
+
+
 def written_trees(study: Study) -> list[ast.expr]:
     """The features' trees, with their knots and centres."""
     return [written_out(feature.tree, study.encoding.evaluator) for feature in study.encoding.features]
@@ -76,6 +100,7 @@ def _describe(study: Study, log: Log) -> dict[str, Any]:
         "feature_of": study.linear.feature_of,
         "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
         "groups": _modifiers_by_group(study),
+        "numbers": _modifiers_by_number(study),
     }
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from bayes_misalign.core.errors import InputError, warn
 from bayes_misalign.core.linalg import chunks
 from bayes_misalign.core.netcdf import to_plain
-from bayes_misalign.core.options import Seed, check_choice, checked_keywords, finite_numbers, resolve_seed
+from bayes_misalign.core.options import Seed, checked_keywords, finite_numbers, resolve_seed
 from bayes_misalign.estimate.changes import Changes, Moved, moved_by
 from bayes_misalign.estimate.curves import Scale, on_scale
 from bayes_misalign.estimate.description import describe_terms
@@ -48,11 +48,12 @@ def _moved(fit: Estimate, study: Study, changes: Changes) -> Moved:
         raise InputError(
             "This result has other terms, knots or centres than the study. Give the one that was fitted."
         )
-    settings = fit.settings
-    matrix = settings.get("calibration_matrix") or (fit.diagnostics.get("calibration") or {}).get("matrix")
-    if settings.get("calibrate") is True and matrix is None:
-        raise InputError("This result was saved without its calibration. Fit it again.")
-    return moved_by(study, changes, np.array(matrix) if settings.get("calibrate") is True else None)
+    if fit.outcome != study.outcome:
+        raise InputError(
+            f"This result is of {fit.outcome}, and the study of {study.outcome}. Give the one that was "
+            "fitted."
+        )
+    return moved_by(study, changes)
 
 
 def _groups(study: Study, by: str | None) -> tuple[sparse.csr_array, pd.Index]:
@@ -105,7 +106,6 @@ def attributable(
         The whole, and then any groups: ``estimate``, ``se``, ``lower``, ``upper``, the ``observed`` count,
         and the estimate's ``share`` of it. Survey weights multiply the counts.
     """
-    check_choice("side", side, _WITHOUT)
     if isinstance(fit, Estimate) and fit.family not in COUNTS:
         raise InputError(
             f'attributable is for counts, with family="poisson". For a {fit.family} outcome, use scenario.'
@@ -123,6 +123,8 @@ def attributable(
     for rows in (counted[some] for some in chunks(len(counted), len(draws))):
         numbers -= (groups[:, rows] * study.y[rows]) @ np.expm1(moved.regressors[rows] @ draws.T)
     lower, upper = np.quantile(numbers[:, 1:], tails(level), axis=1)
+    if slopes.draws is None and (slopes.scale.unbounded & moved.regressors.any(axis=0)).any():
+        lower, upper = np.full(len(index), -np.inf), groups @ study.y
     columns = {"estimate": numbers[:, 0], "se": numbers[:, 1:].std(axis=1), "lower": lower, "upper": upper}
     table = pd.DataFrame(columns | {"observed": groups @ study.y}, index)
     table["share"] = table["estimate"] / table["observed"]

@@ -19,14 +19,28 @@ Lags = Sequence[int] | Literal["all"] | None
 _AS_READ = " as read"
 
 
-def _modifiers(description: Mapping[str, Any], groups: Mapping[str, Any]) -> np.ndarray:
-    """Averaged over all rows, or over those of one group."""
+def _modifiers(description: Mapping[str, Any], given: Mapping[str, Any]) -> np.ndarray:
+    """Averaged over all rows or over those of one group, with some columns of numbers at given values."""
+    modifiers = np.array(description["modifiers"])
+    groups = {name: label_of(given[name]) for name in given if name in description.get("groups", ())}
     if len(groups) > 1:
         raise InputError(f"given takes one category, and has {first_few(groups)}. Use contrast for several.")
     for name, label in groups.items():
-        check_choice(f"category of {name}", label_of(label), description["groups"][name])
-        return np.array(description["groups"][name][label_of(label)])
-    return np.array(description["modifiers"])
+        check_choice(f"category of {name}", label, description["groups"][name])
+        modifiers = np.array(description["groups"][name][label])
+    for name in given.keys() & description.get("numbers", ()):
+        value = finite_numbers("given", given[name])[:1]
+        for slope, own in description["numbers"][name].items():
+            if both := given.keys() & own["others"]:
+                raise InputError(
+                    f"{name} and {min(both)} share a term, so given takes one. Use contrast for both."
+                )
+            modifiers[int(slope)] = (
+                own["rest"] * Evaluator().numbers(from_data(own["tree"]), {name: value}.get)[0]
+            )
+    if not np.isfinite(modifiers).all():
+        raise InputError(f"The terms have no value at {dict(given)}.")
+    return modifiers
 
 
 def spans(description: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -66,9 +80,9 @@ class Response:
     def __init__(self, description: Mapping[str, Any], name: str, given: Mapping[str, Any]) -> None:
         if not isinstance(name, str) or name not in spans(description):
             raise InputError(f"There is no field {name!r}. {suggestion(name, spans(description))}")
-        categories = description.get("groups", {})
+        columns = [*description.get("groups", ()), *description.get("numbers", ())]
         for known in given:
-            check_choice("field or category", known, [*spans(description), *categories])
+            check_choice("field or column", known, [*spans(description), *columns])
         try:
             description = upgraded(description)
             self._trees = list(map(from_data, description["trees"]))
@@ -80,11 +94,9 @@ class Response:
         self._given = {
             key: float(finite_numbers("given", value)[0])
             for key, value in given.items()
-            if key not in categories
+            if key not in columns
         }
-        self._modifiers = _modifiers(
-            description, {key: own for key, own in given.items() if key in categories}
-        )
+        self._modifiers = _modifiers(description, given)
         self._feature_of = description["feature_of"]
         moving = [index for index, field in enumerate(self._fields) if name in field["spans"]]
         self._by_feature = [{own.lag for own in lags_in(tree) if own.field in moving} for tree in self._trees]

@@ -127,6 +127,10 @@ class Estimate:
         fields = {item.term: item.settings | {"params": dict(item.params)} for item in study.fields}
         if grids := [item.term for item in exact(study.fields).values()]:
             assumption += _TAKEN_AS_EXACT.format(" and ".join(grids))
+        for own in study.fields:
+            if (calendar := own.domain.calendar).season:
+                ending = ", and is the year in which that ends" * calendar.over_new_year
+                assumption += f" A year of {own.term} covers {calendar.season}{ending}."
         counts = {
             "rows": len(study),
             "rows_dropped": study.dropped,
@@ -445,7 +449,8 @@ class Estimate:
             alone, as in a cross-basis, all in the formula. The table names them.
         given : dict, optional
             Values of other fields, which otherwise stay at their readings' mean. Columns that multiply a
-            field stay at their mean over the rows, or over those of one category, as in ``{"soil": "sand"}``.
+            field stay at their mean over the rows, unless they are given too: a number, as in
+            ``{"irrigated": 0.8}``, or one category, as in ``{"soil": "sand"}``.
         scale : {"link", "ratio"}
             A ratio is the exponential of the change: of rates, of odds, or of an outcome that was logged.
         level : float

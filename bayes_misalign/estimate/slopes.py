@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_misalign.estimate.intervals import combined, inverted_interval
+from bayes_misalign.estimate.scale import NormalScale
 
-_PAIRS_OF_DRAWS = 2_000
+_DRAWS = 4_000
 
 
 def tails(level: float) -> list[float]:
@@ -39,15 +41,17 @@ class Slopes:
             {"estimate": weights @ self.estimate, "se": se, "lower": lower, "upper": upper}, index
         )
 
+    @property
+    def scale(self) -> NormalScale:
+        """On which they are standard normal."""
+        shape = (self.table[name].to_numpy() for name in ("linear", "quadratic", "df"))
+        return NormalScale(self.estimate, self.covariance, *shape)
+
     def sample(self, seed: int) -> np.ndarray:
-        """Their own draws, or else some of a multivariate t."""
+        """Their own draws, or else some that give each slope its own interval, however lopsided."""
         if self.draws is not None:
             return self.draws
-        rng = np.random.default_rng(seed)
-        se = np.sqrt(self.covariance.diagonal())
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(se, se))
-        root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-        df = min(float(np.median(self.table["df"])), 1e9)
-        steps = rng.standard_normal((_PAIRS_OF_DRAWS, len(se))) @ root * se
-        steps *= np.sqrt(df / rng.chisquare(df, (_PAIRS_OF_DRAWS, 1)))
-        return self.estimate + np.vstack([steps, -steps])
+        scale = self.scale
+        strata = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+        white = np.random.default_rng(seed).permuted(np.tile(strata[:, None], len(scale.se)), axis=0)
+        return scale.slopes_at(white @ scale.root.T)

@@ -63,7 +63,7 @@ def _estimate(
     diagnostics = settings.pop("diagnostics", {})
     regression.report_bias(log)
     groupings = study.clusterings(cluster, log) if se == "cluster" else []
-    table, covariance = ordinary_table(regression, se, groupings, study.imputation, cutoff)
+    table, covariance = ordinary_table(regression, se, groupings, study.imputation, log, cutoff)
     return Estimate.from_study(
         study,
         table,

@@ -98,7 +98,7 @@ def krige_and_regress(
             plain = SecondStage.of(study, family)
             stage = calibrated(plain, calibrate, log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
-            table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, cutoff)
+            table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, log, cutoff)
             sums = period_sums(stage)
             periods = period_slopes(stage, stage.regression.beta, sums)
             warn_if_clustered(stage, sums, np.sqrt(covariance.diagonal()), label, log)
@@ -135,7 +135,7 @@ def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.Data
     with blas_threads():
         if cluster or len(np.unique(stage.imputation.cells.period)) == 1:
             table = ordinary_table(
-                stage.regression, "cluster" if cluster else "robust", groupings, stage.imputation
+                stage.regression, "cluster" if cluster else "robust", groupings, stage.imputation, log
             )[0]
             return table[~table["slope"]], f"{'clustered' if cluster else 'robust'} errors only"
         errors = control_errors(stage)

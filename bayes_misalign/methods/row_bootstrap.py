@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import Log
+from bayes_misalign.core.linalg import positive_part
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.core.projection import Reweighting
 from bayes_misalign.field.predict.rekriging import Redraws
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import gauge_covariances, positive_part
+from bayes_misalign.inference.variance.variance import gauge_covariances
 from bayes_misalign.methods.weather_bootstrap import normal_draws
 
 

@@ -32,7 +32,9 @@ def _record(folder: Path, network: str) -> tuple[Record, Seasons]:
     name, variables, season = NETWORKS[network]
     if not (folder / name / "daily.csv.gz").is_file():
         raise InputError(f"The panels experiment needs {name}/daily.csv.gz under --data {folder}.")
-    layout = Layout("station", ["date"], variables, None, None, None, None)
+    layout = Layout(
+        "station", ["date"], [DailyTerm.parse(own, own) for own in variables], None, None, None, None
+    )
     record = gather(
         folder / name / "daily.csv.gz", layout, folder / name / "places.csv", "station", Log(), False
     )

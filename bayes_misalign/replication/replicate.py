@@ -1,7 +1,6 @@
 """From an experiment's name to its tables."""
 
 import hashlib
-import importlib.metadata
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-import bayes_misalign
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.options import check_choice, check_count
 from bayes_misalign.replication.catalogue import DEFAULT_RUNS, PAPER_ROWS, PUBLISHED, experiment
 from bayes_misalign.reporting.tables.tables import markdown_table
 from bayes_misalign.validation.halves import summarise_halves
-from bayes_misalign.validation.journal import Journal
+from bayes_misalign.validation.journal import Journal, code_digest
 from bayes_misalign.validation.runner import Design, run_designs
 from bayes_misalign.validation.summary import summarise, summarise_warnings
 
@@ -40,13 +38,6 @@ def data_digest(data: Path | None) -> str | None:
         return None
     files = sorted(data.rglob("*.csv*")) if data.is_dir() else [data]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
-
-
-def code_digest() -> str:
-    """A fingerprint of our source, and of the numerical libraries' versions."""
-    files = sorted(Path(bayes_misalign.__file__).parent.rglob("*.py"))
-    versions = " ".join(importlib.metadata.version(name) for name in ("numpy", "scipy", "pandas"))
-    return hashlib.sha256(versions.encode() + b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 
 def _select(designs: list[Design], only: Sequence[str], methods: Sequence[str]) -> list[Design]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.memo import Memo
+from bayes_misalign.core.memo import Memo, digest
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
@@ -28,6 +28,7 @@ from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.study.imputation.absorbed import Absorbed, absorbed
 from bayes_misalign.study.imputation.covariates import (
     Covariate,
+    EmptyPeriods,
     check_grids_have_values,
     covariates_of,
 )
@@ -159,7 +160,14 @@ class Study:
         recipe = Recipe(
             formula, parsed, fields, trees, placing, periods, frequency, weights, known | given, sources
         )
-        self._hold(recipe, read_rows(recipe, table, locator))
+        for _ in range(len(fields) + 1):
+            try:
+                return self._hold(recipe, read_rows(recipe, table.copy(log), locator))
+            except EmptyPeriods as error:
+                if not len(error.periods):
+                    raise
+                # Rows that lag into them are left out, as if the grid lacked those steps.
+                recipe.fields[error.index] = exact(fields)[error.index].without(error.periods)
 
     def with_fields(self, fields: Sequence[AnyField], terms: Terms) -> Imputation:
         """What these `terms` would be at the rows under other fields, one for each of the study's."""
@@ -249,6 +257,8 @@ class Study:
             For each row that was kept, in the order of `y`, its position among the labels.
         labels : list of str
         """
+        if not isinstance(column, str):
+            raise InputError(f"Name one column, not {column!r}.")
         return groups_of(self.table.copy(Log()), column)
 
     def __len__(self) -> int:
@@ -394,6 +404,19 @@ class Study:
         """The expectation of each field, or function of the fields, that the formula names, at each row."""
         names = [feature.name for feature in self.imputation.features]
         return pd.DataFrame(self.imputation.values[self.imputation.of_row], self.index, names)
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of all that the study was made from, and of what it read of its fields."""
+        table = self.all_rows.table
+        made_of = [self.formula, table.frame, table.groups, self.rows.support, self.rows.period, self.linear]
+        for field in self.fields:
+            made_of += [
+                field.settings,
+                field.params,
+                field.stations.table if isinstance(field, Field) else None,
+            ]
+        return digest([*made_of, self.rows.trends, self.imputation.values])
 
     @cached_property
     def absorbs(self) -> Absorbed:

@@ -9,6 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
+import joblib
+
 from bayes_misalign.core.errors import InputError, StorageError
 from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.study.study import Study
@@ -46,12 +48,12 @@ class Journal:
     def __init__(
         self, folder: Path | None = None, experiment: str = "", identity: Mapping[str, Any] | None = None
     ) -> None:
-        self.path = folder and folder / f"{experiment}.jsonl"
+        self.path = folder and folder.expanduser() / f"{experiment}.jsonl"
         self.records: dict[tuple[str, str, int], Record] = {}
         if self.path is None:
             return
-        header = json.dumps(dict(identity or {}), sort_keys=True)
-        if not self.path.exists():
+        self._header = header = json.dumps(dict(identity or {}), sort_keys=True)
+        if not self.path.exists() or not self.path.stat().st_size:
             write_atomically(self.path, header + "\n")
         text = self.path.read_text()
         first, *lines = text[: text.rfind("\n") + 1].splitlines() or [""]
@@ -71,7 +73,9 @@ class Journal:
             return self._remember(records)
         try:
             with open(self.path, "a") as handle:
-                handle.write("".join(json.dumps(record) + "\n" for record in records))
+                # A twin of this run may have finished, and removed the file.
+                lines = [self._header] * (not handle.tell())
+                handle.write("".join(f"{line}\n" for line in [*lines, *map(json.dumps, records)]))
                 handle.flush()
                 os.fsync(handle.fileno())
         except OSError as error:
@@ -81,23 +85,21 @@ class Journal:
         self._remember(records)
 
 
+def code_digest() -> str:
+    """A fingerprint of our source, and of the numerical libraries' versions."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = " ".join(version(name) for name in ("numpy", "scipy", "pandas"))
+    return hashlib.sha256(versions.encode() + b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
+
+
 @contextlib.contextmanager
 def until_finished(folder: PathLike | None, name: str, study: Study, *options: Any) -> Iterator[Journal]:
     """A journal for a check of a user's study, which outlasts only an interruption."""
     if folder is None:
         yield Journal()
         return
-    settings = [repr(field.settings) for field in study.fields]
-    digest = hashlib.sha256(repr([version("bayes-misalign"), study.formula, settings, options]).encode())
-    for array in (
-        study.y,
-        study.regressors,
-        study.controls,
-        study.root_weights,
-        *(own.codes for own in study.effects),
-    ):
-        digest.update(array.tobytes())
-    journal = Journal(Path(folder), f"{name}-runs-{digest.hexdigest()[:10]}")
+    key = joblib.hash([code_digest(), study.fingerprint, repr(options)])
+    journal = Journal(Path(folder), f"{name}-runs-{key[:10]}")
     yield journal
     assert journal.path is not None
-    journal.path.unlink()
+    journal.path.unlink(missing_ok=True)

@@ -184,13 +184,9 @@ def test_a_scenario_at_gauges_includes_the_kriging_variance(calibrated):
     np.testing.assert_allclose(bm.scenario(fit, study, {"rain": "1.1 * rain"}).iloc[:, :4], wanted, rtol=1e-6)
 
 
-def test_a_scenario_by_group_is_calibrated(calibrated):
+def test_a_scenario_by_group_moves_each_groups_own_terms(calibrated):
     fit, study = calibrated
-    plain = study.kriged
-    corrected = plain.mean().to_numpy() + (plain - plain.mean()) @ np.transpose(
-        fit.diagnostics["calibration"]["matrix"]
-    )
-    each = ([50, 2500] - corrected) @ fit.summary(controls=False)["estimate"].to_numpy()
+    each = ([50, 2500] - study.kriged) @ fit.summary(controls=False)["estimate"].to_numpy()
     found = bm.scenario(fit, study, {"rain": 50}, by="year")["estimate"]
     np.testing.assert_allclose(found.iloc[1:], each.groupby(study.codes("year").codes).mean(), rtol=1e-6)
 

@@ -32,12 +32,24 @@ def test_a_response_holds_another_field_at_its_readings_mean():
     data = world.data.assign(rain=np.exp(world.data["z"]), heat=world.field())
     gauges, farms = split(data.assign(crop=data["rain"] * data["heat"] + world.noise(0.1)), "rain", "heat")
     fields = [bm.fit_field(f"{term} ~ 1", gauges, period="year", **XY) for term in ("log(rain)", "heat")]
-    fit = bm.krige_and_regress(bm.Study("crop ~ rain:heat | year", farms, fields))
+    study = bm.Study("crop ~ rain:heat | year", farms, fields)
+    fit = bm.krige_and_regress(study)
     default, stated = (
         fit.response("heat", at=[1], reference=0, given=given)["estimate"].item()
-        for given in (None, {"rain": gauges["rain"].mean()})
+        for given in (None, {"rain": np.exp(study.readings.values(0)).mean()})
     )
     assert default == pytest.approx(stated, rel=1e-6)
+
+
+@pytest.mark.parametrize(("modifier", "at"), [("wet", 0.8), ("log(wet)", np.log(0.8)), ("center(wet)", None)])
+def test_a_response_is_given_a_number_that_multiplies_the_field(modifier, at):
+    gauges, farms = skewed_rain()
+    farms = farms.assign(wet=np.random.default_rng(0).uniform(0.1, 1, len(farms)))
+    field = bm.fit_field("rain ~ 1", gauges, period="year", **XY)
+    fit = bm.krige_and_regress(bm.Study(f"crop ~ rain * {modifier} | year", farms, field))
+    weights = [1, 0.8 - farms["wet"].mean() if at is None else at]
+    found = fit.response("rain", at=[3], reference=2, given={"wet": 0.8})["estimate"].item()
+    assert found == pytest.approx(fit.summary(controls=False)["estimate"] @ weights)
 
 
 def test_a_response_in_logs_goes_on_below_the_readings():

@@ -70,8 +70,9 @@ def test_the_correlation_is_recovered_whatever_each_period_shares(repeats):
 def test_variances_are_a_periods_times_a_places_and_shrunk():
     period, place = np.indices((400, 300)).reshape(2, -1)
     layout = Layout.of_rows(np.zeros((300, 2)), place, period)
-    found = Variances.of(np.sqrt((1 + 2 * (period % 2)) * (1 + 4 * (place % 2))), layout)
-    assert found.of_period[:2] == pytest.approx([0.2 + 0.8 * 0.5, 0.2 + 0.8 * 1.5], rel=0.02)
+    signs = (-1) ** (period // 2 + place // 2)
+    found = Variances.of(signs * np.sqrt((1 + 2 * (period % 2)) * (1 + 4 * (place % 2))), layout)
+    assert found.of_period[[0, 300]] == pytest.approx([0.2 + 0.8 * 0.5, 0.2 + 0.8 * 1.5], rel=0.02)
     assert found.of_place[1] / found.of_place[0] == pytest.approx(5, rel=0.05)
 
 

@@ -67,9 +67,7 @@ def test_conley_equals_the_dense_sum(survey, survey_field):
     study = bm.Study("height ~ rain", people, survey_field)
     X = sm.add_constant(study.kriged.to_numpy())
     influence = np.linalg.pinv(X)[1] * (annihilator(X) @ study.y)
-    kernel = np.maximum(1 - cdist(people[["x", "y"]], people[["x", "y"]]) / 400, 0) * (
-        exponential(people, people, 1, 1e9) > 0
-    )
+    kernel = np.maximum(1 - cdist(people[["x", "y"]], people[["x", "y"]]) / 400, 0)
     expected = np.sqrt(influence @ kernel @ influence * 500 / 498)
     assert slopes(bm.krige_and_regress(study, se="conley", cutoff=400))[0, 1] == pytest.approx(expected)
 

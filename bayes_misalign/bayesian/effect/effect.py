@@ -15,8 +15,8 @@ from bayes_misalign.bayesian.effect.guided import guided_normal
 from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised, OwnFamily
 from bayes_misalign.bayesian.pymc_compat import pt
 from bayes_misalign.core.errors import Log
+from bayes_misalign.core.linalg import positive_part
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.inference.variance.variance import positive_part
 from bayes_misalign.study.study import Study
 
 # The parts of field errors that other periods would not average out, and so cannot show.

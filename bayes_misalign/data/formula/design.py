@@ -224,11 +224,14 @@ class Design:
             raise InputError(f"{factor.expr} needs one column inside C(...).")
         return value
 
-    def matrix(self, table: Table, given: Given | None = None) -> np.ndarray:
-        """Evaluate the columns at a table's rows; `given` supplies some variables' values."""
+    def matrix(
+        self, table: Table, given: Given | None = None, without: Collection[Factor] = ()
+    ) -> np.ndarray:
+        """Evaluate the columns at a table's rows, `without` some factors; `given` supplies some variables."""
         values: dict[Factor, Callable[[str], np.ndarray]] = {
             factor: self._reader(factor, self._evaluate(factor, table, given or {}), table)
             for factor in self.factors
+            if factor not in without
         }
         matrix = np.ones((len(table), len(self.columns)), order="F")
         for index, column in enumerate(self.columns):

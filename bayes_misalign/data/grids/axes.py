@@ -1,12 +1,13 @@
 """Where a grid's cells lie: its two axes and its projection."""
 
 import functools
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.errors import InputError
+from bayes_misalign.core.errors import InputError, require
 from bayes_misalign.data.cf import maps_of_degrees, reach
 from bayes_misalign.data.geo.coordinates import Coordinates
 
@@ -103,38 +104,33 @@ class Axis:
         return np.append(self.stored, -1)[np.where((cells >= 0) & (cells < len(self)), cells, -1)]
 
 
-def _crs_of(array: Any) -> Any:
-    """The projection that the array's metadata state, if they do."""
-    for item in array.coords.values():
-        attrs = item.attrs
-        if item.ndim == 0 and {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(attrs):
-            return _parsed(attrs)
-    return None
-
-
-def _parsed(attrs: dict[str, Any]) -> Any:
-    pyproj = _pyproj()
+def _crs_of(array: Any, unit: float) -> Any:
+    """The projection that the array's metadata state, if they do. Its coordinates are in `unit` metres."""
+    stated = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    found = {
+        name: own.attrs for name, own in array.coords.items() if not own.ndim and stated & set(own.attrs)
+    }
+    # Such as "plane: x y datum: lat lon", or a single name.
+    declared = str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping"))
+    lists = re.findall(r"(\S+):((?: +[^\s:]+(?![^\s]))+)", declared)
+    name = next((name for name, dims in lists if array.dims[-1] in dims.split()), declared)
+    if (attrs := found.get(name) or next(iter(found.values()), None)) is None:
+        return None
+    pyproj = require("pyproj", "grid", "A projected grid")
     try:
-        return pyproj.CRS.from_cf(attrs)
-    except (pyproj.exceptions.CRSError, KeyError) as error:
+        origin = {
+            key: unit * float(attrs[key]) for key in ("false_easting", "false_northing") if key in attrs
+        }
+        return pyproj.CRS.from_cf(attrs | origin)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
         raise InputError(
             f"The grid's projection could not be read: {error}. Set it with .rio.write_crs()."
         ) from error
 
 
-def _pyproj() -> Any:
-    try:
-        import pyproj
-    except ImportError as error:
-        raise InputError(
-            'A projected grid needs the "grid" extra: pip install ".[grid]" in a clone.'
-        ) from error
-    return pyproj
-
-
 @functools.lru_cache(maxsize=16)
 def _transformer(source: str, target: str) -> Any:
-    return _pyproj().Transformer.from_crs(source, target, always_xy=True)
+    return require("pyproj", "grid", "A projected grid").Transformer.from_crs(source, target, always_xy=True)
 
 
 def _moved(raw: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
@@ -181,13 +177,14 @@ class Axes:
         )
         if not rotated and _words(array, east) & _DEGREES[0] and _words(array, north) & _DEGREES[1]:
             return cls(axis(east, longitude=True), axis(north), _WGS84, shape)
-        if (crs := _crs_of(array)) is None:
+        unit = 1000.0 if _words(array, east) & {"km", "kilometer", "kilometre", "kilometers"} else 1.0
+        if (crs := _crs_of(array, unit)) is None:
             if rotated:
                 raise InputError(
                     f"The grid {name} has a rotated pole, but does not say where. Pass its Dataset."
                 )
             return cls(axis(east), axis(north), None, shape, bool(maps_of_degrees(array)))
-        unit = 1000.0 if "km" in _words(array, east) and crs.axis_info[0].unit_name == "metre" else 1.0
+        unit = unit if crs.axis_info[0].unit_name == "metre" else 1.0
         return cls(axis(east, crs.is_geographic, unit), axis(north, unit=unit), crs.to_wkt(), shape)
 
     @property

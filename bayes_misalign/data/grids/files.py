@@ -1,8 +1,13 @@
 """From netCDF, Zarr or GeoTIFF to lazy arrays."""
 
 import atexit
-import importlib
+import functools
+import gzip
 import os
+import shutil
+import tempfile
+import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,13 +15,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few, warn
+from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few, require, warn
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.data.cf import interpreted, reach, without_reach
 from bayes_misalign.data.grids.axes import map_dimensions
+from bayes_misalign.data.grids.ecmwf import as_documented
 from bayes_misalign.data.grids.names import times_in
 from bayes_misalign.data.grids.units import converted
 from bayes_misalign.data.io.files import files_in, names_files
+from bayes_misalign.data.units import conversion, quantity_of, unit_in_name
 
 # A DataArray, a Dataset, or the paths of files.
 GridLike: TypeAlias = Any
@@ -27,12 +35,7 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 def needs(module: str) -> Any:
     """Import a library of the grid extra."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f'This grid needs {module}, of the "grid" extra: pip install ".[grid]" in a clone.'
-        ) from error
+    return require(module, "grid", f"This grid, which is read with {module},")
 
 
 def _is_zarr(path: Path) -> bool:
@@ -49,17 +52,53 @@ def is_grid(source: Any) -> bool:
     return names_grid(source) or hasattr(source, "dims")
 
 
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory:
+    """Unpacked files are read lazily, so they stay until Python ends."""
+    return tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+
+
+def _unpacked(path: Path) -> list[Path]:
+    """The grids in an archive, whatever its name says, or else the file itself."""
+    with open(path, "rb") as file:
+        head = file.read(2)
+    if head not in (b"PK", b"\x1f\x8b"):
+        return [path]
+    folder = Path(tempfile.mkdtemp(dir=_scratch().name))
+    try:
+        if head != b"PK":
+            with gzip.open(path) as packed, open(folder / path.stem, "wb") as plain:
+                shutil.copyfileobj(packed, plain)
+            return [folder / path.stem]
+        with zipfile.ZipFile(path) as archive:
+            members = [
+                own
+                for own in archive.infolist()
+                if names_grid(own.filename) and "/." not in f"/{own.filename}"
+            ]
+            check_size(
+                "A grid", "bytes in an archive", sum(own.file_size for own in members), "Unpack it first."
+            )
+            if found := sorted(Path(archive.extract(own, folder)) for own in members):
+                return found
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"Could not unpack {path}: {error}") from error
+    raise InputError(f"{path} holds no netCDF or GeoTIFF grid.")
+
+
 def _paths(source: Any) -> list[Path]:
     if isinstance(source, list | tuple):
         return [path for item in source for path in _paths(item)]
     path = Path(source).expanduser()
     if _is_zarr(path):
         return [path]
-    if path.is_dir():
-        if found := [own for own in sorted(path.iterdir()) if names_grid(own) and own.name[0] != "."]:
-            return found
-        raise InputError(f"{path} is a folder, and holds no netCDF, Zarr or GeoTIFF grid.")
-    return files_in(source)
+    if not path.is_dir():
+        return [own for file in files_in(source) for own in _unpacked(file)]
+    listed = [own for own in sorted(path.iterdir()) if own.name[0] != "."]
+    packed = [own for own in listed if own.suffix == ".zip" or (own.suffix == ".gz" and names_grid(own.stem))]
+    if found := [own for own in listed if names_grid(own)] or packed:
+        return _paths(found)
+    raise InputError(f"{path} is a folder, and holds no netCDF, Zarr or GeoTIFF grid.")
 
 
 def _open_tiff(path: Path, chunks: Any) -> Any:
@@ -102,6 +141,11 @@ def _open(path: Path, chunks: Any) -> Any:
 
 def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
     """Every variable that runs over a map, by name, with several files joined in time."""
+    found = _variables(source, chunks).items()
+    return {name: as_documented(own, str(own.attrs.get("history", ""))) for name, own in found}
+
+
+def _variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
     if hasattr(source, "data_vars"):
         source = interpreted(source)
         found = {str(name): item for name, item in source.data_vars.items() if map_dimensions(item)}
@@ -109,7 +153,8 @@ def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
             raise InputError("The dataset has no variable that runs over longitude and latitude, or x and y.")
         # A projection is a variable of the dataset, which its arrays would lose.
         mappings = {name: item for name, item in source.data_vars.items() if _describes_projection(item)}
-        return {name: item.assign_coords(mappings) for name, item in found.items()}
+        history = {"history": source.attrs["history"]} if "history" in source.attrs else {}
+        return {name: item.assign_coords(mappings).assign_attrs(history) for name, item in found.items()}
     if hasattr(source, "dims"):
         return {
             str(source.name or "value"): interpreted(source.to_dataset(name="grid"))["grid"].rename(
@@ -119,12 +164,12 @@ def open_variables(source: GridLike, chunks: Any = None) -> dict[str, Any]:
     if not names_files(source):
         raise InputError(f"A grid is a DataArray or a file's path, not a {type(source).__name__}.")
     if len(paths := _paths(source)) == 1:
-        return open_variables(_open(paths[0], chunks))
+        return _variables(_open(paths[0], chunks))
     needs("dask.array")
-    parts = [open_variables(_open(path, chunks or "auto")) for path in paths]
+    parts = [_variables(_open(path, chunks or "auto")) for path in paths]
     names = dict.fromkeys(name for part in parts for name in part)
     # A list that is not in the order of the alphabet is in the user's own.
-    own_order = paths != sorted(paths)
+    own_order = isinstance(source, list | tuple) and list(map(str, source)) != sorted(map(str, source))
     pieces = (
         (name, {path: part[name] for path, part in zip(paths, parts, strict=True) if name in part})
         for name in names
@@ -215,10 +260,18 @@ def unpacked(array: Any) -> Any:
 
 
 def chosen(variables: dict[str, Any], variable: str | None, wanted: str | None = None) -> Any:
-    """The `variable`; or else the only one, or the one that goes by the `wanted` name."""
+    """The `variable`; or else the only one, or the one that goes by the `wanted` name or has its unit."""
     if variable is not None:
         check_choice("variable of the grid", variable, variables)
         return variables[variable]
+    if (unit := unit_in_name(str(wanted))) and wanted not in variables:
+        # Of an ERA5 file's rain and temperature, only one can be rain_mm.
+        alike = [name for name, own in variables.items() if conversion(str(own.attrs.get("units")), unit)]
+        wanted = (
+            alike[0]
+            if len(alike) == 1 and quantity_of(alike[0], variables[alike[0]].attrs["units"])
+            else wanted
+        )
     if len(variables) > 1 and wanted not in variables:
         raise InputError(
             f"The grid has the variables {first_few(variables, 10)}. Choose one with read_grid(variable=) "

@@ -1,6 +1,5 @@
 """A grid's values at points and over polygons, by period."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,12 +14,12 @@ from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.grids.axes import Axes, map_dimensions
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
 from bayes_misalign.data.grids.overlap import Overlap, in_cells, overlaps
-from bayes_misalign.data.grids.slabs import Means
+from bayes_misalign.data.grids.slabs import Means, mean_known, probes
 from bayes_misalign.data.grids.steps import Steps, Timing
 from bayes_misalign.data.grids.values import Values
 from bayes_misalign.data.io.codes import Codes, Missing
 from bayes_misalign.data.time.periods import Calendar
-from bayes_misalign.data.units import Conversion, conversion, is_water_rate, quantity_of
+from bayes_misalign.data.units import Conversion, conversion, is_water_rate
 
 # How many cells away an empty cell may borrow a value.
 REACH = 2
@@ -105,26 +104,6 @@ class Grid:
         """Its steps' labels."""
         return self.timing.calendar if self.timing else None
 
-    @property
-    def adds_up(self) -> bool | None:
-        """Whether a longer period takes its steps' sum, if the user, its unit or its cell methods say."""
-        attrs = self.array.attrs
-        if "combine" in attrs:
-            return bool(attrs["combine"] == "sum")
-        unit = self.values.unit
-        method = re.search(r"\bt(?:ime)?: *(sum|mean|maximum|minimum|point)", str(attrs.get("cell_methods")))
-        if is_water_rate(unit):
-            return True
-        if method:
-            return method[1] == "sum"
-        if unit and conversion(unit, "K"):
-            return False
-        return (
-            True
-            if unit and "water" in (quantity_of(self.name, unit), quantity_of(self.array.name, unit))
-            else None
-        )
-
     def as_amounts(self) -> "Grid":
         """A rate of water as each step's amount in mm, which can be added up; anything else as it is."""
         if not is_water_rate(self.values.unit):
@@ -148,7 +127,7 @@ class Grid:
     def steps(self, periods: Calendar | None) -> Steps:
         """Which steps each period reads."""
         if self.timing is None:
-            return Steps.constant()
+            return Steps.of()
         labels = self.timing.calendar.labels
         if periods is None:
             raise InputError(
@@ -199,7 +178,7 @@ class Grid:
 
     def masses(self, cells: np.ndarray) -> np.ndarray:
         """The cells' values as weights: an empty cell has none."""
-        values = np.nan_to_num(self.in_cells(cells, Steps.constant())[:, 0])
+        values = np.nan_to_num(self.in_cells(cells, Steps.of())[:, 0])
         if (values < 0).any():
             raise InputError(
                 f"The weights in the grid {self.name} go down to {values.min():g}. Mask those cells."
@@ -241,7 +220,10 @@ class Grid:
     def _borrow(
         self, values: np.ndarray, positions: np.ndarray, wanted: np.ndarray, steps: Steps
     ) -> np.ndarray:
-        """Fill gaps of the `wanted` targets from the nearest cell that has a value; say who took one."""
+        """Fill gaps of the `wanted` targets from the nearest cell that has a value; say who took one.
+
+        A cell that has values at other times keeps its own level, and takes only the other's anomaly.
+        """
         gaps = np.isnan(values) & wanted[:, None] & (steps.counts >= WHOLE * steps.expected)
         # Where a great many targets all lack a period, the whole map does.
         gaps &= ~gaps.all(axis=0) | (len(values) < 100)
@@ -255,6 +237,12 @@ class Grid:
         distances = np.linalg.norm(cells + 0.5 - positions[some, None], axis=2)
         cells = np.take_along_axis(cells, distances.argsort(axis=1, kind="stable")[..., None], axis=1)
         around = self.in_cells(cells.reshape(-1, 2), steps.only(periods)).reshape(len(some), len(moves), -1)
+        if self.timing is not None:
+            usual = self.in_cells(cells.reshape(-1, 2), Steps.of(probes(len(self.array)), len(self.array)))
+            usual = usual.reshape(len(some), len(moves), -1)
+            around = np.maximum(
+                around + mean_known(usual[:, :1] - usual, 0.0)[..., None], self.values.possible[0]
+            )
         nearest = np.take_along_axis(around, np.isfinite(around).argmax(axis=1)[:, None], axis=1)[:, 0]
         where = np.ix_(some, periods)
         borrowed[some] = (gaps[where] & np.isfinite(nearest)).any(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.data.cf import without_reach
 from bayes_misalign.data.grids.axes import map_dimensions
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
@@ -99,7 +99,6 @@ def read_grid(
     xarray.DataArray
         Packed integers are unpacked, and fill values are NaN. A step with bounds is stamped at its start.
     """
-    check_choice("combine", combine, [None, "mean", "sum"])
     if chunks is not None:
         needs("dask.array")
     array = unpacked(chosen(open_variables(source, chunks), variable))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log
 from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.data.geo.coordinates import (
     GEOMETRY,
     Coordinates,
@@ -122,7 +122,6 @@ def sample_grid(
         By the table's index, with NaN and a warning where the grid is empty. Without `period`, a grid that
         has periods gives a column for each.
     """
-    check_choice("combine", combine, ["mean", "sum"])
     array = chosen(open_variables(grid), None)
     opened = Grid.of(array, str(array.name or "value"), missing)
     opened = replace(opened, cores=cores, scheduler=scheduler, progressbar=progressbar)

@@ -100,9 +100,10 @@ class Timing:
         """Whether the labels tell what the steps cover, as those of pentads or of a model's days do not."""
         if self.intervals is None:
             return True
-        return self.calendar.frequency != "second" and self.days.mean() < _FINER * LENGTHS.get(
-            str(self.calendar.frequency), np.inf
-        )
+        length = LENGTHS.get(str(self.calendar.frequency), np.inf)
+        # Single hours do not stand for their days or months.
+        sampled = self.days.mean() < 0.9 <= length
+        return self.calendar.frequency != "second" and self.days.mean() < _FINER * length and not sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +115,10 @@ class Steps:
     relation: str = "same"
 
     @classmethod
-    def constant(cls) -> "Steps":
-        """For a grid without time: one step, and one period."""
-        return cls(sparse.csr_array(np.ones((1, 1))), np.ones(1))
+    def of(cls, steps: Any = (0,), count: int = 1) -> "Steps":
+        """Periods that are each one of `count` steps; by default the only one of a grid without time."""
+        ones = np.ones(len(steps))
+        return cls(sparse.csr_array((ones, (steps, np.arange(len(steps)))), (count, len(steps))), ones)
 
     @classmethod
     def matching(cls, timing: Timing, periods: Calendar) -> "Steps":

@@ -47,4 +47,5 @@ def converted(array: Any, unit: str, log: Log) -> Any:
     result.attrs = {key: own for key, own in array.attrs.items() if key not in _OF_THE_OLD_UNIT} | {
         "units": unit
     }
+    result.attrs |= {"cell_methods": "time: sum"} if found.lengths == 1 else {}
     return result

@@ -1,5 +1,6 @@
 """From what a grid stores to what it means: codes are emptied first, and then units are converted."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,13 @@ import numpy as np
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log
 from bayes_misalign.data.io.codes import Codes
-from bayes_misalign.data.units import Conversion, conversion, from_and_to, possible_range, quantity_of
+from bayes_misalign.data.units import (
+    Conversion,
+    is_water_rate,
+    possible_range,
+    quantity_of,
+    wanted_unit,
+)
 
 # Some products use these for empty cells without saying so.
 _CODES = (-99999.0, -32768.0, -32767.0, -9999.9, -9999.0, -999.9, -999.0)
@@ -29,6 +36,15 @@ def stored(array: Any, *index: Any) -> np.ndarray:
             f"The grid's values could not be read; its file may be cut short: {error}"
         ) from error
     return values if values.dtype.kind == "f" else values.astype(float)
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """In double precision. Single precision's 20.1 becomes 20.1, and so stays on a threshold."""
+    if values.dtype != np.float32:
+        return values
+    wide = values.astype(float)
+    short = wide.round(4)
+    return np.where(np.abs(short - wide) <= 1.2e-7 * np.abs(wide), short, wide)
 
 
 def _emptied(values: np.ndarray, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
@@ -117,15 +133,10 @@ class Values:
 
     def in_unit(self, name: str, given: str | None, log: Log) -> "Values":
         """In the unit that the variable's name, or else the user, asks for."""
-        source, target = from_and_to(name, self.unit, given)
-        if source is None or target is None:
-            return self
-        if (found := conversion(source, target)) is None:
-            if given:
-                raise InputError(f"The grid {name} is in {source}, which cannot be converted to {target}.")
-            log.warn(
-                f"The grid {name} is in {source!r}, and is taken to be in {target} as it is.", DataWarning
-            )
+        said = Log(silent=log.silent)
+        target, found = wanted_unit(name, self.unit, given, said)
+        if target is None or said.warnings:
+            log.inherit(said)
             return self
         low, high = possible_range(name, target, float(self.days.max()))
         low = self.possible[0] if low == 0 else low
@@ -143,12 +154,12 @@ class Values:
                 )
             # Arithmetic in xarray keeps an array's attributes.
             log.warn(
-                f"The grid {name} says that it is in {source}, but its values are in {target} already.",
+                f"The grid {name} says that it is in {self.unit}, but its values are in {target} already.",
                 DataWarning,
             )
             found = Conversion()
         elif found != Conversion():
-            log.note(f"The grid {name} was converted from {source} to {target}.")
+            log.inherit(said)
         elif (
             not (self.unit or given)
             and target == "mm"
@@ -160,6 +171,20 @@ class Values:
                 DataWarning,
             )
         return replace(self, unit=target, conversion=found, possible=(low, high))
+
+    def adds_up(self, name: str) -> bool | None:
+        """Whether a longer period takes its steps' sum, if the user, its unit or its cell methods say."""
+        attrs = self.array.attrs
+        if "combine" in attrs:
+            return bool(attrs["combine"] == "sum")
+        if is_water_rate(self.unit) or self.conversion.lengths == 1:
+            return True
+        if method := re.search(
+            r"\bt(?:ime)?: *(sum|mean|maximum|minimum|point)", str(attrs.get("cell_methods"))
+        ):
+            return method[1] == "sum"
+        quantities = {quantity_of(own, self.unit) for own in (name, self.array.name)} if self.unit else set()
+        return False if "temperature" in quantities else "water" in quantities or None
 
     def uncoded(self, values: np.ndarray) -> np.ndarray:
         """Stored values without their codes."""

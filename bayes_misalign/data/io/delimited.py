@@ -1,8 +1,8 @@
 """Text files and worksheets: from bytes to a table of cells."""
 
-import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,47 +13,36 @@ import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.io.numbers import MISSING_WORDS, is_gap, is_number, possible_marks
+from bayes_misalign.data.io.numbers import is_gap, is_number, possible_marks
 
 Record = tuple[int, list[str]]
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp1251", "cp932", "gb18030"]
 _SNIFFED_LINES = 200
 _REPEATED = ("Measurement Flag", "Quality Flag", "Source Flag", "Time of Observation")
 
 
 def decode(source: Path, encoding: str | None, log: Log) -> str:
-    """A file's text, by its byte-order mark, as UTF-8, or else in the likeliest code page."""
-    raw = source.read_bytes()
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
-    if encoding is None and raw.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise InputError(f"{source} is not text. Give it its true ending (.zip, .gz, .xlsx, .parquet).")
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(f"{source} is not in {encoding} ({error}). Give its --encoding.") from error
-
+    """A file's text."""
     from charset_normalizer import from_bytes
 
-    # Accents among plain letters fit many code pages equally, and the Western one is the likeliest.
-    western = not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}", raw)
-    match = None if western else from_bytes(raw, cp_isolation=_CODE_PAGES).best()
-    guess = match.encoding if match else "cp1252" if western else "latin-1"
-    log.warn(
-        f"{source.name} is not UTF-8 and was read as {guess}. Numbers are unaffected; if names look "
-        "wrong, give encoding= (--encoding).",
-        DataWarning,
-    )
-    return raw.decode(guess)
+    if encoding is not None:
+        try:
+            return source.read_bytes().decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"{source} is not in {encoding} ({error}). Give its --encoding.") from error
+    found = from_bytes(source.read_bytes(), threshold=100.0, cp_isolation=_ENCODINGS)
+    match = min(found, key=lambda own: ("utf_8" not in own.could_be_from_charset, own), default=None)
+    if match is None or str(match)[:2000].rstrip("\0").count("\0") > 3:
+        raise InputError(
+            f"{source} is not text. Give it its true ending (.zip, .gz, .xlsx, .parquet), or its --encoding."
+        )
+    if not match.encoding.startswith("utf"):
+        log.warn(
+            f"{source.name} is not UTF-8 and was read as {match.encoding}. Numbers are unaffected; if names "
+            "look wrong, give encoding= (--encoding).",
+            DataWarning,
+        )
+    return str(match)
 
 
 def _split(text: str, separator: str) -> list[Record]:
@@ -144,39 +133,37 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def _find_header(records: list[Record], source: Path, wide: bool) -> int:
-    """Take the last full row of words above the first full row with a number in it."""
+    """The first line that names each column which most lines fill, and no others. A comment is no header."""
     head = [cells for _, cells in records[:_SNIFFED_LINES]]
-    typical = Counter(map(_filled, reversed(head))).most_common(1)[0][0]
-    width = Counter(map(len, reversed(head))).most_common(1)[0][0]
-    full = [i for i, cells in enumerate(head) if _filled(cells) >= max(typical - 1, min(typical, 2))]
-    words: list[int] = []
-    for index in full:
-        cells = head[index]
-        years = sum(bool(re.fullmatch(r"[12]\d{3}(\d\d){0,2}", cell)) for cell in cells)
-        numeric = sum(map(is_number, cells)) - (years if not words and (wide or years > 2) else 0)
-        if not numeric or (not words and numeric < len(cells) / 2 and _filled(cells) >= typical):
-            words.append(index)
-        elif words:
-            # Of equally full rows the first is the header, and any below it hold units.
-            return max(
-                words, key=lambda i: (_filled(head[i]) <= width, _filled(head[i]), head[i][0][:1] != "#", -i)
-            )
-    if not words:
-        raise InputError(f"{source} has no header row. Add a first line that names the columns.")
-    return words[0]
+    below = head[len(head) // 2 :]
+    filled = Counter(at for cells in below for at, cell in enumerate(cells) if cell)
+    # The first column may be an index without a name.
+    used = [at for at, count in filled.items() if at and 2 * count > len(below)]
+    full = [i for i, cells in enumerate(head) if all(at < len(cells) and cells[at] for at in used)] or [0]
+    words = list(itertools.takewhile(lambda i: not any(map(is_number, head[i])), full[1:]))
+    width = max(map(len, below))
+    start = next(
+        (i for i in [full[0], *words] if head[i][0][:1] != "#" and _filled(head[i]) <= width), full[0]
+    )
+    numbers = [
+        cell for cell in head[start] if is_number(cell) and not re.fullmatch(r"[12]\d{3}(\d\d){0,2}", cell)
+    ]
+    if not wide and 2 * len(numbers) >= _filled(head[start]):
+        raise InputError(
+            f"{source} has no header row that names all its columns: line {records[start][0]} is the first "
+            "that fills them. Add a first line of names."
+        )
+    return start
 
 
 def _holds_units(body: list[Record]) -> bool:
-    """Whether the first row has no number, and words above most of the columns that hold numbers."""
-    first = body[0][1]
-    rest = [cells for _, cells in body[1:_SNIFFED_LINES]]
-    numeric = [
-        cell
-        for index, cell in enumerate(first)
-        if 2 * sum(index < len(cells) and is_number(cells[index]) for cells in rest) > len(rest)
-    ]
-    words = sum(cell.lower() not in MISSING_WORDS for cell in numeric)
-    return len(numeric) > 1 and words > 0 and not any(map(is_number, first))
+    """Whether the first row has words above numbers, and no number, date, trace or recurring cell."""
+    first, *rest = (cells for _, cells in body[:_SNIFFED_LINES])
+    columns = [[cells[at] for cells in rest if at < len(cells)] for at in range(len(first))]
+    words = [(cell, column) for cell, column in zip(first, columns, strict=True) if not is_gap(cell)]
+    if any(re.match(r"[-+.]?\d|T$", cell) or cell in column for cell, column in words):
+        return False
+    return any(2 * sum(map(is_number, column)) > len(column) for _, column in words) and len(first) > 1
 
 
 def _gaps_marked(column: pd.Series) -> pd.Series:

@@ -12,14 +12,19 @@ import pandas as pd
 from bayes_misalign.core.errors import InputError, first_few
 
 _TABLE = r"(?i).*\.(csv|tsv|txt|dat|dly|xlsx|xlsm|dta|sav|parquet|pq|nc|zip)(\.(gz|bz2|xz))?"
-# What the services put beside their readings.
-_BESIDE = r"(?i)^[._]|readme|stations\.txt|stationen|inventory|^sources|^elements|^metadaten"
 
 
 def names_files(source: Any) -> bool:
     """Whether this is a path, or a list of paths."""
     listed = source if isinstance(source, list | tuple) and source else [source]
     return all(isinstance(item, str | os.PathLike) for item in listed)
+
+
+def is_beside(name: str) -> bool:
+    """Whether a file is one that the services put beside their readings."""
+    return bool(
+        re.search(r"(?i)^[._]|readme|stations\.txt|stationen|inventory|^sources|^elements|^metadaten", name)
+    )
 
 
 def files_in(source: Any) -> list[Path]:
@@ -35,7 +40,7 @@ def files_in(source: Any) -> list[Path]:
         found = [
             own
             for own in sorted(path.iterdir())
-            if re.fullmatch(_TABLE, own.name) and not re.search(_BESIDE, own.name)
+            if re.fullmatch(_TABLE, own.name) and not is_beside(own.name)
         ]
     else:
         found = [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]
@@ -63,5 +68,6 @@ def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
             f"The files give {differing[0]} in different units. aggregate converts them, file by file."
         )
     whole = pd.concat(tables, keys=[table.attrs["source"] for table in tables])
-    whole.attrs = first.attrs | said | {"source": f"{first.attrs['source']} and {len(tables) - 1:,} more"}
+    kept = {key: own for key, own in first.attrs.items() if all(key in table.attrs for table in tables)}
+    whole.attrs = kept | said | {"source": f"{first.attrs['source']} and {len(tables) - 1:,} more"}
     return whole

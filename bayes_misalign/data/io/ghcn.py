@@ -17,8 +17,12 @@ _WIDTH = 269
 _DAYS = 31
 _MISSING = -9999
 # The elements that are stored in tenths, and their units afterwards.
-IN_TENTHS = dict.fromkeys(["TMAX", "TMIN", "TAVG", "TOBS", "MNPN", "MXPN"], "C")
-IN_TENTHS |= dict.fromkeys(["PRCP", "EVAP", "MDPR", "WESD", "WESF"], "mm")
+IN_TENTHS = dict.fromkeys(
+    ["TMAX", "TMIN", "TAVG", "TOBS", "MNPN", "MXPN", "ADPT", "AWBT", "MDTN", "MDTX"], "C"
+)
+IN_TENTHS |= {f"S{end}{cover}{depth}": "C" for end in "NX" for cover in range(9) for depth in range(1, 8)}
+IN_TENTHS |= dict.fromkeys(["ASLP", "ASTP"], "hPa")
+IN_TENTHS |= dict.fromkeys(["PRCP", "EVAP", "MDPR", "MDEV", "THIC", "WESD", "WESF"], "mm")
 IN_TENTHS |= dict.fromkeys(["AWND", "WSF1", "WSF2", "WSF5", "WSFG", "WSFI", "WSFM"], "m/s")
 
 

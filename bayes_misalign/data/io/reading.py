@@ -1,28 +1,25 @@
 """Reading tables as people save them."""
 
 import bz2
-import contextlib
-import gc
 import gzip
-import importlib
 import lzma
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, Log, first_few
+from bayes_misalign.core.errors import InputError, Log, first_few, require
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.labels import label_of
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.io.delimited import decode, sheet_records, tabulate, text_records
-from bayes_misalign.data.io.files import files_in, stacked
+from bayes_misalign.data.io.files import files_in, is_beside, stacked
 from bayes_misalign.data.io.layers import read_layer
 from bayes_misalign.data.io.numbers import convert_columns
 from bayes_misalign.data.io.series import time_series
@@ -95,6 +92,10 @@ def read_table(
         units=units,
         missing=missing,
     )
+    return _with_numbers(cells, decimal)
+
+
+def _with_numbers(cells: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
     if "separator" not in cells.attrs:
         return cells
     table, notes = convert_columns(cells, decimal, cells.attrs["separator"] == ",")
@@ -105,19 +106,10 @@ def read_table(
 def read_cells(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFrame:
     """`read_table`, leaving text as it was typed until each column's role is known."""
     tables = [_read_file(source, **options) for source in files_in(path)]
+    if len(tables) > 1 and not all("separator" in table.attrs for table in tables):
+        # Beside numbers from another kind of file, text would stay text.
+        tables = [_with_numbers(table, options.get("decimal")) for table in tables]
     return tables[0] if len(tables) == 1 else stacked(tables)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A list for each row sets off the garbage collector again and again, which doubles the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -126,7 +118,7 @@ def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: An
     if wide is not None and (isinstance(wide, str) or len(set(wide)) != 2):
         raise InputError(f'wide names the periods and the values, such as ("year", "rain"), not {wide!r}.')
     try:
-        with tempfile.TemporaryDirectory() as folder, _without_collection():
+        with tempfile.TemporaryDirectory() as folder:
             table = _read(*_unpacked(source, Path(folder), options), log, wide is not None)
     except InputError as error:
         raise InputError(str(error).replace(folder, str(source))) from None
@@ -136,14 +128,6 @@ def _read_file(source: Path, *, wide: Sequence[str] | None = None, **options: An
     table = table if wide is None else _lengthened(table, source.name, *wide)
     table.attrs = attrs
     return table
-
-
-def require(module: str, extra: str, need: str) -> Any:
-    """Import an optional library, or give the command that installs it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(f'{need} needs the "{extra}" extra: pip install ".[{extra}]" in a clone.') from error
 
 
 def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
@@ -157,6 +141,7 @@ def _unpacked(source: Path, folder: Path, options: dict[str, Any]) -> tuple[Path
     with zipfile.ZipFile(source) as archive:
         files = [name for name in archive.namelist() if Path(name).name[:1] not in "." and name[-1] != "/"]
         tables = [name for name in files if name.lower().endswith(_TABLES)] or files
+        tables = [name for name in tables if not is_beside(Path(name).name)] or tables
         # A text file beside a table is its read-me.
         tables = [name for name in tables if not name.lower().endswith(".txt")] or tables
         if options.get("sheet") in files:

@@ -77,7 +77,7 @@ def _epa(table: pd.DataFrame, measure: str, log: Log) -> Columns:
     units = first_few(named["units"].dropna().unique()) if "units" in named else "its own units"
     log.note(
         f"Read as the EPA's, in {units}. concentration is added, less {partial.sum():,} days that are under "
-        "75% complete."
+        "75% complete, and is the mean of a site's monitors."
     )
     # Its dates put the month first, which a few days alone would not show.
     table["Date"] = _dates(table["Date"], "%m/%d/%Y").dt.strftime("%Y-%m-%d").fillna(table["Date"])
@@ -86,12 +86,16 @@ def _epa(table: pd.DataFrame, measure: str, log: Log) -> Columns:
         for theirs, ours in {"site longitude": "lon", "site latitude": "lat"}.items()
         if theirs in named
     }
-    return added | {"station": table["Site ID"], "concentration": numbers_in(table[measure]).mask(partial)}
+    monitors = numbers_in(table[measure]).mask(partial).groupby([table["Site ID"], table["Date"]])
+    return added | {"station": table["Site ID"], "concentration": monitors.transform("mean")}
 
 
 def without_title(text: str, name: str) -> tuple[str, str]:
-    """ECA&D's text with its title emptied, and the file's name with any station that the title gives."""
-    header = re.search(r"(?m)^ *(STAID|SOUID) *, *[A-Z]+ *,", text[:10_000])
+    """ECA&D's or Open-Meteo's text with its title emptied; the file's name, or the station in that title."""
+    meteo = re.match(r"\W?(location_id,)?latitude,longitude,elevation,utc_offset", text)
+    header = re.search(
+        r"(?m)^(location_id,)?time," if meteo else r"(?m)^ *(STAID|SOUID) *, *[A-Z]+ *,", text[:10_000]
+    )
     if header is None:
         return text, name
     title = text[: header.start()]

@@ -67,15 +67,15 @@ class Calendar:
         Why the order is unknown, or what had to be assumed of it.
     stated : str or None
         The user's own word for the frequency.
-    over_new_year : bool
-        Whether each year stands for a season that began in the one before.
+    season : str or None
+        The days that each year stands for, such as "11-01 to 03-31".
     """
 
     labels: list[str]
     ordering: Ordering | None
     doubt: str | None = None
     stated: str | None = None
-    over_new_year: bool = False
+    season: str | None = None
 
     @classmethod
     def of(
@@ -151,7 +151,12 @@ class Calendar:
 
     def of_seasons(self, season: object) -> "Calendar":
         """The same years, as those of a season such as "11-01 to 03-31", if it is one."""
-        return replace(self, over_new_year=self.frequency == "year" and crosses_new_year(season))
+        return replace(self, season=season if self.frequency == "year" and isinstance(season, str) else None)
+
+    @property
+    def over_new_year(self) -> bool:
+        """Whether a year's season began in the year before."""
+        return crosses_new_year(self.season)
 
     def position(self, times: np.ndarray) -> np.ndarray:
         """The period at each time, or -1 where there is none."""

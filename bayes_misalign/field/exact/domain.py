@@ -32,7 +32,12 @@ class GridDomain(Domain):
     remedy = "use a longer grid"
 
     def __init__(
-        self, grid: Grid, period_columns: list[str], frequency: str | None, coordinates: Coordinates
+        self,
+        grid: Grid,
+        period_columns: list[str],
+        frequency: str | None,
+        coordinates: Coordinates,
+        empty: np.ndarray,
     ) -> None:
         self.factor = factor_of(ast.Name(grid.name, ast.Load()))
         self.term = self.factor.expr
@@ -44,8 +49,9 @@ class GridDomain(Domain):
         self.period = "-".join(period_columns) or None
         self.calendar = _calendar(grid, period_columns, frequency)
         self.periods = self.calendar.labels
-        self.unusable = {}
+        self.unusable = {self.periods[period]: "empty in the grid" for period in empty}
         self._block_of = np.append(np.arange(len(self.periods)), -1)
+        self._block_of[empty] = -1
         self._levels = np.full(len(self.periods) + 1, np.nan)
 
         axes = grid.axes

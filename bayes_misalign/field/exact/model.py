@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.files import PathLike
@@ -56,13 +55,14 @@ class GridField:
         self.grid = grid
         self.settings = dict(settings)
         self.log = log
+        self.empty = np.zeros(0, int)
         north, east = map(str, grid.array.dims[-2:])
         geographic = grid.axes.in_degrees
         self._place(Coordinates((east, north), geographic, None if geographic else grid.axes.crs))
 
     def _place(self, coordinates: Coordinates) -> None:
         columns = column_names("period", self.settings["period"])
-        self.domain = GridDomain(self.grid, columns, self.settings["frequency"], coordinates)
+        self.domain = GridDomain(self.grid, columns, self.settings["frequency"], coordinates, self.empty)
         self.term = self.domain.term
         self._read: dict[bytes, np.ndarray] = {}
 
@@ -99,10 +99,23 @@ class GridField:
 
     def steps(self, periods: np.ndarray) -> Steps:
         """Some periods, each of which is one of the grid's steps."""
-        layout = (np.ones(len(periods)), (periods, np.arange(len(periods))))
-        return Steps(
-            sparse.csr_array(layout, (len(self.domain.periods), len(periods))), np.ones(len(periods))
+        return Steps.of(periods, len(self.domain.periods))
+
+    def in_unit(self, unit: str | None) -> "GridField":
+        """The same field in another unit, if both are stated."""
+        values = self.grid.values
+        if None in (unit, values.unit) or unit == values.unit:
+            return self
+        return GridField(
+            replace(self.grid, values=values.in_unit(self.term, unit, Log())), self.settings, self.log
         )
+
+    def without(self, empty: np.ndarray) -> "GridField":
+        """The same field, unknown in these periods."""
+        other = copy.copy(self)
+        other.empty = np.union1d(self.empty, empty)
+        other._place(self.domain.coordinates)
+        return other
 
     def maps(self, raw: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """The values, (places, periods). An empty cell takes a near one's, or else NaN."""

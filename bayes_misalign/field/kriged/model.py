@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.labels import label_of
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import (
     Seed,
     check_choice,
@@ -299,9 +300,9 @@ class Field(Predictor):
             Of shape (draws, rows of `sites`).
         """
         where, level, _ = self._locate(sites, None, None, None, grids)
-        values = self.draw(
-            where, check_count("draws", draws), np.random.default_rng(resolve_seed(random_seed))
-        )
+        draws = check_count("draws", draws)
+        check_size("Simulating a field", "draws times places", draws * len(level), "Draw fewer at a time.")
+        values = self.draw(where, draws, np.random.default_rng(resolve_seed(random_seed)))
         return np.where(np.isnan(level), values[:, where.of_row], level)
 
     def period_position(self, period: object) -> int:

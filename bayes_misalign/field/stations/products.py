@@ -48,8 +48,8 @@ class Points:
 
 def _adds_up(grid: Grid, variable: str, log: Log) -> bool:
     """As the grid says. If it is silent, rain is summed, and all else averaged."""
-    if grid.adds_up is not None:
-        return grid.adds_up
+    if (declared := grid.values.adds_up(grid.name)) is not None:
+        return declared
     quantities = {quantity_of(str(name)) for name in (variable, grid.name, grid.array.name)}
     if quantities == {None}:
         log.warn(

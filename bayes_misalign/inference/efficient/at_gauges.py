@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from bayes_misalign.core.linalg import mean_by
 from bayes_misalign.core.projection import Projection
 from bayes_misalign.inference.calibration.gauge_fit import GaugeFit, fit_at_gauges, fold_effects
 from bayes_misalign.inference.efficient.correlation import Correlation
@@ -41,8 +42,9 @@ class WeightsAtGauges:
         """Relative to the usual: that of the nearest place, in the same period if it has outcomes."""
         variances = self.weighting.whole.variances
         of_period = np.ones(len(self.gauges.timeline))
-        of_period[np.unique(self.imputation.cells.period)] = variances.of_period
-        of_gauge = variances.of_place[KDTree(variances.layout.points).query(self._points)[1]]
+        layout = variances.layout
+        of_period[np.unique(self.imputation.cells.period)] = mean_by(layout.period, variances.of_period)
+        of_gauge = mean_by(layout.place, variances.of_place)[KDTree(layout.points).query(self._points)[1]]
         return of_period[self.gauges.period[rows]] * of_gauge[self.gauges.gauge[rows]]
 
     def _variances(self, rows: np.ndarray, misses: np.ndarray) -> Variances:

@@ -49,21 +49,14 @@ class Weighting:
     layout: Layout
     rounds: int
 
-    @cached_property
-    def _from_skew(self) -> np.ndarray | float:
-        """The part of a count's squared error that goes with the error itself, (y - mean) / mean.
-
-        A rare event has a large error by chance. If that cost it its weight, the slope would grow.
-        """
-        regression = self.regression
-        return (
-            regression.residuals / regression.working.root_weights if regression.family == "poisson" else 0.0
-        )
-
     def _next(self, weighted: Weighted, periods: np.ndarray) -> Variances:
         # A survey weight says how many a row stands for, and nothing of its error's size.
         errors = weighted.residuals * weighted.variances.row_sd / self.regression.model.root_weights
-        return weighted.variances.updated(errors**2 - self._from_skew, periods)
+        if self.regression.family != "poisson":
+            return weighted.variances.updated(errors, errors**2, periods)
+        # Less (y - mean) / mean, a count's square shows its dispersion and not whether it happened to occur.
+        chance = self.regression.residuals / self.regression.working.root_weights
+        return weighted.variances.updated(0 * errors, errors**2 - chance, periods)
 
     @cached_property
     def _steps(self) -> list[Weighted]:
@@ -109,7 +102,7 @@ class Weighting:
 
     def whitening(self, roots: Roots, variances: Variances) -> Whitening:
         """Under some variances. A period's own is the same in all its contrasts, so it is left out."""
-        of_place = variances.of_place[self.layout.place][self.layout.cell_of]
+        of_place = variances.of_place[self.layout.cell_of]
         return roots.whitening(self.regression.model.root_weights / np.sqrt(of_place))
 
     def working(self, roots: Roots | None) -> Working:

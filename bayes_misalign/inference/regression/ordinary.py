@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigvalsh
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.core.errors import FitError, InputError
+from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.labels import is_determined
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.linalg import chunks, sum_by
+from bayes_misalign.core.linalg import chunks, positive_part, sum_by
 from bayes_misalign.core.options import check_positive
 from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.data.geo.coordinates import diameter
@@ -28,7 +29,7 @@ ORDINARY_ERRORS = {
     "quasi": "independent errors, with the family's variance times one dispersion",
     "robust": "independent errors",
     "cluster": "errors independent between clusters",
-    "conley": "errors uncorrelated past the cutoff and between periods",
+    "conley": "errors uncorrelated past the cutoff, in any two periods",
 }
 
 
@@ -45,6 +46,7 @@ def ordinary_table(
     se: str,
     groupings: Sequence[Effect],
     imputation: Imputation,
+    log: Log,
     cutoff: float | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Slopes and controls with one of these kinds of standard error, and the slopes' covariance."""
@@ -53,13 +55,14 @@ def ordinary_table(
     linear = regression.family == "gaussian"
     df = float(model.degrees_of_freedom)
     influence = (solver * regression.residuals).T
+    robust = influence.T @ influence * len(model) / df
     if se in ("naive", "quasi"):
         # A likelihood knows its variance, for weights that count rows.
         known = se == "naive" and not linear
-        scale = (len(model) - 1) / model.mean_weight if known else regression.residuals @ regression.residuals
-        covariance = solver @ solver.T * scale / df
+        scale = 1 / model.mean_weight if known else regression.residuals @ regression.residuals / df
+        covariance = solver @ solver.T * scale
     elif se == "robust":
-        covariance = influence.T @ influence * len(model) / df
+        covariance = robust
     elif se == "cluster":
         count = min(len(groups.labels) for groups in groupings)
         correction = count / (count - 1) * (len(model) - 1) / (df + _nested_levels(model, groupings))
@@ -69,14 +72,19 @@ def ordinary_table(
         covariance = _conley(imputation, influence, conley_cutoff(imputation, cutoff)) * len(model) / df
     names = model.terms + model.control_names
     slopes = len(model.terms)
-    if (covariance.diagonal() <= 0).any() and (se == "conley" or len(groupings) > 1):
-        raise FitError(
-            f"The {se} variance is not positive here. Use a smaller cutoff, or one column of clusters."
-        )
-    errors = np.sqrt(covariance.diagonal())
+    variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), robust.diagonal())
+    covariance = covariance[:slopes, :slopes]
+    robust = robust[:slopes, :slopes]
+    if (se == "conley" or len(groupings) > 1) and eigvalsh(covariance, robust).min() <= 0:
+        # Setting the negative directions to zero, as fixest does, would give them errors of zero.
+        log.note(f"The {se} covariance was not positive, so it was raised to at least the robust one.")
+        covariance = robust + positive_part(covariance - robust, robust)
+        variances[:slopes] = covariance.diagonal()
     is_slope = np.arange(len(names)) < slopes
-    table = coefficient_table(names, estimates, errors, df=df if linear else np.inf, slope=is_slope)
-    return table, covariance[:slopes, :slopes]
+    table = coefficient_table(
+        names, estimates, np.sqrt(variances), df=df if linear else np.inf, slope=is_slope
+    )
+    return table, covariance
 
 
 def _clustered(influence: np.ndarray, groupings: Sequence[Effect]) -> np.ndarray:
@@ -110,18 +118,11 @@ def conley_cutoff(imputation: Imputation, cutoff: float | None) -> float:
 
 
 def _conley(imputation: Imputation, influence: np.ndarray, cutoff: float) -> np.ndarray:
-    """Bartlett weights on pairs of cells within a period."""
-    cells = imputation.cells
-    pairs = (np.bincount(cells.period) ** 2.0).sum()
-    check_size("Conley's estimator", "pairs of places within periods", pairs, 'Use se="field".')
-    sums = sum_by(imputation.of_row, influence, len(cells))
-    places = imputation.points
-    covariance = np.zeros((influence.shape[1],) * 2)
-    for at in cells.by_period():
-        points = places[cells.place[at]]
-        scores = sums[at]
-        for rows in chunks(len(points), len(points)):
-            covariance += scores[rows].T @ (
-                np.maximum(1 - cdist(points[rows], points) / cutoff, 0.0) @ scores
-            )
-    return covariance
+    """Bartlett weights on pairs of places, each summed over its periods, as in fixest."""
+    points = imputation.points
+    check_size("Conley's estimator", "pairs of places", len(points) ** 2, 'Use se="field".')
+    sums = sum_by(imputation.support.of_row, influence, len(points))
+    parts = chunks(len(points), len(points))
+    return np.sum(
+        [sums[at].T @ ((1 - cdist(points[at], points) / cutoff).clip(0) @ sums) for at in parts], axis=0
+    )

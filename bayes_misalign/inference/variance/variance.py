@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.linalg import positive_part, sum_by
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.gauge_jackknife import Jackknife, jackknife
@@ -80,14 +80,6 @@ def choose_form(imputation: Imputation, form: str, log: Log) -> str:
     if form == "periods" and periods < ENOUGH_PERIODS:
         log.warn(f"Field errors across only {periods} periods are noisy; {ENOUGH_PERIODS} are advised.")
     return _form_for(periods, form)
-
-
-def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """Drop a symmetric matrix's negative directions, judged against the covariance `metric`."""
-    scale = np.sqrt(np.maximum(metric.diagonal(), 1e-300))
-    root = scale[:, None] * np.linalg.cholesky(metric / np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
-    return (root @ vectors * np.maximum(values, 0.0)) @ (root @ vectors).T
 
 
 def gauge_covariances(stage: SecondStage, scores: Scores) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ evidence/corrections.py measures what each buys.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,9 +52,12 @@ def ridge(field: Field) -> list[Moment]:
     """Where only sill / range is identified, the moment log(range / first stage's) = 0, within a half."""
     if field.levels_off or not {"sill", "range"} <= {*field.scale_parameters}:
         return []
-    length = field.covariance.range
-    # A small power stands in for the log, so that tensors can take it too.
-    return [Moment("range held", 0.0, lambda _, params: 1e3 * ((params["range"] / length) ** 1e-3 - 1), 0.25)]
+    return [Moment("range held", 0.0, partial(_log_ratio, field.covariance.range), 0.25)]
+
+
+def _log_ratio(length: float, beta: Any, params: Any) -> Any:
+    """A small power stands in for the log, so that tensors can take it too."""
+    return 1e3 * ((params["range"] / length) ** 1e-3 - 1)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from bayes_misalign.field.exact.model import exact
 from bayes_misalign.field.kriged.checks import check_reach
 from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.field.sites import Sites
+from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.imputation.imputation import Imputation
 
 
@@ -36,6 +37,13 @@ def covariates_of(imputation: Imputation, feature_of: np.ndarray, log: Log) -> l
     return found
 
 
+class EmptyPeriods(InputError):
+    """The field at `index` has no value at any of the rows' places in some `periods`."""
+
+    index: int
+    periods: np.ndarray
+
+
 def check_grids_have_values(imputation: Imputation, table: Table) -> None:
     """Name the rows that read an exact grid where it is empty."""
     cells = imputation.cells
@@ -48,9 +56,14 @@ def check_grids_have_values(imputation: Imputation, table: Table) -> None:
             imputation.of_row
         ]
         labels = first_few((field.domain.periods[period] for period in np.unique(sites.period[empty])), 3)
-        raise InputError(
+        error = EmptyPeriods(
             f"The grid {field.term} has no value for rows {table.rows(lacking)} of {table.name}: their "
             f"cells, and all within {REACH} of them, are empty"
             + f" in {labels}" * bool(field.domain.period)
             + ". Remove those rows."
         )
+        # Only a lag may step over an empty period.
+        own = sites.period[cells.site_of(FieldLag(index, 0))] if FieldLag(index, 0) in lags else []
+        error.index = index
+        error.periods = np.setdiff1d(sites.period[empty], np.r_[sites.period[~empty], own]).astype(int)
+        raise error

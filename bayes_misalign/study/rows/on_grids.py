@@ -8,8 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.limits import check_size
 from bayes_misalign.data.geo.coordinates import Coordinates
+from bayes_misalign.data.grids.files import needs
 from bayes_misalign.data.grids.grid import Found, Grid, Targets
+from bayes_misalign.data.grids.overlap import in_cells
 from bayes_misalign.data.grids.rows import check_inside
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.field.exact.model import GridField, evenly
@@ -37,6 +40,14 @@ def _points_of(support: Support, point: np.ndarray, shares: np.ndarray, on_grids
     return Support(
         weights, support.raw[point], support.source[point], support.centre, support.of_row, shapes, on_grids
     )
+
+
+def as_pieces(support: Support) -> Support:
+    """Join the cells of each piece of a polygon again."""
+    place = np.repeat(np.arange(len(support)), np.diff(support.weights.indptr))
+    first, piece = distinct_rows(np.column_stack([place, support.source, support.raw]))
+    shares = np.bincount(piece, support.weights.data) / support.weights.data[first]
+    return _points_of(support, first, shares, support.raw[first])
 
 
 def _by_cell(support: Support, grid: Grid, coordinates: Coordinates, density: Grid | None) -> Support:
@@ -77,7 +88,12 @@ def among_cells(
     """The support with a point in every cell of a polygon. `periods` are those that each grid is read in."""
     fields = list(periods)
     if fields and support.shapes is not None:
-        support = _by_cell(support, _lattice(fields), fields[0].domain.coordinates, density)
+        lattice = _lattice(fields)
+        coordinates = fields[0].domain.coordinates
+        cells = needs("shapely").area(in_cells(support.shapes, coordinates, lattice.axes)[0]).sum()
+        size = cells * max(map(len, periods.values()))
+        check_size("A study", "points of places times periods", size, "Use sample_grid, or a coarser grid.")
+        support = _by_cell(support, lattice, coordinates, density)
     for field, own in periods.items():
         support = _with_values(support, field, own, table)
     return support

@@ -16,7 +16,7 @@ from bayes_misalign.field.kriged.model import gauged
 from bayes_misalign.field.stations.products import Product
 from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.effects import build_effect, informative_rows
-from bayes_misalign.study.rows.on_grids import among_cells
+from bayes_misalign.study.rows.on_grids import among_cells, as_pieces
 from bayes_misalign.study.rows.recipe import AnyField, Recipe
 from bayes_misalign.study.rows.sources import FromGrid, in_periods
 from bayes_misalign.study.rows.support import Locator, Placing, Support, average_over_places
@@ -161,8 +161,13 @@ def under_other_fields(recipe: Recipe, rows: Rows) -> Rows:
     add_known_columns(recipe, table)
     table.refuse_missing()
     timeline, period, positions = _times(recipe, table)
-    trends = _trends(recipe, table, rows.support, positions)
-    return replace(rows, table=table, trends=trends, timeline=timeline, period=period)
+    support = rows.support
+    if (grids := exact(recipe.fields)) and support.shapes is not None:
+        # The new grids may have other cells.
+        read_in = {item: timeline.blocks_of(index) for index, item in grids.items()}
+        support = among_cells(as_pieces(support), read_in, recipe.placing.density, table)
+    trends = _trends(recipe, table, support, positions)
+    return replace(rows, support=support, table=table, trends=trends, timeline=timeline, period=period)
 
 
 def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:

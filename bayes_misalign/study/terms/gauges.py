@@ -3,7 +3,7 @@
 import ast
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -107,6 +107,10 @@ class Gauges:
     def kriged(self) -> dict[int, Field]:
         """The fields that have gauges, by position."""
         return gauged(self.fields)
+
+    def only(self, cells: np.ndarray) -> "Gauges":
+        """Some of the places and periods."""
+        return replace(self, gauge=self.gauge[cells], period=self.period[cells])
 
     def rows_of(self, field_lag: FieldLag) -> np.ndarray:
         """In each cell, the position of the reading among the field's usable ones, or -1."""
