@@ -21,7 +21,7 @@ WITHOUT: dict[str, tuple[Any, str, Any]] = {
     "steady": (corrections, "Steady", lambda *_: None),
     "null": (corrections.NullImposed, "of", lambda *_: None),
     "kappa": (corrections, "kappa", lambda observed, _: np.ones(len(observed))),
-    "stretch": (corrections, "stretch", lambda variance: np.ones(len(variance.df))),
+    "stretch": (corrections, "stretch", lambda fit: np.ones(len(fit.study.terms))),
     "realised": (corrections, "realised", lambda expected, _: np.ones(len(expected))),
     "ridge": (corrections, "ridge", lambda _: []),
 }

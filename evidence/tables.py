@@ -88,7 +88,7 @@ TABLES: dict[str, Table] = {
         "halves",
         "Agreement, ratio",
         _rows(*REAL_OUTCOMES, runs=100),
-        _methods(("Krige, one slope", KRIGE, EFFICIENT), "agreement", "ratio"),
+        _methods((NAIVE, KRIGE, EFFICIENT), "agreement", "ratio"),
         by_term=True,
     ),
     "panels": Grid(

@@ -21,17 +21,16 @@ def main(folder):
     field = bm.fit_field("rain ~ 1", gauges, lonlat=("lon", "lat"), period="year", method="ml", lasting=False)
     study = bm.Study("log(yield_bu_acre) ~ rain | fips + year", folder / "counties.csv", field)
 
-    # One slope with seven standard errors. Yields share regional shocks, which the first three ignore.
+    # One slope with six standard errors. Yields share regional shocks, which the first three ignore.
     table = bm.compare(
         bm.krige_and_regress(study, se="naive"),
         bm.krige_and_regress(study, se="robust"),
         bm.krige_and_regress(study, se="cluster", cluster="fips"),
         bm.krige_and_regress(study, se="conley", cutoff=200),
-        bm.krige_and_regress(study, form="model"),
         bm.krige_and_regress(study, se="cluster", cluster="year"),
-        bm.krige_and_regress(study, form="periods"),
+        bm.krige_and_regress(study),
     )
-    table["method"] = ["naive", "robust", "by county", "Conley", "field, model", "by year", "field, periods"]
+    table["method"] = ["naive", "robust", "by county", "Conley", "by year", "field"]
     print(field, table.round(3).to_string(index=False), sep="\n")
     return table
 

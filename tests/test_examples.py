@@ -34,8 +34,8 @@ def test_models_run_at_a_small_size(name):
 @pytest.mark.slow
 def test_wheat_example(real_data):
     table = runpy.run_path(str(ROOT / "models" / "plains_wheat.py"))["main"](real_data / "plains_wheat")
-    assert table.set_index("method").loc["field, periods", ["estimate", "se"]].tolist() == pytest.approx(
-        [0.433, 0.067], abs=1e-3
+    assert table.set_index("method").loc["by year", ["estimate", "se"]].tolist() == pytest.approx(
+        [0.433, 0.074], abs=1e-3
     )
 
 

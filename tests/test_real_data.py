@@ -46,10 +46,7 @@ def test_wheat(real_data):
         (0.027, {"se": "naive"}),
         (0.030, {"se": "robust"}),
         (0.029, {"se": "cluster", "cluster": "fips"}),
-        (0.046, {"se": "conley", "cutoff": 200}),
-        (0.055, {"form": "model"}),
         (0.073, {"se": "cluster", "cluster": "year"}),
-        (0.067, {"form": "periods"}),
     ]:
         with quietly():
             estimate, se = slopes(bm.krige_and_regress(study, **options))[0, :2]

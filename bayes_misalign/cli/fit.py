@@ -20,7 +20,6 @@ from bayes_misalign.cli.wording import in_flags
 def fit(
     flags: SimpleNamespace,
     se: Annotated[str | None, Option(help="field, naive, quasi, robust, cluster or conley.")] = None,
-    field_errors: Annotated[str | None, Option(help="Form of field errors: auto, model or periods.")] = None,
     cluster: Annotated[
         list[str] | None,
         Option(help="Column of clusters, for the bootstrap, the posterior and cluster errors; two for --se."),

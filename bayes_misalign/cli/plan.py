@@ -22,7 +22,6 @@ _PAPERS: dict[str, dict[str, Any]] = {
 # Each flag's keyword in the library, and the methods that take it.
 _ROUTES = {
     "se": ("se", _WITH_SE),
-    "field_errors": ("form", ("krige", "gls")),
     "conley_cutoff": ("cutoff", _WITH_SE),
     "neighbors": ("k", ("nearest", "idw")),
     "product": ("product", ("product",)),
@@ -53,7 +52,6 @@ def _choices() -> dict[str, Iterable[str]]:
     """The values that flags may take, so that a mistyped one fails before any fit."""
     from bayes_misalign.inference.likelihood import error_model
     from bayes_misalign.inference.regression import ordinary
-    from bayes_misalign.inference.variance import variance as score
     from bayes_misalign.methods.moments import options as distance_options
 
     of_moments = {
@@ -63,7 +61,6 @@ def _choices() -> dict[str, Iterable[str]]:
     }
     return {
         "se": ["field", *ordinary.ORDINARY_ERRORS],
-        "field_errors": score.FORMS,
         "errors": error_model.ERROR_PARAMETERS,
         "route": ["auto", "joint", "effect"],
         "proposal": ["default", "bootstrap"],

@@ -28,10 +28,8 @@ def in_flags(text: str) -> str:
     # Some messages give both spellings already.
     text = re.sub(r"\b\w+=\S* \((--[^)]+)\)", r"\1", text)
     text = re.sub(
-        rf'(?<![\w-])({_SAME}|form)=(?:"([\w-]+)"|(True|False))',
-        lambda found: (
-            f"--{'field-errors' if found[1] == 'form' else found[1]} {found[2] or _VALUES[found[3]]}"
-        ),
+        rf'(?<![\w-])({_SAME})=(?:"([\w-]+)"|(True|False))',
+        lambda found: f"--{found[1]} {found[2] or _VALUES[found[3]]}",
         text,
     )
     text = re.sub(rf"(?<![\w-])({_BARE})=(?=[\s.,]|$)", r"--\1", text)

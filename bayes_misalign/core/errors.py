@@ -86,12 +86,6 @@ class Log:
         if message not in self.notes:
             self.notes.append(message)
 
-    def repeat(self, earlier: "Log") -> None:
-        """Take over the entries of work that is reused, and raise its warnings again."""
-        for message in earlier.warnings:
-            self.warn(message)
-        self.inherit(earlier)
-
     def inherit(self, *earlier: "Log") -> "Log":
         """Take over earlier stages' entries without raising them again."""
         for log in earlier:

@@ -89,3 +89,13 @@ def positive_part(matrix: np.ndarray, metric: np.ndarray) -> np.ndarray:
     root = scale[:, None] * np.linalg.cholesky(metric / np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
     values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
     return (root @ vectors * np.maximum(values, 0.0)) @ (root @ vectors).T
+
+
+def normal_draws(covariance: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Centred normal draws in rows, from a covariance that may be singular."""
+    scale = np.sqrt(covariance.diagonal().clip(1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    # The symmetric root, unlike the vectors themselves, does not jump when rounding changes.
+    return scale * (
+        rng.standard_normal((draws, len(scale))) @ (vectors * np.sqrt(values.clip(0)) @ vectors.T)
+    )

@@ -27,10 +27,10 @@ class Memo:
         self._kept: dict[Callable[..., Any], _Kept] = {}
 
     def result(self, work: Callable[..., T], *arguments: Any, options: Hashable = (), log: Log) -> T:
-        """``work(*arguments, log)``, unless it last ran with these `options`. Either way it warns."""
+        """``work(*arguments, log)``, unless it last ran with these `options`. It warns only once."""
         kept = self._kept.get(work)
         if kept is not None and kept.options == options:
-            log.repeat(kept.log)
+            log.inherit(kept.log)
             return kept.value
         said = Log(silent=log.silent)
         value = work(*arguments, said)

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtri, fdtrc
 
 from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
@@ -249,6 +249,11 @@ class Estimate:
         rows = slice(None) if controls else table["slope"].to_numpy()
         return pd.DataFrame(values[rows], table.index[rows], ["estimate", "se", "lower", "upper"])
 
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite where its interval does not rest on a t."""
+        return self._table["df"].copy()
+
     def _warn_of_level(self, level: float) -> None:
         calibrated = self._details["settings"].get("calibrated_level")
         if calibrated is not None and abs(calibrated - level) > 1e-9:
@@ -358,7 +363,7 @@ class Estimate:
         table = combined(self._table[self._table["slope"]], vcov, chosen)
         shape = (table[name].to_numpy() for name in ("linear", "quadratic", "df"))
         scale = NormalScale(table["estimate"].to_numpy(), chosen @ vcov @ chosen.T, *shape)
-        statistic = float(np.sum(scale.whitened(scale(null, tails=False)[0]) ** 2))
+        squares = float(np.sum(scale.whitened(scale.t_of(null)) ** 2))
         df = float(np.median(table["df"]))
         if len(chosen) > df:
             warn(
@@ -366,12 +371,14 @@ class Estimate:
                 "at once, so the p-value may be far off. Test fewer, or a sum of them with contrast."
             )
         # Hotelling's correction: an estimated covariance is too small in its weakest directions.
-        statistic *= max(1 - (len(chosen) - 1) / df, 0.25)
+        left = max((df := min(df, 1e9)) - len(chosen) + 1, df / 4)
+        p_value = fdtrc(len(chosen), left, squares * left / df / len(chosen))
+        statistic = min(chdtri(len(chosen), p_value), squares)
         spelt = (
             self._spelt(self._weights(own)) if isinstance(own, Mapping) else self.term_named(own)
             for own in names
         )
-        row = {"statistic": statistic, "df": len(chosen), "p_value": chdtrc(len(chosen), statistic)}
+        row = {"statistic": statistic, "df": len(chosen), "p_value": p_value}
         return pd.DataFrame(row, pd.Index([", ".join(spelt)], name="slopes"))
 
     @checked_keywords
@@ -552,7 +559,10 @@ class Estimate:
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         level = self._details["settings"].get("calibrated_level") or 0.95
-        return f"{self.label}: {self.outcome}, {100 * level:g}% intervals", self.summary(level)
+        table = self.summary(level)
+        # With few of them, the interval is far from two standard errors.
+        table = table.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else table
+        return f"{self.label}: {self.outcome}, {100 * level:g}% intervals", table
 
     def __repr__(self) -> str:
         title, table = self._shown()

@@ -81,18 +81,28 @@ class NormalScale:
             1 + linear * steps / 2
         ) / variance**1.5
 
-    def __call__(self, beta: Any, xp: Any = np, tails: bool = True) -> tuple[Any, Any]:
-        """z, and the log of the determinant of its derivative. Without `tails` it is never made linear."""
+    def __call__(self, beta: Any, xp: Any = np) -> tuple[Any, Any]:
+        """z, and the log of the determinant of its derivative."""
         steps = (beta - self.estimate) / self.se
-        inside = xp.clip(steps, self.knots[0], self.knots[1]) if tails else steps
+        inside = xp.clip(steps, self.knots[0], self.knots[1])
         z, slope = self._curve(inside, xp)
         return z + slope * (steps - inside), xp.log(abs(slope) / self.se).sum(axis=-1)
+
+    def t_of(self, beta: np.ndarray) -> np.ndarray:
+        """The t statistics of trial slopes."""
+        steps = (beta - self.estimate) / self.se
+        return steps / np.sqrt(1 + self._shape[0] * steps + self._shape[1] * steps**2)
 
     def slopes_at(self, z: np.ndarray) -> np.ndarray:
         """The inverse map."""
         inside = np.clip(z, *self._curve(self.knots, np)[0])
         steps = self._steps_at(self._t_at(inside))
         return self.estimate + self.se * (steps + (z - inside) / self._curve(steps, np)[1])
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Slopes in rows, from normal draws that are stratified, so that few give each slope its interval."""
+        strata = ndtri((np.arange(count) + 0.5) / count)
+        return self.slopes_at(rng.permuted(np.tile(strata[:, None], len(self.se)), axis=0) @ self.root.T)
 
     def whitened(self, z: Any) -> Any:
         """Uncorrelated combinations of z, whose squares add up to the distance."""

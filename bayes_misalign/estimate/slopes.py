@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_misalign.estimate.intervals import combined, inverted_interval
 from bayes_misalign.estimate.scale import NormalScale
@@ -49,9 +48,4 @@ class Slopes:
 
     def sample(self, seed: int) -> np.ndarray:
         """Their own draws, or else some that give each slope its own interval, however lopsided."""
-        if self.draws is not None:
-            return self.draws
-        scale = self.scale
-        strata = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
-        white = np.random.default_rng(seed).permuted(np.tile(strata[:, None], len(scale.se)), axis=0)
-        return scale.slopes_at(white @ scale.root.T)
+        return self.scale.draws(_DRAWS, np.random.default_rng(seed)) if self.draws is None else self.draws

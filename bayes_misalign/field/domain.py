@@ -82,6 +82,12 @@ class Domain:
         position = self.calendar.position(times)
         return self._block_of[position], self._levels[position]
 
+    @property
+    def positions(self) -> np.ndarray:
+        """Where each of `periods` is on the calendar."""
+        usable = np.flatnonzero(self._block_of >= 0)
+        return usable[np.argsort(self._block_of[usable])]
+
     def block_at(self, position: np.ndarray) -> np.ndarray:
         """The block at positions of the calendar, or -1."""
         return self._block_of[position]

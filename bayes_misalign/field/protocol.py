@@ -9,9 +9,6 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.field.domain import Domain
 from bayes_misalign.field.sites import Sites
 
-# Drawn parameters, by name and by the tag of their period.
-ParameterDraws = dict[tuple[str, str], np.ndarray]
-
 
 class Prediction(NamedTuple):
     """A normal law for true values, nuggets included. `common` is the variance that periods share."""
@@ -70,11 +67,3 @@ class SpatialField(Protocol):
 
     def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the weighted sums over new weather, and over a new lasting pattern."""
-
-    def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
-        """What its estimated parameters add to that."""
-
-    def drawn_sums(
-        self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
-    ) -> tuple[np.ndarray, ParameterDraws]:
-        """Draws of how those parameters move the sums, and of the parameters."""

@@ -6,21 +6,20 @@ import numpy as np
 
 from bayes_misalign.core.errors import FitError, InputError, Log
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.options import Seed, check_choice, check_count, checked_keywords, resolve_seed
+from bayes_misalign.core.options import Seed, check_count, checked_keywords, resolve_seed
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
-from bayes_misalign.inference.field_fit import field_fit
-from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
+from bayes_misalign.field.predict.rekriging import ParameterDraws
+from bayes_misalign.inference.field_fit import field_fit, unchecked_fit
+from bayes_misalign.inference.regression.families import MEANING, Family
+from bayes_misalign.inference.variance.controls import control_errors
 from bayes_misalign.inference.variance.field_errors import several_fields_caveat, warn_if_short_of
-from bayes_misalign.inference.variance.variance import full_variance
 from bayes_misalign.methods.row_bootstrap import RowBootstrap
-from bayes_misalign.methods.weather_bootstrap import resample_weather
 from bayes_misalign.study.study import Study
 
-_OF_WEATHER = "Resamples the periods or, if they are few, their weather. "
+_OF_WEATHER = "Draws other periods and new weather, which gives the interval of Krig-and-regress. "
 _OF_ROWS = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
     "correlated errors it does not cover the model's slope."
@@ -51,8 +50,8 @@ def two_step_bootstrap(
     draws : int
     resample : {"auto", "rows", "weather"}
         "rows" is the paper's: it Kriges again and resamples the rows, which takes them as independent.
-        "weather" draws whole periods or, below 20 of them, new weather with the variance of field errors.
-        It works to first order, and covers under any correlation of the errors. "auto" takes
+        "weather" draws the slopes that other periods and new weather would give, as field errors have
+        them. It covers under any correlation of the errors. "auto" takes
         "weather" for a panel, and "rows" for one period or with `cluster`.
     cluster : str, optional
         Resample whole groups of this column.
@@ -75,11 +74,9 @@ def two_step_bootstrap(
         The draws' mean, standard deviation and percentile interval. `idata` holds them as one chain.
     """
     check_size("The bootstrap", "bootstrap draws", draws := check_count("draws", draws, 2), "Use fewer.")
-    check_choice("trend", trend, ["auto", True, False])
-    check_choice("resample", resample, ["auto", "rows", "weather"])
     check_count("cores", cores)
     if resample == "auto":
-        one_map = len(np.unique(study.rows.period)) == 1 and not study.lacks_gauges
+        one_map = study.imputation.periods == 1 and not study.lacks_gauges
         resample = "rows" if cluster is not None or one_map else "weather"
     if resample == "rows":
         study.kriged_fields("The bootstrap of rows")
@@ -94,12 +91,19 @@ def two_step_bootstrap(
             study = fit.study
             stage = fit.stage
             assumption = _OF_WEATHER + fit.assumption
-            coefficients, parameters = resample_weather(fit, draws, np.random.default_rng(seed), log)
+            rng = np.random.default_rng(seed)
+            coefficients = fit.scale.draws(draws, rng)
+            if study.control_names:
+                controls = control_errors(stage).draws(coefficients - fit.scores.beta, rng)
+                coefficients = np.hstack([coefficients, controls])
+            parameters: list[ParameterDraws] = []
             errors: list[float] = []
             periods = fit.periods
         else:
-            study = usable_rows(study, family)
-            stage = calibrated(SecondStage.of(study, family), calibrate, log)
+            fit = unchecked_fit(study, family, calibrate, log)
+            study = fit.study
+            stage = fit.stage
+            stage.regression.report_bias(log)
             units = (
                 np.argsort(study.linear.canonical_order)
                 if cluster is None
@@ -107,11 +111,11 @@ def two_step_bootstrap(
             )
             rows = RowBootstrap(draws, trend, interpolate, cores, scheduler, progressbar)
             coefficients, parameters, errors = rows.run(stage, units, seed, log)
-            assumption = _OF_ROWS + several_fields_caveat(stage, log) + MEANING[family]
+            assumption = _OF_ROWS + several_fields_caveat(stage, Log(silent=True)) + MEANING[family]
         dataset = _as_dataset(study, coefficients, parameters, log)
         if resample == "rows":
             spread = dataset["beta"].values[0].std(axis=0, ddof=1)
-            warn_if_short_of(full_variance(stage), spread, "Two-step bootstrap", log)
+            warn_if_short_of(fit.variance, spread, "Two-step bootstrap", log)
     if draws < 200:
         log.warn(f"{draws} bootstrap draws are too few for a 95% interval. Use 1,000 or more.")
     settings = {"draws": draws, "resample": resample, "cluster": cluster, "trend": trend, "random_seed": seed}
@@ -130,9 +134,7 @@ def two_step_bootstrap(
     )
 
 
-def _as_dataset(
-    study: Study, coefficients: np.ndarray, parameters: list[dict[tuple[str, str], np.ndarray]], log: Log
-) -> Any:
+def _as_dataset(study: Study, coefficients: np.ndarray, parameters: list[ParameterDraws], log: Log) -> Any:
     """The draws as one chain, without the resamples or the controls that are undetermined."""
     import xarray as xr
 

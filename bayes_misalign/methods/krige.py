@@ -5,8 +5,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.core.options import check_choice, checked_keywords
+from bayes_misalign.core.errors import Log
+from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
@@ -25,8 +25,7 @@ from bayes_misalign.inference.regression.ordinary import (
 from bayes_misalign.inference.variance import field_errors
 from bayes_misalign.inference.variance.by_period import period_slopes
 from bayes_misalign.inference.variance.controls import control_errors
-from bayes_misalign.inference.variance.rough import period_sums, warn_if_clustered
-from bayes_misalign.inference.variance.variance import Form
+from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.study.study import Study
 
 _OVERDISPERSED = 1.3
@@ -37,7 +36,6 @@ def krige_and_regress(
     study: Study,
     *,
     se: Literal["field"] | Ordinary = "field",
-    form: Form = "auto",
     cluster: Columns | None = None,
     cutoff: float | None = None,
     family: Family = "gaussian",
@@ -52,10 +50,6 @@ def krige_and_regress(
         Field errors hold under any correlation of the regression errors, include the first stage's
         uncertainty and, from five periods on, let each period have its own slope. The others treat the
         Kriged values as data. "quasi" is the quasi-Poisson error: "naive", scaled by the dispersion.
-    form : {"auto", "model", "periods"}
-        "auto" has all that real panels need: a jackknife over periods, serial correlation, and places and
-        gauges that always swing more than their neighbours. The others give all periods one slope, and take
-        the anomalies' covariance from the fitted model, or from their spread across periods.
     cluster : str or pair of str, optional
         The columns for ``se="cluster"``. Under ``se="field"`` they cluster the controls' errors,
         which on a panel are otherwise clustered by place and by period.
@@ -73,21 +67,17 @@ def krige_and_regress(
     -------
     Estimate
     """
-    check_choice("se", se, ["field", *ORDINARY_ERRORS])
     check_error_options(se, cluster, cutoff)
-    if form != "auto" and se != "field":
-        raise InputError('form belongs to se="field".')
     log = Log()
     label = f"Krig-and-regress ({se} errors)"
     settings: dict[str, Any] = {"se": se, "cluster": cluster}
     settings["cutoff"] = conley_cutoff(study.imputation, cutoff) if se == "conley" else None
     if se == "field":
-        fit = field_fit(study, family, calibrate, log, form)
+        fit = field_fit(study, family, calibrate, log)
         study = fit.study
         stage = fit.stage
         diagnostics = fit.diagnostics
         periods = fit.periods
-        settings["form"] = fit.variance.form
         covariance = fit.variance.covariance
         controls, words = _controls(fit, cluster, log)
         table = pd.concat([field_errors.field_table(study.terms, fit.scores.beta, fit.variance), controls])
@@ -97,13 +87,13 @@ def krige_and_regress(
         with blas_threads(study.largest_period):
             plain = SecondStage.of(study, family)
             stage = calibrated(plain, calibrate, log)
+            stage.regression.report_bias(log)
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, log, cutoff)
-            sums = period_sums(stage)
-            periods = period_slopes(stage, stage.regression.beta, sums)
-            warn_if_clustered(stage, sums, np.sqrt(covariance.diagonal()), label, log)
+            periods = period_slopes(scores := Scores.of(stage))
+            field_errors.warn_if_short(scores, np.sqrt(covariance.diagonal()), label, log)
         diagnostics = (
-            check_first_stage(plain, log, calibrated=stage.calibrated) | stage.regression.measures_of_fit
+            check_first_stage(study, plain, log, stage.calibrated) | stage.regression.measures_of_fit
         )
         if se == "naive" and (dispersion := diagnostics.get("dispersion", 1.0)) > _OVERDISPERSED:
             log.warn(
@@ -133,7 +123,7 @@ def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.Data
     if not study.control_names:
         return coefficient_table([], [], []), ""
     with blas_threads():
-        if cluster or len(np.unique(stage.imputation.cells.period)) == 1:
+        if cluster or stage.imputation.periods == 1:
             table = ordinary_table(
                 stage.regression, "cluster" if cluster else "robust", groupings, stage.imputation, log
             )[0]

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import Log
-from bayes_misalign.core.linalg import positive_part
+from bayes_misalign.core.linalg import normal_draws
 from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.progress import track
 from bayes_misalign.core.projection import Reweighting
 from bayes_misalign.field.predict.rekriging import Redraws
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import gauge_covariances
-from bayes_misalign.methods.weather_bootstrap import normal_draws
+from bayes_misalign.inference.variance.variance import of_gauges
 
 
 @dataclass
@@ -139,11 +138,7 @@ class RowBootstrap:
         )
         coefficients = np.vstack(list(track(results, "Bootstrap batches", len(tasks), self.progressbar)))
         if stage.calibrated:
-            bread = stage.regression.bread
-            weather, excess = gauge_covariances(stage, Scores.of(stage))
-            noise = normal_draws(
-                weather + positive_part(excess, bread), np.sqrt(bread.diagonal()), self.draws, rng
-            )
-            coefficients[:, : len(model.terms)] += noise
+            noise = of_gauges(Scores.of(stage), stage.regression.bread)
+            coefficients[:, : len(model.terms)] += normal_draws(noise, self.draws, rng)
         errors = [part.error for redraws in stages for part in redraws.stages]
         return coefficients, parameters, [error for error in errors if error is not None]

@@ -270,12 +270,11 @@ def _maps(folder: Path) -> list[Design]:
 
 def _halves(folder: Path) -> list[Design]:
     samplers = [method("Bootstrap", "bootstrap"), DEFAULTS[2], method("Efficient ABC", "efficient")]
-    one_slope = method("Krige, one slope", "krige", form="periods")
     return [
         Design(
             name,
             _Lazily(_splits_of, folder, name),
-            [one_slope, DEFAULTS[0], EFFICIENT, *[*samplers, _by_effect("student_t", 20)] * (name == "Corn")],
+            [NAIVE, DEFAULTS[0], EFFICIENT, *[*samplers, _by_effect("student_t", 20)] * (name == "Corn")],
             True,
         )
         for name in REAL_OUTCOMES
@@ -347,7 +346,6 @@ def _coverage(data: Path | None) -> list[Design]:
             NAIVE,
             method("Krige, by county", "krige", se="cluster", cluster="fips"),
             method("Krige, Conley", "krige", se="conley", cutoff=200),
-            method("Krige, field (model)", "krige", form="model"),
             DEFAULTS[0],
         ]
         chosen.append(Design("wheat placebo", read_wheat_placebo(data), placebo, reads_data=True))

@@ -39,7 +39,7 @@ class Estimator:
             from bayes_misalign.bayesian.posterior.aligned import aligned_refusal
 
             return aligned_refusal(study)
-        return study.restriction if self.plain_only else None
+        return study.restriction if self.plain_only and not study.imputation.on_panel else None
 
     def check(self, study: Any, family: str) -> None:
         """Refuse such a study."""

@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from bayes_misalign.core.linalg import mean_by
 from bayes_misalign.data.geo.coordinates import diameter
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.efficient.layout import Layout
 from bayes_misalign.inference.efficient.variances import Variances
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.validation.planting import ErrorLaw
 
 _MOST_POINTS = 2_000

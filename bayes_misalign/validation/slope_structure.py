@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.linalg import positive_part, square_root, sum_by
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.validation.residual_structure import ResidualStructure
 
 _DRAWS = 20

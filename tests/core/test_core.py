@@ -124,7 +124,7 @@ def test_a_limit_allows_its_own_size_and_no_more():
         check_size("It", "bootstrap draws", most + 1, "Ask for fewer.")
 
 
-def test_a_memo_works_once_for_the_same_options_and_warns_each_time():
+def test_a_memo_works_once_for_the_same_options_and_warns_once():
     calls, memo = [], Memo()
 
     def work(log):
@@ -136,7 +136,7 @@ def test_a_memo_works_once_for_the_same_options_and_warns_each_time():
         warnings.simplefilter("always")
         found = [memo.result(work, options=options, log=Log()) for options in "aab"]
     assert found == [1, 1, 2]
-    assert [str(item.message) for item in caught] == ["careful"] * 3
+    assert [str(item.message) for item in caught] == ["careful"] * 2
 
 
 def test_a_log_raises_a_warning_once_and_at_the_callers_line():

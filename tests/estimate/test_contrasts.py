@@ -21,10 +21,10 @@ def fit(right, method=bm.krige_and_regress, field=FIELD, **options):
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        (bm.krige_and_regress, {"form": "model"}),
+        (bm.krige_and_regress, {}),
         (bm.krige_and_regress, {"se": "robust"}),
         (bm.two_step_bootstrap, {"random_seed": 1, "resample": "rows"}),
-        (bm.krige_and_gls, {"form": "model"}),
+        (bm.krige_and_gls, {}),
     ],
 )
 def test_a_contrast_is_the_slope_of_the_reparametrised_model(method, options, tmp_path):
@@ -57,8 +57,8 @@ def test_a_quadratics_response_holds_the_lag():
     ["poly(rain, 2)", "scale(rain) + I(center(rain)**2)", "bs(rain, df=2, degree=2, extrapolation='extend')"],
 )
 def test_a_saved_basis_gives_the_same_curve_as_plain_powers(term, tmp_path):
-    expected = fit("rain + I(rain**2)", form="model").response("rain")
-    found = bm.load(fit(term, form="model").save(tmp_path / "fit.nc")).response("rain")
+    expected = fit("rain + I(rain**2)").response("rain")
+    found = bm.load(fit(term).save(tmp_path / "fit.nc")).response("rain")
     pd.testing.assert_frame_equal(
         found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-3, atol=1e-6
     )
@@ -104,9 +104,7 @@ def test_a_file_cannot_claim_more_than_it_holds(tmp_path, damage):
 
 
 def test_the_papers_table():
-    first, second = (
-        fit(right, form="model") for right in ("rain | year", "rain + I(rain**2) | place + year")
-    )
+    first, second = (fit(right) for right in ("rain | year", "rain + I(rain**2) | place + year"))
     body, notes = bm.paper_table(first, second).split("\n\n")
     rows = [[cell.strip() for cell in line.split(" | ")] for line in body.splitlines()]
     assert "Errors: field errors" in notes

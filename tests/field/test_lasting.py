@@ -28,7 +28,7 @@ def test_prediction_and_its_variances_equal_the_dense_solve(columns):
     )
     sites, loads = field.locate(PEOPLE)[0], np.random.default_rng(0).normal(size=(len(PEOPLE), 2))
     loads -= pd.DataFrame(loads).groupby(PEOPLE["year"]).transform("mean").to_numpy()
-    found = sum(field.sum_covariance(sites, loads[np.argsort(sites.of_row)]))
+    found = sum(field.sum_covariance(sites, loads[np.argsort(sites.of_row)], persist=False))
     np.testing.assert_allclose(found, loads.T @ W @ K @ W.T @ loads)
 
 
@@ -134,6 +134,9 @@ def test_the_part_removes_the_error_that_gauges_offsets_give_under_place_effects
     assert right.mean() == pytest.approx(1, abs=3 * se.mean() / 6**0.5)
     assert np.mean((wrong - 1) ** 2) > 4 * np.mean((right - 1) ** 2)
     with quietly():
-        others = bm.minimum_distance(studies[0]), bm.two_step_bootstrap(studies[0], draws=200, random_seed=1)
+        others = (
+            bm.minimum_distance(studies[0]),
+            bm.two_step_bootstrap(studies[0], draws=200, resample="rows", calibrate=False, random_seed=1),
+        )
     assert [slopes(result)[0, 0] for result in others] == pytest.approx([right[-1]] * 2, abs=0.03)
     assert "lasting_range" in others[1].group() and set(TRUE_PANEL) == set(studies[0].field.params.index)

@@ -63,10 +63,3 @@ def test_an_unused_gauge_column_named_share_changes_no_slope():
     assert curvature(forest=forest) == pytest.approx(curvature())
 
     assert curvature(share=forest) == pytest.approx(curvature())
-
-
-@pytest.mark.parametrize(("count", "warns"), [(16, True), (17, False)])
-def test_a_panel_of_very_few_gauges_warns(count, warns):
-    farms, gauges = panel(gauges=count)
-    result = bm.krige_and_regress(bm.Study("crop ~ rain | place", farms, field(gauges)))
-    assert any(f"only {count} gauges" in text for text in result.warnings) == warns

@@ -1,5 +1,7 @@
 """Each small correction of the variance, on a case whose answer is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,8 @@ from helpers import panel_field, panel_tables, quietly, slopes
 
 import bayes_misalign as bm
 from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.gauge_jackknife import Jackknife
+from bayes_misalign.inference.variance import variance
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import Part, places_part, raised_to_jackknife
 
 
 def test_a_slope_that_two_places_carry_gets_back_what_it_fitted_away():
@@ -22,19 +23,20 @@ def test_a_slope_that_two_places_carry_gets_back_what_it_fitted_away():
     by_place = pd.DataFrame(scores.influence).groupby(stage.imputation.cells.place).sum()[0]
     # Each has half of its own slope, where it would have a twentieth of a common one.
     expected = ((1 + 1 / 2 - 1 / 20) * by_place).pow(2).sum() - (scores.influence[:, 0] ** 2).sum()
-    found = places_part(stage, scores, Part(scores.influence.T @ scores.influence), 0.0)
-    assert found.covariance[0, 0] == pytest.approx(expected, rel=1e-3)
+    found = variance._of_places(scores, scores.influence.T @ scores.influence, 0.0)
+    assert found[0, 0] == pytest.approx(expected, rel=1e-3)
     lasting = np.diag([expected / 4, 0])
-    beside = places_part(stage, scores, Part(scores.influence.T @ scores.influence), lasting)
-    assert beside.covariance[0, 0] == pytest.approx(0.75 * expected, rel=1e-2)
+    beside = variance._of_places(scores, scores.influence.T @ scores.influence, lasting)
+    assert beside[0, 0] == pytest.approx(0.75 * expected, rel=1e-2)
 
 
 @pytest.mark.parametrize(("single", "raised"), [(1.0, 8.0), (5.0, 7.0)], ids=["below", "above"])
-def test_single_readings_count_only_as_far_as_the_weathers_part_reaches(single, raised):
+def test_single_readings_count_only_as_far_as_the_weathers_part_reaches(single, raised, monkeypatch):
     one = np.eye(1)
-    left_out = Jackknife(10 * one, single * one, np.ones(1))
-    found = raised_to_jackknife(left_out, {"gauges": Part(0.5 * one), "places": Part(one)}, Part(2 * one))
-    assert found.covariance.item() == pytest.approx(raised)
+    monkeypatch.setattr(variance, "jackknife", lambda *_: (10 * one, single * one, np.ones(1)))
+    parts = {"gauges": 0.5 * one, "places": one, "parameters": 0 * one}
+    found = variance._on_thin_network(SimpleNamespace(stage=None), [], parts, 2 * one, np.ones(1))[0]
+    assert found.item() == pytest.approx(raised)
 
 
 def test_gls_is_calibrated_on_the_contrasts_that_it_leans_on():
@@ -49,5 +51,6 @@ def test_gls_is_calibrated_on_the_contrasts_that_it_leans_on():
         with quietly():
             field = panel_field(gauges, fixed={"sill": 3, "range": 3, "nugget": 0}, lasting=False)
             study = bm.Study("outcome ~ rain | place + year", people, field)
-            found.append(slopes(bm.krige_and_gls(study, progressbar=False))[0, 0])
-    assert np.mean(found) == pytest.approx(1, abs=0.15), found
+            found.append([slopes(bm.krige_and_gls(study, calibrate=own))[0, 0] for own in ("auto", False)])
+    calibrated, plain = np.abs(np.mean(found, axis=0) - 1)
+    assert calibrated < plain / 3

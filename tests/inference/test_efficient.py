@@ -99,7 +99,7 @@ def test_the_jackknife_learns_the_variances_anew(monkeypatch):
     whole = fit(people)
     again = [slopes(fit(people[people["year"] != year]))[0, 0] for year in range(2000, 2006)]
     np.testing.assert_allclose(whole.by_period()["without"][:6], again, atol=1e-8)
-    monkeypatch.setattr(RelearntScores, "jackknife", Scores.jackknife)
+    monkeypatch.setattr(RelearntScores, "on_clock", Scores.on_clock)
     assert slopes(whole)[0, 1] > 1.2 * slopes(fit(people))[0, 1]
 
 

@@ -9,7 +9,7 @@ import bayes_misalign as bm
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.gauge_jackknife import degrees_of_freedom, jackknife
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import parameter_loads
+from bayes_misalign.inference.variance.variance import _loads_on_means
 
 HELD = {"sill": 1.0, "range": 3.0, "nugget": 0.2}
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like degrees")
@@ -26,7 +26,7 @@ def study_of(people, gauges, trend="1", terms="rain"):
 
 def covariances(study):
     stage = SecondStage.of(study)
-    return jackknife(stage, parameter_loads(stage, Scores.of(stage)))
+    return jackknife(stage, _loads_on_means(Scores.of(stage)))
 
 
 def refitted(people, gauges, *options):
@@ -67,7 +67,6 @@ def test_a_gauge_that_alone_speaks_for_many_outcomes_widens_the_interval(monkeyp
         monkeypatch.setattr(SecondStage, "thin", [])
         plain = slopes(bm.krige_and_regress(study_of(people, gauges), calibrate=False))[0]
     assert raised[0] == plain[0] and raised[1] > 1.2 * plain[1]
-    assert any("few gauges stand" in note for note in result.notes)
     multipliers = [(own[3] - own[2]) / 2 / own[1] for own in (plain, raised)]
     assert multipliers[1] > multipliers[0] + 0.1
 
@@ -83,25 +82,3 @@ def test_degrees_of_freedom_match_the_spread_of_a_sum_of_squares(law):
 def test_degrees_of_freedom_stay_between_their_bounds():
     even, lone, still = np.tile([1.0, -1.0], 10), np.eye(20)[0] - 0.05, np.zeros(20)
     np.testing.assert_array_equal(degrees_of_freedom(np.column_stack([even, lone, still])), [19, 4, 19])
-
-
-def test_an_even_thin_network_gets_no_note():
-    with quietly():
-        result = bm.krige_and_regress(study_of(*panel_tables(gauges=40, places=30, years=10)))
-    assert not any("few gauges stand" in note for note in result.notes)
-
-
-@pytest.mark.parametrize(("gauges", "warns"), [(16, True), (17, False)])
-def test_only_a_panel_of_very_few_gauges_warns(gauges, warns):
-    with quietly():
-        result = bm.krige_and_regress(
-            study_of(*panel_tables(gauges=gauges, places=30, years=10, present=1.0))
-        )
-    assert any("A typical period has only" in text for text in result.warnings) == warns
-
-
-def test_gls_warns_of_very_few_gauges_too():
-    with quietly():
-        study = study_of(*panel_tables(gauges=16, places=30, years=10, present=1.0))
-        result = bm.krige_and_gls(study, progressbar=False)
-    assert any("A typical period has only" in text for text in result.warnings)

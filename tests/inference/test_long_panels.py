@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import TRUE_PANEL, panel_tables, quietly, slopes
 from hypothesis import given, strategies as st
-from scipy import integrate, sparse, stats
+from scipy import integrate, stats
 
 import bayes_misalign as bm
 from bayes_misalign.data.formula.expressions import Evaluator
@@ -15,31 +15,11 @@ from bayes_misalign.data.formula.trees import substitute
 from bayes_misalign.field.predict import gradients
 from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.stations.network import Network
-from bayes_misalign.inference.variance import weather
 from bayes_misalign.study.features.expectation import expect
-from bayes_misalign.study.rows.timeline import Clock
 from bayes_misalign.study.terms.windows import Window
 
 OPTIONS = {"xy": ("x", "y"), "period": "year", "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like degrees")
-
-
-@given(seed=st.integers(0, 1000), present=st.sampled_from([0.2, 0.7, 1.0]))
-def test_streamed_swaps_equal_the_whole_table(seed, present):
-    rng = np.random.default_rng(seed)
-    times = [np.flatnonzero((rng.random(60) < present) | (np.arange(60) % 10 == 0)) for _ in range(2)]
-    loads, panel = rng.normal(size=(2, len(times[0]), 5)), rng.normal(size=(5, len(times[1])))
-    permuted = weather.PermutedScores(
-        Clock([0], np.arange(60), True), list(map(sparse.csr_array, loads)), panel, *times
-    )
-    table = np.zeros((60, 60, 2))
-    table[np.ix_(*times)] = np.moveaxis(loads @ panel, 0, 2)
-    serial = sum(
-        (1 - k / permuted.width) * np.einsum("tsi,tsj->ij", table[k:, k:], table[:-k, :-k])
-        for k in range(1, permuted.width)
-    )
-    np.testing.assert_allclose(permuted.spread * (permuted.count - 1), np.einsum("tsi,tsj->ij", table, table))
-    np.testing.assert_allclose(permuted.serial * (permuted.count - 1), serial + serial.T, atol=1e-8)
 
 
 @pytest.mark.parametrize("inner", ["rain", "maximum(rain - 10, 0)", "rain**2"])

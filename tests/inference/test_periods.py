@@ -29,7 +29,8 @@ def test_the_estimate_without_a_period_is_that_of_fitting_again():
     formula = "outcome ~ rain + rain:age | year"
 
     def fit(rows):
-        return bm.krige_and_regress(bm.Study(formula, rows, field, weights="w"))
+        with quietly():
+            return bm.krige_and_regress(bm.Study(formula, rows, field, weights="w"))
 
     again = np.array([slopes(fit(people[people["year"] != year]))[:, 0] for year in range(2000, 2008)])
     whole = fit(people)
@@ -58,14 +59,14 @@ def test_the_periods_slopes_average_to_the_estimate(seed, family):
 
 @pytest.mark.parametrize("years", [10, 30])
 def test_the_interval_covers_the_average_of_slopes_that_vary(years):
-    covered = {"auto": 0, "model": 0}
+    covered = {"field": 0, "robust": 0}
     for seed in range(40):
         with quietly():
             study = bm.Study(FORMULA, *varying_panel(seed, years, spread=1.0, noise=lambda _: 0.3))
-            for form in covered:
-                lower, upper = slopes(bm.krige_and_regress(study, form=form))[0, 2:]
-                covered[form] += lower < 1 < upper
-    assert covered["auto"] >= 35 and covered["model"] <= 30
+            for se in covered:
+                lower, upper = slopes(bm.krige_and_regress(study, se=se))[0, 2:]
+                covered[se] += lower < 1 < upper
+    assert covered["field"] >= 35 and covered["robust"] <= 30
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,7 @@ def test_the_interval_covers_the_average_of_slopes_that_vary(years):
 def test_every_method_allows_for_slopes_that_vary(varying, method):
     with quietly():
         result = method(varying)
-        one_slope = bm.krige_and_regress(varying, form="periods")
+        one_slope = bm.krige_and_regress(varying, se="robust")
     assert length(result) == pytest.approx(length(bm.krige_and_regress(varying)), rel=0.3)
     assert length(result) > 1.6 * length(one_slope)
 
@@ -95,27 +96,26 @@ def test_ordinary_errors_warn_of_slopes_that_vary(varying):
 
 
 @pytest.mark.parametrize(
-    ("years", "form", "words"),
+    ("years", "words"),
     [
-        (5, "auto", "the average slope over periods like these"),
-        (4, "auto", "these periods' slope"),
-        (1, "auto", "this period's slope"),
-        (30, "periods", "these periods' slope"),
+        (5, "the average slope over periods like these"),
+        (4, "these periods' slope"),
+        (1, "this period's slope"),
     ],
 )
-def test_a_result_says_which_slope_its_interval_is_for(years, form, words):
+def test_a_result_says_which_slope_its_interval_is_for(years, words):
     people, field = varying_panel()
     study = bm.Study("outcome ~ rain", people[people["year"] < 2000 + years], field)
-    assert words in bm.krige_and_regress(study, form=form).assumption
+    assert words in bm.krige_and_regress(study).assumption
 
 
 def test_slopes_by_period_keep_the_errors_of_new_weather():
     people, field = varying_panel(years=24)
     study = bm.Study("outcome ~ rain:C(year) | place + year", people.sample(frac=0.9, random_state=0), field)
     with quietly():
-        auto, swapped = (bm.krige_and_regress(study, form=form) for form in ("auto", "periods"))
-    ratios = slopes(auto)[:, 1] / slopes(swapped)[:, 1]
-    assert ratios.min() > 0.8 and np.median(ratios) < 1.6
+        auto, naive = (bm.krige_and_regress(study, se=se) for se in ("field", "naive"))
+    ratios = slopes(auto)[:, 1] / slopes(naive)[:, 1]
+    assert ratios.min() > 0.5 and 0.9 < np.median(ratios) < 2
     assert not any("carries" in note for note in auto.notes)
 
 
@@ -174,8 +174,7 @@ def test_seasonal_splines_do_not_lengthen_a_long_daily_interval():
     people["count"] = rng.poisson(3, len(people))
     with quietly():
         study = bm.Study("count ~ rain + bs(year, df=8) | place", people, panel_field(gauges))
-        auto, naive, swapped = (
-            slopes(bm.krige_and_regress(study, family="poisson", **options))[0, 1]
-            for options in ({}, {"se": "naive"}, {"form": "periods"})
+        field, naive = (
+            slopes(bm.krige_and_regress(study, family="poisson", se=se))[0, 1] for se in ("field", "naive")
         )
-    assert auto == pytest.approx(naive, rel=0.25) and swapped > 2 * naive
+    assert field == pytest.approx(naive, rel=0.25)

@@ -82,7 +82,7 @@ def test_a_skipped_check_is_noted(study, monkeypatch):
 
 
 def test_gls_warns_where_near_neighbours_tell_another_slope():
-    people, gauges = panel_tables(gauges=40, places=40, years=25)
+    people, gauges = panel_tables(gauges=150, places=150, years=4)
     field = panel_field(gauges)
     kriged = people.assign(rain=field.predict(people).iloc[:, 0].to_numpy())
     regional = kriged.groupby(["year", people["x"] > 4])["rain"].transform("mean")

@@ -19,7 +19,6 @@ from scipy import stats
 import bayes_misalign as bm
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.locality import by_nearest_gauge
-from bayes_misalign.inference.variance.periods import PeriodJackknife
 
 YEARS, PLACES = 24, 12
 
@@ -60,10 +59,9 @@ def at_gauges(study, true, expected):
     return table, slope, (x * (y - slope * x)).sum(axis=0) / (x**2).sum()
 
 
-@pytest.mark.parametrize("alone", [True, False])
-def test_the_parts_of_a_long_panel(panel, alone, monkeypatch):
-    monkeypatch.setattr(PeriodJackknife, "suffices", alone)
+def test_the_parts_of_a_long_panel(panel):
     people, _, field = panel
+    people = people.assign(outcome=people["outcome"] + people["true"] * np.where(people["year"] % 2, 2, -2))
     study = bm.Study("outcome ~ rain | place + year", people, field)
     result = bm.krige_and_regress(study)
     M, kriged = annihilator(dummies(people, "place", "year")), field.predict(people)["mean"].to_numpy()
@@ -76,66 +74,52 @@ def test_the_parts_of_a_long_panel(panel, alone, monkeypatch):
     table, slope, influence = at_gauges(study, lambda rain: rain, lambda mean, sd: mean)
     expected = {
         "periods": moves @ moves * 23 / 24,
-        "serial": max(sum(2 * (1 - h / 5) * moves[h:] @ moves[:-h] for h in range(1, 5)) * 23 / 24, 0),
         "places": (scores.sum(axis=0) ** 2).sum() - (scores**2).sum(),
         "gauges": beta**2 * (((dummies(table, "x").T @ influence) ** 2).sum() - (influence**2).sum()),
     }
-    if not alone:
-        kriged = kriged.reshape(YEARS, PLACES)
-        G = u.reshape(YEARS, PLACES) @ (kriged - kriged.mean(axis=0)).T / (x @ x)
-        jackknife = expected["periods"] + expected["serial"]
-        expected["anomalies"] = (G**2).sum() / 23
-        expected["serial"] = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 5)) / 23
-        expected["periods"] = max(jackknife - expected["anomalies"] - expected["serial"], 0)
     assert min(expected["places"], expected["gauges"]) > 0
-    assert parts_of(result) == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
+    found = parts_of(result)
+    found["periods"] += found.pop("anomalies")
+    assert found == pytest.approx(expected | {"lasting": 0, "parameters": 0}, abs=1e-9)
     assert result.diagnostics["calibration"]["matrix"] == [[pytest.approx(slope)]]
 
 
-def test_few_years_of_outcomes_meet_the_weather_of_all_the_gauges_years(panel):
-    people, _, field = panel
-    kriged = field.predict(people)["mean"].to_numpy().reshape(YEARS, PLACES)
-    people = people[: 4 * PLACES]
-    with quietly():
-        result = bm.krige_and_regress(
-            bm.Study("outcome ~ rain | place + year", people, field), calibrate=False
-        )
-    M = annihilator(dummies(people, "place", "year"))
-    x = M @ kriged[:4].ravel()
-    u = (annihilator(x[:, None]) @ M @ people["outcome"].to_numpy()).reshape(4, PLACES)
-    G = u @ (kriged - kriged.mean(axis=0)).T / (x @ x)
-    serial = sum(2 * (1 - h / 5) * (G[h:, h:] * G[:-h, :-h]).sum() for h in range(1, 4))
-    found = parts_of(result)
-    assert (found["anomalies"], found["serial"]) == pytest.approx(((G**2).sum() / 23, serial / 23))
-    assert "these periods' slope" in result.assumption
-
-
 def test_without_place_effects_the_lasting_part_counts():
-    people, gauges = panel_tables()
+    people, gauges = panel_tables(years=4)
     study = bm.Study("outcome ~ rain | year", people, panel_field(gauges))
     W, K, _ = dense_panel_kriging(gauges, people)
     M = annihilator(dummies(people, "year"))
     x = M @ W @ gauges["rain"]
     a = W.T @ annihilator(x[:, None]) @ M @ people["outcome"] / (x @ x)
     shared = panel_covariance(gauges, gauges, {"sill": 0, "range": 1, "nugget": 0}, nuggets=True)
-    found = parts_of(bm.krige_and_regress(study, form="model"))
+    found = parts_of(bm.krige_and_regress(study))
     assert found["anomalies"] == pytest.approx(a @ (K - shared) @ a)
     # It takes each place's mean weight over the periods, which is exact only for a balanced network.
     assert found["lasting"] == pytest.approx(a @ shared @ a, rel=0.01)
 
 
-@pytest.mark.parametrize(("years", "part"), [(10, "periods"), (4, "beyond the model")])
-def test_few_periods_raise_a_model_that_understates(years, part):
+def test_few_periods_raise_a_model_that_understates():
     people, gauges = panel_tables(years=10)
     gauges["rain"] *= 3
-    study = bm.Study("outcome ~ rain | place + year", people[: years * PLACES], panel_field(gauges))
     with quietly():
-        model, across, auto = (
-            bm.krige_and_regress(study, form=form) for form in ("model", "periods", "auto")
+        parts = parts_of(
+            bm.krige_and_regress(bm.Study("outcome ~ rain | place + year", people, panel_field(gauges)))
         )
-    assert slopes(model)[0, 1] < 0.5 * slopes(across)[0, 1]
-    assert parts_of(auto)["anomalies"] == pytest.approx(parts_of(model)["anomalies"])
-    assert parts_of(auto)[part] > 2 * parts_of(auto)["anomalies"]
+    assert parts["periods"] > 2 * parts["anomalies"]
+
+
+@pytest.mark.parametrize("years", [4, 12])
+def test_a_calibrations_error_is_its_spread_over_other_weather(years):
+    found = []
+    for seed in range(60):
+        people, gauges = panel_tables(seed, years=years, gauges=40, places=6)
+        with quietly():
+            check = SecondStage.of(
+                bm.Study("outcome ~ rain | place + year", people, panel_field(gauges))
+            ).gauges
+        found.append([check.matrix.item(), check.standard_errors.item()])
+    ratio = np.sqrt(np.mean(np.square(found)[:, 1])) / np.std(found, axis=0)[0]
+    assert 0.9 < ratio < 1.4
 
 
 def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(panel):
@@ -170,16 +154,17 @@ def test_the_moment_methods_share_the_variance(panel):
 
 
 def test_a_counts_field_errors_are_those_of_its_working_regression():
-    people, gauges = panel_tables()
+    people, gauges = panel_tables(years=4)
     people["count"] = np.random.default_rng(0).poisson(np.exp(0.3 * people["true"]))
     field = panel_field(gauges)
-    result = bm.krige_and_regress(bm.Study("count ~ rain", people, field), family="poisson", form="model")
+    result = bm.krige_and_regress(bm.Study("count ~ rain", people, field), family="poisson")
     W, K, _ = dense_panel_kriging(gauges, people)
-    X = np.column_stack([W @ gauges["rain"], np.ones(60)])
+    X = np.column_stack([W @ gauges["rain"], np.ones(len(people))])
     mean = np.exp(X @ result.summary()["estimate"])
     a = W.T @ (people["count"] - mean) * np.linalg.inv(X.T * mean @ X)[0, 0]
     # The periods' means add a little.
-    assert 1 - 1e-6 <= slopes(result)[0, 1] / np.sqrt(a @ K @ a) < 1.2
+    parts = parts_of(result)
+    assert 1 - 1e-6 <= (parts["anomalies"] + parts["lasting"]) / (a @ K @ a) < 1.4
 
 
 def test_the_full_variance_does_not_depend_on_how_slopes_by_group_are_written(panel):

@@ -118,7 +118,7 @@ def test_every_kind_of_first_stage_is_drawn(options):
     )
     with quietly():
         study = drawn.study(**options)
-        result = bm.two_step_bootstrap(study, draws=200, random_seed=1)
+        result = bm.two_step_bootstrap(study, draws=200, resample="rows", random_seed=1)
         estimate, se = slopes(bm.krige_and_regress(study, se="robust"))[0, :2]
     assert len(result.group()) == 1 + len(study.field.params_cov)
     assert float(result.group()["beta"].median()) == pytest.approx(estimate, abs=0.5 * se)

@@ -137,7 +137,7 @@ def test_the_methods_paragraph_gives_a_shared_assumption_once():
     assert text.count("errors independent of the field") == 1
     gauges = study.field.stations.raw
     assert f"{len(gauges)} readings of rain from {len(np.unique(gauges, axis=0))} gauges" in text
-    for words in ("Each assumes", "Two-step bootstrap resamples", "with 200 draws"):
+    for words in ("Each assumes", "Two-step bootstrap draws", "with 200 draws"):
         assert words in text
 
 

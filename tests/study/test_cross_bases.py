@@ -107,8 +107,7 @@ def test_a_free_linear_cross_basis_has_the_errors_of_its_lags():
     ]
     with quietly():
         plain, crossed = (
-            bm.krige_and_regress(bm.Study(own, farms[farms["year"] > 2000], rain), form="model")
-            for own in formulas
+            bm.krige_and_regress(bm.Study(own, farms[farms["year"] > 2000], rain)) for own in formulas
         )
     np.testing.assert_allclose(crossed.summary(), plain.summary(), rtol=1e-6)
 

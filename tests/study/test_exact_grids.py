@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 import bayes_misalign as bm
 from bayes_misalign.data.grids.values import Values
 from bayes_misalign.field.exact.pattern import Pattern
+from bayes_misalign.field.persistence import Persistence
 
 GRID = heat_grid()
 HEAT = bm.grid_field(GRID, period="date")
@@ -144,7 +145,6 @@ def test_it_saves_and_loads(grid, tmp_path):
 @pytest.mark.parametrize(
     "method",
     [
-        bm.krige_and_gls,
         bm.nearest_neighbor,
         bm.station_iv,
         bm.product_as_truth,
@@ -222,7 +222,11 @@ def test_the_sums_covariance_is_that_of_the_dense_kernels(dimensions):
         for w in pattern.widths
     )
     wanted = (np.kron(np.eye(3), fine + 3 * wide + 0.7), np.kron(np.ones((3, 3)), 2 * wide))
-    for found, dense in zip(pattern.sum_covariances(points, place, period, loads), wanted, strict=True):
+    for found, dense in zip(
+        pattern.sum_covariances(points, place, period, loads, *[Persistence(np.arange(3))] * 2),
+        wanted,
+        strict=True,
+    ):
         exact = loads.T @ dense @ loads
         np.testing.assert_allclose(found, exact, atol=0.02 * exact.max())
 

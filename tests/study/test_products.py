@@ -126,8 +126,6 @@ def test_only_what_is_fixed_at_a_place_is_warned_of(world):
     study = bm.Study("crop ~ rain + height | year", world.bare, world.field)
     np.testing.assert_allclose(study.controls[:, 0], world.farms["height"])
     assert not bm.krige_and_regress(study).warnings
-    with pytest.warns(bm.InferenceWarning, match="comes from satellite"):
-        bm.krige_and_regress(world.study, form="model")
 
 
 def test_the_product_as_the_truth_is_least_squares_on_it(world):

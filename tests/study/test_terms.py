@@ -82,6 +82,8 @@ def test_families_and_errors_equal_pyfixest(aligned, family, se, cluster, vcov):
     people, fields = aligned
     # One place is left with a single row, which both drop.
     people = people[(people["place"] != 2) | (people["year"] == 2003)]
+    # A likelihood's own errors take no correction for degrees of freedom, as in R's glm.
+    link = {"vcov": vcov, "iwls_tol": 1e-12, "ssc": pf.ssc(k_adj=se != "naive")}
     ours, fit = {
         "gaussian": (
             "z ~ rain | place + year",
@@ -89,13 +91,11 @@ def test_families_and_errors_equal_pyfixest(aligned, family, se, cluster, vcov):
         ),
         "poisson": (
             "count ~ rain + offset(log(size)) | place + year",
-            lambda: pf.fepois(
-                "count ~ rain | place + year", people, offset="exposure", vcov=vcov, iwls_tol=1e-12
-            ),
+            lambda: pf.fepois("count ~ rain | place + year", people, offset="exposure", **link),
         ),
         "bernoulli": (
             "good ~ rain | year",
-            lambda: pf.feglm("good ~ rain | year", people, family="logit", vcov=vcov, iwls_tol=1e-12),
+            lambda: pf.feglm("good ~ rain | year", people, family="logit", **link),
         ),
     }[family]
     found, expected = (
@@ -258,4 +258,4 @@ def test_a_rare_threshold_warns_and_one_never_crossed_is_refused():
 
 def test_a_method_that_cannot_take_a_term_names_one_that_can():
     with pytest.raises(bm.InputError, match=r"I\(rain \*\* 2\).*krige_and_regress"):
-        bm.krige_and_gls(bm.Study("outcome ~ rain + I(rain**2)", PEOPLE, FIELD))
+        bm.krige_and_gls(bm.Study("outcome ~ rain + I(rain**2)", PEOPLE, FIELD), se="model")

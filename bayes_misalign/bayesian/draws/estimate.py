@@ -40,7 +40,7 @@ class Origin:
 
 def of_effect(own: Linearised) -> Origin:
     """For the draws of a model that holds `effect`."""
-    varies = bool(own.fit.variance.jackknives)
+    varies = bool(own.fit.scores.jackknives)
     assumption = (
         "A credible interval, for the average slope over periods like these."
         if varies

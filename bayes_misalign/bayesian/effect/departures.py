@@ -38,7 +38,7 @@ class Runs:
         """On the slowest clock that has enough periods."""
         imputation = own.study.imputation
         period = imputation.cells.period[imputation.of_row]
-        clock = next(iter(own.fit.variance.jackknives), imputation.timeline.clocks[0])
+        clock = next((each.clock for each in own.fit.scores.jackknives), imputation.timeline.clocks[0])
         times, tick = clock.ticks(period)
         run = runs_of(len(times))
         order = np.argsort(tick, kind="stable")

@@ -19,9 +19,6 @@ from bayes_misalign.core.linalg import positive_part
 from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.study.study import Study
 
-# The parts of field errors that other periods would not average out, and so cannot show.
-_BEYOND_PERIODS = ("parameters", "gauges", "places", "lasting")
-
 
 @dataclass(frozen=True, eq=False)
 class EffectPart:
@@ -49,7 +46,7 @@ class EffectPart:
 
 def _departures(own: Linearised, runs: Runs, persist: bool) -> Departures | None:
     """None where the periods are too few to learn them from, a slope is one period's own, or for a logit."""
-    jackknives = own.fit.variance.jackknives.values()
+    jackknives = own.fit.scores.jackknives
     if not jackknives or any(jackknife.sums.one_period_decides for jackknife in jackknives):
         return None
     # Given its departures, a logit's slope is steeper than the one over all periods, which we report.
@@ -66,12 +63,9 @@ def slack_and_rest(own: Linearised, departures: Departures | None) -> tuple[np.n
         longer = stdtrit(np.minimum(variance.df, 1e9), 0.975) / ndtri(0.975)
         return positive_part(variance.covariance * np.outer(longer, longer) - found, found), found
     found = (departures.axes * np.maximum(departures.scatter, 1.0)) @ departures.axes.T
-    imputation = own.study.imputation
-    on_clocks = {index for clock in variance.jackknives for index in clock.fields}
-    slack = np.sum([part for name, part in variance.parts.items() if name in _BEYOND_PERIODS], axis=0)
-    if len(on_clocks) < len(imputation.fields):
-        slack = slack + positive_part(variance.covariance - slack - found, found)
-    return slack, found
+    parts = variance.parts
+    beyond = parts["parameters"] + parts["gauges"] + parts["places"]
+    return beyond + positive_part(parts["anomalies"] + parts["lasting"] - found, found), found
 
 
 def _with_slack(scope: Scope, slopes: Any, estimate: np.ndarray, slack: np.ndarray, rest: np.ndarray) -> Any:

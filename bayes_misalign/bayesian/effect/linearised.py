@@ -10,12 +10,8 @@ from bayes_misalign.bayesian.builders.families import check_counts
 from bayes_misalign.bayesian.effect.nuisance import Nuisance
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.inference.calibration.stage import SecondStage, calibrate_terms
-from bayes_misalign.inference.field_fit import FieldFit
+from bayes_misalign.inference.field_fit import FieldFit, fit_of_rows
 from bayes_misalign.inference.regression.families import check_outcome, informative
-from bayes_misalign.inference.variance.field_errors import warn_of_fixed_patterns
-from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.study.encoded import trials_of
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.study import Study
@@ -118,16 +114,6 @@ class Linearised:
         return self.regressors - self.nuisance.explained(self.nuisance.fitted, self.shared)
 
 
-def _fit(study: Study, link: str, calibrate: bool | str, log: Log) -> FieldFit:
-    with blas_threads(study.largest_period):
-        plain = SecondStage.of(study, link)
-        stage = calibrate_terms(plain, calibrate, log)
-        fit = FieldFit.of(study, stage, plain, Scores.of(stage), "auto", log)
-        warn_of_fixed_patterns(plain, log, "auto")
-    stage.regression.warn_of_small_groups(log)
-    return fit.checked(log)
-
-
 def _linearise(
     study: Study, family: str, trials: str | int | None, calibrate: bool | str, log: Log
 ) -> Linearised:
@@ -137,8 +123,9 @@ def _linearise(
     usable = study if kept.all() else study.restricted(kept, "constant_group", "never vary", same_terms=True)
     if family in ("binomial", "ordered"):
         usable = usable.with_outcome(y[kept], counts[kept])
-    fit = _fit(usable, link, calibrate, log)
+    fit = fit_of_rows(usable, link, calibrate, log).checked(log)
     regression = fit.stage.regression
+    regression.warn_of_small_groups(log)
     working = regression.working
     dispersion = regression.residuals @ regression.residuals / usable.degrees_of_freedom
     own_target = working.y if working.link is None else working.link - usable.offset

@@ -7,9 +7,8 @@ from scipy.special import ndtr
 from bayes_misalign.bayesian.posterior.collapsed import ByName, Collapsed, Evaluation
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.projection import Reweighting
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.likelihood.error_model import centred_controls
-from bayes_misalign.study.imputation.imputation import count_periods
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
 _LEVEL = 0.05
@@ -19,7 +18,7 @@ def aligned_refusal(study: Study, family: str = "gaussian") -> str | None:
     """Why a study has no aligned slope, if it has none."""
     if family != "gaussian":
         return f"is a least-squares slope, and takes no family={family!r}"
-    if (periods := count_periods(study.imputation)) >= FEWEST_PERIODS:
+    if (periods := study.imputation.periods) >= FEWEST_PERIODS:
         return f"takes up to {FEWEST_PERIODS - 1} periods of outcomes, and this study has {periods}"
     return study.restriction
 

@@ -25,14 +25,11 @@ from bayes_misalign.bayesian.posterior.independence import (
 from bayes_misalign.bayesian.proposals.laws import StudentProposal
 from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.calibration.checks import check_first_stage
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_model import Errors, error_groups, warn_of_weights
-from bayes_misalign.study.imputation.imputation import count_periods
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
 # Gauges and places over all periods: the most that the fast sampler, and NUTS, are given unasked.
@@ -260,15 +257,12 @@ def sample_joint(
     watched = [name for name in names if name in posterior and np.ptp(posterior[name].values) > 0]
     diagnostics = diagnostics | judge_chains(posterior, stats, watched, "Raise draws and tune.", log)
     if not (by_scale and fast):
-        with blas_threads(study.largest_period):
-            diagnostics |= check_first_stage(
-                SecondStage.of(study), log, linear=joint.family == "gaussian" and not joint.basis
-            )
-    if count_periods(study.imputation) >= FEWEST_PERIODS:
+        linear = joint.family == "gaussian" and not joint.basis
+        diagnostics |= check_first_stage(study, SecondStage.of(study), log, linear=linear)
+    if study.imputation.on_panel:
         log.warn(
             "The joint model assumes one slope for all periods, and errors that are independent between "
-            "them. On "
-            'real panels its interval is too short. Report route="effect", or krige_and_regress.'
+            'them. On real panels its interval is too short. Report route="effect", or krige_and_regress.'
         )
     if aligned:
         shown = [name for name in ("beta", "gamma") if name in posterior]

@@ -9,10 +9,9 @@ from bayes_misalign.bayesian.posterior.joint import MOST_POINTS, Effort, Joint, 
 from bayes_misalign.bayesian.proposals.laws import StudentProposal
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_count, checked_keywords, resolve_seed
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.likelihood.error_model import Errors
-from bayes_misalign.study.imputation.imputation import count_periods
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
 _EFFECT_PRIORS = ("beta", "sigma", "nu", "alpha", "cluster_sd")
@@ -20,7 +19,7 @@ _EFFECT_PRIORS = ("beta", "sigma", "nu", "alpha", "cluster_sd")
 
 def _against_joint_model(study: Study, joint: Joint) -> str | None:
     """Why the joint model is the wrong default, if it is."""
-    if count_periods(study.imputation) >= FEWEST_PERIODS:
+    if study.imputation.on_panel:
         return f"the outcomes have {FEWEST_PERIODS} periods or more"
     if study.restriction:
         return f"the joint model's fast sampler {study.restriction}"

@@ -54,6 +54,10 @@ def _best(orderings: list[Ordering]) -> tuple[Ordering | None, str | None]:
     return best, None if best.doubt == DAY_OR_MONTH else best.doubt
 
 
+# From this many periods of outcomes on, a study is a panel, whose variance looks across them.
+FEWEST_PERIODS = 5
+
+
 @dataclass(frozen=True, eq=False)
 class Calendar:
     """Periods and their places in time.
@@ -138,9 +142,10 @@ class Calendar:
         return LENGTHS[self.ordering.frequency] * self.step()
 
     @property
-    def finer_than_months(self) -> bool:
-        """Whether the periods are dated, and less than a month apart."""
-        return self.days is not None and self.days < LENGTHS["month"]
+    def per_year(self) -> float:
+        """How many periods make a year; one if that is not known."""
+        days = self.days or LENGTHS.get(str(self.stated or self.frequency), LENGTHS["year"]) * self.step()
+        return LENGTHS["year"] / days if days <= LENGTHS["week"] else round(LENGTHS["year"] / days)
 
     @property
     def intervals(self) -> np.ndarray | None:

@@ -25,7 +25,8 @@ from bayes_misalign.data.time.frequencies import Frequency
 from bayes_misalign.field.exact.domain import GridDomain
 from bayes_misalign.field.exact.pattern import Pattern
 from bayes_misalign.field.exact.storage import write_grid
-from bayes_misalign.field.protocol import ParameterDraws, Prediction, SpatialField
+from bayes_misalign.field.persistence import MOST_SERIES, Persistence
+from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
 
 # The variogram is learnt from so many of a study's places and periods.
@@ -152,24 +153,18 @@ class GridField:
         """The covariance of weighted sums over new weather, and over a new lasting pattern."""
         points, place = sites.places
         # At random, since every n-th cell of a grid would have no near neighbour.
-        some = np.sort(np.random.default_rng(0).permutation(len(points))[:_PATTERN_PLACES])
+        some = np.random.default_rng(0).permutation(len(points))[:_PATTERN_PLACES]
         periods = np.unique(sites.period)
         raw = sites.raw[np.unique(place, return_index=True)[1][some]]
         maps = self.maps(raw, periods[evenly(len(periods), _PATTERN_PERIODS)])
         maps = pd.DataFrame(maps).dropna(how="all").dropna(axis=1, how="all")
         filled = maps.T.fillna(maps.mean(axis=1)).T.to_numpy()
         pattern = Pattern.of(points[some][maps.index], filled, self.spacing)
-        return pattern.sum_covariances(points, place, sites.period, loads)
-
-    def parameter_covariance(self, sites: Sites, loads: np.ndarray) -> np.ndarray:
-        """No parameter moves its values."""
-        return np.zeros((loads.shape[1],) * 2)
-
-    def drawn_sums(
-        self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
-    ) -> tuple[np.ndarray, ParameterDraws]:
-        """So there is nothing to draw."""
-        return np.zeros((draws, loads.shape[1])), {}
+        record = self.maps(raw[:MOST_SERIES], periods).T
+        means = np.nanmean(record - np.nanmean(record, axis=0), axis=1, keepdims=True)
+        when = self.domain.calendar, self.domain.positions[periods]
+        in_time = Persistence.of(means, *when), Persistence.of(record - means, *when)
+        return pattern.sum_covariances(points, place, np.searchsorted(periods, sites.period), loads, *in_time)
 
     def save(self, path: PathLike) -> Path:
         """Write it with all its values to netCDF, atomically; `load` reads it back."""

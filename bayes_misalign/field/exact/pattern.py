@@ -7,12 +7,13 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.optimize import nnls
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
-from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.linalg import chunks
+from bayes_misalign.core.linalg import chunks, sum_by
+from bayes_misalign.field.persistence import Persistence
 
 _BINS = 24
 # A kernel is the sum, over a lattice, of products of bells. At this spacing that is off by under 1%.
@@ -45,10 +46,11 @@ def _bells(points: np.ndarray, width: float) -> sparse.csr_array:
     if not spread.shape[1]:
         return sparse.csr_array(np.ones((1, len(points))))
     offsets = np.array(list(itertools.product(range(_NODES_A_SIDE), repeat=spread.shape[1])))
-    nodes = (spread / _SPACING).round().astype(np.int64)[:, None] + offsets - _NODES_A_SIDE // 2
-    heights = np.exp(-((_SPACING * nodes - spread[:, None]) ** 2).sum(axis=2) / 2)
+    corner = (spread / _SPACING).round().astype(np.int64) - _NODES_A_SIDE // 2
+    heights = np.exp(-cdist(spread - _SPACING * corner, _SPACING * offsets, "sqeuclidean") / 2)
     heights /= np.linalg.norm(heights, axis=1, keepdims=True)
-    node = distinct_rows(nodes.reshape(-1, spread.shape[1]))[1]
+    strides = np.cumprod([1, *np.ptp(corner, axis=0)[:-1] + _NODES_A_SIDE])
+    node = pd.factorize(np.add.outer(corner @ strides, offsets @ strides).ravel())[0]
     starts = len(offsets) * np.arange(len(points) + 1)
     return sparse.csr_array((heights.ravel(), node, starts)).T.tocsr()
 
@@ -85,29 +87,32 @@ class Pattern:
         )
 
     def sum_covariances(
-        self, points: np.ndarray, place: np.ndarray, period: np.ndarray, loads: np.ndarray
+        self,
+        points: np.ndarray,
+        place: np.ndarray,
+        period: np.ndarray,
+        loads: np.ndarray,
+        of_means: Persistence,
+        of_rest: Persistence,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of weighted sums over sites, each a `place` among `points` in a `period`: anomalies and lasting."""
         count = loads.shape[1]
-        period = np.unique(period, return_inverse=True)[1]
-        columns = period[:, None] * count + np.arange(count)
-        table = sparse.csc_array((loads.ravel(), (np.repeat(place, count), columns.ravel())))
-        totals = table.sum(axis=0).reshape(-1, count)
-        anomalies = self.level * totals.T @ totals
-        lasting = np.zeros((count, count))
+        table = sum_by(period * len(points) + place, loads, (period.max() + 1) * len(points))
+        table = table.reshape(-1, len(points), count)
+        totals = table.sum(axis=1)
+        # The variogram says nothing of a map's own mean, whose variance is the level's.
+        table -= totals[:, None] / len(points)
         centred = points - points.mean(axis=0)
         along_axes = centred @ np.linalg.eigh(centred.T @ centred)[1]
+        overall = table.sum(axis=0)
+        lasting = np.zeros((count, count))
+        by_place = np.swapaxes(table, 0, 1).reshape(len(points), -1)
+        felt = np.zeros_like(by_place)
         for width, of_anomalies, of_lasting in zip(self.widths, self.anomalies, self.lasting, strict=True):
-            if not of_anomalies + of_lasting:
-                continue
-            bells = _bells(along_axes, width)
-            # The variogram says nothing of a map's own mean, whose variance is the level's.
-            usual = bells.mean(axis=1)
-            overall = np.zeros((len(usual), count))
-            for some in chunks(len(totals), count * max(bells.shape)):
-                own = table[:, some.start * count : some.stop * count].toarray()
-                sums = (bells @ own - np.outer(usual, totals[some])).reshape(len(usual), -1, count)
-                anomalies += of_anomalies * sums.reshape(-1, count).T @ sums.reshape(-1, count)
-                overall += sums.sum(axis=1)
-            lasting += of_lasting * overall.T @ overall
-        return anomalies, lasting
+            if of_anomalies + of_lasting:
+                bells = _bells(along_axes, width)
+                lasting += of_lasting * (bells @ overall).T @ (bells @ overall)
+                for some in chunks(by_place.shape[1], max(bells.shape)):
+                    felt[:, some] += of_anomalies * (bells.T @ (bells @ by_place[:, some]))
+        felt = np.swapaxes(felt.reshape(len(points), -1, count), 0, 1)
+        return self.level * of_means.gram(totals) + of_rest.gram(table, felt), lasting

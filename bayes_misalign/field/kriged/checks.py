@@ -35,23 +35,19 @@ def leave_one_out_checks(field: Field) -> dict[str, float]:
     }
 
 
-def warn_of_heavy_tails(field: Field, log: Log, on_panel: bool = False) -> None:
-    """Warn where the anomalies are so far from Gaussian that intervals from the model come out short.
-
-    `on_panel`, the spread across periods already shows where the model understates, so skewness is no harm.
-    """
+def warn_of_heavy_tails(field: Field, log: Log) -> None:
+    """Warn where the anomalies are so far from Gaussian that intervals from the model come out short."""
     values = field.anomalies.detrended
     error, variance = anomaly_errors(field)
     z = error / np.sqrt(variance)
     skewness = np.mean(values**3) / values.std() ** 3
     kurtosis = np.nanmean(z**4) / np.nanmean(z**2) ** 2
     # Heavy tails alone do little harm, short of those that a wrong reading gives.
-    if (abs(skewness) > 1.5 and kurtosis > 6 and not on_panel) or kurtosis > (40 if on_panel else 20):
+    if (abs(skewness) > 1.5 and kurtosis > 6) or kurtosis > 20:
         log.warn(
             f"The readings of {field.term} are far from Gaussian (skewness {skewness:.1f}, kurtosis "
             f"{kurtosis:.0f}), so the interval may be too short. Look for wrong readings, or fit the field "
-            "to "
-            'their log or root, as in "sqrt(rain) ~ 1"; the study may still regress on rain itself.'
+            'to their log or root, as in "sqrt(rain) ~ 1"; the study may still regress on rain itself.'
         )
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -35,8 +34,7 @@ from bayes_misalign.field.fit.variogram import Bins, empirical_variogram, lag_ve
 from bayes_misalign.field.kriged.storage import write_field
 from bayes_misalign.field.predict.held_out import held_out
 from bayes_misalign.field.predict.predictor import Predictor
-from bayes_misalign.field.predict.rekriging import drawn_sums
-from bayes_misalign.field.protocol import ParameterDraws, SpatialField
+from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.stations.blocks import typical_spacing
 from bayes_misalign.field.stations.products import Points, Product, add_at_sites, like_fitted
@@ -100,16 +98,6 @@ class Field(Predictor):
     def levels_off(self) -> bool:
         """Whether the variogram flattens within the region. If not, only sill / range is identified."""
         return self.covariance.range < self.stations.diameter
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        """The covariance; for a fit per period, the periods' average."""
-        each = [fit.covariance for fit in self.fits]
-        if len(each) == 1:
-            return each[0]
-        names = ("sill", "range")
-        centre = each[0].moved(names, np.mean([item.working(names) for item in each], axis=0))
-        return replace(centre, nugget=float(np.mean([item.nugget for item in each])))
 
     @property
     def scale_parameters(self) -> list[str]:
@@ -187,12 +175,6 @@ class Field(Predictor):
     def spread_at(self, sites: Sites) -> float:
         """The anomalies' standard deviation, which is the same everywhere."""
         return self.anomaly_sd
-
-    def drawn_sums(
-        self, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
-    ) -> tuple[np.ndarray, ParameterDraws]:
-        """How weighted sums of the means move under drawn parameters, to first order; and those draws."""
-        return drawn_sums(self, sites, loads, draws, rng, log)
 
     def products(self, grids: Mapping[str, Grid], log: Log) -> dict[str, Product]:
         """The trend's gridded variables: as they were fitted, or from other `grids` that agree with them."""

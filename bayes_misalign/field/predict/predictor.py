@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.limits import check_size
@@ -13,6 +14,7 @@ from bayes_misalign.core.linalg import chunks, square_root, sum_by
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.fit.likelihood import Fit
+from bayes_misalign.field.persistence import MOST_SERIES, Persistence
 from bayes_misalign.field.predict.gradients import mean_gradients
 from bayes_misalign.field.predict.lasting import Lasting, no_trend
 from bayes_misalign.field.predict.shared_trend import SharedTrend
@@ -20,7 +22,7 @@ from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
 from bayes_misalign.field.solvers.vecchia import VecchiaKriger
-from bayes_misalign.field.stations.blocks import MANY_PERIODS
+from bayes_misalign.field.stations.blocks import MANY_PERIODS, spread_sample
 from bayes_misalign.field.stations.readings import Readings
 from bayes_misalign.field.stations.stations import Stations
 
@@ -82,6 +84,16 @@ class Predictor:
     def per_period(self) -> bool:
         """Whether each period has a covariance of its own."""
         return len(self.fits) > 1
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The covariance; for a fit per period, the periods' average."""
+        each = [fit.covariance for fit in self.fits]
+        if len(each) == 1:
+            return each[0]
+        names = ("sill", "range")
+        centre = each[0].moved(names, np.mean([item.working(names) for item in each], axis=0))
+        return replace(centre, nugget=float(np.mean([item.nugget for item in each])))
 
     @cached_property
     def anomalies(self) -> Readings:
@@ -347,7 +359,9 @@ class Predictor:
             noise += shocks(self.shared_errors(sites))
         return self.mean_at(sites) + noise
 
-    def sum_covariance(self, sites: Sites, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sum_covariance(
+        self, sites: Sites, loads: np.ndarray, persist: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of loads' R^ over new fields: from the anomalies, and from the lasting part."""
         white = {
             t: self.kriger(t).white_weights(sites.points[at], sites.trend[at], loads[at])
@@ -367,15 +381,49 @@ class Predictor:
             for t, kriger in enumerate(self.krigers()):
                 white[t] = white.get(t, 0.0) + kriger.contrast(kriger.whiten(shift[kriger.block.gauge]))
         totals = sum_by(sites.period, loads, len(self.blocks))
-        levels = self._spread_of_period_means(sites.trend.mean(axis=0)) * totals.T @ totals
-        return sum(part.T @ part for part in white.values()) + levels, lasting.T @ lasting
+        return self._over_new_weather(white, totals, sites.trend.mean(axis=0), persist), lasting.T @ lasting
 
-    def _spread_of_period_means(self, typical: np.ndarray) -> float:
-        """Period means are as random as the rest; this is their variance beyond sampling noise."""
-        if len(self.blocks) < 2:
-            return 0.0
-        noise = np.mean([np.sum((typical @ kriger.trend_spread) ** 2) for kriger in self.krigers()])
-        return max(float(np.var([typical @ kriger.trend for kriger in self.krigers()], ddof=1) - noise), 0.0)
+    @cached_property
+    def _persistence(self) -> Persistence:
+        """That of the gauges' departures from each period's trend."""
+        readings = self.anomalies
+        some = spread_sample(len(self.stations.gauge_points), MOST_SERIES)
+        column = pd.Index(some).get_indexer(readings.gauge)
+        table = np.full((len(self.blocks), len(some) + 1), np.nan)
+        table[readings.period, column] = readings.detrended
+        return Persistence.of(table[:, :-1], self.stations.calendar, self.stations.positions)
+
+    def _over_new_weather(
+        self, white: dict[int, np.ndarray], totals: np.ndarray, typical: np.ndarray, persist: bool
+    ) -> np.ndarray:
+        """From weights on each period's whitened readings. Its mean and the rest persist differently."""
+        krigers = self.krigers()
+        means = np.array([typical @ kriger.trend for kriger in krigers])
+        of_means = Persistence.of(means[:, None], self.stations.calendar, self.stations.positions)
+        noise = np.mean([np.sum((typical @ kriger.trend_spread) ** 2) for kriger in krigers])
+        # Period means are as random as the rest, and may vary by more than the covariance explains.
+        beyond = max(means.var(ddof=1) - noise, 0.0) if len(means) > 1 else 0.0
+        if not persist:
+            return sum(own.T @ own for own in white.values()) + beyond * totals.T @ totals
+        along = np.zeros_like(totals)
+        for t, own in white.items():
+            direction = krigers[t].trend_basis @ (typical @ krigers[t].trend_spread)
+            direction /= np.linalg.norm(direction)
+            along[t] = direction @ own
+            white[t] = own - np.outer(direction, along[t])
+        covariance = of_means.gram(along) + beyond * of_means.gram(totals)
+        covariance += self._persistence.nugget * sum(own.T @ own for own in white.values())
+        if not np.any(self._persistence.sills):
+            return covariance
+        gauges = self.stations.gauge_points
+        weights = np.zeros((len(krigers), len(gauges), totals.shape[1]))
+        for t, own in white.items():
+            size = np.sqrt(self.covariance_of(t).sill / self.covariance.sill)
+            np.add.at(weights[t], self.blocks[t].gauge, size * krigers[t].whiten_transposed(own))
+        felt = self.covariance.nugget * weights
+        for rows in chunks(len(gauges), len(gauges)):
+            felt[:, rows] += self.covariance.between(gauges[rows], gauges) @ weights
+        return covariance + self._persistence.gram(weights, felt, nugget=False)
 
     def parameter_slopes(self, sites: Sites, loads: np.ndarray) -> list[tuple[Fit, np.ndarray]]:
         """For each fit, the derivatives of loads' R^ in its free parameters."""

@@ -13,11 +13,12 @@ from bayes_misalign.field.fit.likelihood import WIDEST, Fit
 from bayes_misalign.field.predict.chebyshev import ChebyshevGrid, KrigingAxes
 from bayes_misalign.field.predict.lasting import Lasting
 from bayes_misalign.field.predict.predictor import Predictor
-from bayes_misalign.field.protocol import ParameterDraws
 from bayes_misalign.field.sites import Sites
 
 TOLERANCE = 1e-4
 _MOST_ENTRIES = 200_000_000
+# Drawn parameters, by name and by the tag of their period.
+ParameterDraws = dict[tuple[str, str], np.ndarray]
 
 
 def _anomalies(field: Predictor, sites: Sites, vary_trend: bool, covariance: Covariance) -> np.ndarray:
@@ -169,18 +170,3 @@ def _named(field: Predictor, fit: Fit, drawn: np.ndarray, prefix: str, tag: str,
         (prefix + name, tag): np.degrees(column) if name == "angle" else np.exp(column)
         for name, column in columns
     }
-
-
-def drawn_sums(
-    field: Predictor, sites: Sites, loads: np.ndarray, draws: int, rng: np.random.Generator, log: Log
-) -> tuple[np.ndarray, ParameterDraws]:
-    """How loads' R^ moves, to first order, under drawn parameters; and those draws by name and period."""
-    sums = np.zeros((draws, loads.shape[1]))
-    named: ParameterDraws = {}
-    tags = {id(fit): f"_period_{t + 1}" * (len(field.fits) > 1) for t, fit in enumerate(field.fits)}
-    for fit, slopes in field.parameter_slopes(sites, loads):
-        drawn = _draw_parameters(fit, draws, rng)
-        sums += (drawn - fit.covariance.working(fit.free)) @ slopes
-        named |= _named(field, fit, drawn, "" if id(fit) in tags else "lasting_", tags.get(id(fit), ""), log)
-    shared = field.shared_errors(sites).T @ loads
-    return sums + rng.standard_normal((draws, len(shared))) @ shared, named

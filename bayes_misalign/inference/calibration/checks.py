@@ -8,11 +8,9 @@ from scipy.special import ndtr
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.field.kriged.checks import warn_of_heavy_tails
-from bayes_misalign.field.kriged.model import gauged
 from bayes_misalign.inference.calibration.regional import regional_scores
 from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.study.imputation.imputation import count_periods, periods_on
-from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS, FEWEST_PERIODS
+from bayes_misalign.study.study import Study
 
 LEVEL = 0.01
 _MOST_PAIRS = 1e9
@@ -24,10 +22,7 @@ def _check_regional_pattern(stage: SecondStage, log: Log) -> dict[str, float] | 
     terms = stage.regression.model.terms
     if imputation.restriction or len(covariates) < len(imputation.fields):
         return None
-    # With many periods the model's variance, on which the test rests, is neither right nor needed.
-    if count_periods(imputation) >= ENOUGH_PERIODS:
-        return None
-    if stage.regression.family != "gaussian" or any(item.field.has_lasting for item in covariates):
+    if any(item.field.has_lasting for item in covariates):
         return None
     if sum(len(item.sites) * item.field.largest_period for item in covariates) > _MOST_PAIRS:
         log.note("The regional check was skipped: there are over a billion pairs of a place and a station.")
@@ -63,17 +58,23 @@ def _check_at_gauges(stage: SecondStage, calibrated: bool, log: Log) -> dict[str
     return {"terms": names, "matrix": gauges.matrix, "se": errors}
 
 
+def _check_fields(study: Study, stage: SecondStage, linear: bool, log: Log) -> dict[str, float] | None:
+    # On a panel the variance no longer rests on the model of a Gaussian field, as these checks do.
+    if study.imputation.on_panel:
+        return None
+    with blas_threads(study.largest_period):
+        for own in study.covariates:
+            warn_of_heavy_tails(own.field, log)
+        return _check_regional_pattern(stage, log) if linear else None
+
+
 def check_first_stage(
-    stage: SecondStage, log: Log, *, calibrated: bool = False, linear: bool = True
+    study: Study, stage: SecondStage, log: Log, calibrated: bool = False, linear: bool = True
 ) -> dict[str, Any]:
     """Check an uncalibrated stage, and return diagnostics. The options describe the method that reports."""
-    fields = gauged(stage.imputation.fields)
-    with blas_threads(max((field.largest_period for field in fields.values()), default=0)):
-        # With many periods the variance no longer rests on a Gaussian field.
-        clocks = stage.imputation.timeline.clocks
-        periods = {index: periods_on(stage.imputation, clock) for clock in clocks for index in clock.fields}
-        for index, field in fields.items():
-            if periods.get(index, 1) < ENOUGH_PERIODS:
-                warn_of_heavy_tails(field, log, on_panel=periods.get(index, 1) >= FEWEST_PERIODS)
-        regional = _check_regional_pattern(stage, log) if linear else None
-        return {"regional_z": regional, "calibration": _check_at_gauges(stage, calibrated, log)}
+    linear = linear and stage.regression.family == "gaussian"
+    regional = study.cache.result(_check_fields, study, stage, linear, options=linear, log=log)
+    at_gauges = study.cache.result(
+        _check_at_gauges, stage, calibrated, options=(stage.gauges, calibrated), log=log
+    )
+    return {"regional_z": regional, "calibration": at_gauges}

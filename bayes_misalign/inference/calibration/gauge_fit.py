@@ -7,21 +7,24 @@ mean through its neighbours' predictions, and A would fall short of the identity
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.linalg import positive_part, sum_by
 from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.data.formula.expressions import Evaluator
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
+from bayes_misalign.inference.variance.periods import long_run
 from bayes_misalign.study.features.features import Feature
 from bayes_misalign.study.imputation.absorbed import Absorbed
 from bayes_misalign.study.imputation.covariates import Covariate
-from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
 from bayes_misalign.study.terms.gauges import Gauges
 
 # How far A is expected to lie from the identity, before the gauges are heard.
 _USUAL_DEPARTURE = 0.5
+_PRECISE = 0.1
 # From some cells of the gauges, a partition and the predictions' errors there, to the regression's weights
 # and effects.
 Projector = Callable[[np.ndarray, np.ndarray | None, np.ndarray], Projection]
@@ -46,7 +49,7 @@ class GaugeFit:
     checked: np.ndarray
     gauge: np.ndarray
     period: np.ndarray
-    earlier: list[tuple[float, np.ndarray]]
+    ordered: bool
     weakest: float = 1.0
 
     def covariances(self, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,15 +62,18 @@ class GaugeFit:
         by_cell = scores.T @ scores
         # Neighbours predict each other, which doubles the variance that single cells show.
         weather = 2 * by_cell
-        if len(np.unique(self.period)) >= ENOUGH_PERIODS:
-            by_period = sum_by(self.period, scores, self.period.max() + 2)
-            weather = by_period.T @ by_period
-            for weight, before in self.earlier:
-                product = weight * by_period[:-1].T @ by_period[before]
-                weather += product + product.T
+        if (periods := self.period.max() + 1) >= FEWEST_PERIODS:
+            weather += positive_part(
+                long_run(sum_by(self.period, scores, periods), self.ordered) - weather, weather
+            )
         return weather, by_gauge.T @ by_gauge - by_cell
 
     @property
+    def precise(self) -> bool:
+        """Whether it is likely to remove more bias than it adds noise."""
+        return bool(self.standard_errors.max() < _PRECISE)
+
+    @cached_property
     def standard_errors(self) -> np.ndarray:
         """Those of A's diagonal."""
         unit = np.eye(len(self.matrix))
@@ -169,10 +175,11 @@ def fit_at_gauges(
     features: Sequence[Feature],
     evaluator: Evaluator,
     projector: Projector,
+    partitions: Sequence[np.ndarray | None],
 ) -> GaugeFit | None:
     """A with its influence, pooled over the partitions into folds; None with too few gauges."""
     count = len(features)
-    expected = [gauges.expected(features, evaluator, fold) for fold in gauges.partitions]
+    expected = [gauges.expected(features, evaluator, fold) for fold in partitions]
     true = np.column_stack([gauges.truth(feature, evaluator) for feature in features])
     known = np.isfinite(true) & np.isfinite(np.hstack(expected)).all(axis=1, keepdims=True)
     matrix = np.eye(count)
@@ -184,7 +191,7 @@ def fit_at_gauges(
         alike.setdefault(known[:, index].tobytes(), []).append(int(index))
     for which in alike.values():
         rows = np.flatnonzero(known[:, which[0]])
-        if (found := _pooled(gauges.partitions, rows, true, expected, which, projector)) is not None:
+        if (found := _pooled(partitions, rows, true, expected, which, projector)) is not None:
             matrix[which] += found[0]
             influence[np.ix_(rows, np.array(which))] = found[1]
             checked[which] = True
@@ -192,6 +199,5 @@ def fit_at_gauges(
     if not checked.any():
         return None
     clock = gauges.timeline.clocks[-1]
-    times, tick = clock.ticks(gauges.period)
-    fit = GaugeFit(matrix, influence, checked, gauges.gauge, tick, clock.earlier(times, len(times)))
+    fit = GaugeFit(matrix, influence, checked, gauges.gauge, clock.ticks(gauges.period)[1], clock.ordered)
     return fit if count == 1 else _steadied(fit, gram)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.options import check_choice
 from bayes_misalign.inference.calibration.gauge_fit import (
     GaugeFit,
     distance_ratio,
@@ -16,8 +15,7 @@ from bayes_misalign.inference.calibration.gauge_fit import (
 )
 from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.study.imputation.covariates import Covariate
-from bayes_misalign.study.imputation.imputation import Imputation, count_periods
-from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS
+from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.study import Study
 
 _LEAST_LEFT = 1 / 3
@@ -35,12 +33,10 @@ class SecondStage:
     gauges: GaugeFit | None
     calibrated: bool = False
 
-    @classmethod
-    def of(cls, study: Study, family: str = "gaussian") -> "SecondStage":
-        """The regression on the study's own regressors."""
-        gauges = study.cache.result(_at_gauges, study, log=Log())
-        regression = Regression(study.linear, study.regressors, family=family)
-        return cls(study.covariates, study.imputation, regression, gauges)
+    @staticmethod
+    def of(study: Study, family: str = "gaussian") -> "SecondStage":
+        """The regression on the study's own regressors, which all methods share."""
+        return study.cache.result(_regress, study, family, options=family, log=Log())
 
     @property
     def thin(self) -> list[Covariate]:
@@ -54,6 +50,12 @@ class SecondStage:
         return {"family": self.regression.family, "calibrate": self.calibrated} | matrix
 
 
+def _regress(study: Study, family: str, log: Log) -> SecondStage:
+    gauges = study.cache.result(_at_gauges, study, log=log)
+    regression = Regression(study.linear, study.regressors, family=family)
+    return SecondStage(study.covariates, study.imputation, regression, gauges)
+
+
 def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
     # Outcomes that lie on the gauges need no Kriging.
     if distance_ratio(study.covariates) < 1e-6:
@@ -63,26 +65,31 @@ def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
         study.imputation.features,
         study.imputation.evaluator,
         lambda rows, fold, _: effects_within_folds(study.gauges, study.absorbs, rows, fold),
+        study.gauges.partitions,
     )
 
 
-def _needs_calibration(stage: SecondStage) -> bool:
-    """A linear term in one field needs it only on a thin panel, where Kriging leans most on its model."""
-    if not stage.imputation.linear or len(stage.imputation.fields) > 1:
+def needs_calibration(stage: SecondStage) -> bool:
+    """Linear terms in one field get it on a panel whose gauges measure it well, where they are off.
+
+    The field's model knows single periods, so it is not trusted with sums over several.
+    """
+    imputation = stage.imputation
+    if not imputation.linear or len(imputation.fields) > 1:
         return True
-    if stage.gauges is None or not stage.thin or count_periods(stage.imputation) < ENOUGH_PERIODS:
+    if stage.gauges is None or not imputation.on_panel or not stage.gauges.precise:
         return False
     departure = np.abs(stage.gauges.matrix.diagonal() - 1)
-    return bool((departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)).any())
+    off = departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)
+    return len(imputation.timeline.reads) > 1 or bool(off.any())
 
 
-def calibrate_terms(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
+def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
     """Regress again on calibrated terms; "auto" does so where they need it."""
-    check_choice("calibrate", calibrate, ["auto", True, False])
     imputation = stage.imputation
     model = stage.regression.model
     plain = stage.regression.regressors
-    wanted = _needs_calibration(stage) if calibrate == "auto" else calibrate
+    wanted = needs_calibration(stage) if calibrate == "auto" else calibrate
     if not wanted or (gauges := stage.gauges) is None:
         if wanted and distance_ratio(stage.covariates) >= 1e-6:
             message = (
@@ -124,10 +131,3 @@ def calibrate_terms(stage: SecondStage, calibrate: bool | str, log: Log) -> Seco
         )
     regression = stage.regression.on(regressors)
     return replace(stage, imputation=imputation, regression=regression, calibrated=True)
-
-
-def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondStage:
-    """The same, saying what was done about a logit's bias."""
-    final = calibrate_terms(stage, calibrate, log)
-    final.regression.report_bias(log)
-    return final

@@ -73,10 +73,15 @@ class WeightsAtGauges:
 
     def fit(self) -> GaugeFit | None:
         """The regression of true values on held-out predictions; None where the gauges cannot give it."""
+        partitions = self.gauges.partitions
         if self.correlation is not None:
-            fold = self.gauges.partitions[0]
-            if fold is None or not can_whiten(self._within_folds(np.arange(len(self.gauges.gauge)), fold)):
+            # Larger folds have gauges that lie as near each other as the outcomes do, as far as any can.
+            folds = max(round(len(self._points) / len(self.imputation.support)), 2)
+            partitions = [None if fold is None else fold % folds for fold in partitions]
+            every = np.arange(len(self.gauges.gauge))
+            if partitions[0] is None or not can_whiten(self._within_folds(every, partitions[0])):
                 return None
+        imputation = self.imputation
         return fit_at_gauges(
-            self.gauges, self.imputation.features, self.imputation.evaluator, self._projection
+            self.gauges, imputation.features, imputation.evaluator, self._projection, partitions
         )

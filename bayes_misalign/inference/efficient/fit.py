@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.calibration.gauge_fit import GaugeFit, distance_ratio
 from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
 from bayes_misalign.inference.efficient.at_gauges import WeightsAtGauges
@@ -17,15 +18,12 @@ from bayes_misalign.inference.efficient.whitening import Roots, can_whiten
 from bayes_misalign.inference.field_fit import FieldFit, unchecked_fit
 from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
 ANOTHER_AVERAGE = (
     " Weights the rows by their errors' precision: where slopes vary this is another average than the "
     "unweighted slope, in which calm periods and places, and near contrasts, count for more."
 )
-# A calibration with a larger standard error adds more noise than it is likely to remove bias.
-_PRECISE = 0.1
 
 
 def _rounds(unweighted: FieldFit, log: Log) -> int:
@@ -35,7 +33,7 @@ def _rounds(unweighted: FieldFit, log: Log) -> int:
             "A binary outcome's variance follows from its mean, so the weights add the correlation alone."
         )
         return 0
-    if not unweighted.variance.jackknives:
+    if not unweighted.scores.jackknives:
         log.note(f"Under {FEWEST_PERIODS} periods, the weights take all errors to be of one size.")
         return 0
     return ROUNDS
@@ -86,7 +84,7 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Lo
     weighted = Regression(
         study.linear, study.regressors, family=regression.family, held=weighting.working(roots)
     )
-    if calibrate == "auto" and gauges is not None and gauges.standard_errors.max() < _PRECISE:
+    if calibrate == "auto" and gauges is not None and gauges.precise:
         calibrate = True
     stage = calibrated(SecondStage(study.covariates, study.imputation, weighted, gauges), calibrate, log)
     scores = Scores.of(stage)
@@ -94,7 +92,7 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Lo
         scores = RelearntScores(
             **vars(scores), weighting=weighting, roots=roots, efficient=stage.regression, show=progressbar
         )
-    fit = FieldFit.of(study, stage, replace(unweighted.plain, gauges=gauges), scores, "auto", log)
+    fit = FieldFit.of(study, replace(unweighted.plain, gauges=gauges), scores, log)
     diagnostics = fit.diagnostics | {
         "weights": _described(weighting, correlation),
         "against_unweighted": against_unweighted(fit, unweighted, log),
@@ -103,8 +101,9 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Lo
 
 
 def efficient_fit(study: Study, family: str, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
-    """Fit, or reuse the study's last such fit. Either way its warnings are raised, and kept in `log`."""
+    """Fit, or reuse the study's last such fit. Either way its warnings are kept in `log`."""
     unweighted = unchecked_fit(study, family, calibrate, log)
+    unweighted.stage.regression.report_bias(log)
     with blas_threads(study.largest_period):
         fit = study.cache.result(
             _fit, unweighted, calibrate, progressbar, options=(family, calibrate), log=log

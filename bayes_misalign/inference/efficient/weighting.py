@@ -13,9 +13,9 @@ from bayes_misalign.inference.efficient.variances import Variances
 from bayes_misalign.inference.efficient.whitening import Roots, Whitening, projection_under
 from bayes_misalign.inference.regression.families import Working
 from bayes_misalign.inference.regression.regression import Regression
-from bayes_misalign.inference.variance.periods import PeriodJackknife, runs_of
+from bayes_misalign.inference.variance.periods import PeriodSums, runs_of
 from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.study.rows.timeline import ENOUGH_PERIODS, Clock
+from bayes_misalign.study.rows.timeline import Clock
 
 
 def _slopes(columns: np.ndarray) -> np.ndarray:
@@ -147,16 +147,14 @@ class RelearntScores(Scores):
             columns = self.weighting.whitening(self.roots, weighted.variances)(columns)
         return _slopes(columns)
 
-    def jackknife(self, clock: Clock) -> PeriodJackknife:
+    def on_clock(self, clock: Clock) -> PeriodSums:
         times, tick = clock.ticks(self.periods.period)
         run = runs_of(len(times))[tick]
         count = run.max() + 1
         sums = self.periods.merged(run)
         if sums.one_period_decides:
-            return super().jackknife(clock)
+            return super().on_clock(clock)
         left_out = track(range(count), "Learning the weights without each period", count, self.show)
         moves = np.array([self.beta - self._slopes_from(run != own) for own in left_out])
-        # Swapping would give the calm periods, which have most weight, the weather of the wild ones.
-        return PeriodJackknife(
-            clock, times if count == len(times) else np.arange(count), moves, sums, ENOUGH_PERIODS
-        )
+        # The scores that would give these moves, were the weights held.
+        return replace(sums, scores=np.einsum("tjk,tk->tj", sums.grams.sum(axis=0) - sums.grams, moves))

@@ -9,9 +9,10 @@ from scipy.optimize import minimize
 
 from bayes_misalign.core.errors import ConvergenceWarning, Log
 from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.linalg import cholesky
+from bayes_misalign.core.linalg import cholesky, sum_by
 from bayes_misalign.core.progress import counter
 from bayes_misalign.data.geo.coordinates import diameter
+from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.likelihood.error_model import partial_scale
 from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel, integrate_out, weighted_gram
 from bayes_misalign.inference.regression.regression import Regression
@@ -52,7 +53,6 @@ class ErrorFit:
         self.signals = signals
         self._cell = np.zeros(len(sites), dtype=int)
         self._cell[sites.of_row] = linear.cell_of
-        self._cells = linear.cell_of.max() + 1
         kriged = field.mean_at(sites)
         shift = model.intercept * regression.regressors.mean(axis=0)
         self.regressors = [c.modifiers * kriged[c.at][c.site, None] - shift for c in model.cells]
@@ -116,8 +116,8 @@ class ErrorFit:
         )
         return *model.normal_equations(pieces, count, params["sigma"]), roots
 
-    def generalised_least_squares(self, period: np.ndarray) -> Scores:
-        """The slopes, with what their field errors need, given each of the study's cells' period."""
+    def generalised_least_squares(self, stage: SecondStage) -> Scores:
+        """The slopes, with what their field errors need."""
         gram, _, roots = self.assemble(self.params)
         width = self.model.width
         count = len(self.beta)
@@ -129,18 +129,15 @@ class ErrorFit:
         beta = bread @ reduced[:-1, -1]
         # From (regressors, outcome) to (residual, regressors).
         combine = np.column_stack([np.r_[-beta, 1.0], np.eye(count + 1, count)])
-        sums = np.zeros((self._cells, count, count + 1))
-        influence = np.zeros((self._cells, count))
-        by_cell = []
+        entries = []
         for cells, regressors, factor in zip(self.model.cells, self.regressors, roots, strict=True):
             columns = (
                 np.column_stack([regressors, cells.y]) - cells.design @ nuisance[cells.active]
             ) @ combine
             solved = scipy.linalg.cho_solve((factor, True), columns)
-            own = self._cell[cells.at.start + cells.site]
-            np.add.at(sums, own, cells.modifiers[:, :, None] * solved[:, None, :])
-            np.add.at(influence, own, columns[:, :1] * solved[:, 1:])
-            by_cell.append((period[own], solved[:, 1:], columns))
-        of_cell, weighted, columns = map(np.concatenate, zip(*by_cell, strict=True))
-        periods = PeriodSums.of_rows(of_cell, weighted, columns, bread)
-        return Scores(beta, bread, sums, influence @ bread, periods)
+            entries.append((self._cell[cells.at.start + cells.site], cells.modifiers, solved, columns))
+        cell, modifiers, solved, columns = map(np.concatenate, zip(*entries, strict=True))
+        period = stage.imputation.cells.period
+        periods = PeriodSums.of_rows(period[cell], solved[:, 1:], columns, bread)
+        influence = sum_by(cell, columns[:, :1] * solved[:, 1:], len(period)) @ bread
+        return Scores(stage, beta, bread, cell, modifiers, solved, influence, periods)

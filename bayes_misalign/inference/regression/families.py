@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from bayes_misalign.core.errors import FitError, InputError, first_few
+from bayes_misalign.core.errors import FitError, InputError, Log, first_few
 from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.study.imputation.linear import LinearModel
@@ -66,6 +66,10 @@ def informative(effects: Sequence[Effect], y: np.ndarray, family: str) -> np.nda
 
 def usable_rows(study: Study, family: str) -> Study:
     """Check the outcome, and keep the informative rows."""
+    return study.cache.result(_usable_rows, study, family, options=family, log=Log())
+
+
+def _usable_rows(study: Study, family: str, log: Log) -> Study:
     check_outcome(study, family)
     kept = informative(study.effects, study.y, family)
     reason = "are in a group whose outcomes are all zero" + " or all one" * (family == "bernoulli")

@@ -1,28 +1,25 @@
 """Each period's own slopes, as a result shows them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
+from bayes_misalign.inference.variance.scores import Scores
 
 # A period carries a slope that moves by this many standard errors without it.
 _LEADING = 2 / 3
 
 
-def period_slopes(
-    stage: SecondStage, beta: np.ndarray, sums: PeriodSums, jackknives: Sequence[PeriodJackknife] = ()
-) -> PeriodSlopes:
+def period_slopes(scores: Scores) -> PeriodSlopes:
     """The table, with the jackknife's own moves where it left out these very periods."""
+    sums = scores.periods
     moves = sums.exact_moves
-    if len(jackknives) == 1 and jackknives[0].moves.shape == moves.shape and not sums.one_period_decides:
-        moves = jackknives[0].moves[jackknives[0].clock.ticks(sums.period)[1]]
-    labels = [stage.imputation.timeline.labels[period] for period in sums.period]
-    return PeriodSlopes(labels, beta + sums.departures, sums.weights, beta - moves)
+    for own in scores.jackknives:
+        if own.slopes.all() and own.moves.shape == moves.shape and not sums.one_period_decides:
+            moves = own.moves[own.clock.ticks(sums.period)[1]]
+    labels = [scores.stage.imputation.timeline.labels[period] for period in sums.period]
+    return PeriodSlopes(labels, scores.beta + sums.departures, sums.weights, scores.beta - moves)
 
 
 def note_leading_periods(

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.linalg import normal_draws, sum_by
 from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.inference.variance.periods import long_run
 from bayes_misalign.inference.variance.variance import Variance, pooled_df
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,18 @@ class ControlErrors:
         through = np.einsum("cj,jk,ck->c", self.overlap, variance.covariance, self.overlap)
         return np.sqrt(own + through), pooled_df([own, through], [self.df, variance.df.min()])
 
+    def draws(self, moves: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The controls beside slopes that have moved so far."""
+        own = normal_draws(self.covariance, len(moves), rng)
+        return (
+            self.estimate
+            + own * np.sqrt(self.df / rng.chisquare(self.df, own.shape))
+            - moves @ self.overlap.T
+        )
+
 
 def _by_period(stage: SecondStage, influence: np.ndarray) -> tuple[np.ndarray, float]:
-    """Variances clustered by period, with serial terms where they add, and their degrees of freedom."""
+    """Variances clustered by period, or by blocks of them if larger, and their degrees of freedom."""
     regression = stage.regression
     imputation = stage.imputation
     clock = imputation.timeline.clocks[0]
@@ -53,11 +62,8 @@ def _by_period(stage: SecondStage, influence: np.ndarray) -> tuple[np.ndarray, f
     ) / weight
     leverage = np.minimum(leverage + bool(regression.model.effects) * weight / weight.sum(), 0.9)
     sums = sum_by(tick, influence, len(times)) / np.sqrt(1 - leverage)[:, None]
-    padded = np.pad(sums, ((0, 1), (0, 0)))
-    serial = sum(
-        2 * share * (sums * padded[before]).sum(axis=0) for share, before in clock.earlier(times, len(times))
-    )
-    return (sums**2).sum(axis=0) + np.maximum(serial, 0.0), max(len(times) - leverage.sum(), 2.0)
+    variances = np.maximum((sums**2).sum(axis=0), long_run(sums, clock.ordered).diagonal())
+    return variances, max(len(times) - leverage.sum(), 2.0)
 
 
 def control_errors(stage: SecondStage) -> ControlErrors:
@@ -71,7 +77,7 @@ def control_errors(stage: SecondStage) -> ControlErrors:
     clustered = [(by_place**2).sum(axis=0)]
     dfs = [max(len(by_place) - 1.0, 2.0)]
     words = "place"
-    if len(imputation.timeline.clocks[0].ticks(imputation.cells.period)[0]) >= FEWEST_PERIODS:
+    if imputation.on_panel:
         by_period, df = _by_period(stage, influence)
         clustered = [*clustered, by_period]
         dfs = [*dfs, df]

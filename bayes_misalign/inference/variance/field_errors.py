@@ -7,35 +7,27 @@ import pandas as pd
 from scipy.special import chdtri
 
 from bayes_misalign.core.errors import Log
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.variance import Variance, full_variance
+from bayes_misalign.inference.variance.scores import Scores
+from bayes_misalign.inference.variance.variance import Variance, score_variance
 from bayes_misalign.study.imputation.covariates import Covariate
-from bayes_misalign.study.imputation.imputation import Imputation, periods_on
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
-
-# On real panels, fewer gauges than this covered 0.91.
-_FEWEST_GAUGES = 17
-# Past this, Bartlett's weights on under 100 days miss about a fifth of the variance, or more.
-_MOST_PERSISTENCE = 0.5
-_RESTS_ON = {
-    "model": "the field's fitted model",
-    "periods": "that the field's anomalies have the same distribution in every period",
-    "jackknife": "that distant periods are independent",
-}
 
 
-def assumption_of(variance: Variance, imputation: Imputation) -> str:
+def assumption_of(scores: Scores) -> str:
     """What field errors assume, and which slope their interval is for."""
-    source = variance.form if "anomalies" in variance.parts else "jackknife"
-    text = f"Assumes errors independent of the field, with any correlation, and {_RESTS_ON[source]}."
-    if variance.jackknives:
+    imputation = scores.stage.imputation
+    text = "Assumes errors independent of the field, with any correlation, and "
+    if scores.jackknives:
+        text += "that distant periods are independent."
         return f"{text} It is for the average slope over periods like these."
+    text += "the field's fitted model."
     if not any(field.domain.period for field in imputation.fields):
         return text
-    whose = "this period's" if np.ptp(imputation.cells.period) == 0 else "these periods'"
+    whose = "this period's" if imputation.periods == 1 else "these periods'"
     return f"{text} It is for {whose} slope; that of others may differ."
 
 
@@ -109,8 +101,7 @@ def _warn_of_trend(stage: SecondStage, covariate: Covariate, periods: int, log: 
     if periods < FEWEST_PERIODS and share > 0.1:
         log.warn(
             f"{head} {words}. Field errors cover that only by comparing {FEWEST_PERIODS} periods or more, "
-            "and "
-            'not under form="model", so the interval may be too short.'
+            "so the interval may be too short."
         )
     elif periods >= FEWEST_PERIODS and share > min(0.1 + 2.5 / periods, 0.8):
         log.warn(
@@ -119,16 +110,20 @@ def _warn_of_trend(stage: SecondStage, covariate: Covariate, periods: int, log: 
         )
 
 
-def warn_of_fixed_patterns(stage: SecondStage, log: Log, form: str = "auto") -> None:
+def warn_of_fixed_patterns(stage: SecondStage, log: Log) -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
     imputation = stage.imputation
-    periods = {k: periods_on(imputation, clock) for clock in imputation.timeline.clocks for k in clock.fields}
+    periods = {
+        k: len(own.ticks(imputation.cells.period)[0])
+        for own in imputation.timeline.clocks
+        for k in own.fields
+    }
     for covariate in stage.covariates:
         field = covariate.field
         sites = covariate.sites
         count = len(covariate.field.domain.periods)
         if len(field.stations.design.names) > 1:
-            _warn_of_trend(stage, covariate, 1 if form == "model" else periods.get(covariate.index, 1), log)
+            _warn_of_trend(stage, covariate, periods.get(covariate.index, 1), log)
         if not field.has_lasting and count >= 3:
             # Independent periods would give a share of about 1 / count.
             pattern = field.recurring_pattern(sites)
@@ -138,44 +133,6 @@ def warn_of_fixed_patterns(stage: SecondStage, log: Log, form: str = "auto") -> 
                     "period, but the field has no lasting part, so the slope may be biased and its interval "
                     "too short. Fit the field with lasting=True."
                 )
-
-
-def _note_few_gauges(stage: SecondStage, variance: Variance, log: Log) -> None:
-    """Say where an interval rests mostly on the part that a thin network measures worst."""
-    if not stage.thin:
-        return
-    counts = {own.field.term: np.median(own.field.stations.readings.counts) for own in stage.thin}
-    fewest = min(counts, key=counts.__getitem__)
-    if variance.jackknives and counts[fewest] < _FEWEST_GAUGES:
-        log.warn(
-            f"A typical period has only {counts[fewest]:.0f} gauges of {fewest}. So few cannot measure their "
-            "own part of the variance, and a 95% interval may cover only 90% of the time, or less."
-        )
-        return
-    local = sum(variance.parts[name].diagonal() for name in ("gauges", "places") if name in variance.parts)
-    if (share := np.max(local / variance.covariance.diagonal())) > 0.5:
-        log.note(
-            f"Up to {share:.0%} of a slope's variance comes from where the few gauges stand, which more "
-            "periods do not reduce. They measure that part roughly, and cannot show how a place unlike all "
-            "of them behaves, so the interval may be too short."
-        )
-
-
-def _warn_of_persistence(variance: Variance, log: Log) -> None:
-    """Warn where errors and weather last for longer than a daily record without blocks can measure."""
-    short = (own for own in variance.jackknives.values() if own.clock.brief and not own.blocks)
-    if any(own.persistence.max() > _MOST_PERSISTENCE for own in short):
-        log.warn(
-            "Both the errors and the weather persist from one period to the next. The record is too short "
-            "to allow for that, so a 95% interval may cover only 80% of the time. Take out slow changes "
-            "with period effects, or use a longer record."
-        )
-
-
-def warn_of_scant_data(stage: SecondStage, variance: Variance, log: Log) -> None:
-    """Say where the gauges or the days are too few to measure their part of the variance."""
-    _note_few_gauges(stage, variance, log)
-    _warn_of_persistence(variance, log)
 
 
 def by_chance(df: np.ndarray) -> np.ndarray:
@@ -197,23 +154,19 @@ def warn_if_under(
         )
 
 
+def warn_if_short(scores: Scores, se: np.ndarray, label: str, log: Log) -> None:
+    """The same for ordinary errors: against the jackknife, which is cheap, or else against field errors."""
+    for own in scores.jackknives:
+        covariance, df = own.variance
+        warn_if_under(covariance.diagonal(), df, se, label, "standard errors clustered by period", log)
+    if not scores.jackknives:
+        warn_if_short_of(score_variance(scores), se, label, log)
+
+
 def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -> None:
     """The same against the estimator's own field errors."""
     wanted = (variance.covariance - variance.parts["parameters"]).diagonal()
     warn_if_under(wanted, variance.df, se, label, "field standard errors", log)
-
-
-def warn_if_moved(stage: SecondStage, beta: np.ndarray, variance: Variance, label: str, log: Log) -> None:
-    """Hausman's test against Krig-and-regress, for a shift that is also over a standard error."""
-    own = variance.covariance.diagonal()
-    shift = beta - stage.regression.beta
-    gain = full_variance(stage).covariance.diagonal() - own
-    if (moved := np.flatnonzero(shift**2 > np.maximum(4 * gain, own))).size:
-        log.warn(
-            f"{label} moves the slope of {stage.regression.model.terms[moved[0]]} by more than its gain in "
-            "precision explains. It leans on contrasts between near neighbours, where a real field's model "
-            "is least right, so it may be biased. Prefer krige_and_regress."
-        )
 
 
 def several_fields_caveat(stage: SecondStage, log: Log) -> str:

@@ -1,23 +1,22 @@
 """The jackknife over periods, which lets each period have a slope of its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS, Clock
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
+from bayes_misalign.study.rows.timeline import Clock
 
 # A slope that is one period's alone, as in rain:C(year), cannot be found without that period.
 _MOST_LEVERAGE = 0.75
 # The t keeps a variance, which the samplers report.
 FEWEST_DF = FEWEST_PERIODS - 1
-# With fewer periods the serial sums have under 20 degrees of freedom, and are too often short.
-_ENOUGH_ALONE = 100
 # A record of more periods than the first is cut into about as many runs as the second.
 _MOST_SINGLY = 50
 _RUNS = 30
-# Times the root of their number, the periods in a block (Lazarus, Lewis, Stock and Watson, 2018).
+# Times the root of their number, the most periods in a block (Lazarus, Lewis, Stock and Watson, 2018).
 _BLOCK_LENGTH = 1.3
 
 
@@ -129,104 +128,51 @@ class PeriodSums:
         return self._moves(np.minimum(self._spectrum[0], _MOST_LEVERAGE))
 
 
-@dataclass(frozen=True, eq=False)
-class BlockJackknife:
-    """How far the slopes fall without each block of neighbouring periods (Künsch, 1989).
+def block_length(moves: np.ndarray, ordered: bool) -> int:
+    """Andrews's (1991) rule, from how neighbouring periods' `moves`, (periods, columns), are correlated."""
+    rho = (moves[1:] * moves[:-1]).sum(axis=0) / np.maximum((moves**2).sum(axis=0), 1e-300)
+    square = ordered * np.mean(rho.clip(0, 0.99) ** 2)
+    length = 2 * (len(moves) * 4 * square / (1 - square) ** 2) ** (1 / 3)
+    return round(np.clip(length, 1, _BLOCK_LENGTH * np.sqrt(len(moves))))
 
-    Over days, terms and errors both persist, and a month's effects tie its days together. Single days' moves
-    then understate the variance, even with their neighbours' products.
 
-    Attributes
-    ----------
-    moves : (blocks, slopes)
-        Scaled so that their products add up to the covariance.
-    df : (slopes,)
-    """
-
-    moves: np.ndarray
-    df: np.ndarray
-
-    @classmethod
-    def of(cls, sums: PeriodSums) -> "BlockJackknife":
-        """From the sums of periods in their order."""
-        periods = len(sums.period)
-        length = round(_BLOCK_LENGTH * np.sqrt(periods))
-        blocks = sums.blocks(length)
-        moves = blocks.moves * np.sqrt((1 - length / periods) / length)
-        # Blocks that overlap measure a variance as well as half as many again that do not.
-        return cls(moves, np.maximum(1.5 * (blocks.equivalent / length - 1), FEWEST_DF))
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """That of the slopes."""
-        return self.moves.T @ self.moves
+def long_run(moves: np.ndarray, ordered: bool) -> np.ndarray:
+    """The covariance of the sum of periods' `moves`, by blocks of neighbours."""
+    blocks = _moving_sums(moves, length := block_length(moves, ordered))
+    return blocks.T @ blocks / length
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodJackknife:
-    """How far the slopes fall, (periods, slopes), without each period, or each run of them.
+    """How far the slopes fall without each block of neighbouring periods (Künsch, 1989).
 
     Attributes
     ----------
-    times : (periods,)
-        When each one was, in steps of one.
     sums : PeriodSums
-    enough : int
-        From how many periods on it needs no other measure of the variance beside it.
-    blocks : BlockJackknife or None
-        On a long record of brief periods, what measures the variance in their place.
+        Of each of the clock's periods, or runs of them.
+    slopes : (slopes,)
+        Marks those whose scores count.
     """
 
     clock: Clock
-    times: np.ndarray
-    moves: np.ndarray
     sums: PeriodSums
-    enough: int = _ENOUGH_ALONE
-    blocks: BlockJackknife | None = None
+    slopes: np.ndarray
 
-    @classmethod
-    def of(cls, clock: Clock, times: np.ndarray, sums: PeriodSums) -> "PeriodJackknife":
-        """From the sums at each of a clock's `times`."""
-        in_blocks = clock.brief and len(times) >= _ENOUGH_ALONE
-        return cls(clock, times, sums.moves, sums, blocks=BlockJackknife.of(sums) if in_blocks else None)
+    def _marked(self, moves: np.ndarray) -> np.ndarray:
+        bread = self.sums.bread
+        return moves if self.slopes.all() else moves @ np.linalg.solve(bread, self.slopes[:, None] * bread)
 
-    def through(self, slopes: np.ndarray) -> "PeriodJackknife":
-        """The moves that come through the scores of the marked slopes alone."""
-        if slopes.all():
-            return self
-        marked = np.linalg.solve(self.sums.bread, slopes[:, None] * self.sums.bread)
-        blocks = self.blocks and replace(self.blocks, moves=self.blocks.moves @ marked)
-        return replace(self, moves=self.moves @ marked, blocks=blocks)
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """Those without single periods, (periods, slopes)."""
+        return self._marked(self.sums.moves)
 
-    @property
-    def suffices(self) -> bool:
-        """Whether the periods are many enough, and even enough, to measure the variance by themselves."""
-        periods, slopes = self.moves.shape
-        return periods >= max(self.enough, 2 * slopes) and self.sums.leverage < 0.5
-
-    @property
-    def spread(self) -> np.ndarray:
-        """The slopes' covariance if periods are independent."""
-        return self.moves.T @ self.moves * (1 - 1 / len(self.moves))
-
-    @property
-    def serial(self) -> np.ndarray:
-        """What neighbouring periods add to that under Bartlett's weights, of either sign."""
-        padded = np.pad(self.moves, ((0, 1), (0, 0)))
-        earlier = np.zeros_like(self.moves)
-        for weight, before in self.clock.earlier(self.times, len(self.times)):
-            earlier += weight * padded[before]
-        products = self.moves.T @ earlier
-        return (products + products.T) * (1 - 1 / len(self.moves))
-
-    @property
-    def persistence(self) -> np.ndarray:
-        """By slope, the correlation of each period's move with that of the period just before."""
-        follows = np.diff(self.times) == 1
-        products = (self.moves[1:] * self.moves[:-1])[follows].sum(axis=0)
-        return products / np.maximum((self.moves**2).sum(axis=0), 1e-300)
-
-    @property
-    def df(self) -> np.ndarray:
-        """By slope, one less than the number of equal periods that would weigh as these do."""
-        return np.maximum(self.sums.equivalent - 1, FEWEST_DF)
+    @cached_property
+    def variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes' covariance, and their degrees of freedom."""
+        length = block_length(self.moves, self.clock.ordered)
+        blocks = self.sums.blocks(length)
+        moves = self._marked(blocks.moves)
+        # Long blocks that overlap measure a variance as well as half as many again that do not.
+        df = (blocks.equivalent / length - 1) * 3 * length**2 / (2 * length**2 + 1)
+        return moves.T @ moves * (1 / length - 1 / len(self.moves)), np.maximum(df, FEWEST_DF)

@@ -9,11 +9,9 @@ from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.inference.field_fit import FieldFit, unchecked_fit
 from bayes_misalign.inference.likelihood.error_model import ERROR_WORDS, error_groups
 from bayes_misalign.inference.scales import slope_by_scale
-from bayes_misalign.inference.variance.field_errors import assumption_of, warn_of_scant_data
-from bayes_misalign.inference.variance.variance import full_variance
 from bayes_misalign.methods.distance.distance import Distance
 from bayes_misalign.methods.distance.minimum import Region, minimise, overidentification, sandwich
 from bayes_misalign.methods.distance.solution import Solution, check_distance, judge
@@ -25,8 +23,6 @@ from bayes_misalign.methods.moments.moments import collect_moments
 from bayes_misalign.methods.moments.options import DistanceOptions
 from bayes_misalign.methods.moments.residual_law import ResidualLaw
 from bayes_misalign.methods.moments.weights import weight_root
-from bayes_misalign.study.imputation.imputation import count_periods
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 from bayes_misalign.study.study import Study
 
 
@@ -43,36 +39,37 @@ def solve(study: Study, options: dict[str, Any], seed: int, progressbar: bool) -
 def _judged(study: Study, options: DistanceOptions, seed: int, progressbar: bool, log: Log) -> Solution:
     groups = error_groups(study, options.errors or "independent", options.cluster, log)
     with blas_threads(study.largest_period):
-        stage = SecondStage.of(study)
-        solution = _solve(stage, groups, options, seed, log, progressbar)
-        judge(solution, stage, study.absorbs.places)
-        solution.diagnostics.update(check_first_stage(stage, log), slope_by_scale=slope_by_scale(stage))
+        fit = unchecked_fit(study, "gaussian", False, log)
+        stage = fit.stage
+        solution = _solve(fit, groups, options, seed, log, progressbar)
+        judge(solution, fit, study.absorbs.places)
+        solution.diagnostics.update(
+            check_first_stage(study, stage, log), slope_by_scale=slope_by_scale(stage)
+        )
     return solution
 
 
 def _solve(
-    stage: SecondStage,
+    fit: FieldFit,
     groups: Effect | None,
     options: DistanceOptions,
     seed: int,
     log: Log,
     progressbar: bool,
 ) -> Solution:
+    stage = fit.stage
     regression = stage.regression
     (covariate,) = stage.covariates
     free = options.errors is None
     field = covariate.field
     terms = regression.model.terms
-    reference = full_variance(stage)
-    if free:
-        warn_of_scant_data(stage, reference, log)
     bins, cross_bins = lag_bins(field, options)
     options = replace(options, cutoff=bins.edges[-1], cross_cutoff=cross_bins.edges[-1])
     forms = MomentSet(regression, covariate, bins, options.form, cross_bins, options.moments, free)
     law = ResidualLaw(regression, covariate, options.errors or "independent", groups, log, progressbar)
     algebra = MomentAlgebra(forms, law, progressbar, options.weights == "blocks")
     extras = [*options.extra_moments, *corrections.ridge(field)]
-    stretches = corrections.stretch(reference) if free else np.ones(len(terms))
+    stretches = corrections.stretch(fit) if free else np.ones(len(terms))
 
     covariance = moment_covariance(forms, algebra, law, stretches, extras, options, seed)
     moments = collect_moments(forms, algebra, covariance.squares, extras)
@@ -90,11 +87,11 @@ def _solve(
         minimum, covariance, regression.beta, regression.bread if free else None
     )
 
-    df = reference.df if free else np.full(len(terms), np.inf)
+    df = fit.variance.df if free else np.full(len(terms), np.inf)
     if options.moments == "kriging":
         per_slope = np.vstack(distance.of_field(minimum.point[None, moments.logs])[1])
         distance = replace(distance, steady=corrections.Steady(minimum.point[: len(terms)], per_slope))
-        if free and count_periods(stage.imputation) >= FEWEST_PERIODS:
+        if free and stage.imputation.on_panel:
             factor = corrections.realised(per_slope[:, forms.kriging_rows].diagonal(), algebra.realised)
             vcov = vcov * np.outer(factor, factor)
             linear = linear * factor**2
@@ -115,7 +112,7 @@ def _solve(
         "kappa": dict(zip(terms, covariance.kappa, strict=True)),
         "stretch": dict(zip(terms, stretches, strict=True)),
     }
-    assumption = assumption_of(reference, stage.imputation)
+    assumption = fit.assumption
     if not free:
         assumption = f"Assumes the field's fitted model and {ERROR_WORDS[str(options.errors)]}."
     links = distance, region, minimum, covariance

@@ -9,16 +9,13 @@ import numpy as np
 from bayes_misalign.core.errors import ConvergenceWarning, IdentificationError, Log
 from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.field.covariance import NUMPY
-from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.inference.field_fit import FieldFit
 from bayes_misalign.inference.variance import field_errors
-from bayes_misalign.inference.variance.variance import full_variance
 from bayes_misalign.methods.distance.distance import Distance
 from bayes_misalign.methods.distance.minimum import Minimum, Region
 from bayes_misalign.methods.moments.covariance import MomentCovariance
 from bayes_misalign.methods.moments.moments import Moments
 from bayes_misalign.methods.moments.options import DistanceOptions
-from bayes_misalign.study.imputation.imputation import count_periods
-from bayes_misalign.study.rows.timeline import FEWEST_PERIODS
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +117,14 @@ def check_distance(
         )
 
 
-def judge(solution: Solution, stage: SecondStage, place_effects: bool) -> None:
+def judge(solution: Solution, fit: FieldFit, place_effects: bool) -> None:
     """Note what was held, and warn where the minimum cannot be trusted."""
-    field = stage.covariates[0].field
+    field = fit.study.field
     log = solution.log
     minimum = solution.minimum
     moments = solution.moments
     if solution.options.errors is None:
-        field_errors.warn_of_fixed_patterns(stage, log)
+        fit.study.cache.result(field_errors.warn_of_fixed_patterns, fit.plain, log=log)
     if held := field.held_parameters:
         log.note(f"{', '.join(held)}: held at the first stage's estimate, without its uncertainty.")
     if field.per_period:
@@ -153,7 +150,6 @@ def judge(solution: Solution, stage: SecondStage, place_effects: bool) -> None:
             ConvergenceWarning,
         )
     se = np.sqrt(solution.vcov.diagonal())
-    panel = count_periods(stage.imputation) >= FEWEST_PERIODS
     if (test := solution.diagnostics["overidentification"])["df"] > 0 and test["p_value"] < 0.01:
         # Real fields are never quite Gaussian, so the test rejects. It matters once the misfit moves a slope.
         moved = (np.abs(minimum.point - solution.region.start)[: len(se)] > se).any()
@@ -162,5 +158,5 @@ def judge(solution: Solution, stage: SecondStage, place_effects: bool) -> None:
             f"{test['df']} degrees of freedom): the field is not as modelled, or the outcome follows it "
             "differently at different distances. See plot_cross_covariance."
         )
-    if panel and solution.options.errors is not None:
-        field_errors.warn_if_short_of(full_variance(stage), se, "Minimum distance with an error model", log)
+    if fit.study.imputation.on_panel and solution.options.errors is not None:
+        field_errors.warn_if_short_of(fit.variance, se, "Minimum distance with an error model", log)

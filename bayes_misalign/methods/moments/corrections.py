@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.inference.variance.variance import Variance
+from bayes_misalign.inference.field_fit import FieldFit
 from bayes_misalign.methods.moments.forms import Moment
 
 _WIDENS_UP_TO = 3.5
@@ -21,17 +21,20 @@ _REACH_DOWN = 0.25
 _REACH_UP = 1.0
 
 
-def stretch(variance: Variance) -> np.ndarray:
+def stretch(fit: FieldFit) -> np.ndarray:
     """By slope, (weather / a'Ka) (1 + clustered / (weather + lasting)), from Krig-and-regress's variance.
 
-    It scales the moments' covariance, which knows the anomalies' model alone, up to all that a real panel
+    It scales the moments' covariance, which knows independent anomalies alone, up to all that a real panel
     adds. The moments do not read the lasting part, so the places' and gauges' parts count in proportion.
     """
-    parts = {name: part.diagonal() for name, part in variance.parts.items()}
-    zero = np.zeros(len(variance.df))
-    weather = sum(parts.get(name, zero) for name in ("periods", "anomalies", "serial", "beyond the model"))
-    clustered = parts.get("places", zero) + parts.get("gauges", zero)
-    return weather / variance.modelled.diagonal() * (1 + clustered / (weather + parts.get("lasting", zero)))
+    parts = {name: part.diagonal() for name, part in fit.variance.parts.items()}
+    (own,) = fit.study.covariates
+    (loads,) = fit.study.imputation.site_loads(fit.scores.at_estimate(), len(fit.study.terms))
+    modelled = own.field.sum_covariance(own.sites, loads, persist=False)[0].diagonal()
+    weather = np.max(
+        [parts["anomalies"], *(each.variance[0].diagonal() for each in fit.scores.jackknives)], axis=0
+    )
+    return weather / modelled * (1 + (parts["places"] + parts["gauges"]) / (weather + parts["lasting"]))
 
 
 def kappa(observed: np.ndarray, modelled: np.ndarray) -> np.ndarray:

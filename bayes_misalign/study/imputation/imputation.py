@@ -1,4 +1,4 @@
-"""From fields to regressors: each feature's expectation at the rows, and under other periods' readings."""
+"""From fields to regressors: each feature's expectation at the rows."""
 
 import ast
 import copy
@@ -13,13 +13,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features.expectation import Predictions, expect
 from bayes_misalign.study.features.features import Feature, FieldLag
 from bayes_misalign.study.imputation.cells import Cells
 from bayes_misalign.study.rows.rows import Rows
-from bayes_misalign.study.rows.timeline import Clock
 from bayes_misalign.study.terms.terms import Terms
 from bayes_misalign.study.terms.windows import Window, once_for_each_inner
 
@@ -64,8 +64,8 @@ class Imputation:
         The rows' distinct places and periods, sorted by period.
     of_row : ndarray
         Each row's cell.
-    periods : ndarray
-        The periods whose weather can stand in for each other's.
+    periods : int
+        How many have outcomes.
     """
 
     def __init__(self, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> None:
@@ -74,17 +74,15 @@ class Imputation:
         self.evaluator = terms.evaluator
         self.support = rows.support
         self.timeline = rows.timeline
-        self._rows = rows
         self._terms = terms
         self.cells, self.of_row = Cells.of_rows(fields, terms, rows)
-        self.periods = np.flatnonzero(rows.timeline.complete)
+        self.periods = len(self.cells.by_period())
+        self.on_panel = self.periods >= FEWEST_PERIODS
         self.curved_fields = {
             field_lag.field for own in self.features if not own.affine for field_lag in own.field_lags
         }
         self.linear = not self.curved_fields
         self.mixing = np.eye(len(self.features))
-        # Shared with calibrated copies.
-        self._kept: dict[str, Any] = {}
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -180,45 +178,6 @@ class Imputation:
 
         return sum_by(row, self.features_at(functools.cache(law)) * spread.data[:, None], spread.shape[0])
 
-    def _everywhere(self) -> Cells:
-        """Every place in each of `periods`."""
-        if "cells" not in self._kept:
-            place = np.tile(np.arange(len(self.support)), len(self.periods))
-            period = np.repeat(self.periods, len(self.support))
-            whole = np.array_equal(self.cells.place, place) and np.array_equal(self.cells.period, period)
-            usual = [trend.usual[place] for trend in self._rows.trends]
-            self._kept["cells"] = (
-                self.cells if whole else Cells.of(self.fields, self._terms, self._rows, place, period, usual)
-            )
-        return self._kept["cells"]
-
-    def _panels(self) -> list[np.ndarray]:
-        """The plain values everywhere, centred and split by clock. Slower clocks take their part first."""
-        cells = self._everywhere()
-        values = self.plain_values if cells is self.cells else self._expected(cells, self._predictions(cells))
-        values = values.reshape(len(self.periods), len(self.support), -1)
-        if np.isnan(values).any():
-            # A grid may be empty where no row reads it.
-            values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
-        rest = values - values.mean(axis=0)
-        panels = []
-        for clock in reversed(self.timeline.clocks):
-            times, tick = clock.ticks(self.periods)
-            reads = [
-                any(field_lag.field in clock.fields for field_lag in feature.field_lags)
-                for feature in self.features
-            ]
-            own = sum_by(tick, rest, len(times)) / np.bincount(tick)[:, None, None] * reads
-            rest = rest - own[tick]
-            panels.append(np.swapaxes(own, 0, 1))
-        return panels[::-1]
-
-    def panel(self, clock: Clock) -> np.ndarray:
-        """How each place's values move with the weather of a clock's periods: (places, periods, features)."""
-        if "panels" not in self._kept:
-            self._kept["panels"] = self._panels()
-        return self._kept["panels"][self.timeline.clocks.index(clock)] @ self.mixing.T
-
     def _secant(self, tree: ast.expr, field_lag: FieldLag, laws: Predictions, step: float) -> np.ndarray:
         own = laws(field_lag)
 
@@ -297,13 +256,3 @@ class Imputation:
         field_lag = self._nearest_lag(field)
         entries = self.cells.average.indptr[:-1][self.of_row]
         return replace(self.cells.sites[field], of_row=self.cells.site_of(field_lag)[entries])
-
-
-def periods_on(imputation: Imputation, clock: Clock) -> int:
-    """How many independent periods a clock's fields have."""
-    return len(clock.ticks(imputation.periods)[0])
-
-
-def count_periods(imputation: Imputation) -> int:
-    """The fewest periods of any field that has periods."""
-    return min(periods_on(imputation, clock) for clock in imputation.timeline.clocks)

@@ -11,16 +11,12 @@ from bayes_misalign.core.errors import DataWarning, Log
 from bayes_misalign.core.labels import distinct_rows, sorted_labels
 from bayes_misalign.data.tables.table import Columns, Table
 from bayes_misalign.data.time.period_labels import crop_years
-from bayes_misalign.data.time.periods import HOW_TO_ORDER, NOWHERE, Calendar
+from bayes_misalign.data.time.periods import FEWEST_PERIODS, HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
 from bayes_misalign.field.exact.model import exact
 from bayes_misalign.field.protocol import SpatialField
 from bayes_misalign.study.features.features import FieldLag
 
-# From this many periods on, the variance looks across them.
-FEWEST_PERIODS = 5
-# From this many on, their spread can replace the model's.
-ENOUGH_PERIODS = 20
 _SAMPLED_ROWS = 200
 
 
@@ -35,27 +31,15 @@ class Clock:
         By period of the timeline, in steps of one lag.
     ordered : bool
         If not, `times` only tell the periods apart.
-    brief : bool
-        Whether a period is shorter than a month, so that a spell of weather spans many.
     """
 
     fields: list[int]
     times: np.ndarray
     ordered: bool
-    brief: bool = False
 
     def ticks(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct times of some periods, and each period's position among them."""
         return np.unique(self.times[periods], return_inverse=True)
-
-    def earlier(self, times: np.ndarray, count: int) -> list[tuple[float, np.ndarray]]:
-        """For serial sums over `count` periods: each lag's Bartlett weight, and who precedes whom in `times`.
-
-        The lags run to about 1.5 count^(1/3). Without an order there are none, as the study has warned.
-        """
-        lags = min(int(1.5 * count ** (1 / 3)), count - 2) if self.ordered else 0
-        index = pd.Index(times)
-        return [(1 - lag / (lags + 1), index.get_indexer(times - lag)) for lag in range(1, lags + 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +150,7 @@ def _clocks(times: dict[int, np.ndarray], calendars: dict[int, Calendar], count:
     clocks: dict[bytes, Clock] = {}
     for index, own in times.items():
         calendar = calendars[index]
-        clock = Clock([], own, calendar.ordering is not None, calendar.finer_than_months)
+        clock = Clock([], own, calendar.ordering is not None)
         clocks.setdefault(own.tobytes(), clock).fields.append(index)
     found = sorted(clocks.values(), key=lambda clock: -len(np.unique(clock.times)))
     return found or [Clock([], np.zeros(count, dtype=int), True)]

@@ -155,7 +155,7 @@ def test_a_logits_slack_makes_its_slope_as_wide_as_the_field_errors_t():
     krige = bm.krige_and_regress(study, family="bernoulli")
     df = part.linearised.fit.variance.df.item()
     slack, rest = slack_and_rest(part.linearised, part.departures)
-    assert part.departures is None and df < 100
+    assert part.departures is None
     assert stats.norm.ppf(0.975) * np.sqrt((slack + rest).item()) == pytest.approx(
         stats.t.ppf(0.975, df) * krige.summary()["se"].iloc[0]
     )

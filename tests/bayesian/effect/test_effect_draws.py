@@ -3,7 +3,6 @@
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 from helpers import varying_panel
 from scipy import stats
 
@@ -155,15 +154,6 @@ def test_each_study_of_a_model_gets_its_own_slopes(panel, builder):
         assert found == pytest.approx(float(idata["posterior"][name].mean()))
     with pytest.raises(bm.InputError, match="another study"):
         bm.estimate_from(idata, studies[2])
-
-
-def test_draws_that_release_three_recorded_keep_their_fit(panel):
-    study = bm.Study("outcome ~ rain | year", *panel)
-    fit = bm.krige_and_regress(study).summary().iloc[0]
-    beta = np.random.default_rng(0).normal(fit["estimate"], fit["se"], (2, 50, 1))
-    groups = {"posterior": xr.Dataset({"beta": (("chain", "draw", "term"), beta)})}
-    groups["constant_data"] = xr.Dataset({"moments_slopes_alone": ("n", [0, 0, fit["estimate"]])})
-    assert bm.estimate_from(to_container(groups), study).kind == "quasi-posterior"
 
 
 def test_a_model_far_from_the_data_warns(panel):

@@ -1,0 +1,98 @@
+"""Designs in which both the weather and the errors persist from one period to the next."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from bayes_misalign.data.geo.coordinates import Frame
+from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.datasets.simulated import Sample
+from bayes_misalign.field.exact.model import grid_field
+from bayes_misalign.replication.real_outcomes import read_file
+from bayes_misalign.validation.planting import ErrorLaw, hide, within
+
+# The corn belt's readings by their frequency: the file, the period's column and the reading's.
+_RECORDS = {
+    "day": ("daily.csv.gz", "date", "tmax_c"),
+    "month": ("stations_monthly.csv.gz", ["year", "month"], "rain_mm"),
+    "year": ("stations.csv", "year", "tavg_c"),
+}
+_SIMULATED = ErrorLaw(share=0.9, length=300.0, persistence=0.8)
+
+
+@functools.cache
+def _record(folder: Path, frequency: str) -> tuple[np.ndarray, np.ndarray]:
+    """The gauges' coordinates, and their readings as (periods, gauges)."""
+    file, period, reading = _RECORDS[frequency]
+    table = read_file(folder, f"corn_belt/{file}")
+    if "lon" not in table:
+        table = table.merge(read_file(folder, "corn_belt/places.csv"), on="station")
+    table = table.pivot_table(reading, period, ["lon", "lat"])
+    return table.columns.to_frame().to_numpy(), table.to_numpy()
+
+
+@dataclass(frozen=True)
+class Persistent:
+    """Plant a slope of 1 on a `window` of some `periods`, under errors that have this `persistence`.
+
+    The weather is the corn belt's or, if `simulated`, correlated 0.8 from one period to the next. An `exact`
+    field is a grid of 56 cells that each read their nearest gauge; otherwise half the gauges are hidden.
+    """
+
+    folder: Path
+    frequency: Frequency
+    periods: int
+    window: int
+    persistence: float
+    exact: bool
+    simulated: bool = False
+    slopes_vary: bool = False
+
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        raw, record = _record(self.folder, self.frequency)
+        points = Frame.around(raw, True).points(raw)
+        count = self.periods + self.window - 1
+        start = rng.integers(len(record) - count + 1)
+        values = record[start : start + count]
+        time, gauge = np.indices(values.shape).reshape(2, -1)
+        if self.simulated:
+            values = _SIMULATED.draw(points, gauge, time, rng).reshape(values.shape)
+        if self.exact:
+            west_south, east_north = np.quantile(raw, [0.05, 0.95], axis=0)
+            lon, lat = map(np.linspace, west_south, east_north, (8, 7))
+            cells = np.reshape(np.meshgrid(lon, lat), (2, -1)).T
+            read = [KDTree(raw[np.isfinite(own)]).query(cells)[1] for own in values]
+            values = np.array([own[np.isfinite(own)][at] for own, at in zip(values, read, strict=True)])
+            points = Frame.around(raw, True).points(raw := cells)
+            time, gauge = np.indices(values.shape).reshape(2, -1)
+        table = pd.DataFrame({"lon": raw[gauge, 0], "lat": raw[gauge, 1], "period": time + 1, "gauge": gauge})
+        table["x"] = values.ravel()
+        table["own"] = pd.DataFrame(values).rolling(self.window).mean().to_numpy().ravel()
+        hidden = self.exact | hide(len(raw), 0.5, rng)[gauge]
+        rows = table[hidden].dropna()
+        time, gauge = rows["period"].to_numpy(), rows["gauge"].to_numpy()
+        varying = within(rows["own"].to_numpy(), [pd.factorize(time)[0], pd.factorize(gauge)[0]])
+        # A persistence of one would keep the first errors for ever, so a random walk adds up fresh ones.
+        errors = ErrorLaw(0.75, 150.0, self.persistence % 1).draw(points, gauge, time, rng)
+        errors = pd.Series(errors).groupby(gauge).cumsum().to_numpy() if self.persistence == 1 else errors
+        errors = 1.5 * varying.std() * errors
+        if self.slopes_vary:
+            errors = errors / 2 + rng.normal(0, 0.7, count + 1)[time] * varying
+        term = f"window(x, 0, {self.window - 1})" if self.window > 1 else "x"
+        options = {"lonlat": ("lon", "lat"), "period": "period", "frequency": self.frequency}
+        fitted: Any = None
+        if self.exact:
+            coords = {"period": np.arange(count) + 1, "lat": lat, "lon": lon}
+            grid = xr.DataArray(values.reshape(count, 7, 8), coords, name="x")
+            fitted = grid_field(grid, frequency=self.frequency, progressbar=False)
+        outcomes = rows.assign(y=rows["own"] + errors).drop(columns=["x", "own"])
+        stations = table[~hidden].dropna(subset="x")
+        return Sample(
+            outcomes, stations, f"y ~ {term} | gauge + period", {term: 1.0}, "x ~ 1", options, fitted
+        )
