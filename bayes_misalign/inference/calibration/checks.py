@@ -48,7 +48,7 @@ def _check_at_gauges(stage: SecondStage, calibrated: bool, log: Log) -> dict[str
     names = [feature.name for feature in stage.imputation.features]
     slopes = gauges.matrix.diagonal()
     errors = gauges.standard_errors
-    far = np.flatnonzero(np.abs(slopes - 1) > np.maximum(0.1, 3 * errors))
+    far = np.flatnonzero(gauges.far)
     if far.size and not calibrated:
         log.warn(
             f"At the gauges, {names[far[0]]} regresses on its prediction from the others with slope "

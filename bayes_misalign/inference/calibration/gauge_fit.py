@@ -73,6 +73,11 @@ class GaugeFit:
         """Whether it is likely to remove more bias than it adds noise."""
         return bool(self.standard_errors.max() < _PRECISE)
 
+    @property
+    def far(self) -> np.ndarray:
+        """Which features' own slopes are well off one, and beyond chance."""
+        return np.abs(self.matrix.diagonal() - 1) > np.maximum(0.1, 3 * self.standard_errors)
+
     @cached_property
     def standard_errors(self) -> np.ndarray:
         """Those of A's diagonal."""

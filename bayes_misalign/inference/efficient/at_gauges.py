@@ -1,5 +1,6 @@
 """Calibration under the efficient weights, which stress the short distances where Kriging is least right."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -74,13 +75,19 @@ class WeightsAtGauges:
     def fit(self) -> GaugeFit | None:
         """The regression of true values on held-out predictions; None where the gauges cannot give it."""
         partitions = self.gauges.partitions
-        if self.correlation is not None:
-            # Larger folds have gauges that lie as near each other as the outcomes do, as far as any can.
-            folds = max(round(len(self._points) / len(self.imputation.support)), 2)
-            partitions = [None if fold is None else fold % folds for fold in partitions]
-            every = np.arange(len(self.gauges.gauge))
-            if partitions[0] is None or not can_whiten(self._within_folds(every, partitions[0])):
-                return None
+        if self.correlation is None:
+            return self._fit_under(partitions)
+        every = np.arange(len(self.gauges.gauge))
+        folds = [fold for fold in partitions if fold is not None]
+        if not folds or not can_whiten(self._within_folds(every, folds[0])):
+            return None
+        found = self._fit_under(folds)
+        if found is None or not found.far.any() or not can_whiten(self._within_folds(every, folds[0] % 2)):
+            return found
+        # The model is wrong at short distances. Halves are noisier, but their gauges lie nearer each other.
+        return self._fit_under([fold % 2 for fold in folds])
+
+    def _fit_under(self, partitions: Sequence[np.ndarray | None]) -> GaugeFit | None:
         imputation = self.imputation
         return fit_at_gauges(
             self.gauges, imputation.features, imputation.evaluator, self._projection, partitions

@@ -139,6 +139,16 @@ class RelearntScores(Scores):
             columns = self.weighting.whitening(self.roots, whole.variances)(columns, inverse=True)
         return (columns - whole.columns) / whole.factor[:, None]
 
+    @property
+    def bread_of_floor(self) -> np.ndarray:
+        """The weights favour calm periods and places, where the weather is calmer than its model's too."""
+        x = self.weighting.regression.x
+        x = x / np.linalg.norm(x, axis=0)
+        weights = self.weighting.whole.factor**2
+        same = self.same_fields
+        shares = np.linalg.solve(x.T @ x * same, x.T * (weights / weights.mean()) @ x * same).diagonal()
+        return super().bread_of_floor * np.sqrt(same @ shares / same.sum(axis=1))
+
     def _slopes_from(self, periods: np.ndarray) -> np.ndarray:
         weighted = self.weighting.learnt_from(periods)
         # That part is held: a change in it moves the slopes only to second order.

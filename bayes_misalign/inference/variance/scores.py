@@ -1,16 +1,21 @@
 """What the variance needs of a regression, whatever its weights."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
 from bayes_misalign.study.rows.timeline import Clock
+
+# The share of all variation that stands in for a part which the effects have taken out.
+_STEADYING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +70,48 @@ class Scores:
         """Each slope's loads under the fit's residuals."""
         return (self._loads(self.columns[:, 0], own) for own in self.bread)
 
-    def per_step(self) -> Iterator[np.ndarray]:
-        """How those change for each unit that the slope's trial value moves."""
-        return (self._loads(self.columns[:, 1:] @ own, -own / own[j]) for j, own in enumerate(self.bread))
+    @property
+    def same_fields(self) -> np.ndarray:
+        """Which pairs of slopes read the same fields."""
+        features = self.stage.imputation.features
+        read = [
+            {lag.field for lag in features[own].field_lags} for own in self.stage.regression.model.feature_of
+        ]
+        return np.array([[first == second for first in read] for second in read])
+
+    @property
+    def bread_of_floor(self) -> np.ndarray:
+        """The bread, for weather as large as its model's."""
+        return self.bread
+
+    def _as_correlated(self, gram: np.ndarray) -> np.ndarray:
+        """The bread under which fields that know nothing of each other give regressors this `gram`."""
+        unit = np.sqrt(self.bread.diagonal())
+        gram = gram * np.outer(unit, unit)
+        apart = gram * self.same_fields
+        sizes, axes = eigh(gram, apart)
+        return self.bread_of_floor / unit @ (apart @ axes * np.sqrt(sizes.clip(0)) @ axes.T) * unit
+
+    def on_new_weather(self) -> Iterator[np.ndarray]:
+        """The floor's loads at the estimate, then their change for each unit that a trial slope moves."""
+        parts = [(self.columns, self.bread_of_floor)]
+        if not self.same_fields.all():
+            # Fields go together more in their periods' means than from place to place.
+            period = self.stage.imputation.cells.period[self.cell_of]
+            means = (sum_by(period, self.columns, period.max() + 1) / np.bincount(period).clip(1)[:, None])[
+                period
+            ]
+            whole = np.linalg.inv(self.bread)
+            split = self.columns - means, means
+            size = self.columns[:, 1:].T @ self.columns[:, 1:] @ self.bread
+            grams = (
+                own[:, 1:].T @ own[:, 1:] + _STEADYING * whole * size.trace() / len(size) for own in split
+            )
+            parts = list(zip(split, map(self._as_correlated, grams), strict=True))
+        for j in range(len(self.beta)):
+            yield functools.reduce(np.add, (self._loads(own[:, 0], bread[j]) for own, bread in parts))
+        for j, step in enumerate(-self.bread / self.bread.diagonal()[:, None]):
+            yield functools.reduce(np.add, (self._loads(own[:, 1:] @ step, bread[j]) for own, bread in parts))
 
     def exposures(self) -> Iterator[np.ndarray]:
         """How far each slope falls if a feature is put too high in a cell."""

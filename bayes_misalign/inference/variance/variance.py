@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -59,7 +58,7 @@ def _floors(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
     steady: list[np.ndarray] = []
 
     def columns() -> Iterator[np.ndarray]:
-        for loads in chain(scores.at_estimate(), scores.per_step()):
+        for loads in scores.on_new_weather():
             # A lasting pattern meets only what a place's loads add up to, which its effect makes nothing.
             sums = sum_by(place, loads, len(imputation.support))
             steady.append(sums * (np.linalg.norm(sums) > 1e-7 * np.linalg.norm(loads)))
