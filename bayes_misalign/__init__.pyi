@@ -74,6 +74,7 @@ from .reporting.plots.chain_plots import (
     plot_trace as plot_trace,
     plot_xi_sweep as plot_xi_sweep,
 )
+from .reporting.plots.check_plots import plot_spatial_check as plot_spatial_check
 from .reporting.plots.curve_plots import plot_lags as plot_lags, plot_response as plot_response
 from .reporting.plots.field_plots import (
     plot_cross_covariance as plot_cross_covariance,

@@ -112,13 +112,6 @@ def test_a_folder_holds_about_a_dozen_files():
     assert max(folders.values()) <= 13
 
 
-def test_earlier_examples_still_find_their_simulated_data():
-    from bayes_misalign.datasets import simulated
-    from bayes_misalign.experiments.designs import planted_panel
-
-    assert planted_panel is simulated.planted_panel
-
-
 @pytest.mark.parametrize("name", bm.__all__)
 def test_public_names_are_documented(name):
     assert inspect.getdoc(getattr(bm, name))

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import inspect
 import logging
 import sys
 import warnings
@@ -11,6 +12,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+
+from bayes_misalign.core.parallel import blas_threads
 
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor once a day.
@@ -148,6 +151,14 @@ def at_numpy_speed() -> Any:
     return pytensor.compile.get_mode("FAST_COMPILE").register((in2out(_two_at_a_time), 98))
 
 
+def _finished(idata: Any, chains: int, draws: int) -> tuple[Any, Any]:
+    groups = to_groups(idata)
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
+        # Both samplers swallow Ctrl-C and return what they have.
+        raise KeyboardInterrupt
+    return groups["posterior"], savable(groups["sample_stats"])
+
+
 def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **options: Any) -> tuple[Any, Any]:
     """Run `pm.sample` to the end; return its posterior and sample statistics as plain datasets."""
     # PyMC's bar writes to standard output, which is for results.
@@ -155,8 +166,22 @@ def run_chains(model: Any, draws: int, chains: int, cores: int, seed: int, **opt
         idata = pm.sample(
             draws, chains=chains, cores=cores, random_seed=seed, compute_convergence_checks=False, **options
         )
-    groups = to_groups(idata)
-    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains, draws):
-        # pm.sample swallows Ctrl-C and returns what it has.
-        raise KeyboardInterrupt
-    return groups["posterior"], savable(groups["sample_stats"])
+    return _finished(idata, chains, draws)
+
+
+def run_nuts(model: Any, draws: int, tune: int, effort: Any, ridges: bool = False) -> tuple[Any, Any]:
+    """The same by nutpie. With `ridges` its metric also learns how the variables go together."""
+    import nutpie
+
+    options = {"chains": effort.chains, "cores": effort.cores, "target_accept": effort.target_accept}
+    options |= {"seed": effort.seed % 2**63, "progress_bar": effort.progressbar, "save_warmup": False}
+    if ridges:
+        named = "adaptation" in inspect.signature(nutpie.sample).parameters
+        options |= {"adaptation": "low_rank"} if named else {"low_rank_modified_mass_matrix": True}
+    with quiet_sampling(), blas_threads():
+        compiled = nutpie.compile_pymc_model(model)
+        idata = nutpie.sample(compiled, draws=draws, tune=tune, **options)
+    posterior, stats = _finished(idata, effort.chains, draws)
+    # It also returns the variables' transforms, and statistics that have a value for each.
+    scalars = [name for name in stats if stats[name].ndim == 2]
+    return posterior[[item.name for item in model.unobserved_RVs]].drop_attrs(), stats[scalars]

@@ -47,12 +47,17 @@ def groups_with_posterior(idata: Any) -> dict[str, Any]:
         raise InputError(
             "idata must hold a posterior, as the result of pm.sample or an Estimate's .idata does."
         )
-    return groups
+    # nutpie also returns the variables' transforms.
+    posterior = groups["posterior"]
+    return groups | {"posterior": posterior.drop_vars([name for name in posterior if name.endswith("__")])}
 
 
-def savable(stats: Any) -> Any:
-    """Sample statistics without the messages, None and attributes that netCDF cannot hold."""
-    return stats[[name for name in stats if stats[name].dtype.kind in "biuf"]].drop_attrs()
+def savable(group: Any) -> Any:
+    """A group without the messages, None and attributes that netCDF cannot hold."""
+    kept = group.drop_vars([name for name in group if group[name].dtype.kind == "O"]).drop_attrs()
+    return kept.assign_coords(
+        {name: own.astype(str) for name, own in kept.coords.items() if own.dtype.kind == "O"}
+    )
 
 
 def set_group(idata: Any, name: str, dataset: Any) -> None:

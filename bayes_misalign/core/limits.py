@@ -26,6 +26,7 @@ LIMITS = {
     "pairs of places": 20_000_000_000,
     "rows and stations times simulations": 500_000_000,
     "draws times places": 500_000_000,
+    "periods times shapes": 100_000,
     "sampler draws": 50_000_000,
 }
 

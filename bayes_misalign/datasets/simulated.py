@@ -227,10 +227,10 @@ def survey_sample(
 
 
 def planted_panel(
-    farms: int, effect: Callable[[pd.DataFrame], Any], years: int = 25, gauges: int = 60
+    farms: int, effect: Callable[[pd.DataFrame], Any], years: int = 25, gauges: int = 60, seed: int = 1
 ) -> tuple[pd.DataFrame, Field]:
     """Farms whose crop is `effect(table)` plus shocks that neighbours share, and the fitted field of rain."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     weather = Covariance("exponential", 1, 4)
     points = rng.uniform(0, 12, (gauges + farms, 2))
     table = pd.DataFrame(np.tile(points, (years, 1)), columns=["x", "y"])

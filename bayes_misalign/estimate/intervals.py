@@ -1,6 +1,6 @@
 """Coefficients as a table from which an interval can be formed at any level."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,3 +81,12 @@ def table_of_draws(posterior: Any, log: Log | None = None) -> pd.DataFrame:
     return coefficient_table(
         names, estimate, flat.std(axis=0, ddof=1), slope=np.arange(len(names)) < parts[0].shape[2]
     )
+
+
+def warn_of_unbounded(label: str, terms: Collection[str], log: Log) -> None:
+    """Say why these slopes, if there are any, have no finite interval."""
+    if len(terms):
+        log.warn(
+            f"{label}: the 95% interval of {first_few(terms)} is unbounded. The field varies too little over "
+            "the outcomes' places and periods to pin the slope down; do not rely on the standard error."
+        )

@@ -29,7 +29,7 @@ from bayes_misalign.core.options import (
 )
 from bayes_misalign.estimate.curves import Scale, changes_by_lag, naming_lags, on_scale, turning_point
 from bayes_misalign.estimate.description import describe_terms
-from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws
+from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws, warn_of_unbounded
 from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.response import Lags, Response, spans
 from bayes_misalign.estimate.scale import NormalScale
@@ -118,12 +118,8 @@ class Estimate:
         periods: PeriodSlopes | None = None,
     ) -> "Estimate":
         """Assemble a result, adding what the study and its fields have to say."""
-        if not groups and (loose := np.isinf(inverted_interval(table, 0.95)[0])).any():
-            log.warn(
-                f"{label}: the 95% interval of {', '.join(table.index[loose])} is unbounded. The field "
-                "varies too little over the outcomes' places and periods to pin the slope down; do not "
-                "rely on the standard error."
-            )
+        if not groups:
+            warn_of_unbounded(label, table.index[np.isinf(inverted_interval(table, 0.95)[0])], log)
         fields = {item.term: item.settings | {"params": dict(item.params)} for item in study.fields}
         if grids := [item.term for item in exact(study.fields).values()]:
             assumption += _TAKEN_AS_EXACT.format(" and ".join(grids))
@@ -242,8 +238,6 @@ class Estimate:
             columns = [part.values for part in reported_draws(self._groups["posterior"])]
             flat = np.concatenate(columns, axis=2)[..., : len(table)].reshape(-1, len(table))
             lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        elif level > 0.95 and np.isinf(lower).any():
-            warn(f"{self.label}: at level {level:g} some intervals are unbounded.")
         self._warn_of_level(level)
         values = np.column_stack([table["estimate"], table["se"], lower, upper])
         rows = slice(None) if controls else table["slope"].to_numpy()

@@ -18,7 +18,7 @@ _SCALE = re.compile(r"(lasting_)?(sill|range|nugget)|nu|angle|ratio|mean")
 _LINKS = {"poisson": "Poisson", "bernoulli": "logit"}
 _BASELINES = {"nearest", "idw", "iv", "product"}
 # A result's assumptions leave out their subject, the method.
-_VERBS = ("Assumes ", "Holds ", "Resamples ", "Weights ", "Is ")
+_VERBS = ("Assumes ", "Holds ", "Draws ", "Weights ", "Is ")
 _OPENINGS = {r"^A [a-z ]+: assumes ": "Assumes ", r"^It is ": "Is ", r"^Calibrated ": "Is valid "}
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.labels import is_determined
 from bayes_misalign.core.options import check_count
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.data.tables.table import Table, TableLike
@@ -68,14 +67,13 @@ def positions_among(labels: list[str], known: list[str], column: str) -> np.ndar
     return positions
 
 
-def _effects(study: Study, table: Table, new_periods: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+def _effects(study: Study, table: Table, new_levels: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     found = []
-    period = study.imputation.cells.period[study.imputation.of_row]
     for written, fitted in zip(study.recipe.parsed.effects, study.effects, strict=True):
         codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
         levels = positions_among(labels, fitted.labels, fitted.name)
         unseen = levels >= len(fitted.labels)
-        if unseen.any() and not (new_periods and is_determined(fitted.codes, period, period.max() + 1)):
+        if unseen.any() and not new_levels:
             raise InputError(
                 f"The fixed effect {fitted.name} was not fitted for {first_few(np.array(labels)[unseen])} "
                 f"(rows {table.rows(unseen[codes])} of {table.name}). A random intercept, cluster=, can "
@@ -92,7 +90,7 @@ def _encoded(
     imputation: Imputation,
     groups: Effect | None,
     trials: str | int | None,
-    new_periods: bool = False,
+    new_levels: bool = False,
 ) -> EncodedRows:
     cluster = np.zeros(0, dtype=int)
     weights = np.full(len(table), study.linear.mean_weight)
@@ -111,7 +109,7 @@ def _encoded(
         imputation.points[cells.place],
         matrix[:, study.encoding.feature_of >= 0],
         matrix[:, [design.names.index(name) for name in study.control_names]],
-        _effects(study, table, new_periods),
+        _effects(study, table, new_levels),
         cluster,
         offset_of(study.recipe.parsed, table),
         np.sqrt(weights / study.linear.mean_weight),
@@ -130,11 +128,11 @@ def new_rows(
     places: TableLike,
     groups: Effect | None = None,
     trials: str | int | None = None,
-    new_periods: bool = False,
+    new_levels: bool = False,
 ) -> EncodedRows:
     """Other rows, with the study's levels, knots and centres. They need no outcome.
 
-    With `new_periods`, an effect that goes by period may have levels that were not fitted.
+    With `new_levels`, an effect may have levels that were not fitted.
     """
     recipe = study.recipe
     table = Table(data, "new rows", Log().inherit(study.log), study.table.missing or [])
@@ -152,7 +150,7 @@ def new_rows(
             f"Some rows of {table.name} lack their key, or lag into a period without readings or trend "
             "variables."
         )
-    return _encoded(study, table, Imputation(study.fields, study.encoding, rows), groups, trials, new_periods)
+    return _encoded(study, table, Imputation(study.fields, study.encoding, rows), groups, trials, new_levels)
 
 
 def change_in_regressors(

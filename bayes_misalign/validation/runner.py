@@ -126,10 +126,11 @@ def _rows(estimate: Estimate, method: Method, sample: Sample, prefix: str) -> li
     together = chdtrc(len(gaps), gaps @ np.linalg.solve(estimate.vcov, gaps)) > 1 - method.level
     for name, values in zip(names, table.to_numpy(), strict=True):
         unit = sample.truth[name] if sample.relative else 1.0
-        value, se, lower, upper = (values / unit).tolist()
+        value, se, *bounds = (values / unit).tolist()
+        lower, upper = sorted(bounds)
         term = "each slope" if sample.relative and len(names) >= _MANY_SLOPES else name
         truth = sample.truth[name] / unit
-        row = Result(term=term, truth=truth, estimate=value, se=se, lower=lower, upper=upper, said=said)
+        row = Result(term=term, truth=truth, estimate=value, se=abs(se), lower=lower, upper=upper, said=said)
         if len(names) > 1:
             row["joint"] = bool(together)
         rows.append(row)

@@ -75,9 +75,9 @@ def test_every_method_of_ours_warns_of_a_regional_confounder(confounded, method,
     assert result.diagnostics["regional_z"]["rain"] > 2.58
 
 
-def test_a_skipped_check_is_noted(study, monkeypatch):
+def test_a_skipped_check_is_noted(sample, monkeypatch):
     monkeypatch.setattr(checks, "_MOST_PAIRS", 100)
-    result = bm.krige_and_regress(study)
+    result = bm.krige_and_regress(sample.study())
     assert result.diagnostics["regional_z"] is None and any("was skipped" in text for text in result.notes)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import (
     ANOMALY,
     LASTING,
@@ -199,3 +200,15 @@ def test_a_control_on_a_panel_has_errors_like_those_clustered_by_period(panel):
             for options in ({}, {"se": "robust"}, {"se": "cluster", "cluster": "year"})
         )
     assert ours > 2 * robust and ours == pytest.approx(clustered, rel=0.3)
+
+
+def test_fields_that_go_together_do_not_lengthen_the_interval():
+    rng = np.random.default_rng(0)
+    axes = {"year": np.arange(60), "lat": np.arange(4.0), "lon": np.arange(4.0)}
+    shared = rng.normal(size=(60, 1, 1)) + rng.normal(size=(60, 4, 4))
+    grids = [xr.DataArray(shared + 0.2 * rng.normal(size=shared.shape), axes, name=name) for name in "ab"]
+    rows = grids[0].to_dataframe().reset_index().drop(columns="a").assign(y=rng.normal(size=shared.size))
+    with quietly():
+        study = bm.Study("y ~ a + b", rows, list(map(bm.grid_field, grids)))
+        field, naive = (slopes(bm.krige_and_regress(study, se=se))[:, 1] for se in ("field", "naive"))
+    assert field == pytest.approx(naive, rel=0.25)

@@ -5,10 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import panel_field, panel_tables, quietly, slopes
+import xarray as xr
+from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 from matplotlib.figure import Figure
 
 import bayes_misalign as bm
+from bayes_misalign.core.arviz_compat import to_container
 from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.plots.field_plots import cross_covariance
 from bayes_misalign.reporting.report_parts import _period_to_map
@@ -223,3 +225,14 @@ def test_report_loads_whole_in_a_browser_with_no_network(results, study, tmp_pat
                 "Not shown" not in page.page_source and "numpy" in page.find_element("tag name", "body").text
             )
         assert page.get_log("browser") == []
+
+
+def test_the_spatial_check_sees_neighbours_that_replicates_lack():
+    people, field = varying_panel(years=8, places=60, errors=0.9)
+    study = bm.Study("outcome ~ rain | place + year", people, field)
+    replicates = xr.Dataset(
+        {"y": (("chain", "draw", "row"), np.random.default_rng(0).normal(size=(1, 99, 480)))}
+    )
+    axis = bm.plot_spatial_check(to_container({"posterior_predictive": replicates}), study).axes[0]
+    band = axis.collections[0].get_paths()[0].vertices[:, 1]
+    assert np.abs(band).max() < 0.2 < 0.4 < axis.lines[0].get_ydata()[0]

@@ -81,6 +81,9 @@ def rescale(model: Any, slopes: Any, estimate: np.ndarray, covariance: np.ndarra
     behind = set(ancestors([slopes]))
     priors = {variable: _prior(variable) for variable in model.free_RVs if variable in behind}
     chosen = [own for own in priors if model.rvs_to_transforms[own] is None and own.dtype == "float64"]
+    # Variables with named dimensions, from pymc.dims, take transforms of another kind.
+    if not all(isinstance(own, pt.TensorVariable) for own in priors):
+        return
     sizes = [priors[variable][0].size for variable in chosen]
     if not 0 < sum(sizes) <= _MOST_VALUES:
         return

@@ -1,17 +1,19 @@
 """Where a builder's variables go, and how a model remembers its builders.
 
-A model is copied by `copy` and `pm.do` without its attributes. So each builder leaves a record on a data
-variable, and predictions run the builders again in a scope that finds the variables and adds none.
+A model is copied by `copy` and `pm.do` without its attributes. So each builder leaves a record on a named
+constant, which copies share, and predictions run the builders again in a scope that finds the variables and
+adds none.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_misalign.bayesian.builders.priors import Prior, VariancePart
-from bayes_misalign.bayesian.builders.user_priors import current_model, variable
+from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, current_model, variable
 from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import InputError
 
@@ -73,6 +75,22 @@ class Scope:
             self.model.add_coord(candidate, labels)
         return candidate
 
+    def keep(self, name: str, numbers: np.ndarray, part: Any) -> None:
+        """Leave `numbers` with the draws, and `part` with the model and all its copies."""
+        holder = pt.constant(numbers, name=self.full(name))
+        holder.tag.misaligned_part = part
+        self.add(name, lambda _: self.model.root.register_data_var(holder))
+
+    def checked(self, priors: Priors | None, names: Sequence[str]) -> dict[str, Any]:
+        """The user's priors for some of `names`, which they may give with the prefix that the draws have."""
+        return check_priors(
+            {key.removeprefix(self.prefix): own for key, own in (priors or {}).items()}, names
+        )
+
+    def given(self, name: str, priors: Priors, default: Callable[[str], Any], *dims: str) -> Any:
+        """A variable under the user's prior, if it is among `priors`."""
+        return self.add(name, lambda own: variable(own, priors.get(name), partial(default, own), dims))
+
     def parameter(
         self, name: str, prior: Prior | VariancePart, given: Any, dims: tuple[str, ...] = ()
     ) -> Any:
@@ -89,6 +107,7 @@ class Scope:
 class Record:
     """One call of a builder, ``build(scope, fields, **options)``, with the fields given by key."""
 
+    turn: int
     build: Callable[..., Any]
     scope: Scope
     fields: tuple[str, ...]
@@ -100,14 +119,8 @@ class Record:
         return self.scope.full(self.build.__name__)
 
 
-def records_of(model: Any) -> tuple[Any, tuple[Record, ...]]:
-    """The data variable that holds a model's records, and those."""
-    holders = [item for item in model.named_vars.values() if hasattr(item.tag, "misaligned_records")]
-    return (holders[0], holders[0].tag.misaligned_records) if holders else (None, ())
-
-
 def parts_of(model: Any, kind: type) -> list[Any]:
-    """What `effect` or `baseline` left in a model, or in the one that it is a copy of."""
+    """What the builders left in a model, or in the one that it is a copy of."""
     parts = (getattr(item.tag, "misaligned_part", None) for item in model.named_vars.values())
     return [part for part in parts if isinstance(part, kind)]
 
@@ -115,19 +128,21 @@ def parts_of(model: Any, kind: type) -> list[Any]:
 def run_builder(build: Callable[..., Any], scope: Scope, fields: Sequence[Any], **options: Any) -> Any:
     """Build in the model, and record the call."""
     result = build(scope, fields, **options)
-    holder, records = records_of(scope.model)
     kept = options | ({"priors": dict.fromkeys(options["priors"])} if "priors" in options else {})
-    record = Record(build, replace(scope, model=None, replaying=True), tuple(gp.key for gp in fields), kept)
-    (result.data if holder is None else holder).tag.misaligned_records = (*records, record)
+    turn = len(parts_of(scope.model, Record))
+    record = Record(
+        turn, build, replace(scope, model=None, replaying=True), tuple(gp.key for gp in fields), kept
+    )
+    scope.keep(f"builder_{turn}", np.array([turn]), record)
     return result
 
 
 def replay(model: Any) -> list[Any]:
     """What each builder returned, in terms of this model's own variables."""
-    if not isinstance(model, pm.Model) or not (records := records_of(model)[1]):
+    if not isinstance(model, pm.Model) or not (records := parts_of(model, Record)):
         raise InputError("The model must come from joint_model, or hold a gaussian_field or an effect.")
     built: dict[str, Any] = {}
-    for record in records:
+    for record in sorted(records, key=lambda own: own.turn):
         fields = [built[key] for key in record.fields]
         built[record.key] = record.build(replace(record.scope, model=model), fields, **record.options)
     return list(built.values())

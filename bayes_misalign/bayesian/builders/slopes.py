@@ -5,7 +5,7 @@ from typing import Any
 
 from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.provenance import ENDING, Provenance, in_order_of, order_of_labels, signature
-from bayes_misalign.bayesian.pymc_compat import pm, pt
+from bayes_misalign.bayesian.pymc_compat import pt
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.study.study import Study
 
@@ -47,8 +47,10 @@ def by_term(model: Any, beta: Any, terms: list[str], rows: int | None = None) ->
     return tensor if order == sorted(order) else tensor[..., order]
 
 
-def record_slopes(scope: Scope, slopes: Any, study: Study, builder: str, options: dict[str, Any]) -> Any:
-    """See that the draws will hold the slopes, and say where. Gives the data variable that says so."""
+def record_slopes(
+    scope: Scope, slopes: Any, study: Study, builder: str, options: dict[str, Any], part: Any = None
+) -> None:
+    """See that the draws will hold the slopes, and say where. The model keeps `part`."""
     model = scope.model
     name = slopes.name
     if name not in model.named_vars or slopes in model.data_vars:
@@ -56,4 +58,4 @@ def record_slopes(scope: Scope, slopes: Any, study: Study, builder: str, options
         chosen = scope if plain.full("beta") in model.named_vars else plain
         name = chosen.derived("beta", slopes, plain.dim("term", study.terms)).name
     numbers = Provenance(builder, name, options, signature(study)).encoded()
-    return scope.add(ENDING[1:], lambda own: pm.Data(own, numbers))
+    scope.keep(ENDING[1:], numbers, part)

@@ -1,7 +1,7 @@
 """The outcome of a model that holds `effect`, at new rows.
 
-The user's graph stays as it is, and its arrays by row get the new rows' values. A period that was not fitted
-takes, at each draw, the departure and the effects of a fitted one at random, with its own weather.
+The user's graph stays as it is, and its arrays by row get the new rows' values. A period or a place that was
+not fitted takes, at each draw, the departure and the effects of a fitted one at random, with its own weather.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +15,7 @@ from bayes_misalign.bayesian.draws.evaluation import compiled
 from bayes_misalign.bayesian.draws.own_inputs import indices_at, numbers_at, row_inputs
 from bayes_misalign.bayesian.effect.baseline import BaselinePart
 from bayes_misalign.bayesian.effect.effect import EffectPart
+from bayes_misalign.bayesian.effect.linearised import Linearised
 from bayes_misalign.bayesian.pymc_compat import ancestors, value_of
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.labels import is_determined
@@ -48,8 +49,11 @@ class NewRows:
         self._seen = np.isin(new_periods, periods)
         self._position = np.searchsorted(periods, new_periods)
 
+        self._by_period = [
+            is_determined(own.codes, self._fitted_period, periods[-1] + 1) for own in study.effects
+        ]
         behind = set(ancestors([outcome]))
-        effects = [own for own in parts_of(model, EffectPart) if own.x in behind]
+        effects = [own for own in parts_of(model, EffectPart) if own.nudge in behind]
         baselines = [own for own in parts_of(model, BaselinePart) if own.offset in behind]
         if any(own.linearised.study is not study for own in [*effects, *baselines]):
             raise InputError(
@@ -62,8 +66,13 @@ class NewRows:
                 and variable.shape[0].eval(mode="FAST_COMPILE") == len(study)
             ):
                 raise InputError(f"{variable.name} has a value for each fitted row, and none for new ones.")
-        sources = [*(self._of_effect(own, given) for own in effects), *map(self._of_baseline, baselines)]
+        sources = [
+            *(self._of_effect(model, own, given) for own in effects),
+            *(self._of_baseline(model, own) for own in baselines),
+        ]
         ours = [constant for constants, _ in sources for constant in constants]
+        # What a surface reads by row is not used at new rows.
+        ours += ancestors([node for own in baselines for node in own.surface], blockers=model.free_RVs)
         sources += [
             ([item], self._of_user(item, index))
             for item, index in row_inputs(outcome, len(study), ours).items()
@@ -72,14 +81,24 @@ class NewRows:
         opened = [constant for constants, _ in sources for constant in constants]
         self._function = compiled(model, outcome.owner.clone().default_output(), seed, opened)
 
-    def _effects(self, stand_in: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = zip(self._rows.effects, self._own.study.effects, strict=True)
-        return [
-            (np.where(codes < len(fitted.labels), codes, fitted.codes[stand_in]), values)
-            for (codes, values), fitted in pairs
-        ]
+    def _drawn_effects(self, stand_in: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        found = []
+        for (codes, values), fitted, by_period in zip(
+            self._rows.effects, self._own.study.effects, self._by_period, strict=True
+        ):
+            at_random = self._rng.integers(len(fitted.labels), size=codes.max() + 1)[codes]
+            borrowed = fitted.codes[stand_in] if by_period else at_random
+            found.append((np.where(codes < len(fitted.labels), codes, borrowed), values))
+        return found
 
-    def _of_effect(self, part: EffectPart, given: Mapping[int, np.ndarray]) -> tuple[list[Any], Filler]:
+    def _regressors(self, own: Linearised, whole: np.ndarray) -> np.ndarray:
+        return whole - own.nuisance.explained(
+            own.nuisance.layout(self._effects, self._rows.controls), own.shared
+        )
+
+    def _of_effect(
+        self, model: Any, part: EffectPart, given: Mapping[int, np.ndarray]
+    ) -> tuple[list[Any], Filler]:
         own = part.linearised
         rows = self._rows
         features = own.features_at(rows.imputation)
@@ -87,21 +106,26 @@ class NewRows:
         change = change_in_regressors(own.study, rows, features, given)
 
         def fill(stand_in: np.ndarray) -> list[np.ndarray]:
-            layout = own.nuisance.layout(self._effects(stand_in), rows.controls)
-            return [
-                regressors - own.nuisance.explained(layout, own.shared),
-                part.runs.of_row[stand_in],
-                change,
-            ]
+            return [self._regressors(own, regressors), part.runs.of_row[stand_in], change]
 
-        return [part.x, part.run, part.change], fill
+        return [part.regressors(model), part.run, part.change], fill
 
-    def _of_baseline(self, part: BaselinePart) -> tuple[list[Any], Filler]:
+    def _of_baseline(self, model: Any, part: BaselinePart) -> tuple[list[Any], Filler]:
+        own = part.linearised
+        rows = self._rows
+        if (surfaces := part.surfaces) is not None:
+            shapes = surfaces.shapes_at(rows.points[rows.imputation.of_row])
+            regressors = rows.modifiers * own.features_at(rows.imputation)[:, own.study.linear.feature_of]
+            weights = compiled(model, model[part.prefix + "spatial_sd"] * model[part.prefix + "spatial"], 0)
+
         def fill(stand_in: np.ndarray) -> list[np.ndarray]:
-            layout = part.linearised.nuisance.layout(self._effects(stand_in), self._rows.controls)
-            return [*layout.arrays, self._rows.offset]
+            offset = rows.offset
+            if surfaces is not None:
+                x = self._regressors(own, regressors)
+                offset = offset + surfaces.at(weights(self._draw), shapes, x, surfaces.period[stand_in])
+            return [*own.nuisance.layout(self._effects, rows.controls).arrays, offset, 0 * offset]
 
-        return [*part.layout.arrays, part.offset], fill
+        return [*part.layout.arrays, part.offset, part.fitted], fill
 
     def _of_user(self, item: Any, is_index: bool) -> Filler:
         values = value_of(item)
@@ -130,6 +154,8 @@ class NewRows:
     def __call__(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
         at_random = self._rng.integers(len(self._first_rows), size=len(self._seen))
         stand_in = self._first_rows[np.where(self._seen, self._position, at_random)][self._period]
+        self._draw = draw
+        self._effects = self._drawn_effects(stand_in)
         values = [array for fill in self._fillers for array in fill(stand_in)]
         # The graph has the fitted rows' shape, so the new ones go through it that many at a time.
         size = len(self._own.study)

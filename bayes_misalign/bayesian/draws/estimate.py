@@ -11,14 +11,16 @@ from bayes_misalign.bayesian.convergence import judge_chains
 from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised
 from bayes_misalign.bayesian.prior_checks import warn_if_far, warn_if_unbounded, warn_of_conflict
 from bayes_misalign.bayesian.provenance import Provenance, in_order_of, order_of_labels, provenances
+from bayes_misalign.bayesian.quasi.sampling import estimate_of_run
+from bayes_misalign.bayesian.quasi.targets import target_of
 from bayes_misalign.core.arviz_compat import groups_with_posterior, savable
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.estimate.intervals import table_of_draws
+from bayes_misalign.estimate.intervals import table_of_draws, warn_of_unbounded
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.field_fit import FieldFit
 from bayes_misalign.inference.regression.families import MEANING
-from bayes_misalign.methods.distance.choice import conditional_fit
+from bayes_misalign.methods.distance.choice import conditional_fit, solve_study
 from bayes_misalign.methods.distance.conditional import SAME_AS_KRIGE
 from bayes_misalign.study.study import Study
 
@@ -67,15 +69,6 @@ def _of_steps(stats: xr.Dataset) -> Origin:
     return Origin()
 
 
-def _of_release_three(record: np.ndarray, study: Study, log: Log) -> Origin:
-    """Release 0.3.0 recorded the family by number, whether the terms were calibrated, and the slopes."""
-    if len(record) == 2 + len(study.terms):
-        fit = conditional_fit(study, "conditional", list(MEANING)[int(record[0])], bool(record[1]), log)
-        if np.allclose(fit.scores.beta, record[2:], rtol=0, atol=1e-2 * fit.scale.se):
-            return _of_moments(fit, "conditional")
-    raise InputError(_ANOTHER_STUDY.format("moment_likelihood"))
-
-
 def _provenance_of(groups: Mapping[str, Any], study: Study, var: Any) -> Provenance | None:
     if not (found := provenances(groups)):
         return None
@@ -95,10 +88,27 @@ def _origin(groups: Mapping[str, Any], provenance: Provenance | None, study: Stu
         return _of_moments(
             conditional_fit(study, **provenance.options, log=log), provenance.options["moments"]
         )
-    data = groups.get("constant_data", {})
-    if old := [item.values for name, item in data.items() if name.endswith("_slopes_alone")]:
-        return _of_release_three(old[0], study, log)
     return _of_steps(groups.get("sample_stats", xr.Dataset()))
+
+
+def _of_distance(
+    groups: Mapping[str, Any], record: Mapping[str, Any], study: Study, label: str | None
+) -> Estimate:
+    stats = groups.get("sample_stats", xr.Dataset())
+    if "distance" not in stats:
+        raise InputError(
+            "These are draws of a distance model's prior, since no step brought in the data. Give pm.sample "
+            "step=ABCMetropolis() or step=QuasiPosteriorMetropolis()."
+        )
+    study, solution = solve_study(study, record["options"], record["seed"], True)
+    threshold, level = (
+        float(stats[name].max()) if name in stats else None for name in ("threshold", "level")
+    )
+    xi: Any = None
+    if threshold is not None:
+        xi = "calibrated" if level and level > 0 else threshold / (solution.least or np.nan) - 1
+    run = {"engine": "pymc", "priors": record["priors"]}
+    return estimate_of_run(study, target_of(solution, threshold), groups, xi, level or 0.95, run, label)
 
 
 def _slopes(posterior: xr.Dataset, var: str | Mapping[str, str], terms: list[str]) -> np.ndarray:
@@ -143,12 +153,8 @@ def judged(posterior: xr.Dataset, stats: xr.Dataset, origin: Origin, log: Log) -
         (warn_of_conflict if exact else warn_if_far)(fit.scale, terms, draws, log)
     if exact:
         warn_if_unbounded(fit.scale, terms, draws, log)
-    elif fit.scale.unbounded.any():
-        log.warn(
-            f"Field errors leave {first_few(np.array(terms)[fit.scale.unbounded])} unbounded: the field "
-            "varies too little over the outcomes' places and periods. This model's interval for it is too "
-            "short."
-        )
+    else:
+        warn_of_unbounded("Field errors", np.array(terms)[fit.scale.unbounded], log)
     left = np.mean(draws.var(axis=0) / fit.variance.covariance.diagonal())
     return fit.diagnostics | diagnostics | ({"shrinkage": max(1 - left, 0.0)} if exact else {})
 
@@ -173,20 +179,27 @@ def estimate_from(
     Returns
     -------
     Estimate
-        It keeps all the model's variables, with the slopes in ``beta``. It warns of poor chains, of a prior
+        It keeps all groups and variables, with the slopes in ``beta``. It warns of poor chains, of a prior
         that contradicts the data, and of a slope that neither of them bounds.
     """
-    groups = groups_with_posterior(idata)
+    groups = {name: savable(own).copy(deep=True) for name, own in groups_with_posterior(idata).items()}
     log = Log()
     provenance = _provenance_of(groups, study, var)
+    if provenance is not None and provenance.builder == "distance_model":
+        # Moments of the user's own are functions, which draws cannot keep.
+        if not provenance.options["options"].get("extra_moments") or "distance" not in groups.get(
+            "sample_stats", ()
+        ):
+            return _of_distance(groups, provenance.options, study, label)
+        provenance = None
     origin = _origin(groups, provenance, study, log)
     if origin.fit and origin.kind == "quasi-posterior":
         study = origin.fit.study
     if var is None:
         recorded = provenance is not None and provenance.variable in groups["posterior"]
         var = provenance.variable if provenance and (recorded or len(provenances(groups)) > 1) else "beta"
-    posterior = _with_beta(groups["posterior"].copy(deep=True), var, study.terms)
-    stats = savable(groups.get("sample_stats", xr.Dataset()))
+    posterior = _with_beta(groups["posterior"], var, study.terms)
+    stats = groups.get("sample_stats", xr.Dataset())
     diagnostics = judged(posterior, stats, origin, log)
     label = origin.label if label is None else str(label)
     posterior.attrs = {"draws_are": f"{label}: a {origin.kind}"}
@@ -200,6 +213,6 @@ def estimate_from(
         assumption=origin.assumption,
         settings=origin.settings | {"draws": posterior.sizes["draw"], "chains": posterior.sizes["chain"]},
         diagnostics=diagnostics,
-        groups={"posterior": posterior} | ({"sample_stats": stats} if len(stats) else {}),
+        groups=groups | {"posterior": posterior},
         periods=origin.fit.periods if origin.fit else None,
     )

@@ -9,10 +9,11 @@ import xarray as xr
 
 from bayes_misalign.bayesian.builders.field import GaussianField
 from bayes_misalign.bayesian.builders.regression import OutcomeRegression
-from bayes_misalign.bayesian.builders.scope import parts_of, records_of, replay
+from bayes_misalign.bayesian.builders.scope import Record, parts_of, replay
 from bayes_misalign.bayesian.draws.by_period import PeriodLikelihood
 from bayes_misalign.bayesian.draws.effect_rows import NewRows
 from bayes_misalign.bayesian.draws.evaluation import at_draws, compiled, posterior_of
+from bayes_misalign.bayesian.effect.baseline import BaselinePart
 from bayes_misalign.bayesian.effect.effect import EffectPart
 from bayes_misalign.bayesian.effect.model import effect_model
 from bayes_misalign.bayesian.provenance import EFFECT_MODEL
@@ -59,7 +60,7 @@ def _own_outcomes(model: Any) -> list[tuple[EffectPart, Any]]:
         return []
     parts = parts_of(model, EffectPart)
     found = ((outcome, set(ancestors([outcome]))) for outcome in model.observed_RVs)
-    behind = (([part for part in parts if part.x in inputs], outcome) for outcome, inputs in found)
+    behind = (([part for part in parts if part.nudge in inputs], outcome) for outcome, inputs in found)
     return [(own[0], outcome) for own, outcome in behind if own]
 
 
@@ -77,6 +78,8 @@ def _own_log_likelihood(
 ) -> tuple[Callable[..., Any], str, Any]:
     pointwise = pm.logp(outcome, pt.cast(model.rvs_to_values[outcome], outcome.dtype))
     if by == "period":
+        if any(own.surfaces for own in parts_of(model, BaselinePart)):
+            raise InputError('by="period" cannot integrate out a spatial residual. Use by="row".')
         return PeriodLikelihood(model, part, pointwise), "period", part.runs.labels
     dim = (model.named_vars_to_dims.get(outcome.name) or [f"{outcome.name}_dim_0"])[0]
     return compiled(model, pointwise, 0), dim, model.coords.get(dim) or range(len(part.linearised.study))
@@ -114,7 +117,7 @@ def add_log_likelihood(
     }
     if not work and by == "period":
         raise InputError('by="period" needs a model that holds effect.')
-    if not work or (by == "row" and records_of(model)[1]):
+    if not work or (by == "row" and parts_of(model, Record)):
         built = replay(model)
         regressions = [item for item in built if isinstance(item, OutcomeRegression)]
         for item in regressions if regressions or work else [_choose(built, OutcomeRegression, None)]:
@@ -233,7 +236,8 @@ def predict_outcome(
     idata : InferenceData or DataTree
     model : pymc.Model
         The one that was sampled, or what ``copy`` or ``pm.do`` made of it. If it holds `effect`, the rows may
-        lie in a new period that has readings, and your own arrays by row must be columns or `Study.codes`.
+        lie at a new place, or in a new period that has readings, and your own arrays by row must be columns
+        or `Study.codes`.
     rows : DataFrame or path
         With the study's columns, other than the outcome. Two calls with one seed and rows at the same
         places share their noise, so their difference is the effect of what was changed.
@@ -261,7 +265,7 @@ def predict_outcome(
         part, outcome = _choose_outcome(own, name)
         posterior = posterior_of(idata, model, thin)
         study = part.linearised.study
-        new = new_rows(study, rows, places, new_periods=True)
+        new = new_rows(study, rows, places, new_levels=True)
         function = NewRows(model, part, outcome, new, _given_values(study, new, given or {}), seed)
     else:
         regression = _choose(replay(model), OutcomeRegression, name)

@@ -10,10 +10,11 @@ from scipy.special import ndtri, stdtrit
 from bayes_misalign.bayesian.builders.rescaling import rescale
 from bayes_misalign.bayesian.builders.scope import Scope
 from bayes_misalign.bayesian.builders.slopes import by_term, record_slopes
+from bayes_misalign.bayesian.builders.user_priors import Priors
 from bayes_misalign.bayesian.effect.departures import Departures, Runs
 from bayes_misalign.bayesian.effect.guided import guided_normal
 from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised, OwnFamily
-from bayes_misalign.bayesian.pymc_compat import pt
+from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.linalg import positive_part
 from bayes_misalign.core.options import checked_keywords
@@ -28,8 +29,8 @@ class EffectPart:
     ----------
     prefix : str
         Of its variables' names.
-    x, run : TensorConstant
-        The regressors less what the baseline explains, and each row's run of periods.
+    run : TensorConstant
+        Each row's run of periods.
     change, nudge : TensorConstant
         Zeros: a counterfactual change in the regressors, and one in the effect itself.
     """
@@ -38,10 +39,13 @@ class EffectPart:
     linearised: Linearised
     runs: Runs
     departures: Departures | None
-    x: Any
     run: Any
     change: Any
     nudge: Any
+
+    def regressors(self, model: Any) -> Any:
+        """The data variable of the model, or of a copy, that holds them less what the baseline explains."""
+        return model.named_vars[self.prefix + "x"]
 
 
 def _departures(own: Linearised, runs: Runs, persist: bool) -> Departures | None:
@@ -63,9 +67,14 @@ def slack_and_rest(own: Linearised, departures: Departures | None) -> tuple[np.n
         longer = stdtrit(np.minimum(variance.df, 1e9), 0.975) / ndtri(0.975)
         return positive_part(variance.covariance * np.outer(longer, longer) - found, found), found
     found = (departures.axes * np.maximum(departures.scatter, 1.0)) @ departures.axes.T
+    found += naive - departures.axes @ departures.axes.T
     parts = variance.parts
-    beyond = parts["parameters"] + parts["gauges"] + parts["places"]
-    return beyond + positive_part(parts["anomalies"] + parts["lasting"] - found, found), found
+    weather = (
+        parts["anomalies"] + parts["lasting"] + parts["periods"] * (len(departures.scatter) < len(naive))
+    )
+    return parts["parameters"] + parts["gauges"] + parts["places"] + positive_part(
+        weather - found, found
+    ), found
 
 
 def _with_slack(scope: Scope, slopes: Any, estimate: np.ndarray, slack: np.ndarray, rest: np.ndarray) -> Any:
@@ -73,7 +82,7 @@ def _with_slack(scope: Scope, slopes: Any, estimate: np.ndarray, slack: np.ndarr
     sizes, turn = eigh(np.linalg.solve(root, np.linalg.solve(root, slack).T))
     axes = root @ turn
     gap = pt.dot(np.linalg.inv(axes), estimate - slopes)
-    along = guided_normal(scope, "slack_z", 0.0, np.sqrt(sizes.clip(0)), gap, np.ones(len(sizes)))
+    along = guided_normal(scope, "slack", 0.0, np.sqrt(sizes.clip(0)), gap, np.ones(len(sizes)))
     return slopes + pt.dot(axes, along)
 
 
@@ -86,6 +95,7 @@ def effect(
     trials: str | int | None = None,
     persist: bool = True,
     calibrate: bool | Literal["auto"] = "auto",
+    priors: Priors | None = None,
     name: str = "effect",
 ) -> Any:
     """Give the fields' part of each row's linear predictor, for a likelihood of your own.
@@ -109,6 +119,9 @@ def effect(
         Let the departures of neighbouring periods be alike, if the periods have an order.
     calibrate : {"auto", True, False}
         As in `krige_and_regress`.
+    priors : dict, optional
+        For ``departure_sd``, in standard errors under independent noise, and ``departure_traits``. Each is an
+        unnamed distribution, a variable of the model, or a number.
     name : str
         Prefixes its variables, so that several studies can share a model.
 
@@ -135,7 +148,6 @@ def effect(
         weights = own.x**2 * own.precision[:, None]
         slopes = (given * (weights / weights.sum(axis=0))).sum(axis=0)
     options = {"family": family, "trials": trials, "calibrate": calibrate}
-    holder = record_slopes(scope, slopes, study, "effect", options)
 
     runs = Runs.of(own)
     departures = _departures(own, runs, persist)
@@ -146,18 +158,24 @@ def effect(
     common = scope.derived("common", _with_slack(scope, slopes, estimate, slack, rest), term)
 
     zeros = np.zeros_like(own.x)
-    arrays = (own.x, runs.of_row, zeros, zeros[:, 0])
-    part = EffectPart(scope.full(""), own, runs, departures, *map(pt.constant, arrays))
-    holder.tag.misaligned_part = part
-    count = len(study.terms)
+    part = EffectPart(
+        scope.full(""), own, runs, departures, *map(pt.constant, (runs.of_row, zeros, zeros[:, 0]))
+    )
+    record_slopes(scope, slopes, study, "effect", options, part)
+    x = scope.add("x", lambda name: pm.Data(name, own.x))
+    x = pt.specify_shape(x, own.x.shape)
+    priors = scope.checked(priors, ["departure_sd", "departure_traits"] * (departures is not None))
     if departures is None:
-        total = pt.dot(part.x, common)
+        total = pt.dot(x, common)
     else:
-        by_run = departures.add(scope, common)
+        along = departures.add(scope, common, priors)
+        count = len(study.terms)
+        moves = pt.dot(along.reshape((len(runs.labels), len(departures.scatter))), departures.axes.T)
+        by_run = common[np.tile(np.arange(count), len(runs.labels))] + moves.ravel()
         scope.derived("by_period", by_run.reshape((-1, count)), (scope.dim("period", runs.labels), term))
         # Indexing a vector is several times faster than indexing a matrix's rows.
         by_row = by_run[(count * part.run[:, None] + np.arange(count)).ravel()].reshape(own.x.shape)
-        total = pt.dot(part.x * by_row, np.ones(count))
+        total = pt.dot(x * by_row, np.ones(count))
     if given.ndim > 1:
-        total = total + (part.x * (given - slopes)).sum(axis=1)
+        total = total + (x * (given - slopes)).sum(axis=1)
     return total + (part.change * given).sum(axis=1) + part.nudge

@@ -48,7 +48,7 @@ def _scale_priors(own: Linearised, groups: Effect | None) -> dict[str, Prior]:
 def _intercepts(scope: Scope, own: Linearised, groups: Effect, sd: Any) -> Any:
     precision = np.bincount(groups.codes, own.precision)
     estimates = np.bincount(groups.codes, own.precision * own.residuals) / precision
-    values = guided_normal(scope, "cluster_z", 0.0, sd, estimates, precision)
+    values = guided_normal(scope, "cluster_standard", 0.0, sd, estimates, precision)
     return scope.derived("cluster_effect", values, scope.dim("cluster", groups.labels))[groups.codes]
 
 

@@ -1,11 +1,9 @@
 """The posterior of `effect_model`, which has no latent field and so takes any study."""
 
 import json
-import multiprocessing
 from typing import Any
 
 import xarray as xr
-from joblib import cpu_count
 
 from bayes_misalign.bayesian.builders.priors import plain_labels
 from bayes_misalign.bayesian.draws.estimate import judged, of_effect
@@ -13,9 +11,8 @@ from bayes_misalign.bayesian.effect.linearised import Linearised
 from bayes_misalign.bayesian.effect.model import effect_model
 from bayes_misalign.bayesian.posterior.joint import Effort, Joint
 from bayes_misalign.bayesian.provenance import EFFECT_MODEL
-from bayes_misalign.bayesian.pymc_compat import run_chains
+from bayes_misalign.bayesian.pymc_compat import run_nuts
 from bayes_misalign.core.errors import Log
-from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.likelihood.error_model import error_groups
@@ -24,15 +21,6 @@ from bayes_misalign.study.study import Study
 # The model starts near its posterior's own scales, so it needs little tuning.
 _DRAWS = 1000
 _TUNE = 400
-
-
-def forking_cores() -> int:
-    """The cores that PyMC can use unasked.
-
-    Its other ways to start processes need a guard in the user's script, and a daemon may start none.
-    """
-    start = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-    return min(cpu_count(), 4) if start == "fork" and not multiprocessing.current_process().daemon else 1
 
 
 def sample_by_effect(study: Study, joint: Joint, effort: Effort, reason: str) -> Estimate:
@@ -45,9 +33,7 @@ def sample_by_effect(study: Study, joint: Joint, effort: Effort, reason: str) ->
     log.inherit(model.misaligned_log)
     draws, chains, seed = effort.draws or _DRAWS, effort.chains, effort.seed
     tune = _TUNE if effort.tune is None else effort.tune
-    run = {"tune": tune, "target_accept": effort.target_accept, "progressbar": effort.progressbar}
-    with blas_threads():
-        posterior, stats = run_chains(model, draws, chains, effort.cores or forking_cores(), seed, **run)
+    posterior, stats = run_nuts(model, draws, tune, effort)
     origin = of_effect(Linearised.of(study, options["family"], options["trials"], "auto", Log(silent=True)))
     diagnostics = judged(posterior, stats, origin, log)
     posterior.attrs = {"draws_are": "the posterior of effect_model", EFFECT_MODEL: json.dumps(options)}

@@ -34,7 +34,6 @@ from bayes_misalign.study.study import Study
 
 # Gauges and places over all periods: the most that the fast sampler, and NUTS, are given unasked.
 MOST_POINTS = {True: 30_000, False: 500}
-_GIBBS_FROM = 350
 _QUESTIONS = {
     "model": "The model's slope: how the outcome follows the field between near neighbours, with all else "
     "that varies over the map as error.",
@@ -173,22 +172,15 @@ def _run_fast(
     return posterior, stats, diagnostics
 
 
-def _run_nuts(
-    study: Study, joint: Joint, sampler: str, effort: Effort, log: Log
-) -> tuple[xr.Dataset, xr.Dataset, str]:
-    from bayes_misalign.bayesian.posterior.nuts import run_nuts
+def _run_nuts(study: Study, joint: Joint, effort: Effort, log: Log) -> tuple[xr.Dataset, xr.Dataset]:
+    from bayes_misalign.bayesian.pymc_compat import run_nuts
 
     model = joint.build(study)
     log.inherit(model.misaligned_regression.log)
-    hidden = model.misaligned_regression.latent
-    if sampler == "gibbs" and not hidden:
-        raise InputError('sampler="gibbs" is for a model with latent values. Use "nuts", or latent=True.')
-    gibbs = sampler == "gibbs" or (sampler == "auto" and hidden and count_points(study) > _GIBBS_FROM)
-    tune = (300 if gibbs else 1000) if effort.tune is None else effort.tune
-    run = effort.draws or 1000, effort.chains, effort.cores or 1, effort.seed, effort.target_accept
-    return *run_nuts(
-        model, gibbs, *run, tune=tune, progressbar=effort.progressbar
-    ), "gibbs" if gibbs else "nuts"
+    # The intercept trades off against the effects, and the sill against the range.
+    return run_nuts(
+        model, effort.draws or 1000, 500 if effort.tune is None else effort.tune, effort, ridges=True
+    )
 
 
 def _observed_data(study: Study) -> xr.Dataset:
@@ -237,7 +229,8 @@ def sample_joint(
                 raise
             fast = False
     if not fast:
-        posterior, stats, sampler = _run_nuts(study, joint, sampler, effort, log)
+        posterior, stats = _run_nuts(study, joint, effort, log)
+        sampler = "nuts"
         diagnostics = {}
     elif not aligned:
         warn_of_weights(study.linear, log)

@@ -44,7 +44,7 @@ def sample_posterior(
     latent: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     cut: bool = False,
-    sampler: Literal["auto", "independence", "nuts", "gibbs"] = "auto",
+    sampler: Literal["auto", "independence", "nuts"] = "auto",
     draws: int | None = None,
     tune: int | None = None,
     chains: int = 4,
@@ -72,17 +72,16 @@ def sample_posterior(
     cut : bool
         Keep the outcomes from informing the field: its parameters come from the stations alone, and the
         regression is drawn given each draw of them. For the independence sampler's models.
-    sampler : {"auto", "independence", "nuts", "gibbs"}
+    sampler : {"auto", "independence", "nuts"}
         The independence sampler is far faster. It serves Gaussian outcomes without latent values, with
-        any priors; "auto" takes it where it applies. "gibbs" moves the sills, ranges
-        and nuggets by Metropolis and all else by NUTS, which spares a latent model most factorisations;
-        "auto" takes it for a large one. Naming a sampler asks for the joint model.
+        any priors; "auto" takes it where it applies. NUTS is nutpie's. Naming a sampler asks for the joint
+        model.
     draws, chains : int
         By default 1,000 draws a chain; fewer for a cut posterior or a large map.
     tune : int, optional
         The tuning steps a chain, or the independence sampler's evaluations for adapting its proposal.
     cores : int, optional
-        By default one, or up to four for a large model where that is safe. The draws do not depend on it.
+        By default as many as help. The draws do not depend on it.
     proposal : StudentProposal, optional
         Replaces the Laplace approximation. It covers the slopes, then the logs of the field's estimated
         sills or sill, range and nugget, then those of the other scales.

@@ -14,7 +14,7 @@ from bayes_misalign.bayesian.prior_checks import warn_of_conflict
 from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, independence_chain
 from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, resolve_proposal, target_of
 from bayes_misalign.core.errors import FitError, InputError, Log, MisalignWarning
-from bayes_misalign.core.options import Seed, check_choice, checked_keywords, resolve_seed
+from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
@@ -123,14 +123,12 @@ def _sample(
     options: dict[str, Any],
 ) -> Estimate:
     check_run(draws, chains, cores)
-    check_choice("engine", engine, ["pymc", "batch"])
     if engine == "batch" and priors:
         raise InputError('Priors need engine="pymc".')
     seed = resolve_seed(random_seed)
     # The distance keeps minimum_distance's default seed, so that the two share one minimum.
     study, solution = solve_study(study, options, 0, progressbar)
     target = target_of(solution, None if xi is None else abc_threshold(solution, xi, level))
-    log = Log().inherit(solution.log)
     chosen = resolve_proposal(proposal, study, solution)
     if engine == "batch":
         posterior, stats = _run_batches(target, chosen, draws, chains, seed)
@@ -139,34 +137,57 @@ def _sample(
             target, proposal, chosen, priors, draws, chains, cores, seed, progressbar
         )
 
+    settings = {
+        "random_seed": seed,
+        "engine": engine,
+        "proposal": proposal if isinstance(proposal, str) else "user's",
+    }
+    groups = {"posterior": posterior, "sample_stats": stats}
+    return estimate_of_run(study, target, groups, xi, level, settings | {"priors": sorted(priors or {})})
+
+
+def estimate_of_run(
+    study: Study,
+    target: Target[Any],
+    groups: Mapping[str, xr.Dataset],
+    xi: float | str | None,
+    level: float,
+    run: Mapping[str, Any],
+    label: str | None = None,
+) -> Estimate:
+    """Judge and label the draws of either step. `run` has the settings that the draws do not show."""
+    solution = target.solution
+    posterior = groups["posterior"]
+    priors = run["priors"]
+    log = Log().inherit(solution.log)
     names = ["beta", *(name for name in solution.names if np.ptp(posterior[name].values) > 0)]
     advice = (
         'Raise draws, or use proposal="default".'
         if xi is None
         else 'Raise draws or xi, or use proposal="default".'
     )
-    diagnostics = judge_chains(posterior, stats, names, advice, log) | solution.diagnostics
+    diagnostics = judge_chains(posterior, groups["sample_stats"], names, advice, log) | solution.diagnostics
     logs = [np.log(posterior[name].values)[..., None] for name in solution.names]
     nuisance = [posterior["outcome_variance"].values] if solution.nuisances else []
     points = np.concatenate([posterior["beta"].values, *logs, *nuisance], axis=2)
     target.warn_of_bounds(points.reshape(-1, points.shape[2]), log)
-    if "beta" in (priors or {}):
+    if "beta" in priors:
         margin = None if target.threshold is None else target.threshold - solution.least
         warn_of_conflict(
             solution.scale, study.terms, posterior["beta"].values.reshape(-1, len(study.terms)), log, margin
         )
 
-    settings = solution.settings | {"draws": draws, "chains": chains, "random_seed": seed, "engine": engine}
-    settings |= {
-        "proposal": proposal if isinstance(proposal, str) else "user's",
-        "priors": sorted(priors or {}),
+    settings = solution.settings | {
+        "draws": posterior.sizes["draw"],
+        "chains": posterior.sizes["chain"],
+        **run,
     }
     method = "quasi-posterior"
-    label = "Chernozhukov-Hong quasi-posterior"
+    name = "Chernozhukov-Hong quasi-posterior"
     assumption = solution.assumption
     if target.threshold is not None:
         method = "abc"
-        label = f"ABC ({'calibrated' if xi == 'calibrated' else f'xi = {xi:g}'})"
+        name = f"ABC ({'calibrated' if xi == 'calibrated' else f'xi = {xi:g}'})"
         settings |= {"xi": xi, "calibrated_level": level if xi == "calibrated" else None}
         diagnostics |= {
             "threshold": target.threshold,
@@ -179,8 +200,9 @@ def _sample(
         else:
             assumption = f"The width is set by xi = {xi:g}, so this interval has no nominal coverage."
     if settings["moments"] == "efficient":
-        label = f"Efficient {label}"
+        name = f"Efficient {name}"
         method = "efficient" if method == "abc" else method
+    label = name if label is None else label
     posterior.attrs = {"draws_are": f"{label}: a quasi-posterior, not a posterior"}
     return Estimate.from_study(
         study,
@@ -192,7 +214,7 @@ def _sample(
         assumption=assumption,
         settings=settings,
         diagnostics=diagnostics,
-        groups={"posterior": posterior, "sample_stats": stats},
+        groups=groups,
         periods=solution.periods,
     )
 
@@ -219,7 +241,9 @@ def _run_pymc(
         step = ABCMetropolis(threshold=target.threshold, proposal=choice, model=model)
     options = {"tune": 0, "step": step, "initvals": step.initial_values(chains, seed)}
     logs = {f"log_{name}": name for name in target.solution.names if f"log_{name}" in model.named_vars}
-    options["var_names"] = [name for name in model.named_vars if name not in ("distance", *logs.values())]
+    options["var_names"] = [
+        own.name for own in model.unobserved_RVs if own.name not in ("distance", *logs.values())
+    ]
     options["progressbar"] = progressbar and sys.stderr.isatty()
     # All that PyMC itself has to evaluate is a copy of each draw.
     with interpreted():

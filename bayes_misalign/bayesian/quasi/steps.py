@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bayes_misalign.bayesian.builders.scope import parts_of
 from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, no_start
 from bayes_misalign.bayesian.pymc_compat import (
     ChainStep,
@@ -18,6 +19,7 @@ from bayes_misalign.bayesian.pymc_compat import (
     quiet_sampling,
     vectorize_graph,
 )
+from bayes_misalign.bayesian.quasi.model import DistanceGraph
 from bayes_misalign.bayesian.quasi.targets import abc_threshold, log_kernel, target_of
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import Seed, check_positive, resolve_seed
@@ -37,6 +39,7 @@ class _DistanceStep(ChainStep):
     # A float, as in pm.Metropolis: steps that run together must agree on a statistic's type.
     stats_dtypes_shapes: dict[str, Any] = {"accepted": (np.float64, []), "distance": (np.float64, [])}
     threshold: float | None = None
+    level = math.nan
 
     def _set_up(
         self,
@@ -47,11 +50,15 @@ class _DistanceStep(ChainStep):
         rng: Any,
         compile_kwargs: Any,
     ) -> None:
-        graph = getattr(model, "misaligned_distance", None) if distance is None else None
+        graph = next(iter(parts_of(model, DistanceGraph)), None) if distance is None else None
         if distance is None and graph is None:
             raise InputError("Use this step on distance_model(study), or give it distance= and proposal=.")
         if vars is None:
-            vars = model.free_RVs if graph is None else [model[name] for name in graph.columns]
+            vars = (
+                model.free_RVs
+                if graph is None
+                else [item for item in model.free_RVs if item.name in graph.columns]
+            )
         variables = [
             model.values_to_rvs.get(item, item)
             for item in (vars if isinstance(vars, list | tuple) else [vars])
@@ -74,7 +81,7 @@ class _DistanceStep(ChainStep):
             self.proposal: Any = whole.marginal(own, graph.logged)
         else:
             self.proposal = proposal
-        distance, log_weight = (graph.expression, graph.log_weight) if graph else (distance, pt.zeros(()))
+        distance, log_weight = graph.expressions(model) if graph else (distance, pt.zeros(()))
         _refuse_shared_distance(model, variables, distance)
         self._compile(model, variables, distance, log_weight, compile_kwargs or {})
         if adapt:
@@ -210,7 +217,9 @@ class _DistanceStep(ChainStep):
                 point[name] = state[2:][where].reshape(shape).copy()
         self._seen = [point[name].tobytes() for name in self._value_names]
         stats = {"accepted": float(accepted), "distance": self._distance}
-        return point, [stats if self.threshold is None else stats | {"threshold": self.threshold}]
+        return point, [
+            stats if self.threshold is None else stats | {"threshold": self.threshold, "level": self.level}
+        ]
 
     def initial_values(self, chains: int, random_seed: Seed = None) -> list[dict[str, np.ndarray]]:
         """Draw dispersed starts where the target is positive, for ``pm.sample(initvals=...)``."""
@@ -264,11 +273,14 @@ class ABCMetropolis(_DistanceStep):
 
     Notes
     -----
-    ``sample_stats`` gets ``accepted``, ``distance`` and ``threshold``. The step needs no tuning.
+    ``sample_stats`` gets ``accepted``, ``distance``, ``threshold`` and its calibrated ``level``. The step
+    needs no tuning.
     """
 
     name = "abc_metropolis"
-    stats_dtypes_shapes = _DistanceStep.stats_dtypes_shapes | {"threshold": (np.float64, [])}
+    stats_dtypes_shapes = _DistanceStep.stats_dtypes_shapes | dict.fromkeys(
+        ("threshold", "level"), (np.float64, [])
+    )
 
     def __init__(
         self,
@@ -288,8 +300,9 @@ class ABCMetropolis(_DistanceStep):
         model = pm.modelcontext(model)
         if threshold is not None:
             self.threshold = check_positive("threshold", threshold)
-        elif distance is None and hasattr(model, "misaligned_distance"):
-            self.threshold = abc_threshold(model.misaligned_distance.solution, xi, level)
+        elif distance is None and (graphs := parts_of(model, DistanceGraph)):
+            self.threshold = abc_threshold(graphs[0].solution, xi, level)
+            self.level = level if xi == "calibrated" else math.nan
         else:
             raise InputError(
                 "Use this step on distance_model(study), or give distance=, threshold= and proposal=."

@@ -320,10 +320,8 @@ class Table:
         if not mostly or (numeric.all() and isinstance(column.dtype, pd.CategoricalDtype)):
             return self.add_labels(name)
         if any(re.fullmatch(r"0\d+", text) for text in texts) and len(set(map(len, texts))) == 1:
-            self.log.warn(
-                f"Column {name!r} of {self.name} is padded with zeros, as ids are, so it enters as labels. "
-                f"Write C({name}) if that is meant; if not, remove the zeros.",
-                DataWarning,
+            self.log.note(
+                f"Column {name!r} of {self.name} is padded with zeros, as ids are, so it enters as labels."
             )
             return self.add_labels(name)
         return self.add_numbers(name)

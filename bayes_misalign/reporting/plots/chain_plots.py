@@ -32,6 +32,8 @@ def _through_arviz(kind: str, estimate: Estimate, var_names: Sequence[str] | Non
         raise InputError("A pair plot needs at least two variables.")
     draws = draws.rename({name: f"{name} ({unit})" for name in ("range", "error_range") if name in draws})
     if kind == "pair":
+        # ArviZ refuses more than 40 panels.
+        draws = draws[list(draws.data_vars)[: None if var_names else 6]]
         draws = draws.isel(draw=slice(None, None, max(1, draws.sizes["draw"] // 500)))
     figure = draw_plot(kind, draws)
     # As with our own plots, the caller owns the figure, and a notebook shows it once.

@@ -84,7 +84,12 @@ def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with mpl.rc_context(_SETTINGS):
+        # rc_context would also undo what a notebook's backend sets when it starts, and hide later figures.
+        before = {key: mpl.rcParams[key] for key in _SETTINGS}
+        mpl.rcParams.update(_SETTINGS)
+        try:
             return _wrap_labels(function(*args, **kwargs))
+        finally:
+            mpl.rcParams.update(before)
 
     return checked_keywords(wrapper)

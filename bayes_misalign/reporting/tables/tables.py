@@ -91,7 +91,8 @@ def scalar_draws(estimate: Estimate, var_names: Sequence[str] | None = None) -> 
         for name, values in posterior.items()
         if name in ("beta", "beta_adjusted", "beta_aligned", "beta_model")
         or values.ndim == 2
-        and name != "intercept"
+        and name not in ("intercept", "distance")
+        and not (name.startswith("log_") and name[4:] in posterior)
     ]
     scalars = {}
     for name in var_names or sorted(default, key=lambda name: name != "beta"):

@@ -7,14 +7,18 @@ import pytensor
 import pytest
 from helpers import annihilator, panel_field, panel_tables, varying_panel
 from hypothesis import given, strategies as st
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.builders.scope import Scope, parts_of
+from bayes_misalign.bayesian.effect.baseline import BaselinePart
 from bayes_misalign.bayesian.effect.effect import EffectPart, slack_and_rest
 from bayes_misalign.bayesian.effect.guided import guided_normal
 from bayes_misalign.bayesian.effect.nuisance import Nuisance
+from bayes_misalign.bayesian.pymc_compat import interpreted
+from bayes_misalign.core.arviz_compat import to_container, to_groups
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning"),
@@ -52,9 +56,14 @@ def test_the_baseline_spans_the_controls_and_effects(rest):
 def test_a_guide_leaves_the_prior_as_it_is(sd, estimate, precision):
     with pm.Model() as model:
         values = guided_normal(Scope.here(None), "z", 1.0, sd, estimate, np.array([precision]))
-    first, second = (values.eval({model["z"]: [z]})[0] for z in (0.3, 1.3))
-    density = pm.logp(model["z"], [0.3]).eval()[0] - np.log(second - first)
-    assert density == pytest.approx(stats.norm.logpdf(first, 1, sd), rel=1e-5, abs=1e-5)
+    value = model.rvs_to_values[model["z"]]
+    outputs = model.replace_rvs_by_values([values[0]]) + [model.logp()]
+    with interpreted():
+        function = pytensor.function([value], outputs)
+    (first, density), (second, _) = function([0.3]), function([1.3])
+    assert density - np.log(second - first) == pytest.approx(
+        stats.norm.logpdf(first, 1, sd), rel=1e-5, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("persist", [True, False])
@@ -64,10 +73,10 @@ def test_the_departures_have_the_prior_that_the_manual_states(persist):
     model = model_of(study, persist=persist)
     (part,) = parts_of(model, EffectPart)
     size, varying, kept = np.array([1.5, 0.4]), 0.3, 0.6 * persist
-    held = {"beta": [1, 0], "effect_slack_z": [0, 0], "effect_departure_sd": size}
+    held = {"beta": [1, 0], "effect_slack": [0, 0], "effect_departure_sd": size}
     held = {model[name]: np.asarray(own, float) for name, own in held.items()}
     held[model["effect_departure_traits"]] = np.array([varying, kept][: 1 + persist])
-    white = model["effect_departure_z"]
+    white = model["effect_departure"]
     along = (model["effect_by_period"] - model["effect_common"]) @ np.linalg.inv(part.departures.axes).T
     value = white.type()
     outputs = clone_replace([along.ravel(), pm.logp(white, value)], {white: value} | held)
@@ -234,3 +243,62 @@ def test_codes_follow_the_rows_that_were_kept():
     study = bm.Study("outcome ~ rain", people, panel_field(gauges))
     codes, labels = study.codes("place")
     assert np.array(labels)[codes].tolist() == people["place"][5:].astype(str).tolist()
+
+
+def test_the_sampled_departures_keep_their_density_under_the_guide():
+    people, field = varying_panel(years=6, places=20, spread=0.5)
+    model = model_of(bm.Study("outcome ~ rain + rain:age | place", people, field))
+    hidden = model["effect_departure"]
+    point = model.initial_point(0)
+    name = model.rvs_to_values[hidden].name
+    with interpreted():
+        outputs = [
+            *model.replace_rvs_by_values([hidden]),
+            *(model.logp([hidden], own) for own in (True, False)),
+        ]
+        function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+        here, with_jacobian, without = function(point)
+        moves = [function(point | {name: point[name] + step})[0] - here for step in np.eye(len(here))]
+    assert with_jacobian - without == pytest.approx(np.linalg.slogdet(moves)[1])
+
+
+@pytest.mark.parametrize("copied", [pm.Model.copy, freeze_dims_and_data], ids=["copy", "frozen"])
+def test_a_copy_of_a_model_predicts_as_the_model_does(copied):
+    people, field = varying_panel(years=6, places=20)
+    model = model_of(bm.Study("outcome ~ rain | place + year", people, field))
+    with interpreted():
+        drawn = to_container(
+            {"posterior": to_groups(pm.sample_prior_predictive(3, model, random_seed=1))["prior"]}
+        )
+        first, second = (
+            bm.predict_outcome(drawn, own, people[:5], random_seed=1, progressbar=False)
+            for own in (model, copied(model))
+        )
+    np.testing.assert_allclose(first, second)
+
+
+def test_the_builders_take_priors_by_the_names_in_the_draws():
+    study = bm.Study("outcome ~ rain | place + year", *varying_panel(years=6, places=20))
+    with pm.Model() as model, interpreted():
+        bm.effect(study, pm.Normal("beta"), priors={"effect_departure_sd": pm.Uniform.dist(7, 8)})
+        bm.baseline(study, priors={"sd": 0.2, "intercept": pm.Normal.dist(50, 0.01)})
+        names = ["effect_departure_sd", "baseline_sd", "baseline_level"]
+        size, sd, levels = pm.draw([model[name] for name in names], 50, random_seed=1)
+    assert (size.mean(), sd.mean(), levels.mean(), levels.std()) == pytest.approx(
+        (7.5, 0.2, 50, 0.2), rel=0.1
+    )
+
+
+def test_a_spatial_residual_leaves_each_periods_slope_and_reaches_new_rows():
+    people, field = varying_panel(years=6, places=60, errors=0.9)
+    study = bm.Study("outcome ~ rain | place + year", people, field)
+    with pm.Model() as model, interpreted():
+        mu = bm.effect(study, pm.Normal("beta")) + bm.baseline(study, spatial=True)
+        pm.Normal("y", pm.Deterministic("mu", mu), 1e-9, observed=study.y)
+        (part,) = parts_of(model, BaselinePart)
+        surface = pm.draw(part.surface[0], random_seed=1)
+        prior = to_groups(pm.sample_prior_predictive(2, random_seed=1))["prior"]
+        again = bm.predict_outcome(to_container({"posterior": prior}), model, people, progressbar=False)
+    scores = np.bincount(study.codes("year").codes, surface * part.linearised.x[:, 0])
+    assert np.abs(scores).max() < 1e-8 < surface.std()
+    np.testing.assert_allclose(again, prior["mu"], atol=1e-6)

@@ -41,8 +41,8 @@ def study_of(formula, **options):
 def test_the_route_that_a_study_takes(formula, options, route, monkeypatch):
     samplers = {
         "fast": "joint._run_fast",
-        "effect": "by_effect.run_chains",
-        "joint": "nuts.run_nuts",
+        "effect": "by_effect.run_nuts",
+        "joint": "joint._run_nuts",
     }
     for name, where in samplers.items():
 
@@ -58,7 +58,7 @@ def test_five_periods_go_by_effect(monkeypatch):
     def take(*arguments, **keywords):
         raise Taken
 
-    monkeypatch.setattr("bayes_misalign.bayesian.posterior.by_effect.run_chains", take)
+    monkeypatch.setattr("bayes_misalign.bayesian.posterior.by_effect.run_nuts", take)
     with pytest.raises(Taken):
         bm.sample_posterior(study_of("outcome ~ rain", years=5))
 

@@ -103,7 +103,9 @@ def test_abc_runs_through_the_step_and_says_when_a_prior_contradicts_the_data():
     assert slopes(bm.sample_abc(SINGLE, **short))[0, 2:] == pytest.approx(bounds, abs=0.1 * se)
     for sampler in (bm.sample_abc, bm.sample_quasi_posterior):
         with quietly():
-            result = sampler(SINGLE, priors={"beta": pm.Normal.dist(estimate - 7 * se, se)}, **short)
+            result = sampler(
+                SINGLE, priors={"beta": pm.Normal.dist(estimate - 5 * (estimate - bounds[0]), se)}, **short
+            )
         assert any("contradicts" in text for text in result.warnings)
 
 

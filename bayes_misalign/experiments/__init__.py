@@ -1,1 +1,0 @@
-"""The path under which earlier examples import simulated data."""
