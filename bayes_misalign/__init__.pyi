@@ -108,3 +108,4 @@ from .validation.halves import split_halves as split_halves
 from .validation.validation import validate as validate
 
 __version__: str
+from .field.exact.table import TableField as TableField, table_field as table_field

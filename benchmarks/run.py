@@ -29,7 +29,7 @@ from timing import QUIET, peak_gigabytes, seconds
 
 import bayes_misalign as bm
 from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.datasets.simulated import survey_sample
+from bayes_misalign.datasets.simulated import birth_survey, survey_sample
 
 
 def rivers_study(folder):
@@ -114,6 +114,16 @@ def survey(_, **size):
     return row | {"peak memory (GB)": peak_gigabytes()}
 
 
+def first_year(_):
+    people, gauges = birth_survey()
+    fitting, rain = seconds(
+        lambda: bm.fit_field("log(rain) ~ 1", gauges, xy=("x", "y"), period="month", **QUIET)
+    )
+    formula = "height ~ log(between(rain, born, turned_one)) | village + cohort"
+    rest = seconds(lambda: bm.krige_and_regress(bm.Study(formula, people, rain)))[0]
+    return {"fit (s)": fitting, "Study and Krig-and-regress (s)": rest, "peak memory (GB)": peak_gigabytes()}
+
+
 def startup(_):
     commands = {
         "import": ["-c", "import bayes_misalign"],
@@ -134,6 +144,7 @@ CASES = {
     "rivers": rivers,
     "posterior": posterior,
     "survey": survey,
+    "first-year": first_year,
     "corn": corn.library,
     "corn-command": corn.default_command,
     "corn-terms": corn.command_with_terms,

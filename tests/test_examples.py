@@ -17,18 +17,33 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if "```python" in path.read_text()
 ]
-ON_REAL_DATA = ("plains_wheat", "london_heat", "argentina_soy")
+WITH_OWN_TESTS = ("plains_wheat", "london_heat", "argentina_soy", "conflict", "first_year_rain")
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [path.stem for path in sorted((ROOT / "models").glob("*.py")) if path.stem not in ON_REAL_DATA]
+    "name", [path.stem for path in sorted((ROOT / "models").glob("*.py")) if path.stem not in WITH_OWN_TESTS]
 )
 def test_models_run_at_a_small_size(name):
     idata = runpy.run_path(str(ROOT / "models" / f"{name}.py"))["main"](draws=30, tune=30, chains=1, rows=25)
     beta = idata["posterior"]["beta"].values
     assert beta.shape[:2] == (1, 30) and np.isfinite(beta).all() and np.ptp(beta) > 0
+
+
+def test_conflict_example(real_data):
+    clustered = runpy.run_path(str(ROOT / "models" / "conflict.py"))["main"](real_data / "conflict")[
+        0
+    ].summary()
+    assert clustered["estimate"].round(2).tolist() == [-1.13, -2.55]
+    # The paper counts its 41 countries' dummies among the coefficients, and fixest counts one.
+    assert (clustered["se"] * np.sqrt((743 - 44) / (743 - 84))).round(2).tolist() == [1.40, 1.10]
+
+
+def test_first_year_example():
+    fit = runpy.run_path(str(ROOT / "models" / "first_year_rain.py"))["main"](years=10, gauges=100, places=80)
+    slope = fit.summary().iloc[0]
+    assert 0 < slope["lower"] < 3 < slope["upper"]
 
 
 @pytest.mark.slow

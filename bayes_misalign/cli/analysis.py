@@ -113,18 +113,38 @@ class Analysis:
         tables = {name: result.summary(self.level, controls=False) for name, result in self.results.items()}
         return pd.concat(tables, names=["method"]).reset_index()
 
+    def _distinct(self) -> tuple[dict[str, Any], str | None]:
+        """The results that repeat no other by construction, and a line on the rest."""
+        from bayes_misalign.reporting.headlines import leader, repeats_of
+
+        items = list(self.results.values())
+        repeats = repeats_of(leader(items), items, self.level)
+        distinct = {name: own for name, own in self.results.items() if own not in repeats}
+        names = ", ".join(name for name in self.results if name not in distinct)
+        return (
+            distinct,
+            f"{names}: the same interval as {leader(items).method}, by construction." if names else None,
+        )
+
     def show(self, table: Any = None) -> None:
         """Print the table, and what each interval assumes."""
         if not self.results:
             return
+        from bayes_misalign.reporting.headlines import leader
         from bayes_misalign.reporting.tables.term_labels import short_terms
 
-        table = self.table() if table is None else table
+        distinct, repeats = self._distinct()
+        if table is None:
+            table = self.table()
+            table = table[table["method"].isin(distinct)]
+        else:
+            distinct, repeats = self.results, None
         table = table.replace({"term": short_terms(list(table["term"].unique()))})
         print(f"\n{self.study.formula}: {len(self.study):,} rows, {100 * self.level:g}% intervals\n")
         print(table.to_string(index=False, float_format="{:#.4g}".format), end="\n\n")
-        for name, result in self.results.items():
-            print(textwrap.fill(f"{name}: {result.label}. {result.assumption}", 100, subsequent_indent="  "))
+        lines = [*leader(list(distinct.values())).remarks, *filter(None, [repeats])]
+        for line in lines + [f"{name}: {own.label}. {own.assumption}" for name, own in distinct.items()]:
+            print(textwrap.fill(line, 100, subsequent_indent="  "))
         sys.stdout.flush()
 
     def finish(self, table_options: Mapping[str, Any] | None = None, **report_options: Any) -> None:
@@ -134,11 +154,12 @@ class Analysis:
         # An exact grid has its own file already.
         for own in self.study.covariates:
             self._write(field_file(own.index), own.field.save)
+        distinct, repeats = self._distinct()
         for ending in ("md", "tex"):
             self._write(
                 f"table.{ending}",
                 lambda path: bm.paper_table(
-                    *self.results.values(), level=self.level, path=path, **(table_options or {})
+                    *distinct.values(), level=self.level, note=repeats, path=path, **(table_options or {})
                 ),
             )
         failures = {name: str(error) for name, error in self.failures.items()}

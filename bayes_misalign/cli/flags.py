@@ -95,6 +95,10 @@ def _shared(
         list[str] | None,
         Option(metavar="NAME=FILE", help="A grid that is taken as an exact field, with no gauges."),
     ] = None,
+    table_field: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[=FILE]", help="A column, of the outcomes or of FILE, taken as an exact field."),
+    ] = None,
     grid_start: Annotated[
         list[str] | None,
         Option(metavar="NAME=DATE", help="The first of a grid's undated bands, such as 1983-01-01."),

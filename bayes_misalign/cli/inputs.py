@@ -90,14 +90,17 @@ def gather_studies(flags: SimpleNamespace) -> dict[str, Any]:
         name: grids.pop(name)
         for name in dict.fromkeys(item.partition("=")[0] for item in flags.grid_field or ())
     }
-    if not (flags.stations or exact):
+    if not (flags.stations or exact or flags.table_field):
         raise InputError(
-            "Give a table of stations and its --field, a saved field, or --grid-field NAME=FILE."
+            "Give a table of stations and its --field, a saved field, --grid-field or --table-field."
         )
     options = {"period": _columns(flags.period), "frequency": flags.frequency}
     fields = gather_fields(flags, grids) + [
         bm.grid_field(grid, name=name, **options) for name, grid in exact.items()
     ]
+    options |= {"lonlat": flags.lonlat, "xy": flags.xy, "missing": missing_codes(flags.missing)}
+    for name, _, path in (item.partition("=") for item in flags.table_field or ()):
+        fields.append(bm.table_field(name, read_input(Path(path), flags) if path else table, **options))
     displacement = flags.displacement
     kind = "lonlat" if flags.lonlat or (not flags.xy and fields[0].domain.coordinates.geographic) else "xy"
     with contextlib.suppress(ValueError, TypeError):
@@ -172,7 +175,7 @@ def gather_fields(flags: SimpleNamespace, grids: dict[str, Any]) -> list[Any]:
             fields.append(bm.load(path))
         except bm.StorageError as error:
             raise InputError(f"{error} If it is a grid, give it as --grid-field NAME=FILE.") from error
-        if not isinstance(fields[-1], bm.Field | bm.GridField):
+        if not isinstance(fields[-1], bm.Field | bm.GridField | bm.TableField):
             raise InputError(f"{path} holds an estimate, not a field.")
         for text in fields[-1].warnings:
             say(f"warning: {text}")

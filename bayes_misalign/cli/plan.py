@@ -104,12 +104,13 @@ def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
         return usual
     names = [name for name in usual if not METHODS[name].refusal(study, flags.family or "gaussian")]
     periods = len(study.rows.timeline.clocks[0].ticks(study.rows.period)[0])
-    if "abc" in names and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
+    weighable = "abc" in names and study.linear.endogenous is None
+    if weighable and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
         names.insert(names.index("abc") + 1, "efficient")
     if "aligned" in names and (count_points(study) > MOST_POINTS[True] or len(flags.cluster or ()) > 1):
         names.remove("aligned")
     # The bootstrap resamples one column of clusters, and needs gauges for that.
-    resamples = len(flags.cluster or ()) < (1 if study.lacks_gauges else 2)
+    resamples = len(flags.cluster or ()) < (1 if study.unfit_for_gauges else 2)
     return [name for name in names if name != "bootstrap" or resamples] or ["posterior"]
 
 

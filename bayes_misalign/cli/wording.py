@@ -18,6 +18,7 @@ _PHRASES = {
     "see plot_periods": "see the report's plot of the periods",
     "Raise draws and tune": "Raise --draws",
     "Raise draws": "Raise --draws",
+    "with table_field": "with --table-field",
     "use aggregate": "use the command aggregate",
 }
 _FUNCTIONS = {method.name: f"--method {name}" for name, method in METHODS.items() if not method.fixed}

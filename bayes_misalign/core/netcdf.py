@@ -13,7 +13,7 @@ import numpy as np
 from bayes_misalign.core.errors import StorageError
 from bayes_misalign.core.files import PathLike, write_atomically
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # We write no compression, so honest arrays are never much larger than their file.
 _MOST_EXPANSION = 200
 

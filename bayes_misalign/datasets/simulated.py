@@ -226,6 +226,40 @@ def survey_sample(
     return Sample(people, table, formula, truth, field_options={"xy": ("x", "y"), "period": "year"})
 
 
+def birth_survey(
+    seed: int = 0, *, rows: int = 8_892, years: int = 22, gauges: int = 400, places: int = 300
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Simulate people with birth dates, and skewed monthly rain at gauges, at the size of the paper's survey.
+
+    Height rises by 3 with the log of the rain from ``born`` to ``turned_one``.
+    """
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(0, [2400.0, 900.0], (gauges + places, 2))
+    months = pd.period_range("1953-01", periods=12 * (years + 1), freq="M")
+    root = square_root(Covariance("exponential", 0.3, 250.0).between(points, points))
+    logs = (
+        5
+        + 0.6 * np.cos(months.month.to_numpy() * np.pi / 6)
+        + root @ rng.normal(size=(len(root), len(months)))
+    )
+    gauge, when = np.nonzero(rng.random((gauges, len(months))) < 0.75)
+    table = pd.DataFrame(points[gauge], columns=["x", "y"])
+    table = table.assign(month=months.astype(str)[when], rain=np.exp(logs[gauge, when]))
+    place = rng.integers(places, size=rows)
+    day = rng.integers(365 * years, size=rows)
+    lengths = months.days_in_month.to_numpy()
+    so_far = np.repeat(np.exp(logs[gauges:]) / lengths, lengths, axis=1).cumsum(axis=1)
+    born = months[0].start_time + pd.to_timedelta(day + 1, "D")
+    people = pd.DataFrame(points[gauges + place], columns=["x", "y"])
+    people = people.assign(
+        village=place, born=born, turned_one=born + pd.Timedelta(days=364), cohort=born.year
+    )
+    shocks = root[gauges:] @ rng.normal(size=(len(root), years + 1))
+    people["height"] = 140 + 3 * np.log(so_far[place, day + 365] - so_far[place, day])
+    people["height"] += shocks[place, born.year - 1953] + rng.normal(0, 2, rows)
+    return people, table
+
+
 def planted_panel(
     farms: int, effect: Callable[[pd.DataFrame], Any], years: int = 25, gauges: int = 60, seed: int = 1
 ) -> tuple[pd.DataFrame, Field]:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_choice, finite_numbers
-from bayes_misalign.data.formula.expressions import Evaluator, Restored, names_in
+from bayes_misalign.data.formula.bases import BASES
+from bayes_misalign.data.formula.expressions import Evaluator, Restored, function_of, names_in, walk
 from bayes_misalign.data.formula.parser import factor_of, parse_expression
 from bayes_misalign.data.formula.trees import filled, substitute, written_out
 from bayes_misalign.estimate.description import written_trees
@@ -60,7 +61,15 @@ def _other_field(old: AnyField, new: AnyField, itself: ast.expr) -> Change:
     return Change(new, itself if alike or variable is None else _transformed(old, variable), variable)
 
 
-def _change_of(study: Study, index: int, name: str, given: Any) -> Change:
+def _numbers(study: Study, columns: list[str]) -> list[np.ndarray]:
+    table = study.table.copy(Log())
+    for name in columns:
+        table.add_numbers(name)
+    table.refuse_missing()
+    return [table.frame[name].to_numpy() for name in columns]
+
+
+def _change_of(study: Study, index: int, name: str, given: Any, columns: list[str]) -> Change:
     field = study.fields[index]
     itself = ast.Name(FieldLag(index, 0).name, ast.Load())
     if isinstance(given, AnyField):
@@ -72,22 +81,31 @@ def _change_of(study: Study, index: int, name: str, given: Any) -> Change:
         if isinstance(given, str)
         else ast.Constant(float(finite_numbers(name, given)[0]))
     )
-    tree = rewrite(factor_of(written), study.fields)
-    if tree is None and not names_in(written):
+    variables = [own for item in study.fields for own in item.domain.variables]
+    columns += [own for own in names_in(written) if own not in (*variables, *columns)]
+    if not set(names_in(written)) & set(variables):
         # It still reads the field, so that lags and windows keep their form.
-        tree = filled("0 * x + value", x=itself, value=written)
+        written = filled("0 * x + value", x=field.domain.factor.tree, value=written)
+    tree = rewrite(factor_of(written), study.fields, columns)
     if tree is None or lags_in(tree) != [FieldLag(index, 0)]:
         raise InputError(
-            f"{given!r} may read only {name}. For anything else, give another field in its place."
+            f"{given!r} may read only {name} and the rows' columns. For anything else, give another field in "
+            "its place."
         )
     # A centre or a scale in the change is that of the values before it.
     evaluator = Evaluator()
-    evaluator.numbers(tree, lambda _: study.readings.values(index))
+    readings = study.readings.values(index)
+    known = _numbers(study, columns)
+    for node in (node for node in walk(tree) if function_of(node) in BASES):
+        own = FieldLag.named(names_in(node)[0]).field
+        evaluator.numbers(
+            node, dict.fromkeys(names_in(node), known[~own] if own < 0 else readings).__getitem__
+        )
     tree = written_out(tree, evaluator)
     return Change(field, tree, None) if name == field.term else Change(field, _transformed(field, tree), tree)
 
 
-def _by_field(study: Study, changes: Changes) -> dict[int, Change]:
+def _by_field(study: Study, changes: Changes, columns: list[str]) -> dict[int, Change]:
     if not isinstance(changes, Mapping):
         listed: Any = changes if isinstance(changes, list | tuple) else [changes]
         if not all(isinstance(own, AnyField) for own in listed):
@@ -104,7 +122,9 @@ def _by_field(study: Study, changes: Changes) -> dict[int, Change]:
         raise InputError(
             f"Change one or more of {first_few(field.term for field in study.fields)}, each once."
         )
-    return {names[name]: _change_of(study, names[name], name, given) for name, given in changes.items()}
+    return {
+        names[name]: _change_of(study, names[name], name, given, columns) for name, given in changes.items()
+    }
 
 
 def _changed(tree: ast.expr, changes: dict[int, Change]) -> ast.expr:
@@ -120,7 +140,9 @@ def _changed(tree: ast.expr, changes: dict[int, Change]) -> ast.expr:
 
 def moved_by(study: Study, changes: Changes) -> Moved:
     """Under the study's knots and centres. Calibrated slopes are those of the true terms, so need no more."""
-    by_field = _by_field(study, changes)
+    names: list[str] = []
+    by_field = _by_field(study, changes, names)
+    columns = _numbers(study, names)
     features = [
         Feature(old.name, _changed(tree, by_field))
         for old, tree in zip(study.encoding.features, written_trees(study), strict=True)
@@ -131,14 +153,19 @@ def moved_by(study: Study, changes: Changes) -> Moved:
         at_values(feature.tree, lambda _: np.zeros(1), evaluator)
     fields = [by_field[k].field if k in by_field else field for k, field in enumerate(study.fields)]
     before = study.imputation
-    after = study.with_fields(fields, replace(study.encoding, features=features, evaluator=evaluator))
+    after = study.with_fields(
+        fields, replace(study.encoding, features=features, evaluator=evaluator, columns=columns)
+    )
     moves = after.plain_values[after.of_row] - before.plain_values[before.of_row]
     if (bad := ~np.isfinite(moves).all(axis=0)).any():
         raise InputError(f"After that change, {features[bad.argmax()].name} has no value at some rows.")
     beyond = np.zeros(after.cells.average.nnz, dtype=bool)
+    row = np.repeat(after.cells.row, np.diff(after.cells.average.indptr))
     for index, change in by_field.items():
-        exposures = after.exposures(index)
-        values = evaluator.numbers(change.value, dict.fromkeys(names_in(change.value), exposures).__getitem__)
+        known = {FieldLag(~k, 0): own[row] for k, own in enumerate(columns)} | {
+            FieldLag(index, 0): after.exposures(index)
+        }
+        values = at_values(change.value, known.__getitem__, evaluator)
         readings = study.readings.values(index)
         beyond |= (values < readings.min()) | (values > readings.max())
     return Moved(

@@ -12,7 +12,7 @@ from bayes_misalign.data.formula.expressions import operands
 from bayes_misalign.data.formula.parser import parse_formula
 from bayes_misalign.data.formula.trees import to_data, written_out
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import Feature, unguarded
+from bayes_misalign.study.features.features import Feature, held_steady, unguarded
 from bayes_misalign.study.study import Study
 
 _MOST_GROUPS = 200
@@ -94,9 +94,11 @@ def written_trees(study: Study) -> list[ast.expr]:
 
 
 def _describe(study: Study, log: Log) -> dict[str, Any]:
+    spans = study.rows.timeline.spans.items()
+    sizes = {span: float(own.weights.sum(axis=1)[study.rows.kind].mean()) for span, own in spans}
     return {
         "fields": [_describe_field(study, index) for index in range(len(study.fields))],
-        "trees": [to_data(unguarded(tree)) for tree in written_trees(study)],
+        "trees": [to_data(held_steady(unguarded(tree), sizes)) for tree in written_trees(study)],
         "feature_of": study.linear.feature_of,
         "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
         "groups": _modifiers_by_group(study),

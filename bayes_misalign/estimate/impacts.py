@@ -43,7 +43,7 @@ def _same_trees(ours: list[object], theirs: list[object]) -> bool:
 def _moved(fit: Estimate, study: Study, changes: Changes) -> Moved:
     if not isinstance(fit, Estimate) or not isinstance(study, Study):
         raise InputError("Give a result, and then the study that it was fitted to.")
-    trees = to_plain(describe_terms(study)["trees"])
+    trees = to_plain(describe_terms(study.without_instruments("A scenario"))["trees"])
     if fit.terms != study.terms or not _same_trees(trees, fit.description.get("trees", trees)):
         raise InputError(
             "This result has other terms, knots or centres than the study. Give the one that was fitted."
@@ -149,8 +149,9 @@ def scenario(
     fit : Estimate
     study : Study
     changes : dict, Field or list of Field
-        By field, what it becomes: an expression such as ``"tmean + 2"``, a number, or another field, such as
-        degree days summed from warmer days. Fields in a list replace those of their names.
+        By field, what it becomes: an expression such as ``"tmean + 2"``, which may read the rows' columns; a
+        number; or another field, such as degree days summed from warmer days. Fields in a list replace those
+        of their names.
     by : str, optional
         A column of the outcomes or of their places.
     scale : {"link", "ratio"}

@@ -87,6 +87,6 @@ def warn_of_unbounded(label: str, terms: Collection[str], log: Log) -> None:
     """Say why these slopes, if there are any, have no finite interval."""
     if len(terms):
         log.warn(
-            f"{label}: the 95% interval of {first_few(terms)} is unbounded. The field varies too little over "
-            "the outcomes' places and periods to pin the slope down; do not rely on the standard error."
+            f"{label}: the 95% interval of {first_few(terms)} is unbounded. The field varies too little, or "
+            "is too weak an instrument, to pin the slope down; do not rely on the standard error."
         )

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
+
 _COLUMNS = ("slope", "weight", "without")
+_LEADING = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,23 @@ class PeriodSlopes:
         if all(label.isdecimal() and label == str(int(label)) for label in self.labels):
             index = index.map(int)
         return pd.DataFrame({name: getattr(self, name)[:, position] for name in _COLUMNS}, index, copy=True)
+
+    def leading(self, terms: list[str]) -> list[str]:
+        """A sentence on each period of a panel that carries a slope, for the one where it weighs most."""
+        # A slope that is one period's own, as in rain:C(year), is meant to rest on it.
+        own = np.array([[f"{label}]" in term for term in terms] for label in self.labels])
+        weight = self.weight * ~own * (len(self.labels) >= FEWEST_PERIODS)
+        found = []
+        for t in np.flatnonzero(weight.max(axis=1) > _LEADING):
+            j = weight[t].argmax()
+            without = f", and without it the slope is {self.without[t, j]:.3g}" * bool(
+                np.isfinite(self.without[t, j])
+            )
+            found.append(
+                f"The period {self.labels[t]} carries the slope of {terms[j]}: it has {weight[t, j]:.0%} of "
+                f"the weight{without}."
+            )
+        return found
 
     def to_dataset(self) -> Any:
         """As it is saved."""

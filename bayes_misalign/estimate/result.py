@@ -39,8 +39,8 @@ from bayes_misalign.study.study import Study
 
 _POOLED = 0.15
 _TAKEN_AS_EXACT = (
-    " It takes the grid of {} as exact, so a slope is that on the grid's values. Gauges would show the "
-    "grid's errors, which may flatten it, and correct for them."
+    " It takes the values of {} as exact. Gauges would show their errors, which may flatten a slope, and "
+    "correct for them."
 )
 
 
@@ -82,8 +82,7 @@ class Estimate:
     _table: pd.DataFrame
     _groups: dict[str, Any]
     _covariance: np.ndarray | None
-    # A default, for results that were pickled without it.
-    _periods: PeriodSlopes | None = None
+    _periods: PeriodSlopes | None
 
     def __init__(
         self,
@@ -121,7 +120,9 @@ class Estimate:
         if not groups:
             warn_of_unbounded(label, table.index[np.isinf(inverted_interval(table, 0.95)[0])], log)
         fields = {item.term: item.settings | {"params": dict(item.params)} for item in study.fields}
-        if grids := [item.term for item in exact(study.fields).values()]:
+        if (
+            grids := [item.term for item in exact(study.fields).values()]
+        ) and not study.linear.only_instruments:
             assumption += _TAKEN_AS_EXACT.format(" and ".join(grids))
         for own in study.fields:
             if (calendar := own.domain.calendar).season:
@@ -136,6 +137,8 @@ class Estimate:
             "stations_dropped": sum(own.field.stations.dropped for own in study.covariates),
         }
         everything = Log().inherit(study.log, log)
+        for text in periods.leading(study.terms) if periods else ():
+            everything.note(text)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
         shared: dict[str, Any] = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
         shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.effects]}
@@ -144,7 +147,7 @@ class Estimate:
             details
             | {"outcome": study.outcome, "warnings": everything.warnings, "notes": everything.notes}
             | {"diagnostics": dict(diagnostics or {}) | counts, "settings": dict(settings or {}) | shared}
-            | {"versions": _versions(), "terms": describe_terms(study)},
+            | {"versions": _versions(), "terms": {} if study.linear.endogenous else describe_terms(study)},
             table,
             groups or {},
             covariance,
@@ -409,7 +412,7 @@ class Estimate:
         """The terms as functions of the fields, in plain data."""
         if len(self._details.get("terms", {}).get("modifiers", ())) != len(self.terms):
             raise InputError(
-                "A response needs the terms of a formula, and a result saved after release 0.1.0."
+                "A response needs slopes on a formula's fields, and a result saved after release 0.1.0."
             )
         return self._frozen("terms")
 
@@ -551,6 +554,15 @@ class Estimate:
         periods = {} if self._periods is None else {"periods": self._periods.to_dataset()}
         return write_file(path, "estimate", self._details, {"coefficients": table, **periods, **self._groups})
 
+    @property
+    def remarks(self) -> list[str]:
+        """What to know beside the numbers: the instruments' strength, and any period that carries a slope."""
+        stages = self._details["diagnostics"].get("first_stage", {}).items()
+        found = [
+            f"The first-stage F of {name} is {own['F']:.3g}, under these errors." for name, own in stages
+        ]
+        return found + (self._periods.leading(self.terms) if self._periods else [])
+
     def _shown(self) -> tuple[str, pd.DataFrame]:
         level = self._details["settings"].get("calibrated_level") or 0.95
         table = self.summary(level)
@@ -560,7 +572,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         title, table = self._shown()
-        lines = [self.assumption, *(f"Warning: {text}" for text in self.warnings)]
+        lines = [self.assumption, *self.remarks, *(f"Warning: {text}" for text in self.warnings)]
         body = table.rename_axis(None).to_string(float_format="{:.4g}".format)
         return "\n".join([title, body, *(textwrap.fill(line, 100) for line in lines)])
 
@@ -568,4 +580,5 @@ class Estimate:
         title, table = self._shown()
         alerts = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         body = table.rename_axis(None).to_html(float_format="{:.4g}".format)
-        return f"<div><b>{html.escape(title)}</b>{body}<p>{html.escape(self.assumption)}</p>{alerts}</div>"
+        words = html.escape(" ".join([self.assumption, *self.remarks]))
+        return f"<div><b>{html.escape(title)}</b>{body}<p>{words}</p>{alerts}</div>"

@@ -12,6 +12,7 @@ from bayes_misalign.estimate.periods import PeriodSlopes
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.exact.model import GridField
 from bayes_misalign.field.exact.storage import read_saved_grid
+from bayes_misalign.field.exact.table import TableField
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.kriged.storage import read_field
 
@@ -40,7 +41,7 @@ def _read_estimate(metadata: dict[str, Any], groups: dict[str, Any]) -> Estimate
     return Estimate(metadata, table, groups, covariance, periods)
 
 
-def load(path: PathLike) -> Estimate | Field | GridField:
+def load(path: PathLike) -> Estimate | Field | GridField | TableField:
     """Open a file written by the `save` of a result or a field, in this release or an earlier one.
 
     Parameters
@@ -49,10 +50,12 @@ def load(path: PathLike) -> Estimate | Field | GridField:
 
     Returns
     -------
-    Estimate, Field or GridField
+    Estimate, Field, GridField or TableField
     """
     content, metadata, groups = read_file(path)
     try:
+        if content == "table":
+            return TableField.read(metadata, groups)
         if content == "grid":
             return GridField(*read_saved_grid(metadata, groups))
         return (

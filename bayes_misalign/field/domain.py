@@ -79,7 +79,10 @@ class Domain:
 
     def read_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At times of the calendar: the block, or -1; and the value that all gauges read, or NaN."""
-        position = self.calendar.position(times)
+        return self.at_positions(self.calendar.position(times))
+
+    def at_positions(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same at its positions."""
         return self._block_of[position], self._levels[position]
 
     @property
@@ -87,10 +90,6 @@ class Domain:
         """Where each of `periods` is on the calendar."""
         usable = np.flatnonzero(self._block_of >= 0)
         return usable[np.argsort(self._block_of[usable])]
-
-    def block_at(self, position: np.ndarray) -> np.ndarray:
-        """The block at positions of the calendar, or -1."""
-        return self._block_of[position]
 
     def knows(self, times: np.ndarray) -> np.ndarray:
         """Whether the field can be had at these times."""

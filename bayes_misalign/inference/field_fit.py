@@ -1,7 +1,10 @@
 """Krig-and-regress with field errors, once for all the methods that build on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.parallel import blas_threads
@@ -10,8 +13,9 @@ from bayes_misalign.estimate.scale import NormalScale
 from bayes_misalign.inference.calibration.checks import check_first_stage
 from bayes_misalign.inference.calibration.stage import SecondStage, calibrated, needs_calibration
 from bayes_misalign.inference.regression.families import MEANING, usable_rows
+from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.inference.variance import field_errors
-from bayes_misalign.inference.variance.by_period import note_leading_periods, period_slopes
+from bayes_misalign.inference.variance.by_period import period_slopes
 from bayes_misalign.inference.variance.scores import Scores
 from bayes_misalign.inference.variance.variance import Variance, score_variance
 from bayes_misalign.study.study import Study
@@ -43,10 +47,8 @@ class FieldFit:
         shares = field_errors.variance_shares(study.terms, variance)
         return cls(study, stage, plain, scores, variance, period_slopes(scores), assumption, shares)
 
-    def checked(self, log: Log, kind: str = "slope") -> "FieldFit":
-        """With the checks of the first stage, and a note on a period that carries a slope of this `kind`."""
-        if self.scores.jackknives:
-            note_leading_periods(self.periods, self.study.terms, self.scale, kind, log)
+    def checked(self, log: Log) -> "FieldFit":
+        """With the checks of the first stage."""
         self.study.cache.result(field_errors.warn_of_fixed_patterns, self.plain, log=log)
         checks = check_first_stage(self.study, self.plain, log, self.stage.calibrated)
         return replace(self, diagnostics=self.diagnostics | checks)
@@ -60,12 +62,36 @@ class FieldFit:
         )
 
 
+def first_stage_of(
+    stage: SecondStage, covariance_of: Callable[[SecondStage], np.ndarray]
+) -> dict[str, dict[str, Any]]:
+    """As a diagnostic, each instrumented variable's slopes on its instruments, their errors, and their F."""
+    model = stage.regression.model
+    if (endogenous := model.endogenous) is None:
+        return {}
+    excluded = np.flatnonzero(~endogenous.included)
+    found = {}
+    for name, values in zip(endogenous.names, endogenous.values.T, strict=True):
+        own = replace(model, y=values, offset=0 * values, endogenous=None)
+        regression = Regression(own, model.regressors_from(stage.imputation.values))
+        covariance = covariance_of(replace(stage, regression=regression))[np.ix_(excluded, excluded)]
+        slopes = regression.beta[excluded]
+        names = [model.terms[k] for k in excluded]
+        found[name] = {
+            "estimate": dict(zip(names, slopes, strict=True)),
+            "se": dict(zip(names, np.sqrt(covariance.diagonal()), strict=True)),
+            "F": slopes @ np.linalg.solve(covariance, slopes) / len(slopes),
+        }
+    return {"first_stage": found}
+
+
 def _fit(study: Study, family: str, calibrate: bool | str, log: Log) -> FieldFit:
     with blas_threads(study.largest_period):
         plain = SecondStage.of(study, family)
         stage = calibrated(plain, calibrate, log)
         fit = FieldFit.of(study, plain, Scores.of(stage), log)
-    return replace(fit, diagnostics=fit.diagnostics | stage.regression.measures_of_fit)
+        first = first_stage_of(stage, lambda own: score_variance(Scores.of(own)).covariance)
+    return replace(fit, diagnostics=fit.diagnostics | first | stage.regression.measures_of_fit)
 
 
 def fit_of_rows(study: Study, family: str, calibrate: bool | str, log: Log) -> FieldFit:

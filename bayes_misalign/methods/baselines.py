@@ -79,7 +79,7 @@ def _estimate(
 
 def _imputed(study: Study, impute: Callable[[Field, Sites], np.ndarray]) -> np.ndarray:
     """The regressors. An exact grid beside the gauges stays as it is."""
-    if not study.covariates:
+    if not study.without_instruments("A baseline").covariates:
         study.kriged_fields("This baseline")
 
     def values(field: SpatialField, sites: Sites) -> np.ndarray:

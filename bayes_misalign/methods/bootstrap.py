@@ -19,7 +19,7 @@ from bayes_misalign.inference.variance.field_errors import several_fields_caveat
 from bayes_misalign.methods.row_bootstrap import RowBootstrap
 from bayes_misalign.study.study import Study
 
-_OF_WEATHER = "Draws other periods and new weather, which gives the interval of Krig-and-regress. "
+_OF_WEATHER = "Draws other periods and new weather, which gives the interval of field errors. "
 _OF_ROWS = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
     "correlated errors it does not cover the model's slope."
@@ -76,7 +76,7 @@ def two_step_bootstrap(
     check_size("The bootstrap", "bootstrap draws", draws := check_count("draws", draws, 2), "Use fewer.")
     check_count("cores", cores)
     if resample == "auto":
-        one_map = study.imputation.periods == 1 and not study.lacks_gauges
+        one_map = study.imputation.periods == 1 and not study.unfit_for_gauges
         resample = "rows" if cluster is not None or one_map else "weather"
     if resample == "rows":
         study.kriged_fields("The bootstrap of rows")

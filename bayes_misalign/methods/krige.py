@@ -13,7 +13,7 @@ from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.calibration.checks import check_first_stage
 from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
-from bayes_misalign.inference.field_fit import FieldFit, field_fit
+from bayes_misalign.inference.field_fit import FieldFit, field_fit, first_stage_of
 from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
 from bayes_misalign.inference.regression.ordinary import (
     ORDINARY_ERRORS,
@@ -41,7 +41,7 @@ def krige_and_regress(
     family: Family = "gaussian",
     calibrate: bool | Literal["auto"] = "auto",
 ) -> Estimate:
-    """Krige the covariate to the outcome sites, then regress.
+    """Krige the covariate to the outcome sites, then regress; with instruments, in two stages.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def krige_and_regress(
     """
     check_error_options(se, cluster, cutoff)
     log = Log()
-    label = f"Krig-and-regress ({se} errors)"
+    label = f"{study.regression_name} ({se} errors)"
     settings: dict[str, Any] = {"se": se, "cluster": cluster}
     settings["cutoff"] = conley_cutoff(study.imputation, cutoff) if se == "conley" else None
     if se == "field":
@@ -95,11 +95,16 @@ def krige_and_regress(
         diagnostics = (
             check_first_stage(study, plain, log, stage.calibrated) | stage.regression.measures_of_fit
         )
+        diagnostics |= first_stage_of(
+            stage, lambda own: ordinary_table(own.regression, se, groupings, own.imputation, Log(), cutoff)[1]
+        )
         if se == "naive" and (dispersion := diagnostics.get("dispersion", 1.0)) > _OVERDISPERSED:
             log.warn(
                 f'The counts vary {dispersion:.2f} times as much as these errors assume. Use se="quasi".'
             )
-        assumption = f"Assumes {ORDINARY_ERRORS[se]}, and ignores the first stage's uncertainty."
+        assumption = f"Assumes {ORDINARY_ERRORS[se]}"
+        assumption += ", and strong instruments" * (study.linear.endogenous is not None)
+        assumption += ", and ignores the Kriging's uncertainty." if study.covariates else "."
         assumption += field_errors.several_fields_caveat(stage, log) + MEANING[family]
     return Estimate.from_study(
         study,

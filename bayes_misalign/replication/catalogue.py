@@ -33,6 +33,7 @@ from bayes_misalign.replication.panels import (
     HiddenGauges,
     Placebo,
 )
+from bayes_misalign.replication.persistent import PERSISTENT, FirstYear, Persistent
 from bayes_misalign.replication.pooling import partly_pooled
 from bayes_misalign.replication.real_data import AlignedMap, Rivers, read_wheat_placebo
 from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
@@ -122,7 +123,7 @@ def _panels(folder: Path) -> list[Design]:
     krige, distance, abc = DEFAULTS
     quasi = method("Chernozhukov-Hong", "quasi-posterior")
     bootstrap = method("Bootstrap", "bootstrap")
-    others = [distance, abc, quasi, replace(GLS, sampler=True)]
+    others = [distance, abc, quasi]
     plain = [NAIVE, method("Krige, no lasting part", "krige", {"lasting": False}), krige, bootstrap, *others]
     # On the conditional moments the samplers are cheap enough for every run.
     any_study = [krige, *(replace(item, sampler=False) for item in (abc, quasi))]
@@ -176,6 +177,15 @@ def _panels(folder: Path) -> list[Design]:
             {"terms": (HEAT, HEAT_BEFORE), "effects": "gauge_month + month"},
         ),
         (JANUARY, "fitted in roots", [krige], {"fields": ("sqrt(x) ~ 1",)}),
+    ]
+    # A first stage of 0.12 has a median F near 3.
+    rows += [
+        (name, f"{kind} instrument", [krige], {"first_stage": slope})
+        for name in (YEARLY, RAIN)
+        for kind, slope in (("strong", 1.0), ("weak", 0.12))
+    ]
+    rows += [
+        (name, f"{count} gauges", [krige], {"gauges": count}) for name in (YEARLY, RAIN) for count in (10, 14)
     ]
     pooled = Method("Partly pooled", partly_pooled, short_chains=True)
     rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (RAIN, EDD, YEARLY, CEARA)]
@@ -250,6 +260,12 @@ def _panels(folder: Path) -> list[Design]:
             True,
         )
         for kind, dates in curves.items()
+    ]
+    found.append(Design("Corn belt, first year's rain", FirstYear(folder), [krige], True))
+    found += [
+        Design(f"{name}, {kind}", replace(Persistent(folder, *own), exact=kind == "exact"), [krige], True)
+        for name, own in PERSISTENT.items()
+        for kind in ("exact", "Kriged")
     ]
     placebos = {"Corn placebo": Placebo.of_corn, "Wheat placebo": Placebo.of_wheat}
     return found + [

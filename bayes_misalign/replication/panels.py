@@ -161,7 +161,8 @@ class HiddenGauges:
     neighbouring hidden gauges. `periods` keeps only that many, from a random start, and `gauges` only that
     many of the gauges that are not hidden. With `regions`, each of that many has its own slope, from N(1,
     0.2^2). With `slopes_vary`, each period has its own, from N(1, 0.7^2), and the errors are halved. With
-    `real_errors`, they are the nearest county's corn residuals, with their years shuffled.
+    `real_errors`, they are the nearest county's corn residuals, with their years shuffled. With
+    `first_stage`, the readings have that slope on a variable d, which is endogenous and has the slope of 1.
     """
 
     folder: Path
@@ -176,6 +177,7 @@ class HiddenGauges:
     regions: int | None = None
     slopes_vary: bool = False
     real_errors: bool = False
+    first_stage: float | None = None
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         table = read_panel(self.folder, self.panel)
@@ -247,6 +249,11 @@ class HiddenGauges:
             departures = rng.normal(0, SLOPE_SPREAD, rows["time"].max() + 1)
             errors = errors / 2 + departures[rows["time"]] * varying
         bar = f"| {self.effects}" * (self.periods != 1)
+        if self.first_stage:
+            signal = rows["d"] = self.first_stage * signal + errors
+            own = ERRORS.draw(points, rows["gauge"].to_numpy(), rows["time"].to_numpy(), rng)
+            errors = 0.8 * errors + 0.6 * own * errors.std()
+            right, bar, truth = "1", f"{bar} | d ~ {right}", {"d": 1.0}
         return Sample(
             rows.drop(columns=list(self.terms)).assign(
                 y=outcomes(

@@ -1,4 +1,4 @@
-"""Designs in which both the weather and the errors persist from one period to the next."""
+"""Designs over stretches of time: weather and errors that persist, and a first year's rain."""
 
 import functools
 from dataclasses import dataclass
@@ -25,6 +25,17 @@ _RECORDS = {
 }
 _SIMULATED = ErrorLaw(share=0.9, length=300.0, persistence=0.8)
 
+# The fields of `Persistent`, from the frequency on.
+PERSISTENT: dict[str, tuple[Any, ...]] = {
+    "15 days, errors at 0.9": ("day", 15, 7, 0.9),
+    "90 days, errors at 0.9": ("day", 90, 7, 0.9),
+    "600 days, errors at 0.97": ("day", 600, 30, 0.97),
+    "60 months, errors at 0.95": ("month", 60, 12, 0.95),
+    "30 years, a random walk": ("year", 30, 1, 1),
+    "200 days, fresh errors": ("day", 200, 7, 0),
+    "30 years, fresh errors": ("year", 30, 1, 0),
+} | {f"{days} days of weather at 0.8, errors at 0.9": ("day", days, 7, 0.9, True) for days in (15, 30, 90)}
+
 
 @functools.cache
 def _record(folder: Path, frequency: str) -> tuple[np.ndarray, np.ndarray]:
@@ -50,9 +61,9 @@ class Persistent:
     periods: int
     window: int
     persistence: float
-    exact: bool
     simulated: bool = False
     slopes_vary: bool = False
+    exact: bool = False
 
     def __call__(self, rng: np.random.Generator) -> Sample:
         raw, record = _record(self.folder, self.frequency)
@@ -96,3 +107,38 @@ class Persistent:
         return Sample(
             outcomes, stations, f"y ~ {term} | gauge + period", {term: 1.0}, "x ~ 1", options, fitted
         )
+
+
+@dataclass(frozen=True)
+class FirstYear:
+    """Plant a slope of 1 on the log of the rain in the first year of people born at hidden gauges.
+
+    They are born on any day of twelve years, and the field is fitted to the roots of the monthly totals.
+    """
+
+    folder: Path
+    people: int = 4_000
+
+    def __call__(self, rng: np.random.Generator) -> Sample:
+        raw, record = _record(self.folder, "month")
+        months = pd.period_range("1990-01", periods=13 * 12, freq="M")
+        start = 12 * rng.integers((len(record) - len(months)) // 12 + 1)
+        values = record[start : start + len(months)]
+        hidden = hide(len(raw), 0.5, rng)
+        gauge = rng.choice(np.flatnonzero(hidden), self.people)
+        day = rng.integers(12 * 365, size=self.people)
+        lengths = months.days_in_month.to_numpy()
+        daily = np.repeat(values / lengths[:, None], lengths, axis=0)
+        rain = daily[day[:, None] + np.arange(365), gauge[:, None]].sum(axis=1)
+        born = months[0].start_time + pd.to_timedelta(day, "D")
+        rows = pd.DataFrame({"lon": raw[gauge, 0], "lat": raw[gauge, 1], "gauge": gauge, "cohort": born.year})
+        rows = rows.assign(born=born, weaned=born + pd.Timedelta(days=364), y=np.log(rain)).dropna()
+        gauge, cohort = rows["gauge"].to_numpy(), pd.factorize(rows["cohort"], sort=True)[0]
+        errors = ErrorLaw(0.75, 150.0, 0.6).draw(Frame.around(raw, True).points(raw), gauge, cohort, rng)
+        rows["y"] += 1.5 * within(rows["y"].to_numpy(), [pd.factorize(gauge)[0], cohort]).std() * errors
+        month, shown = np.nonzero(np.isfinite(values) & ~hidden)
+        stations = pd.DataFrame({"lon": raw[shown, 0], "lat": raw[shown, 1], "x": values[month, shown]})
+        term = "log(between(x, born, weaned))"
+        options = {"lonlat": ("lon", "lat"), "period": "month"}
+        stations["month"] = months.astype(str)[month]
+        return Sample(rows, stations, f"y ~ {term} | gauge + cohort", {term: 1.0}, "sqrt(x) ~ 1", options)

@@ -100,6 +100,11 @@ def slope_sentences(estimate: Estimate, level: float) -> list[str]:
     return sentences
 
 
+def leader(items: list[Estimate]) -> Estimate:
+    """The aligned slope, or else the first result that has field errors, or the first of all."""
+    return max(items, key=lambda item: (item.method == "aligned", item.settings.get("se") == "field"))
+
+
 def _shares_field_errors(item: Estimate) -> bool:
     return item.settings.get("moments") == "conditional" or item.settings.get("resample") == "weather"
 

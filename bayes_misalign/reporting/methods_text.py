@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.tables.term_labels import short_terms
 from bayes_misalign.study.study import Study
@@ -37,7 +38,7 @@ def _parameters(params: Mapping[str, float], prefix: str, unit: str) -> str:
 
 def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
     if settings.get("exact"):
-        return f"We read {term} from a grid, which we took as exact."
+        return f"We took the values of {term} as exact."
     family = settings["covariance"]
     params = settings["params"]
     family = {"scales": "multi-scale", "matern": "Matérn", "gaussian": "Gaussian"}.get(family, family)
@@ -58,7 +59,8 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
     return text
 
 
-def _has_gauges(lead: Estimate) -> bool:
+def has_gauges(lead: Estimate) -> bool:
+    """Whether any of its fields was Kriged."""
     return not all(own.get("exact") for own in lead.settings.get("fields", {"": {}}).values())
 
 
@@ -75,7 +77,7 @@ def _regression(lead: Estimate) -> str:
     for term, own in settings.get("knots", {}).items():
         knots = _listed([f"{knot:.4g}" for knot in own["knots"]]) if own.get("knots") else ""
         text += f" The spline in {short_terms([term])[term]} has knots at {knots}." * bool(knots)
-    if lead.method == "krige" and _has_gauges(lead):
+    if lead.method == "krige" and has_gauges(lead):
         text += " Each term in a field was replaced by its expectation given the gauges (Kriging)."
     if settings.get("calibrate") is True:
         text += " The slopes were calibrated against the readings of held-out gauges."
@@ -125,13 +127,30 @@ def _assumptions(items: Sequence[Estimate]) -> list[str]:
     return sentences
 
 
+def _interval(lead: Estimate) -> str:
+    """What an interval with field errors is."""
+    text = (
+        "The interval holds the slopes that a t test does not reject. The test's variance treats the weather "
+        "as random and the residuals, at the slope under test, as fixed, so they may be correlated in any "
+        "way."
+    )
+    if lead.diagnostics.get("periods", 1) >= FEWEST_PERIODS:
+        text += (
+            " It is the larger of that which the weather's fitted covariance implies and a block jackknife "
+            "over periods, which allows each period a slope of its own."
+        )
+    if "first_stage" in lead.diagnostics:
+        text += " With one instrument, this is Anderson and Rubin's test."
+    return text + " It includes the uncertainty of the Kriging." * has_gauges(lead)
+
+
 def methods_paragraph(
     lead: Estimate, items: Sequence[Estimate], level: float, study: Study | None = None
 ) -> str:
     """What was done for `lead`, and by which other methods; with the `study`, also on which gauges."""
     unit = lead.settings.get("distance_unit", "")
     fields = lead.settings.get("fields", {})
-    sentences = []
+    sentences: list[str] = []
     if any(item.method not in _BASELINES for item in items):
         sentences += [_field(term, settings, unit) for term, settings in fields.items()]
     if any(item.settings.get("by_scale") for item in items):
@@ -145,13 +164,8 @@ def methods_paragraph(
     same.sort(key=lambda item: item is not lead)
     sentences.append(f"We report {100 * level:g}% intervals by {_listed([_with_draws(i) for i in same])}.")
     sentences += _assumptions(same)
-    if _has_gauges(lead) and any(item.settings.get("se") == "field" for item in same):
-        sentences.append(
-            "Field standard errors treat the field as random, and include the uncertainty of its covariance "
-            "parameters."
-        )
-    if any("periods" in own for own in lead.diagnostics.get("variance_shares", {}).values()):
-        sentences.append("A jackknife over periods allows each period a slope of its own.")
+    if own := next((item for item in same if item.settings.get("se") == "field"), None):
+        sentences.append(_interval(own))
     version = lead.versions.get("bayes-misalign", "")
     sentences.append(
         f"We used bayes-misalign {version}, which builds on Pouliot, Spatial Econometrics for Misaligned "

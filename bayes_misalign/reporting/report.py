@@ -18,7 +18,7 @@ from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.regression.families import MEANING
-from bayes_misalign.reporting.headlines import agreement, curves, repeats_of, slope_sentences
+from bayes_misalign.reporting.headlines import agreement, curves, leader, repeats_of, slope_sentences
 from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.plots.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.plots.regression_plots import plot_partial
@@ -143,7 +143,7 @@ def write_report(
     Path
     """
     items = gather(estimates)
-    lead = max(items, key=lambda item: (item.method == "aligned", item.settings.get("se") == "field"))
+    lead = leader(items)
     labels = distinct_names(items, "label")
     repeats = repeats_of(lead, items, level)
     distinct = [item for item in items if item not in repeats]
@@ -184,7 +184,7 @@ def write_report(
         sections["details"].append((caption, lambda: shown))
     if any(item.has_draws for item in distinct) and len(lead.terms) <= 2:
         sections["details"].append(("The slope's draws.", partial(plot_densities, *distinct, truth=truth)))
-    notes = list(dict.fromkeys(text for item in items for text in item.notes))
+    notes = list(dict.fromkeys(text for item in items for text in item.notes if text not in lead.remarks))
     if study is not None:
         if refit is None:
             refit = (
@@ -196,7 +196,9 @@ def write_report(
                 "Checks that fit the field again are left out; "
                 "see rank_covariances and first_stage_sensitivity."
             )
-        if (family := lead.settings.get("family", "gaussian")) in MEANING and not many:
+        if (family := lead.settings.get("family", "gaussian")) in MEANING and not (
+            many or study.linear.endogenous
+        ):
             caption = (
                 "The outcome against each regressor, within the fixed effects. Each dot is a mean of rows. "
                 "They should follow the line, whose slope is not calibrated."
@@ -241,7 +243,7 @@ def write_report(
     html = page.render(
         title=title or short_terms([formula])[formula],
         preface=preface,
-        headline=responses.sentences + slope_sentences(lead, level),
+        headline=responses.sentences + slope_sentences(lead, level) + lead.remarks,
         agreement=agreement(lead, distinct, level),
         repeats=[item.label for item in repeats],
         lead=lead.label,

@@ -145,7 +145,7 @@ def new_rows(
         table.add_numbers(recipe.weights)
     table.refuse_missing()
     rows = locate_rows(recipe, table, locator, required=False)
-    if table.dropped or not (rows.timeline.complete[rows.period] & rows.know_their_trends).all():
+    if table.dropped or not (rows.complete & rows.know_their_trends).all():
         raise InputError(
             f"Some rows of {table.name} lack their key, or lag into a period without readings or trend "
             "variables."

@@ -28,9 +28,8 @@ from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.study.imputation.absorbed import Absorbed, absorbed
 from bayes_misalign.study.imputation.covariates import (
     Covariate,
-    EmptyPeriods,
-    check_grids_have_values,
     covariates_of,
+    rows_without_values,
 )
 from bayes_misalign.study.imputation.imputation import Imputation
 from bayes_misalign.study.imputation.linear import LinearModel, linear_model
@@ -43,12 +42,14 @@ from bayes_misalign.study.terms.gauges import Gauges
 from bayes_misalign.study.terms.readings import Readings
 from bayes_misalign.study.terms.terms import Terms, field_factors, fields_in
 
+_NO_INSTRUMENTS = "relates the outcome to the fields themselves, and so takes no instruments"
+
 
 def _sources_of(
     field: AnyField, grids: Mapping[str, Grid], density: Grid | None, log: Log
 ) -> dict[str, Source]:
     """Where a field's gridded trend variables come from."""
-    products = {} if isinstance(field, GridField) else field.products(grids, log)
+    products = field.products(grids, log) if isinstance(field, Field) else {}
     return {name: FromGrid.of(product, field.domain, density) for name, product in products.items()}
 
 
@@ -66,9 +67,10 @@ class Study:
         Such as ``"height ~ rain:sex + I(rain**2) + lag(rain, 1) + age | district + year"``. A field
         enters under the name left of its own ``~``, or that of its variable, and any function of it
         stands for that function's expectation. Fixed effects follow the bar: ``district``,
-        ``district^season``, or ``district[year]`` for a trend in each district.
+        ``district^season``, or ``district[year]`` for a trend in each district. Instruments come last, as
+        in ``"conflict ~ 1 | country | growth ~ rain"``.
     data : DataFrame, GeoDataFrame or path
-    field : Field, GridField, or a list of them
+    field : Field, GridField, TableField, or a list of them
     lonlat, xy, period : optional
         Column names, where they differ from the stations'.
     frequency : str, optional
@@ -128,7 +130,9 @@ class Study:
     ) -> None:
         fields: list[AnyField] = list(field) if isinstance(field, Sequence) else [field]
         if not fields or not all(isinstance(item, AnyField) for item in fields):
-            raise InputError("field must be what fit_field or grid_field returns, or a list of such fields.")
+            raise InputError(
+                "field must be what fit_field, grid_field or table_field returns, or a list of such fields."
+            )
         parsed = parse_formula(formula)
         if len(parsed.left) > 1:
             raise InputError(
@@ -160,14 +164,7 @@ class Study:
         recipe = Recipe(
             formula, parsed, fields, trees, placing, periods, frequency, weights, known | given, sources
         )
-        for _ in range(len(fields) + 1):
-            try:
-                return self._hold(recipe, read_rows(recipe, table.copy(log), locator))
-            except EmptyPeriods as error:
-                if not len(error.periods):
-                    raise
-                # Rows that lag into them are left out, as if the grid lacked those steps.
-                recipe.fields[error.index] = exact(fields)[error.index].without(error.periods)
+        self._hold(recipe, read_rows(recipe, table, locator))
 
     def with_fields(self, fields: Sequence[AnyField], terms: Terms) -> Imputation:
         """What these `terms` would be at the rows under other fields, one for each of the study's."""
@@ -184,10 +181,11 @@ class Study:
             for item in fields
         ]
         rows = under_other_fields(replace(recipe, fields=fields, sources=sources), self.rows)
-        if (lacking := ~(rows.timeline.complete[rows.period] & rows.know_their_trends)).any():
+        if (lacking := ~(rows.complete & rows.know_their_trends)).any():
             raise InputError(f"Rows {rows.table.rows(lacking)} lag into a period that the new fields lack.")
         imputation = Imputation(fields, terms, rows)
-        check_grids_have_values(imputation, rows.table)
+        if (lacking := rows_without_values(imputation, rows.table)).any():
+            raise InputError(f"The new fields have no value for rows {rows.table.rows(lacking)}.")
         return imputation
 
     @classmethod
@@ -197,14 +195,20 @@ class Study:
         study._hold(recipe, rows, terms)
         return study
 
-    def _hold(self, recipe: Recipe, rows: Rows, terms: Terms | None = None) -> None:
+    def _hold(self, recipe: Recipe, rows: Rows, given: Terms | None = None) -> None:
         vars(self)["all_rows"] = rows
         rows = usable_rows_of(recipe, rows)
         y = response(rows.table, recipe.parsed.left[0])
         readings = Readings.of(recipe.fields, rows)
-        terms = terms or Terms.fit(recipe.parsed, recipe.trees, rows.table, readings)
+        terms = given or Terms.fit(recipe.parsed, recipe.trees, rows.table, readings)
         imputation = Imputation(recipe.fields, terms, rows)
-        check_grids_have_values(imputation, rows.table)
+        if (lacking := rows_without_values(imputation, rows.table)).any():
+            rows = usable_rows_of(
+                recipe, rows.without(lacking, "lag", "read a period without a value", warn=True)
+            )
+            y = response(rows.table, recipe.parsed.left[0])
+            terms = terms if given else terms.for_rows(recipe.parsed, rows.table)
+            imputation = Imputation(recipe.fields, terms, rows)
         linear = linear_model(recipe, rows.table, terms, imputation.of_row, y)
         covariates = covariates_of(imputation, linear.feature_of, rows.table.log)
         with blas_threads(max(field.largest_period for field in recipe.fields)):
@@ -272,7 +276,7 @@ class Study:
     @property
     def fields(self) -> list[AnyField]:
         """In the order in which they were given."""
-        return self.recipe.fields
+        return self.recipe.fields.copy()
 
     @property
     def gauges(self) -> Gauges:
@@ -282,7 +286,9 @@ class Study:
     @property
     def coordinates_of_fields(self) -> Coordinates:
         """Those in which further rows are expected."""
-        return (list(gauged(self.fields).values()) or self.fields)[0].domain.coordinates
+        return ([own for own in self.fields if not isinstance(own, GridField)] or self.fields)[
+            0
+        ].domain.coordinates
 
     @property
     def period(self) -> Columns | None:
@@ -326,8 +332,15 @@ class Study:
 
     @property
     def terms(self) -> list[str]:
-        """The slopes on the fields."""
-        return self.linear.terms.copy()
+        """The slopes: on the fields, or on what they instrument."""
+        return self.linear.slopes.copy()
+
+    @property
+    def regression_name(self) -> str:
+        """What `krige_and_regress` does here, in words."""
+        if self.linear.endogenous is not None:
+            return "Two-stage least squares"
+        return "Krig-and-regress" if self.covariates else "Regression"
 
     @property
     def modifiers(self) -> np.ndarray:
@@ -432,26 +445,46 @@ class Study:
         )
         return bool(np.linalg.norm(self.linear.residualize(pattern)) < 1e-8 * np.linalg.norm(pattern))
 
+    def without_spans(self, method: str) -> "Study":
+        """Itself, for a method that works period by period."""
+        if self.recipe.spans:
+            raise InputError(
+                f"{method} works period by period, and so takes no between(...). krige_and_regress, the "
+                "moment methods, effect and split_halves take this study."
+            )
+        return self
+
+    def without_instruments(self, method: str) -> "Study":
+        """Itself, for a method that takes none."""
+        if self.linear.endogenous is not None:
+            raise InputError(
+                f"{method} {_NO_INSTRUMENTS}. krige_and_regress and the conditional moments (sample_abc, "
+                "moment_likelihood) take this study."
+            )
+        return self
+
     @property
-    def lacks_gauges(self) -> str | None:
+    def unfit_for_gauges(self) -> str | None:
         """What keeps out a method that works on every field's gauges; None if nothing does."""
+        if self.linear.endogenous is not None:
+            return _NO_INSTRUMENTS
         names = [field.term for field in exact(self.fields).values()]
-        return f"needs gauges, and {first_few(names)} is a grid that is taken as exact" if names else None
+        return f"needs gauges, and {first_few(names)} is taken as exact" if names else None
 
     def kriged_fields(self, method: str) -> list[Field]:
         """The fields, for such a method."""
-        if self.lacks_gauges:
+        if self.without_instruments(method).unfit_for_gauges:
             raise InputError(
-                f"{method} {self.lacks_gauges}. krige_and_regress, the conditional and efficient moments, "
-                "effect and split_halves take this study."
+                f"{method} {self.unfit_for_gauges}. krige_and_regress, the conditional and efficient "
+                "moments, effect and split_halves take this study."
             )
         return list(gauged(self.fields).values())
 
     @property
     def restriction(self) -> str | None:
         """What keeps the study from being one field, as it is, at points; None if nothing does."""
-        if self.lacks_gauges:
-            return self.lacks_gauges
+        if self.unfit_for_gauges:
+            return self.unfit_for_gauges
         if len(self.fields) > 1:
             return f"takes one misaligned covariate, and this study has {len(self.fields)}"
         several_names = len(self.imputation.features) > 1
@@ -483,6 +516,6 @@ class Study:
     def __repr__(self) -> str:
         dropped = f" ({self.dropped:,} dropped)" if self.dropped else ""
         return (
-            f"Study {self.formula}: {len(self):,} rows{dropped} at {len(self.imputation.cells):,} sites; "
+            f"Study {self.formula}: {len(self):,} rows{dropped} at {len(self.imputation.support):,} places; "
             f"slopes {first_few(self.terms)}"
         )

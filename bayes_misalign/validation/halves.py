@@ -103,7 +103,7 @@ def summarise_halves(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 def split_halves(
     study: Study,
     *,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("krige", "efficient"),
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
     splits: int = 100,
     family: Family = "gaussian",
     level: float = 0.95,
@@ -122,8 +122,9 @@ def split_halves(
     Parameters
     ----------
     study : Study
-    methods : list of str or dict
-        Named as in `validate`. A dict gives each one's options, as in ``{"krige": {"se": "robust"}}``.
+    methods : list of str or dict, optional
+        Named as in `validate`; by default "krige" and, without instruments, "efficient".
+        A dict gives each one's options, as in ``{"krige": {"se": "robust"}}``.
     splits : int
     family : {"gaussian", "poisson", "bernoulli"}
     level : float
@@ -146,6 +147,8 @@ def split_halves(
     """
     check_count("splits", splits, 2)
     seed = resolve_seed(random_seed)
+    if methods is None:
+        methods = ["krige"] + ["efficient"] * (study.linear.endogenous is None)
     chosen = methods_named(methods, family, check_level(level))
     for item in chosen:
         estimator_named(item.name).check(study, family)

@@ -9,6 +9,14 @@ from typing import Any
 import bayes_misalign as bm
 from bayes_misalign.core.errors import InputError
 
+_WITH_INSTRUMENTS = (
+    "krige_and_regress",
+    "two_step_bootstrap",
+    "minimum_distance",
+    "sample_abc",
+    "sample_quasi_posterior",
+)
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -35,6 +43,8 @@ class Estimator:
         """Why it cannot fit a study, if it cannot."""
         if family not in self.families:
             return f"takes no family={family!r}"
+        if study.linear.endogenous and (self.name not in _WITH_INSTRUMENTS or self.fixed):
+            return study.unfit_for_gauges
         if self.fixed.get("target") == "aligned":
             from bayes_misalign.bayesian.posterior.aligned import aligned_refusal
 

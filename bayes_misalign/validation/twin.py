@@ -75,7 +75,7 @@ class Twin:
         design = field.stations.site_trend(table, stations.raw)
         design = design[stations.readings.row]
         now = FieldLag(index, 0)
-        block = stations.block_at(study.rows.timeline.positions[now][study.rows.period[self.kept]])
+        block = stations.at_positions(study.rows.timeline.positions[now][study.rows.period[self.kept]])[0]
         block = block * stations.trend_changes
         first, version = distinct_rows(np.column_stack([support.of_row, block]))
         spread = support.weights[support.of_row[first]]
@@ -83,7 +83,7 @@ class Twin:
         gauge = support.source[spread.indices]
         reading = positions[np.repeat(block[first], np.diff(spread.indptr)), gauge]
         reading = np.where(reading < 0, positions.max(axis=0)[gauge], reading)
-        own_block = field.stations.block_at(rows.timeline.positions[now][rows.period])
+        own_block = field.stations.at_positions(rows.timeline.positions[now][rows.period])[0]
         return Trend.of(field.stations, support, design[reading], version, own_block)
 
     def _products(self, index: int, field: Field) -> dict[str, Source]:
@@ -134,8 +134,10 @@ class Twin:
         )
         table = study.table.take(twin.kept).copy(Log().inherit(*(field.log for field in fields)))
         table.frame[_OUTCOME] = twin.y.astype(float)
-        timeline, period = build_timeline(table, fields, recipe.field_lags, recipe.period, recipe.frequency)
-        rows = Rows(table, study.coordinates, twin.support, [], timeline, period)
+        timeline, period, kind = build_timeline(
+            table, fields, recipe.field_lags, recipe.period, recipe.frequency, recipe.spans
+        )
+        rows = Rows(table, study.coordinates, twin.support, [], timeline, period, kind)
         rows = replace(rows, trends=[twin._trend(index, field, rows) for index, field in enumerate(fields)])
         return {study.outcome: Study.of_rows(recipe, rows, study.encoding)}
 

@@ -120,7 +120,7 @@ def validate(
         A failed run counts as a miss. Its ``attrs`` hold the seed, the errors' law, and ``slope_sd``, how
         much each planted slope varies between periods.
     """
-    fields = study.kriged_fields("validate, which hides gauges,")
+    fields = study.without_spans("validate").kriged_fields("validate, which hides gauges,")
     check_count("runs", runs, 2)
     if not isinstance(share, float) or not 0.05 <= share <= 0.8:
         raise InputError(f"share must lie between 0.05 and 0.8, not {share!r}.")

@@ -67,7 +67,7 @@ def test_fields_round_trip_and_are_reusable(tmp_path):
         )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("pair", ["pymc5", "pymc6"])
 def test_files_of_every_format_open(pair, version):
     expected = json.loads((FIXTURES / f"format{version}-{pair}.json").read_text())
@@ -91,6 +91,21 @@ def test_an_exact_grid_and_its_curve_from_format_4_open():
     np.testing.assert_allclose(fit.lag_response("heat", at=25, reference=15), expected["by_lag"])
     again = bm.krige_and_regress(bm.Study(expected["formula"], pd.DataFrame(expected["rows"]), grid))
     np.testing.assert_allclose(again.summary()["estimate"], fit.summary()["estimate"])
+
+
+def test_a_table_and_its_instrumented_fit_from_format_5_open():
+    expected = json.loads((FIXTURES / "format5-table.json").read_text())
+    table, fit = (bm.load(FIXTURES / f"format5-table{ending}.nc") for ending in ("", "-fit"))
+    again = bm.krige_and_regress(bm.Study(expected["formula"], pd.DataFrame(expected["rows"]), table))
+    np.testing.assert_allclose(fit.summary(), expected["summary"])
+    np.testing.assert_allclose(again.summary()["estimate"], fit.summary()["estimate"])
+    assert fit.remarks == expected["remarks"]
+
+
+def test_a_field_by_scale_from_format_5_opens():
+    expected = json.loads((FIXTURES / "format5-scales.json").read_text())
+    found = bm.load(FIXTURES / "format5-scales.nc").predict(pd.DataFrame(expected["sites"]))
+    np.testing.assert_allclose(found, expected["kriged"])
 
 
 def test_a_field_with_a_grid_from_format_3_opens():

@@ -39,7 +39,7 @@ def test_a_window_equals_its_lags_written_out(inner, monkeypatch):
             return study, np.vstack([slopes(bm.krige_and_regress(study)), slopes(rows_drawn)])
 
     study, found = results()
-    assert study.encoding.windows[1] is not None
+    assert study.encoding.splits[1].windows
     monkeypatch.setattr(Window, "of", lambda tree: None)
     np.testing.assert_allclose(found, results()[1], rtol=1e-5)
 

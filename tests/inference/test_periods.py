@@ -135,14 +135,15 @@ def test_a_yearly_fields_slope_is_left_out_a_year_at_a_time():
     assert slopes(found)[0, 1] == pytest.approx(slopes(alone)[0, 1], rel=0.1)
 
 
-def test_a_note_names_the_period_that_carries_the_slope():
-    people, field = varying_panel()
-    plain = bm.krige_and_regress(bm.Study(FORMULA, people, field))
-    anomaly = people["true"] - people.groupby("place")["true"].transform("mean")
-    people["outcome"] += 8 * anomaly * (people["year"] == 2012)
-    carried = bm.krige_and_regress(bm.Study(FORMULA, people, field))
-    assert [note[:23] for note in carried.notes if "carries" in note] == ["The period 2012 carries"]
-    assert not any("carries" in note for note in plain.notes)
+@pytest.mark.parametrize(("spread", "said"), [(2, []), (4, ["The period 2012 carries"])])
+def test_a_period_is_named_when_it_has_over_a_quarter_of_the_weight(spread, said):
+    people = varying_panel()[0]
+    people["rain"] = np.random.default_rng(0).normal(size=len(people)) * np.where(
+        people["year"] == 2012, spread, 1
+    )
+    field = bm.table_field("rain", people, xy=("x", "y"), period="year")
+    fit = bm.krige_and_regress(bm.Study(FORMULA, people, field))
+    assert [text[:23] for text in fit.remarks] == said
 
 
 def test_the_periods_are_saved_and_drawn(varying, tmp_path):

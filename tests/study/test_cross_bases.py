@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import bayes_misalign as bm
 from bayes_misalign.data.formula.bases import BASES
+from bayes_misalign.study.terms.windows import Window
 
 SERIES = np.array([3, 9.5, 14, 17, 21, 26, 12, 30, 19, 16, 23, 8])
 GRID = heat_grid()
@@ -119,10 +120,11 @@ def test_a_function_of_a_window_is_as_it_is_lag_by_lag(term, monkeypatch):
         rain = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="year", lasting=True)
         quick = bm.Study(f"crop ~ {term}", farms[farms["year"] > 2001], rain)
         found = bm.krige_and_regress(quick).summary()
-        monkeypatch.setattr("bayes_misalign.study.terms.windows._reads_outside", lambda *_: True)
+        monkeypatch.setattr(Window, "of", lambda tree: None)
         slow = bm.Study(f"crop ~ {term}", farms[farms["year"] > 2001], rain)
         pd.testing.assert_frame_equal(found, bm.krige_and_regress(slow).summary(), rtol=1e-6)
-    assert all(quick.encoding.windows) and not any(slow.encoding.windows)
+    assert all(own.windows for own in quick.encoding.splits)
+    assert not any(own.windows for own in slow.encoding.splits)
 
 
 def test_knots_default_to_the_readings_quantiles_and_are_stated():

@@ -154,7 +154,7 @@ def test_it_saves_and_loads(grid, tmp_path):
     ],
 )
 def test_a_method_that_needs_gauges_says_so(study, method):
-    with pytest.raises(bm.InputError, match="needs gauges, and heat is a grid"):
+    with pytest.raises(bm.InputError, match="needs gauges, and heat is taken as exact"):
         method(study)
 
 

@@ -88,7 +88,7 @@ def outcome_regression(
     offered = list(gp) if isinstance(gp, Sequence) else [gp]
     fields = [
         item
-        for field in study.kriged_fields("outcome_regression")
+        for field in study.without_spans("The joint model").kriged_fields("outcome_regression")
         for item in offered
         if getattr(item, "field", None) is field
     ]

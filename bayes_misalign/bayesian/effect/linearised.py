@@ -118,6 +118,7 @@ def _linearise(
     study: Study, family: str, trials: str | int | None, calibrate: bool | str, log: Log
 ) -> Linearised:
     link = LINKS[family]
+    study.without_instruments("The posterior")
     y, counts = _as_regression(study, family, trials)
     kept = informative(study.effects, y, link)
     usable = study if kept.all() else study.restricted(kept, "constant_group", "never vary", same_terms=True)

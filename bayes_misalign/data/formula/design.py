@@ -84,10 +84,11 @@ def response(table: Table, factor: Factor, evaluator: Evaluator | None = None) -
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a design: its name, and the part of each factor that it multiplies."""
+    """One column of a design: its name, the part of each factor that it multiplies, and its term."""
 
     name: str
     parts: tuple[tuple[Factor, str], ...]
+    term: Term
 
 
 @dataclass(frozen=True)
@@ -167,18 +168,18 @@ class Design:
                 )
         self.parts = parts
         spanned: set = set()
-        codings = [coding for term in terms for coding in _codings(term, parts, spanned)]
-        width = sum(math.prod(len(parts[factor].names) for factor in coding) for coding in codings)
+        codings = [(term, coding) for term in terms for coding in _codings(term, parts, spanned)]
+        width = sum(math.prod(len(parts[factor].names) for factor in coding) for _, coding in codings)
         if width > most_columns:
             raise IdentificationError(
                 f"The formula has {width:,} columns, and {table.name} has too few stations for them."
             )
         advice = "Put variables with many levels after the bar, as fixed effects."
         check_size("A formula", "cells in the matrix of controls", width * max(len(table), 1000), advice)
-        self.columns = [column for coding in codings for column in self._columns(coding)]
+        self.columns = [column for term, coding in codings for column in self._columns(term, coding)]
         self.names = [column.name for column in self.columns]
 
-    def _columns(self, coding: Mapping[Factor, bool]) -> list[Column]:
+    def _columns(self, term: Term, coding: Mapping[Factor, bool]) -> list[Column]:
         choices = []
         for factor, reduced in coding.items():
             own = self.parts[factor]
@@ -190,7 +191,7 @@ class Design:
         # The first factor varies fastest, as in R.
         picks = (pick[::-1] for pick in itertools.product(*choices[::-1]))
         return [
-            Column(":".join(item[2] for item in pick) or "Intercept", tuple(item[:2] for item in pick))
+            Column(":".join(item[2] for item in pick) or "Intercept", tuple(item[:2] for item in pick), term)
             for pick in picks
         ]
 

@@ -26,7 +26,7 @@ _ELEMENTWISE: dict[str, tuple[Callable[..., Any], int]] = {
 }
 CONTRASTS = ("Treatment", "contr.treatment")
 SHIFTS = ("lag", "window")
-FUNCTIONS = (*_ELEMENTWISE, *BASES, "C", *CONTRASTS, *SHIFTS, "crossbasis", "offset")
+FUNCTIONS = (*_ELEMENTWISE, *BASES, "C", *CONTRASTS, *SHIFTS, "between", "crossbasis", "offset")
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -77,6 +77,19 @@ class Restored(ast.expr):
             return inverse
         at = np.minimum(np.searchsorted(values, value), len(values) - 1)
         return np.where(values[at] == value, readings[at], inverse)
+
+
+class Between(ast.expr):
+    """A function of one field, averaged or summed between two dates. Evaluated, it is held steady."""
+
+    _fields = ("inner", "first", "last", "total")
+    inner: ast.expr
+    first: str
+    last: str
+    total: bool
+
+    def __init__(self, *parts: Any) -> None:
+        vars(self).update(zip(self._fields, parts, strict=False))
 
 
 def function_of(node: ast.AST) -> str | None:
@@ -185,10 +198,12 @@ class Evaluator:
             if len({np.asarray(value).dtype.kind == "f" for value in values}) > 1:
                 raise InputError(f"{ast.unparse(node)} mixes numbers and labels.")
             return function(self.numbers(node.args[0], read), *values)
+        if isinstance(node, Between):
+            return self(node.inner, read)
         if isinstance(node, ast.Call) and name in BASES and node.args:
             argument = self.numbers(node.args[0], read)
             return self.basis(node, argument).function(argument)
-        where = " It applies to a field, in a study's formula." if name in SHIFTS else ""
+        where = " It applies to a field, in a study's formula." if name in (*SHIFTS, "between") else ""
         where = " It is a term by itself, of a field." if name == "crossbasis" else where
         raise InputError(f"{ast.unparse(node)} cannot stand there in a formula.{where}")
 

@@ -60,7 +60,10 @@ class FixedEffect:
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """``left ~ terms | effects``. `left` has a factor for each outcome; the empty term is the intercept."""
+    """``left ~ terms | effects | endogenous ~ instruments``.
+
+    `left` has a factor for each outcome. `terms` ends with the last two, and its empty term is the intercept.
+    """
 
     left: list[Factor]
     terms: list[Term]
@@ -68,6 +71,8 @@ class ParsedFormula:
     effects: list[FixedEffect]
     left_texts: list[str]
     right_text: str
+    endogenous: list[Term]
+    instruments: list[Term]
 
     def split(self) -> dict[str, str]:
         """Give each outcome a formula of its own."""
@@ -319,20 +324,21 @@ def parse_formula(text: str) -> ParsedFormula:
     if isinstance(text, str) and len(text) > _LONGEST:
         raise InputError(f"A formula may have at most {_LONGEST:,} characters.")
     sides = _split(_tokens(text), "~")[0] if isinstance(text, str) else []
-    if len(sides) == 3 and all(sides):
-        raise InputError(
-            f"The formula {text!r} has an instrument, and we take none. Regress the outcome on the field "
-            "itself, which is the reduced form."
-        )
-    if len(sides) != 2 or not all(sides):
+    if len(sides) not in (2, 3) or not all(sides):
         raise InputError(f'A formula has two sides, such as "height ~ rain" or "rain ~ 1"; got {text!r}.')
     right, *bars = _split(sides[1], "|")[0]
+    if len(sides) == 3 and not (bars and bars[-1] and not _split(sides[2], "|")[1]):
+        raise InputError(f'Instruments come last, as in "y ~ 1 | region | income ~ rain"; got {text!r}.')
+    stage = [bars.pop(), sides[2]] if len(sides) == 3 else [[], []]
     if len(bars) > 1 or not right or not all(bars):
         raise InputError(f"The formula {text!r} may have one bar, with terms before it and effects after.")
     try:
         outcomes = _split(sides[0], "+")[0]
         left = [factor for part in outcomes if (factor := _factor(part))]
         terms = sorted(_sum(right, [()]), key=len)
+        endogenous, instruments = (
+            sorted(filter(None, _sum(own, [])), key=len) if own else [] for own in stage
+        )
     except RecursionError as error:
         raise InputError("The formula is nested too deeply.") from error
     if len(left) < len(outcomes):
@@ -341,17 +347,25 @@ def parse_formula(text: str) -> ParsedFormula:
             f"Put arithmetic left of ~ inside I(...), such as I({inner}), and a name with spaces in "
             "`backticks`."
         )
+    together = terms + endogenous + instruments
+    if len(sides) == 3 and not (endogenous and instruments and len(_distinct(together)) == len(together)):
+        raise InputError(
+            f"In {text!r}, each term must be one of a control, an instrumented variable and an instrument, "
+            "and there must be one of each of the last two. Controls are their own instruments."
+        )
     offsets = [term for term in terms if any(function_of(factor.tree) == "offset" for factor in term)]
     if any(len(term) > 1 or len(list(ast.iter_child_nodes(term[0].tree))) != 2 for term in offsets):
         raise InputError("offset(...) takes one expression, and stands alone among the terms.")
     ends = [match.end() for match in _TOKEN.finditer(text.strip())]
     return ParsedFormula(
         left,
-        [term for term in terms if term not in offsets],
+        [term for term in together if term not in offsets],
         [Factor(term[0].expr, list(walk(term[0].tree))[1]) for term in offsets],
         [_effect(part) for bar in bars for part in _split(bar, "+")[0]],
         _outcome_texts(text.strip(), ends, outcomes),
         text.strip()[ends[len(sides[0])] :].strip(),
+        endogenous,
+        instruments,
     )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +23,9 @@ from bayes_misalign.data.grids.steps import Steps
 from bayes_misalign.data.io.codes import Missing
 from bayes_misalign.data.tables.table import Columns, column_names
 from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.field.domain import Domain
 from bayes_misalign.field.exact.domain import GridDomain
-from bayes_misalign.field.exact.pattern import Pattern
+from bayes_misalign.field.exact.pattern import Pattern, relative_spreads
 from bayes_misalign.field.exact.storage import write_grid
 from bayes_misalign.field.persistence import MOST_SERIES, Persistence
 from bayes_misalign.field.protocol import Prediction, SpatialField
@@ -40,38 +42,19 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-class GridField:
-    """A grid that is taken as exact. Made by `grid_field` or `load`.
+class ExactField(ABC):
+    """A field whose values are known wherever it is read. Its model serves the variance alone."""
 
-    Attributes
-    ----------
-    term : str
-        Its name in a study.
-    settings : dict
-    """
-
+    term: str
+    settings: dict[str, Any]
+    log: Log
+    domain: Domain
+    spacing: float
     largest_period = 0
 
-    def __init__(self, grid: Grid, settings: Mapping[str, Any], log: Log) -> None:
-        self.grid = grid
-        self.settings = dict(settings)
-        self.log = log
-        self.empty = np.zeros(0, int)
-        north, east = map(str, grid.array.dims[-2:])
-        geographic = grid.axes.in_degrees
-        self._place(Coordinates((east, north), geographic, None if geographic else grid.axes.crs))
-
-    def _place(self, coordinates: Coordinates) -> None:
-        columns = column_names("period", self.settings["period"])
-        self.domain = GridDomain(self.grid, columns, self.settings["frequency"], coordinates, self.empty)
-        self.term = self.domain.term
-        self._read: dict[bytes, np.ndarray] = {}
-
-    def in_coordinates(self, coordinates: Coordinates) -> "GridField":
-        """The same field, for sites that are given in these."""
-        other = copy.copy(self)
-        other._place(coordinates)
-        return other
+    @abstractmethod
+    def maps(self, raw: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """The values, (places, periods), or NaN."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -89,44 +72,9 @@ class GridField:
         return pd.Series(dtype=float)
 
     @property
-    def spacing(self) -> float:
-        """The width of a cell."""
-        return self.domain.cell_size
-
-    @property
     def has_lasting(self) -> bool:
         """Whether it has several periods, which may share a pattern."""
         return len(self.domain.periods) > 1
-
-    def steps(self, periods: np.ndarray) -> Steps:
-        """Some periods, each of which is one of the grid's steps."""
-        return Steps.of(periods, len(self.domain.periods))
-
-    def in_unit(self, unit: str | None) -> "GridField":
-        """The same field in another unit, if both are stated."""
-        values = self.grid.values
-        if None in (unit, values.unit) or unit == values.unit:
-            return self
-        return GridField(
-            replace(self.grid, values=values.in_unit(self.term, unit, Log())), self.settings, self.log
-        )
-
-    def without(self, empty: np.ndarray) -> "GridField":
-        """The same field, unknown in these periods."""
-        other = copy.copy(self)
-        other.empty = np.union1d(self.empty, empty)
-        other._place(self.domain.coordinates)
-        return other
-
-    def maps(self, raw: np.ndarray, periods: np.ndarray) -> np.ndarray:
-        """The values, (places, periods). An empty cell takes a near one's, or else NaN."""
-        key = hashlib.sha1(raw.tobytes() + b"," + periods.tobytes()).digest()
-        if key not in self._read:
-            self._read = dict(list(self._read.items())[-_KEPT_READS:])
-            self._read[key] = self.grid.look_up(
-                Targets(raw, self.domain.coordinates), self.steps(periods)
-            ).values
-        return self._read[key]
 
     def mean_at(self, sites: Sites) -> np.ndarray:
         """The value in each site's cell."""
@@ -164,16 +112,76 @@ class GridField:
         means = np.nanmean(record - np.nanmean(record, axis=0), axis=1, keepdims=True)
         when = self.domain.calendar, self.domain.positions[periods]
         in_time = Persistence.of(means, *when), Persistence.of(record - means, *when)
-        return pattern.sum_covariances(points, place, np.searchsorted(periods, sites.period), loads, *in_time)
-
-    def save(self, path: PathLike) -> Path:
-        """Write it with all its values to netCDF, atomically; `load` reads it back."""
-        return write_grid(path, self.grid, self.settings, self.log)
+        spreads = relative_spreads(place, self.mean_at(sites))
+        return pattern.sum_covariances(
+            points, spreads, place, np.searchsorted(periods, sites.period), loads, *in_time
+        )
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> NoReturn:
-            raise AttributeError(f"A grid that is taken as exact has no gauges and no model, so no {name!r}.")
+            raise AttributeError(
+                f"A field that is taken as exact has no gauges and no model, so no {name!r}."
+            )
+
+
+class GridField(ExactField):
+    """A grid that is taken as exact. Made by `grid_field` or `load`.
+
+    Attributes
+    ----------
+    term : str
+        Its name in a study.
+    settings : dict
+    """
+
+    def __init__(self, grid: Grid, settings: Mapping[str, Any], log: Log) -> None:
+        self.grid = grid
+        self.settings = dict(settings)
+        self.log = log
+        north, east = map(str, grid.array.dims[-2:])
+        geographic = grid.axes.in_degrees
+        self._place(Coordinates((east, north), geographic, None if geographic else grid.axes.crs))
+
+    def _place(self, coordinates: Coordinates) -> None:
+        columns = column_names("period", self.settings["period"])
+        self.domain = GridDomain(self.grid, columns, self.settings["frequency"], coordinates)
+        self.spacing = self.domain.cell_size
+        self.term = self.domain.term
+        self._read: dict[bytes, np.ndarray] = {}
+
+    def in_coordinates(self, coordinates: Coordinates) -> "GridField":
+        """The same field, for sites that are given in these."""
+        other = copy.copy(self)
+        other._place(coordinates)
+        return other
+
+    def steps(self, periods: np.ndarray) -> Steps:
+        """Some periods, each of which is one of the grid's steps."""
+        return Steps.of(periods, len(self.domain.periods))
+
+    def in_unit(self, unit: str | None) -> "GridField":
+        """The same field in another unit, if both are stated."""
+        values = self.grid.values
+        if None in (unit, values.unit) or unit == values.unit:
+            return self
+        return GridField(
+            replace(self.grid, values=values.in_unit(self.term, unit, Log())), self.settings, self.log
+        )
+
+    def maps(self, raw: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """The values, (places, periods). An empty cell takes a near one's, or else NaN."""
+        key = hashlib.sha1(raw.tobytes() + b"," + periods.tobytes()).digest()
+        if key not in self._read:
+            self._read = dict(list(self._read.items())[-_KEPT_READS:])
+            self._read[key] = self.grid.look_up(
+                Targets(raw, self.domain.coordinates), self.steps(periods)
+            ).values
+        return self._read[key]
+
+    def save(self, path: PathLike) -> Path:
+        """Write it with all its values to netCDF, atomically; `load` reads it back."""
+        return write_grid(path, self.grid, self.settings, self.log)
 
     def __repr__(self) -> str:
         rows, columns = self.grid.axes.shape
@@ -184,8 +192,13 @@ class GridField:
         return "\n".join([head, *(f"Warning: {text}" for text in self.warnings)])
 
 
-def exact(fields: Sequence[SpatialField]) -> dict[int, GridField]:
-    """By position, the fields that are grids."""
+def exact(fields: Sequence[SpatialField]) -> dict[int, ExactField]:
+    """By position, the fields that are not Kriged."""
+    return {index: field for index, field in enumerate(fields) if isinstance(field, ExactField)}
+
+
+def gridded(fields: Sequence[SpatialField]) -> dict[int, GridField]:
+    """Those of them that are grids."""
     return {index: field for index, field in enumerate(fields) if isinstance(field, GridField)}
 
 

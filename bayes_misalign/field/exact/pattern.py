@@ -13,6 +13,7 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import cdist, pdist
 
 from bayes_misalign.core.linalg import chunks, sum_by
+from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.field.persistence import Persistence
 
 _BINS = 24
@@ -55,6 +56,17 @@ def _bells(points: np.ndarray, width: float) -> sparse.csr_array:
     return sparse.csr_array((heights.ravel(), node, starts)).T.tocsr()
 
 
+def relative_spreads(place: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each place's spread in time, against the others': a desert's rain varies less than a coast's."""
+    variances, counts = pd.Series(values).groupby(place).agg(["var", "count"]).fillna(0).to_numpy().T
+    if not (known := (counts >= FEWEST_PERIODS) & (variances > 0)).any():
+        return np.ones(len(counts))
+    logs = np.log(variances[known])
+    squares = np.ones(len(counts))
+    squares[known] = np.exp((logs - logs.mean()) * (1 - 2 / counts[known]))
+    return np.sqrt(squares / squares.mean())
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """Sills by kernel, for each period's anomalies and for what all share; and the maps' means' variance."""
@@ -89,6 +101,7 @@ class Pattern:
     def sum_covariances(
         self,
         points: np.ndarray,
+        spreads: np.ndarray,
         place: np.ndarray,
         period: np.ndarray,
         loads: np.ndarray,
@@ -99,12 +112,14 @@ class Pattern:
         count = loads.shape[1]
         table = sum_by(period * len(points) + place, loads, (period.max() + 1) * len(points))
         table = table.reshape(-1, len(points), count)
+        overall = table.sum(axis=0)
+        overall -= overall.mean(axis=0)
+        table *= spreads[:, None]
         totals = table.sum(axis=1)
         # The variogram says nothing of a map's own mean, whose variance is the level's.
         table -= totals[:, None] / len(points)
         centred = points - points.mean(axis=0)
         along_axes = centred @ np.linalg.eigh(centred.T @ centred)[1]
-        overall = table.sum(axis=0)
         lasting = np.zeros((count, count))
         by_place = np.swapaxes(table, 0, 1).reshape(len(points), -1)
         felt = np.zeros_like(by_place)

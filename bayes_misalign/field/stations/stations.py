@@ -56,7 +56,7 @@ class Stations(Domain):
         season: str | None = None,
     ) -> None:
         parsed = parse_formula(formula)
-        if len(parsed.left) > 1 or parsed.effects or parsed.offsets:
+        if len(parsed.left) > 1 or parsed.effects or parsed.offsets or parsed.instruments:
             raise InputError(
                 'A field has one variable, and no bar or offset, such as "rain ~ elevation"; got '
                 f"{formula!r}. Give "
@@ -240,14 +240,6 @@ class Stations(Domain):
         """The columns that the trend reads, other than the coordinates."""
         names = {name for factor in self.design.factors for name in factor.variables}
         return sorted(names - set(self.coordinates.columns))
-
-    def nearest_trends(self, raw: np.ndarray) -> np.ndarray:
-        """The trend's design at the gauge nearest to each point, (periods, points, columns)."""
-        points = self.frame.points(raw)
-        designs = (self.columns.joined(block.trend, self.shared[block.rows]) for block in self.blocks)
-        return np.array(
-            [own[block.tree.query(points)[1]] for own, block in zip(designs, self.blocks, strict=True)]
-        )
 
     def add_site_columns(self, table: Table, period: Columns | None, grids: Collection[str] = ()) -> None:
         """Take what Kriging needs to know of a site, other than its place and `grids`, into the table."""

@@ -20,7 +20,11 @@ def _check_regional_pattern(stage: SecondStage, log: Log) -> dict[str, float] | 
     imputation = stage.imputation
     covariates = stage.covariates
     terms = stage.regression.model.terms
-    if imputation.restriction or len(covariates) < len(imputation.fields):
+    if (
+        imputation.restriction
+        or stage.regression.model.endogenous
+        or len(covariates) < len(imputation.fields)
+    ):
         return None
     if any(item.field.has_lasting for item in covariates):
         return None

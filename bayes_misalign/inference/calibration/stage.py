@@ -41,7 +41,8 @@ class SecondStage:
     @property
     def thin(self) -> list[Covariate]:
         """The fields of which a typical period has so few gauges that single ones matter."""
-        return [own for own in self.covariates if np.median(own.field.stations.readings.counts) <= _THIN]
+        covariates = () if self.regression.model.only_instruments else self.covariates
+        return [own for own in covariates if np.median(own.field.stations.readings.counts) <= _THIN]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def _regress(study: Study, family: str, log: Log) -> SecondStage:
 
 def _at_gauges(study: Study, log: Log) -> GaugeFit | None:
     # Outcomes that lie on the gauges need no Kriging.
-    if distance_ratio(study.covariates) < 1e-6:
+    if study.linear.only_instruments or distance_ratio(study.covariates) < 1e-6:
         return None
     return fit_at_gauges(
         study.gauges,
@@ -88,10 +89,9 @@ def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondSta
     """Regress again on calibrated terms; "auto" does so where they need it."""
     imputation = stage.imputation
     model = stage.regression.model
-    plain = stage.regression.regressors
     wanted = needs_calibration(stage) if calibrate == "auto" else calibrate
     if not wanted or (gauges := stage.gauges) is None:
-        if wanted and distance_ratio(stage.covariates) >= 1e-6:
+        if wanted and not model.only_instruments and distance_ratio(stage.covariates) >= 1e-6:
             message = (
                 "Too few gauges have readings of all the terms, and neighbours to predict them, to calibrate."
             )
@@ -120,6 +120,7 @@ def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondSta
             f"only {gauges.weakest:.2f}, so calibration magnifies the noise in the slopes. Use fewer terms, "
             "or compare with calibrate=False."
         )
+    plain = model.regressors_from(imputation.values)
     imputation = imputation.mixed(gauges.matrix)
     model.check_identified(regressors := model.regressors_from(imputation.values))
     correction = model.residualize(regressors - plain).std(axis=0) / model.residualize(regressors).std(axis=0)

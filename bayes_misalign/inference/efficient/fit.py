@@ -102,10 +102,12 @@ def _fit(unweighted: FieldFit, calibrate: bool | str, progressbar: bool, log: Lo
 
 def efficient_fit(study: Study, family: str, calibrate: bool | str, log: Log, progressbar: bool) -> FieldFit:
     """Fit, or reuse the study's last such fit. Either way its warnings are kept in `log`."""
-    unweighted = unchecked_fit(study, family, calibrate, log)
+    unweighted = unchecked_fit(
+        study.without_instruments("The efficient moments' weighting"), family, calibrate, log
+    )
     unweighted.stage.regression.report_bias(log)
     with blas_threads(study.largest_period):
         fit = study.cache.result(
             _fit, unweighted, calibrate, progressbar, options=(family, calibrate), log=log
         )
-    return fit.checked(log, "efficient slope")
+    return fit.checked(log)

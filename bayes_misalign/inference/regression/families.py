@@ -44,6 +44,8 @@ def check_outcome(study: Study, family: str) -> None:
     check_choice("family", family, MEANING)
     if family == "gaussian":
         return
+    if study.linear.endogenous is not None:
+        raise InputError(f"Instruments need a linear model, and take no family={family!r}.")
     y = study.y
     if (bad := y < 0 if family == "poisson" else ~np.isin(y, [0, 1])).any():
         wanted = "zero or more" if family == "poisson" else "0 or 1"

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -70,8 +71,8 @@ def ordinary_table(
         df = count - 1
     else:
         covariance = _conley(imputation, influence, conley_cutoff(imputation, cutoff)) * len(model) / df
-    names = model.terms + model.control_names
-    slopes = len(model.terms)
+    names = model.slopes + model.control_names
+    slopes = len(model.slopes)
     variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), robust.diagonal())
     covariance = covariance[:slopes, :slopes]
     robust = robust[:slopes, :slopes]
@@ -99,9 +100,9 @@ def _clustered(influence: np.ndarray, groupings: Sequence[Effect]) -> np.ndarray
 
 
 def _nested_levels(model: LinearModel, groupings: Sequence[Effect]) -> int:
-    """Effects inside clusters cost no degrees of freedom beyond one intercept, as in fixest."""
+    """As in fixest, effects inside clusters cost one degree of freedom in all. Their trends still count."""
     nested = [
-        effect
+        replace(effect, values=effect.values[:, :1])
         for effect in model.effects
         if any(is_determined(groups.codes, effect.codes, len(effect.labels)) for groups in groupings)
     ]

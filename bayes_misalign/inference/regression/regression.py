@@ -29,6 +29,8 @@ class Regression:
     ----------
     x, y, residuals : ndarray
         Weighted, with controls and fixed effects removed.
+    fitted : ndarray
+        What the instruments make of `x`, or else `x` itself.
     beta : ndarray
     bias_removed : float
         The share of the slopes' fit that the correction of a logit took off.
@@ -44,8 +46,11 @@ class Regression:
         held: Working | None = None,
     ) -> None:
         """A GLM is iterated from `start`. With `held`, that outcome and its weights are taken as they are."""
+        if model.endogenous is not None:
+            instruments, regressors = regressors, model.structural(regressors)
         self.model = model
         self.regressors = regressors
+        self.instruments = instruments
         self.family = family
         self._held = held
         self.working = held or linearise(model, regressors, family, start)
@@ -54,8 +59,9 @@ class Regression:
         self.fitted = self.x
         if instruments is not None:
             excluded = model.residualize(instruments)
-            excluded /= np.maximum(np.linalg.norm(excluded, axis=0), np.finfo(float).tiny)
-            self.fitted = excluded @ np.linalg.lstsq(excluded, self.x)[0]
+            sizes = np.maximum(np.linalg.norm(excluded, axis=0), np.finfo(float).tiny)
+            self.first_stage = np.linalg.lstsq(excluded / sizes, self.x)[0] / sizes[:, None]
+            self.fitted = excluded @ self.first_stage
         self._solver = pseudo_inverse(self.fitted)
         self.beta = self._solver @ self.y
         self.bread = self._solver @ self._solver.T
@@ -65,7 +71,7 @@ class Regression:
         self.residuals = self.y - self.x @ self.beta
 
     def on(self, regressors: np.ndarray) -> "Regression":
-        """The same regression on other regressors."""
+        """The same regression on other values of the fields' terms."""
         return Regression(self.model, regressors, family=self.family, start=self.working, held=self._held)
 
     @property
@@ -108,7 +114,8 @@ class Regression:
         squares = float(self.residuals @ self.residuals)
         if (mean := self.working.mean) is None:
             about_mean = weights @ (model.net - weights @ model.net / len(model)) ** 2
-            return {"r2": 1 - squares / about_mean, "within_r2": 1 - squares / float(self.y @ self.y)}
+            shares = {"r2": 1 - squares / about_mean, "within_r2": 1 - squares / float(self.y @ self.y)}
+            return shares if model.endogenous is None else {}
         y = model.y
         exposure = np.exp(model.offset - model.offset.max()) if self.family == "poisson" else np.ones(len(y))
         constant = exposure * (weights @ y) / (weights @ exposure)

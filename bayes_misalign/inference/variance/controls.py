@@ -55,7 +55,7 @@ def _by_period(stage: SecondStage, influence: np.ndarray) -> tuple[np.ndarray, f
     tick = tick[imputation.of_row]
     # Controls that vary only by period use up part of each period's shock, as a leverage.
     weight = np.bincount(tick, root**2)
-    of_slopes = sum_by(tick, regression.x * root[:, None], len(times))
+    of_slopes = sum_by(tick, regression.fitted * root[:, None], len(times))
     of_controls = sum_by(tick, regression.working.projection.control_basis * root[:, None], len(times))
     leverage = (
         (of_slopes @ regression.bread * of_slopes).sum(axis=1) + (of_controls**2).sum(axis=1)

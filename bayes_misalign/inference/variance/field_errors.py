@@ -21,6 +21,9 @@ def assumption_of(scores: Scores) -> str:
     """What field errors assume, and which slope their interval is for."""
     imputation = scores.stage.imputation
     text = "Assumes errors independent of the field, with any correlation, and "
+    if (endogenous := scores.stage.regression.model.endogenous) is not None:
+        through = f"Assumes that the instruments act through {' and '.join(endogenous.names)} alone."
+        text = f"{through} The interval allows for weak instruments. {text}"
     if scores.jackknives:
         text += "that distant periods are independent."
         return f"{text} It is for the average slope over periods like these."
@@ -172,7 +175,7 @@ def warn_if_short_of(variance: Variance, se: np.ndarray, label: str, log: Log) -
 def several_fields_caveat(stage: SecondStage, log: Log) -> str:
     """Say what is assumed of several covariates, and warn where the data disagree."""
     covariates = stage.covariates
-    if len(covariates) < 2:
+    if len(covariates) < 2 or stage.regression.model.endogenous:
         return ""
     correlations = np.corrcoef(stage.regression.x.T)
     for index, first in enumerate(() if stage.calibrated else covariates):

@@ -61,6 +61,10 @@ def _slope_moves(stage: SecondStage, errors: dict[Covariate, np.ndarray]) -> np.
     regression = stage.regression
     moves = []
     for fall in _falls(stage, errors):
+        if regression.instruments is not None:
+            left = regression.instruments - regression.model.regressors_from(fall)
+            moves.append(regression.on(left).beta - regression.beta)
+            continue
         lost = regression.working.residualize(regression.model.regressors_from(fall))
         moves.append(pseudo_inverse(regression.x - lost) @ (regression.residuals + lost @ regression.beta))
     return np.array(moves)

@@ -17,7 +17,8 @@ def _shares(
     model = stage.regression.model
     weights = stage.regression.working.root_weights**2
     blocks = []
-    for slopes in (np.flatnonzero(model.feature_of == feature) for feature in np.unique(model.feature_of)):
+    features = np.unique(model.feature_of) if model.endogenous is None else ()
+    for slopes in (np.flatnonzero(model.feature_of == feature) for feature in features):
         columns = model.modifiers[:, slopes]
         if np.ptp(columns, axis=0).any():
             grams = np.stack(

@@ -168,11 +168,18 @@ class PeriodJackknife:
         return self._marked(self.sums.moves)
 
     @cached_property
+    def _length(self) -> int:
+        return block_length(self.moves, self.clock.ordered)
+
+    def over_blocks(self, sums: PeriodSums) -> np.ndarray:
+        """The moves without each block, scaled so that their squares add up to a variance."""
+        return self._marked(sums.blocks(self._length).moves) * np.sqrt(1 / self._length - 1 / len(self.moves))
+
+    @cached_property
     def variance(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes' covariance, and their degrees of freedom."""
-        length = block_length(self.moves, self.clock.ordered)
-        blocks = self.sums.blocks(length)
-        moves = self._marked(blocks.moves)
+        length = self._length
+        moves = self.over_blocks(self.sums)
         # Long blocks that overlap measure a variance as well as half as many again that do not.
-        df = (blocks.equivalent / length - 1) * 3 * length**2 / (2 * length**2 + 1)
-        return moves.T @ moves * (1 / length - 1 / len(self.moves)), np.maximum(df, FEWEST_DF)
+        df = (self.sums.blocks(length).equivalent / length - 1) * 3 * length**2 / (2 * length**2 + 1)
+        return moves.T @ moves, np.maximum(df, FEWEST_DF)

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import chdtri
 
-from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.core.linalg import positive_part, sum_by
 from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums
@@ -16,6 +17,8 @@ from bayes_misalign.study.rows.timeline import Clock
 
 # The share of all variation that stands in for a part which the effects have taken out.
 _STEADYING = 0.01
+# The first-stage F from which instruments count as strong.
+_STRONG = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,12 @@ class Scores:
         cells = stage.imputation.cells
         columns = np.column_stack([regression.residuals, regression.x])
         weighted = regression.working.projection.adjoint(columns) * regression.working.root_weights[:, None]
-        by_cell = sum_by(model.cell_of, regression.x * regression.residuals[:, None], len(cells))
-        periods = PeriodSums.of_rows(cells.period[model.cell_of], regression.x, columns, regression.bread)
+        by_cell = sum_by(model.cell_of, regression.fitted * regression.residuals[:, None], len(cells))
+        if model.endogenous is not None:
+            cls, columns = InstrumentScores, np.column_stack([regression.residuals, regression.fitted])
+        periods = PeriodSums.of_rows(
+            cells.period[model.cell_of], regression.fitted, columns, regression.bread
+        )
         entries = model.cell_of, model.modifiers, weighted
         return cls(stage, regression.beta, regression.bread, *entries, by_cell @ regression.bread, periods)
 
@@ -71,12 +78,17 @@ class Scores:
         return (self._loads(self.columns[:, 0], own) for own in self.bread)
 
     @property
-    def same_fields(self) -> np.ndarray:
-        """Which pairs of slopes read the same fields."""
+    def fields_read(self) -> list[set[int]]:
+        """By slope."""
         features = self.stage.imputation.features
-        read = [
+        return [
             {lag.field for lag in features[own].field_lags} for own in self.stage.regression.model.feature_of
         ]
+
+    @property
+    def same_fields(self) -> np.ndarray:
+        """Which pairs of slopes read the same fields."""
+        read = self.fields_read
         return np.array([[first == second for first in read] for second in read])
 
     @property
@@ -113,6 +125,14 @@ class Scores:
         for j, step in enumerate(-self.bread / self.bread.diagonal()[:, None]):
             yield functools.reduce(np.add, (self._loads(own[:, 1:] @ step, bread[j]) for own, bread in parts))
 
+    def with_null_imposed(self, floor: np.ndarray, weather: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each slope's variance at a step d, as coefficients of 1, d and d^2.
+
+        The `floor` has the estimate's loads, then the steps'. `weather` is the variance at the estimate.
+        """
+        count = len(self.beta)
+        return weather.diagonal(), 2 * floor.diagonal(count), floor.diagonal()[count:]
+
     def exposures(self) -> Iterator[np.ndarray]:
         """How far each slope falls if a feature is put too high in a cell."""
         return (self._loads(self.columns[:, 1:] @ own, self.beta) for own in self.bread)
@@ -128,9 +148,56 @@ class Scores:
         found = []
         waiting = np.ones(len(self.beta), dtype=bool)
         for clock in reversed(imputation.timeline.clocks):
-            reads = [any(lag.field in clock.fields for lag in own.field_lags) for own in imputation.features]
-            slopes = waiting & np.array(reads)[self.stage.regression.model.feature_of]
+            slopes = waiting & [not own.isdisjoint(clock.fields) for own in self.fields_read]
             if slopes.any() and len(clock.ticks(self.periods.period)[0]) >= FEWEST_PERIODS:
                 found.append(PeriodJackknife(clock, self.on_clock(clock), slopes))
                 waiting &= ~slopes
         return found
+
+
+class InstrumentScores(Scores):
+    """Those of two-stage least squares: the same score, with the instrumented variables in its residual."""
+
+    def _loads(self, column: np.ndarray, by_slope: np.ndarray) -> np.ndarray:
+        return super()._loads(column, self.stage.regression.first_stage @ by_slope)
+
+    @property
+    def fields_read(self) -> list[set[int]]:
+        """Each slope rests on all the instruments."""
+        return [set.union(*super().fields_read)] * len(self.beta)
+
+    def exposures(self) -> Iterator[np.ndarray]:
+        """Only the fields' terms that are regressors too can move a slope by their errors."""
+        regression = self.stage.regression
+        endogenous = regression.model.endogenous
+        assert endogenous is not None
+        slopes = np.zeros(len(endogenous.included))
+        slopes[endogenous.included] = self.beta[len(endogenous.names) :]
+        fitted = (
+            regression.working.projection.adjoint(regression.fitted) * regression.model.root_weights[:, None]
+        )
+        return (Scores._loads(self, fitted @ own, slopes) for own in self.bread)
+
+    def with_null_imposed(self, floor: np.ndarray, weather: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The jackknife imposes the null too, so one instrument gives Anderson and Rubin's set."""
+        regression = self.stage.regression
+        count = len(self.beta)
+        period = self.stage.imputation.cells.period[self.cell_of]
+        rows = []
+        for j, step in enumerate(-self.bread / self.bread.diagonal()[:, None]):
+            own = floor[j::count, j::count]
+            columns = np.column_stack([(regression.x - regression.fitted) @ step, regression.fitted])
+            stepped = replace(
+                self, periods=PeriodSums.of_rows(period, regression.fitted, columns, self.bread)
+            )
+            for jackknife in self.jackknives:
+                sums = jackknife.sums, stepped.on_clock(jackknife.clock)
+                moves = np.column_stack([jackknife.over_blocks(each)[:, j] for each in sums])
+                own = own + positive_part(moves.T @ moves - own, own)
+            rows.append([max(own[0, 0], weather[j, j]), 2 * own[0, 1], own[1, 1]])
+        found = np.array(rows).T
+        # Spare weak instruments fit the errors, and a chi-square in their number bounds the test (Zivot,
+        # Startz and Nelson, 1998).
+        spare = len(regression.first_stage) - count + 1
+        weak = found[2] * spare * _STRONG > 1
+        return tuple(found * np.where(weak, chdtri(spare, 0.05) / chdtri(1, 0.05), 1.0))

@@ -38,13 +38,16 @@ def score_variance(scores: Scores) -> Variance:
     df = np.where(over_periods.diagonal() > floor.diagonal(), df, np.inf)
 
     weather = floor + parts["periods"]
+    at_estimate, linear, quadratic = scores.with_null_imposed(with_steps, weather)
+    stretch = np.sqrt(at_estimate / weather.diagonal())
+    parts = {name: own * np.outer(stretch, stretch) for name, own in parts.items()}
     loads = _loads_on_means(scores)
     parts["parameters"] = _of_parameters(scores, loads)
     parts["places"] = _of_places(scores, weather, parts["lasting"])
     parts["gauges"] = of_gauges(scores, weather)
     if scores.stage.thin and scores.jackknives:
         parts["gauges"], df = _on_thin_network(scores, loads, parts, weather, df)
-    return Variance(parts, 2 * with_steps.diagonal(count), with_steps.diagonal()[count:], df)
+    return Variance(parts, linear, quadratic, df)
 
 
 def _floors(scores: Scores) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,7 @@ def conditional_fit(
 
 def _solution_of(moments: str, fit: FieldFit, log: Log) -> ConditionalSolution:
     diagnostics: dict[str, Any] = {"minimum_distance": 0.0, "moments": len(fit.study.terms)}
-    if moments == "conditional":
+    if moments == "conditional" and fit.study.linear.endogenous is None:
         with blas_threads():
             diagnostics["slope_by_scale"] = slope_by_scale(fit.stage)
     return ConditionalSolution(moments, fit, fit.diagnostics | diagnostics, log)

@@ -19,7 +19,7 @@ CONDITIONAL = ("conditional", "efficient")
 # A flat prior ends this many standard deviations out.
 _REACH = 10.0
 SAME_AS_KRIGE = (
-    " The moments are conditional on the readings: under flat priors they reproduce Krig-and-regress."
+    " The moments are conditional on the readings: under flat priors they reproduce the regression."
 )
 
 
@@ -39,7 +39,7 @@ class ConditionalSolution:
     @property
     def terms(self) -> list[str]:
         """The slopes' names."""
-        return self.fit.stage.regression.model.terms
+        return self.fit.stage.regression.model.slopes
 
     @property
     def periods(self) -> PeriodSlopes:

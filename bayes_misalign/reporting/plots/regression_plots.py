@@ -42,7 +42,7 @@ def plot_partial(study: Study, *, family: Family = "gaussian", bins: int = 25) -
     """
     check_choice("family", family, MEANING)
     check_count("bins", bins, 2)
-    study = usable_rows(study, family)
+    study = usable_rows(study.without_instruments("plot_partial"), family)
     regression = Regression(study.linear, study.regressors, family=family)
     terms = study.terms[:_MOST_PANELS]
     columns = min(len(terms), 3)

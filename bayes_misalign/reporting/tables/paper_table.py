@@ -1,6 +1,5 @@
 """The table that papers print."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
@@ -13,6 +12,7 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import check_choice, check_count, checked_keywords
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.reporting.methods_text import has_gauges
 from bayes_misalign.reporting.tables.tables import (
     distinct_names,
     gather,
@@ -52,16 +52,17 @@ def _kind_of_errors(item: Estimate) -> str:
     if item.method == "bootstrap":
         return f"from the two-step bootstrap, resampling {settings.get('resample', 'rows')}"
     if item.has_draws:
-        return f"{item.kind} standard deviations" + ", widened to field errors" * bool(
-            settings.get("adjusted")
-        )
+        return f"{item.kind} standard deviations"
     if settings.get("se") == "cluster":
         return f"clustered by {' and '.join(np.ravel(settings['cluster']))}"
     if settings.get("se") == "conley":
         return "Conley's"
     if settings.get("se") in ("naive", "quasi", "robust"):
         quasi = "quasi-Poisson" if item.family == "poisson" else "quasi-likelihood"
-        return f"{settings['se'].replace('quasi', quasi)}, taking the imputed values as data"
+        return (
+            f"{settings['se'].replace('quasi', quasi)}"
+            + ", taking the imputed values as data" * has_gauges(item)
+        )
     if settings.get("se", "model" if settings.get("errors") else "field") == "model":
         return f"from a model of {settings['errors']} errors"
     return "field errors, which allow for any correlation of the regression's errors"
@@ -92,10 +93,7 @@ def _stars(item: Estimate, controls: bool) -> pd.Series:
     if item.settings.get("calibrated_level") is not None:
         # ABC's interval holds at one level alone.
         return pd.Series(dtype=int)
-    with warnings.catch_warnings():
-        # An unbounded interval simply earns no star.
-        warnings.filterwarnings("ignore", ".*some intervals are unbounded")
-        tables = [item.summary(1 - size, controls=controls) for size in _STARS]
+    tables = [item.summary(1 - size, controls=controls) for size in _STARS]
     return sum(((table["lower"] > 0) | (table["upper"] < 0)).astype(int) for table in tables)
 
 
@@ -132,6 +130,7 @@ def paper_table(
     labels: Mapping[str, str] | None = None,
     stars: bool = False,
     fit: bool = True,
+    note: str | None = None,
     level: float = 0.95,
     digits: int = 3,
     path: PathLike | None = None,
@@ -158,6 +157,8 @@ def paper_table(
         none.
     fit : bool
         Give R-squared or, for counts and binary outcomes, the share of the deviance that is explained.
+    note : str, optional
+        A further line at the foot.
     level : float
     digits : int
         Significant digits.
@@ -230,6 +231,7 @@ def paper_table(
     notes += ["ABC has an interval at one level alone, and so no stars."] * (
         stars and any(own.empty for own in marks)
     )
+    notes += [note] if note else []
     if latex:
         notes = [rf"\multicolumn{{{len(head)}}}{{l}}{{\footnotesize {text(note)}}} \\" for note in notes]
         lines = [" & ".join(row) + r" \\" for row in (head, *body, *foot)]

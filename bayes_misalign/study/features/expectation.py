@@ -92,7 +92,7 @@ def _sole_argument(tree: ast.expr) -> ast.expr | None:
 
 def _law(linear: ast.expr, predictions: Predictions, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of a linear combination."""
-    field_lags = lags_in(linear)
+    field_lags = list(map(FieldLag.named, names_in(linear)))
     units = np.eye(len(field_lags), len(field_lags) + 1)
     values = at_values(linear, lambda field_lag: units[field_lags.index(field_lag)], evaluator)
     variance = 0.0
@@ -210,7 +210,7 @@ def _normal_points(dimensions: int) -> np.ndarray:
 
 def _by_points(tree: ast.expr, predictions: Predictions, evaluator: Evaluator) -> np.ndarray:
     """Quasi-Monte Carlo, for a function of several field lags that does not come apart."""
-    laws = {field_lag: predictions(field_lag) for field_lag in lags_in(tree)}
+    laws = {field_lag: predictions(field_lag) for field_lag in map(FieldLag.named, names_in(tree))}
     if not any(law.variance.any() for law in laws.values()):
         return at_values(tree, lambda field_lag: laws[field_lag].mean, evaluator)
     fields = sorted({field_lag.field for field_lag in laws})

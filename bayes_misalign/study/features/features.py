@@ -2,7 +2,8 @@
 
 import ast
 import functools
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.data.formula.crossbasis import MOST_LAGS, CrossBasis
 from bayes_misalign.data.formula.expressions import (
     SHIFTS,
+    Between,
     Restored,
     function_of,
     literal,
@@ -44,9 +46,46 @@ class FieldLag(NamedTuple):
         return cls(*map(int, name.split("@")))
 
 
+class Span(NamedTuple):
+    """What `between` asks of a field: the columns of its dates, and whether it is a sum."""
+
+    field: int
+    first: str
+    last: str
+    total: bool
+
+    @classmethod
+    def of(cls, node: Between) -> "Span":
+        """From its node in a rewritten tree."""
+        return cls(lags_in(node)[0].field, node.first, node.last, node.total)
+
+
+def spans_in(tree: ast.expr) -> list[Span]:
+    """Those that a rewritten tree has."""
+    return [Span.of(node) for node in walk(tree) if isinstance(node, Between)]
+
+
+def held_steady(tree: ast.expr, sizes: Mapping[Span, float]) -> ast.expr:
+    """A tree for a field that stays as it is through each span, whose weights add up to these `sizes`."""
+
+    def replace(node: ast.expr) -> ast.expr | None:
+        if not isinstance(own := as_between(node), Between):
+            return None
+        return ast.BinOp(ast.Constant(sizes[Span.of(own)]), ast.Mult(), own.inner)
+
+    return substitute(tree, replace)
+
+
+def as_between(node: ast.expr) -> ast.expr:
+    """One column of the sum of a basis is the sum of that column."""
+    if not (isinstance(node, ast.Subscript) and isinstance(own := node.value, Between)):
+        return node
+    return Between(ast.Subscript(own.inner, node.slice, ast.Load()), own.first, own.last, own.total)
+
+
 def lags_in(tree: ast.expr) -> list[FieldLag]:
-    """The field lags that a rewritten tree reads."""
-    return list(map(FieldLag.named, names_in(tree)))
+    """The field lags that a rewritten tree reads, without a scenario's columns (negative fields)."""
+    return [own for own in map(FieldLag.named, names_in(tree)) if own.field >= 0]
 
 
 def lagged(tree: ast.expr, by: int) -> ast.expr:
@@ -56,7 +95,7 @@ def lagged(tree: ast.expr, by: int) -> ast.expr:
         if not isinstance(node, ast.Name):
             return None
         field, lag = FieldLag.named(node.id)
-        return ast.Name(FieldLag(field, lag + by).name, ast.Load())
+        return ast.Name(FieldLag(field, lag + by * (field >= 0)).name, ast.Load())
 
     return substitute(tree, moved)
 
@@ -68,7 +107,7 @@ def is_affine(tree: ast.expr) -> bool:
         return True
     sign = getattr(tree, "op", None)
     adds = isinstance(sign, ast.Add | ast.Sub | ast.USub | ast.UAdd)
-    keeps = adds or isinstance(tree, Restored) or function_of(tree) in ("I", "center", "scale")
+    keeps = adds or isinstance(tree, Restored | Between) or function_of(tree) in ("I", "center", "scale")
     scales = (isinstance(sign, ast.Mult) and len(varying) == 1) or (
         isinstance(sign, ast.Div) and varying == parts[:1]
     )
@@ -133,8 +172,8 @@ def _expanded_size(node: ast.expr) -> int:
     return 1 + sum(map(_expanded_size, operands(node)))
 
 
-def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
-    """Express a factor in field lags, or return None if it reads no field."""
+def rewrite(factor: Factor, fields: Sequence[SpatialField], known: Sequence[str] = ()) -> ast.expr | None:
+    """Express a factor in field lags, and in `known` columns; None if it reads no field."""
     own = {_key(field.domain.factor.tree): index for index, field in enumerate(fields)}
     variables = {
         f.domain.variables[0]: i for i, f in reversed(list(enumerate(fields))) if len(f.domain.variables) == 1
@@ -155,11 +194,15 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
                     f"The formula has {factor.expr}, which cannot be had from the field {field.term}."
                 )
             return found
+        if isinstance(node, ast.Name) and node.id in known:
+            return ast.Name(FieldLag(~known.index(node.id), 0).name, ast.Load())
         if isinstance(node, ast.Name):
             columns.append(node.id)
         if isinstance(node, ast.Call) and function_of(node) in SHIFTS:
             parts = [substitute(node.args[0], functools.partial(replace, lag=lag + k)) for k in _lags(node)]
             return _mean(parts)
+        if isinstance(node, ast.Call) and function_of(node) == "between":
+            return _between(node, functools.partial(replace, lag=lag), fields)
         if isinstance(node, ast.Call) and function_of(node) == "crossbasis":
             if node is not factor.tree or len(node.args) != 1:
                 raise InputError(
@@ -185,6 +228,29 @@ def rewrite(factor: Factor, fields: Sequence[SpatialField]) -> ast.expr | None:
     if any(function_of(node) == "C" for node in walk(tree)):
         raise InputError(f"A field has no categories for {factor.expr}. Cut it with bins(rain, [300, 500]).")
     return tree
+
+
+def _between(
+    call: ast.Call, replace: Callable[[ast.expr], ast.expr | None], fields: Sequence[SpatialField]
+) -> Between:
+    options = {keyword.arg: literal(keyword.value) for keyword in call.keywords}
+    dates = [own.id for own in call.args[1:] if isinstance(own, ast.Name)]
+    inner = substitute(call.args[0], replace) if len(call.args) == len(dates) + 1 == 3 else call
+    read = [
+        own for name in names_in(inner) if re.fullmatch(r"\d+@-?\d+", name) and (own := FieldLag.named(name))
+    ]
+    plain = inner is not call and len(read) == 1 and not read[0].lag and not spans_in(inner)
+    if (
+        not plain
+        or options not in ({}, {"total": True}, {"total": False})
+        or not fields[read[0].field].domain.period
+    ):
+        raise InputError(
+            f"Could not read {ast.unparse(call)}. It takes a function of one field that has periods, without "
+            "lags, and two columns of dates, as in between(rain, born, weaned) or, for a sum, with "
+            "total=True."
+        )
+    return Between(inner, *dates, bool(options.get("total")))
 
 
 def _mean(parts: Sequence[ast.expr]) -> ast.expr:

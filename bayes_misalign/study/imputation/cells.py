@@ -5,30 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
-from bayes_misalign.study.features.features import FieldLag
+from bayes_misalign.study.features.features import FieldLag, lags_in
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.rows.timeline import Timeline
 from bayes_misalign.study.rows.trends import Trend
 from bayes_misalign.study.terms.terms import Terms
-from bayes_misalign.study.terms.windows import Window
-
-
-@dataclass(frozen=True, eq=False)
-class SiteTable:
-    """A field's sites under windows: `site` by block in use and column, or -1; and each entry's `column`."""
-
-    site: np.ndarray
-    column: np.ndarray
-
-    def spread(self, at_sites: np.ndarray) -> np.ndarray:
-        """Values by site as a table, with zeros where no window reaches."""
-        return np.append(at_sites, 0.0)[self.site]
+from bayes_misalign.study.terms.windows import Sums, Window, source_table
 
 
 def _under_windows(
@@ -38,6 +27,7 @@ def _under_windows(
     rows: Rows,
     place: np.ndarray,
     period: np.ndarray,
+    kind: np.ndarray,
     version: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which blocks and columns a window reaches; the trend's point at each; and each cell's first column."""
@@ -45,11 +35,14 @@ def _under_windows(
     sizes = np.diff(rows.support.weights.indptr)[place[first]]
     starts = np.cumsum(sizes) - sizes
     owner = np.repeat(np.arange(len(first)), sizes)
-    present = np.zeros((len(rows.timeline), len(first)), dtype=np.float32)
-    present[period, unit] = 1
-    lags = list(dict.fromkeys(field_lag for own in windows for field_lag in own.field_lags))
-    all_lags = Window(windows[0].inner, lags, np.ones(len(lags)))
-    reached = (all_lags.matrix(rows.timeline).T @ present > 0)[:, owner]
+    reached = np.zeros((len(blocks), len(first)), dtype=bool)
+    for window in {(*own.field_lags, own.span): own for own in windows}.values():
+        matrix = abs(window.matrix(rows.timeline))
+        present = sparse.csr_array(
+            (np.ones(len(unit)), (kind if window.span else period, unit)), (matrix.shape[0], len(first))
+        )
+        reached |= (matrix.T @ present)[: len(blocks)].toarray() > 0
+    reached = reached[:, owner]
     block, column = np.nonzero(reached)
     cell = first[owner[column]]
     points = trend.start[trend.at(place[cell], blocks[block], version[cell])] + column - starts[owner[column]]
@@ -62,36 +55,38 @@ class Cells:
 
     Attributes
     ----------
-    place, period : ndarray
+    place, period, kind, row : ndarray
+        The last is one of the cell's rows.
     average : sparse (cells, entries)
     sites : list of Sites
         By field.
     listed : dict
         For each field lag that is read outside a window, each entry's site.
     tables : dict
-        For each field that has windows, its sites under them.
+        For each field that has windows: by source and column, the site, or then the level; and each entry's
+        column.
     """
 
     place: np.ndarray
     period: np.ndarray
+    kind: np.ndarray
+    row: np.ndarray
     average: sparse.csr_array
     timeline: Timeline
     sites: list[Sites]
     listed: dict[FieldLag, np.ndarray]
-    tables: dict[int, SiteTable]
+    tables: dict[int, tuple[np.ndarray, np.ndarray]]
 
     @classmethod
-    def of(
-        cls,
-        fields: Sequence[SpatialField],
-        terms: Terms,
-        rows: Rows,
-        place: np.ndarray,
-        period: np.ndarray,
-        versions: Sequence[np.ndarray],
-        own: bool = False,
-    ) -> "Cells":
-        """Find the sites. The trends' `versions` serve where they never change, or as a row's `own`."""
+    def of_rows(cls, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> tuple["Cells", np.ndarray]:
+        """The rows' cells, and each row's. Rows that differ in dates, or in a column, have their own."""
+        apart = [
+            *(trend.of_row for trend in rows.trends),
+            rows.kind,
+            *(pd.factorize(own)[0] for own in terms.columns),
+        ]
+        row, of_row = distinct_rows(np.column_stack([rows.period, rows.support.of_row, *apart]))
+        place, period, kind = rows.support.of_row[row], rows.period[row], rows.kind[row]
         advice = "Use a coarser grid, or average it over the places first, with sample_grid."
         check_size(
             "A study",
@@ -103,14 +98,12 @@ class Cells:
         timeline = rows.timeline
         cell = np.repeat(np.arange(len(place)), np.diff(spread.indptr))
         within = np.arange(spread.nnz) - spread.indptr[cell]
-        pairs = zip(terms.features, terms.windows, strict=True)
-        direct = {
-            field_lag for feature, window in pairs if window is None for field_lag in feature.field_lags
-        }
+        direct = {field_lag for split in terms.splits for field_lag in lags_in(split.outer)}
         sites: list[Sites] = []
         listed: dict[FieldLag, np.ndarray] = {}
-        tables: dict[int, SiteTable] = {}
-        for index, (field, trend, given) in enumerate(zip(fields, rows.trends, versions, strict=True)):
+        tables = {}
+        for index, (field, trend) in enumerate(zip(fields, rows.trends, strict=True)):
+            given = trend.of_row[row]
             field_lags = [
                 field_lag for field_lag in timeline.reads if field_lag.field == index and field_lag in direct
             ]
@@ -118,12 +111,14 @@ class Cells:
             points = []
             for field_lag in field_lags:
                 block = timeline.reads[field_lag][period]
-                version = given if own and not field_lag.lag else trend.at(place, block, given)
+                version = trend.at(place, block, given) if field_lag.lag else given
                 points.append(trend.start[version][cell] + within)
                 blocks.append(np.where(block < 0, max(block.max(), 0), block)[cell])
-            if windows := [window for window in terms.windows if window and window.field == index]:
+            if windows := [
+                own for split in terms.splits for own in split.windows.values() if own.field == index
+            ]:
                 reached, at, first = _under_windows(
-                    windows, timeline.blocks_of(index), trend, rows, place, period, given
+                    windows, timeline.blocks_of(index), trend, rows, place, period, kind, given
                 )
                 blocks.append(timeline.blocks_of(index)[np.nonzero(reached)[0]])
                 points.append(at)
@@ -135,19 +130,12 @@ class Cells:
             *of_lags, of_windows = np.split(sites[-1].of_row, spread.nnz * np.arange(1, len(field_lags) + 1))
             listed |= dict(zip(field_lags, of_lags, strict=True))
             if windows:
-                tables[index] = SiteTable(np.full(reached.shape, -1, dtype=np.int32), first[cell] + within)
-                tables[index].site[reached] = of_windows
+                tables[index] = (
+                    source_table(reached, of_windows, len(sites[-1]), timeline.sources[index][1]),
+                    first[cell] + within,
+                )
         average = sparse.csr_array((spread.data, np.arange(spread.nnz), spread.indptr))
-        return cls(place, period, average, timeline, sites, listed, tables)
-
-    @classmethod
-    def of_rows(cls, fields: Sequence[SpatialField], terms: Terms, rows: Rows) -> tuple["Cells", np.ndarray]:
-        """The rows' cells, and each row's. Rows that differ in a trend variable have cells of their own."""
-        versions = [trend.of_row for trend in rows.trends]
-        first, of_row = distinct_rows(np.column_stack([rows.period, rows.support.of_row, *versions]))
-        place = rows.support.of_row[first]
-        period = rows.period[first]
-        return cls.of(fields, terms, rows, place, period, [own[first] for own in versions], own=True), of_row
+        return cls(place, period, kind, row, average, timeline, sites, listed, tables), of_row
 
     def __len__(self) -> int:
         return len(self.place)
@@ -180,9 +168,19 @@ class Cells:
         """Each entry's site. In such a period it is a mere placeholder."""
         if field_lag in self.listed:
             return self.listed[field_lag]
-        table = self.tables[field_lag.field]
+        table, column = self.tables[field_lag.field]
         row = np.searchsorted(self.timeline.blocks_of(field_lag.field), self.timeline.reads[field_lag])
-        return table.site[row[self.period_of_entry], table.column].clip(0)
+        site = table[row[self.period_of_entry], column]
+        # A span need not reach the period that stands for its cohort.
+        return np.where(
+            site < 0, table[: -1 - len(self.timeline.sources[field_lag.field][1])].max(axis=0)[column], site
+        ).clip(0)
+
+    def sums(self, window: Window) -> Sums:
+        """A window at the entries."""
+        table, column = self.tables[window.field]
+        unit = np.repeat(self.kind, np.diff(self.average.indptr)) if window.span else self.period_of_entry
+        return Sums(window.matrix(self.timeline), table, unit, column)
 
     def read(self, field_lag: FieldLag, at_sites: Prediction) -> Prediction:
         """A field lag's law at the entries, from its field's at the sites."""

@@ -7,9 +7,10 @@ import numpy as np
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.data.grids.grid import REACH
 from bayes_misalign.data.tables.table import Table
-from bayes_misalign.field.exact.model import exact
+from bayes_misalign.field.exact.model import GridField, exact
 from bayes_misalign.field.kriged.checks import check_reach
 from bayes_misalign.field.kriged.model import Field, gauged
+from bayes_misalign.field.protocol import Prediction
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.imputation.imputation import Imputation
@@ -37,33 +38,32 @@ def covariates_of(imputation: Imputation, feature_of: np.ndarray, log: Log) -> l
     return found
 
 
-class EmptyPeriods(InputError):
-    """The field at `index` has no value at any of the rows' places in some `periods`."""
-
-    index: int
-    periods: np.ndarray
-
-
-def check_grids_have_values(imputation: Imputation, table: Table) -> None:
-    """Name the rows that read an exact grid where it is empty."""
+def rows_without_values(imputation: Imputation, table: Table) -> np.ndarray:
+    """Those that lag into a gap of an exact field, or meet one in a table. Any other gap is an error."""
     cells = imputation.cells
+    lacking = np.zeros(len(cells), dtype=bool)
     for index, field in exact(imputation.fields).items():
         sites = cells.sites[index]
         if not (empty := np.isnan(field.mean_at(sites))).any():
             continue
-        lags = [field_lag for field_lag in imputation.timeline.reads if field_lag.field == index]
-        lacking = (cells.average @ np.any([empty[cells.site_of(own)] for own in lags], axis=0) > 0)[
-            imputation.of_row
+        known = [
+            Prediction.certain(np.where(empty, np.nan, 0.0) if k == index else np.zeros(len(own)))
+            for k, own in enumerate(cells.sites)
         ]
-        labels = first_few((field.domain.periods[period] for period in np.unique(sites.period[empty])), 3)
-        error = EmptyPeriods(
-            f"The grid {field.term} has no value for rows {table.rows(lacking)} of {table.name}: their "
-            f"cells, and all within {REACH} of them, are empty"
-            + f" in {labels}" * bool(field.domain.period)
-            + ". Remove those rows."
-        )
-        # Only a lag may step over an empty period.
-        own = sites.period[cells.site_of(FieldLag(index, 0))] if FieldLag(index, 0) in lags else []
-        error.index = index
-        error.periods = np.setdiff1d(sites.period[empty], np.r_[sites.period[~empty], own]).astype(int)
-        raise error
+        lacking |= imputation.reads_gaps(known)
+        place = sites.places[1]
+        never = (np.bincount(place, ~empty) == 0)[place]
+        nearest = cells.site_of(imputation.nearest_lag(index))
+        now = isinstance(field, GridField) and FieldLag(index, 0) in cells.listed
+        if (refused := cells.average @ (empty if now else never)[nearest] > 0).any():
+            periods = first_few((field.domain.periods[own] for own in np.unique(sites.period[empty])), 3)
+            why = f"their cells, and all within {REACH} of them, are empty" + f" in {periods}" * bool(
+                field.domain.period
+            )
+            why = why if isinstance(field, GridField) else "none of its places has their coordinates"
+            rows = table.rows(refused[imputation.of_row])
+            raise InputError(
+                f"The field {field.term} has no value for rows {rows} of {table.name}: {why}. Remove those "
+                "rows."
+            )
+    return lacking[imputation.of_row]

@@ -12,47 +12,45 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.linalg import sum_by
+from bayes_misalign.data.formula.expressions import names_in
 from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.field.protocol import Prediction, SpatialField
 from bayes_misalign.field.sites import Sites
 from bayes_misalign.study.features.expectation import Predictions, expect
-from bayes_misalign.study.features.features import Feature, FieldLag
+from bayes_misalign.study.features.features import FieldLag, is_affine, lags_in
 from bayes_misalign.study.imputation.cells import Cells
 from bayes_misalign.study.rows.rows import Rows
 from bayes_misalign.study.terms.terms import Terms
-from bayes_misalign.study.terms.windows import Window, once_for_each_inner
+from bayes_misalign.study.terms.windows import Last, Split, Sums, Window, law_of, with_levels
 
 # A secant this many standard deviations each way gives a threshold about its true variance.
 _SECANT = 0.75
 
 
 class _WindowJacobian(LinearOperator):
-    """How one feature, a window, moves: (cells x features, sites). Its slopes are by site, then by entry."""
+    """How a feature moves through a window: (cells x features, sites). Slopes are by site, then entry."""
 
     def __init__(
-        self, cells: Cells, window: Window, slopes: Any, outer_slopes: Any, feature: int, features: int
+        self, cells: Cells, sums: Sums, slopes: np.ndarray, outer: Any, sites: int, own: slice
     ) -> None:
-        super().__init__(float, (len(cells) * features, len(cells.sites[window.field])))
-        self.cells = cells
+        super().__init__(float, (len(cells) * own.step, sites))
+        self.average = cells.average
+        self.sums = sums
         self.slopes = slopes
-        self.outer_slopes = outer_slopes
-        self.own = np.s_[feature::features]
-        self.table = cells.tables[window.field]
-        self.weights = window.matrix(cells.timeline)
-        self.position = cells.period_of_entry * self.table.site.shape[1] + self.table.column
+        self.outer = outer
+        self.own = own
 
     def _matvec(self, moves: np.ndarray) -> np.ndarray:
-        by_period = self.weights @ self.table.spread(self.slopes * moves.ravel())
+        moves = np.pad(self.slopes[: len(moves)] * moves.ravel(), (0, len(self.slopes) - len(moves)))
         values = np.zeros(self.shape[0])
-        values[self.own] = self.cells.average @ (self.outer_slopes * by_period.ravel()[self.position])
+        values[self.own] = self.average @ (self.outer * self.sums.of(moves))
         return values
 
     def _rmatvec(self, loads: np.ndarray) -> np.ndarray:
-        shape = (self.weights.shape[0], self.table.site.shape[1])
-        at_entries = self.outer_slopes * (self.cells.average.T @ loads.ravel()[self.own])
-        by_block = self.weights.T @ np.bincount(self.position, at_entries, shape[0] * shape[1]).reshape(shape)
-        return self.slopes * np.bincount(self.table.site.ravel() + 1, by_block.ravel(), self.shape[1] + 1)[1:]
+        at_entries = self.outer * (self.average.T @ loads.ravel()[self.own])
+        return (self.slopes * self.sums.transposed(at_entries, len(self.slopes)))[: self.shape[1]]
 
 
 class Imputation:
@@ -106,42 +104,66 @@ class Imputation:
         other.mixing = mixing
         return other
 
-    def _predictions(self, cells: Cells) -> list[Prediction]:
+    def _predictions(self) -> list[Prediction]:
         return [
             field.prediction(sites)
             if index in self.curved_fields
             else Prediction.certain(field.mean_at(sites))
-            for index, (field, sites) in enumerate(zip(self.fields, cells.sites, strict=True))
+            for index, (field, sites) in enumerate(zip(self.fields, self.cells.sites, strict=True))
         ]
 
-    def _expected(self, cells: Cells, predictions: Sequence[Prediction]) -> np.ndarray:
-        laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
+    def _laws(self, predictions: Sequence[Prediction]) -> Callable[[Split], Predictions]:
+        """For a feature, the laws at the entries of all that its outer function reads."""
+        cells = self.cells
+        cell = np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
 
-        @once_for_each_inner
-        def under(window: Window) -> np.ndarray:
-            at_sites = expect(window.inner, lambda _: predictions[window.field], self.evaluator)
-            return cells.tables[window.field].spread(at_sites)
+        @functools.cache
+        def direct(field_lag: FieldLag) -> Prediction:
+            if field_lag.field < 0:
+                return Prediction.certain(self._terms.columns[~field_lag.field][cells.row[cell]])
+            return cells.read(field_lag, predictions[field_lag.field])
 
-        def at_entries(feature: Feature, window: Window | None) -> np.ndarray:
-            if window is None:
-                return expect(feature.tree, laws, self.evaluator)
-            if window.outer:
-                return window.outer_at(*self._law_of_sum(cells, window, predictions), self.evaluator)
-            by_period = window.apply(under(window), self.timeline, self.evaluator)
-            return by_period[cells.period_of_entry, cells.tables[window.field].column]
+        @functools.cache
+        def at_sources(field: int) -> Prediction:
+            return with_levels(predictions[field], self.timeline.sources[field][1])
 
-        pairs = zip(self.features, self._terms.windows, strict=True)
-        return np.column_stack([cells.average @ at_entries(*pair) for pair in pairs])
-
-    def _law_of_sum(
-        self, cells: Cells, window: Window, predictions: Sequence[Prediction]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A window's mean and standard deviation at the entries."""
-        table = cells.tables[window.field]
-        mean, sd = window.law(
-            Prediction(*map(table.spread, predictions[window.field])), self.timeline, self.evaluator
+        inner = Last(
+            lambda window, spread: law_of(
+                window.inner, lambda _: at_sources(window.field), self.evaluator, spread
+            )
         )
-        return mean[cells.period_of_entry, table.column], sd[cells.period_of_entry, table.column]
+
+        def summed(window: Window, spread: bool) -> Prediction:
+            sums = cells.sums(window)
+            if len(names_in(window.inner)) == 1:
+                return sums.law(inner(window, spread))
+            # A scenario's columns make the function differ from entry to entry.
+            entry, position, weight = sums.pairs
+            each = law_of(
+                window.inner,
+                lambda own: (
+                    direct(own).take(entry) if own.field < 0 else at_sources(own.field).take(position)
+                ),
+                self.evaluator,
+                spread,
+            )
+            pairs = np.arange(len(entry))
+            rows = np.arange(len(cell))
+            return Sums(sparse.csr_array((weight, (entry, pairs))), pairs[:, None], rows, 0 * rows).law(each)
+
+        def of(split: Split) -> Predictions:
+            spread = not is_affine(split.outer)
+            return functools.cache(
+                lambda own: summed(split.windows[own], spread) if own in split.windows else direct(own)
+            )
+
+        return of
+
+    def _expected(self, predictions: Sequence[Prediction]) -> np.ndarray:
+        laws = self._laws(predictions)
+        return np.column_stack(
+            [self.cells.average @ own.expected(laws(own), self.evaluator) for own in self._terms.splits]
+        )
 
     def features_at(self, laws: Predictions) -> np.ndarray:
         """The features' expectations in columns, under each field lag's law at some points."""
@@ -150,7 +172,7 @@ class Imputation:
     @cached_property
     def plain_values(self) -> np.ndarray:
         """The expectations, (cells, features), before any calibration."""
-        return self._expected(self.cells, self._predictions(self.cells))
+        return self._expected(self._predictions())
 
     @property
     def values(self) -> np.ndarray:
@@ -161,15 +183,15 @@ class Imputation:
     def plugged_in(self, impute: Callable[[Any, Sites], np.ndarray]) -> np.ndarray:
         """The features at values that are imputed some other way and taken as true."""
         pairs = zip(self.fields, self.cells.sites, strict=True)
-        return self._expected(
-            self.cells, [Prediction.certain(impute(field, sites)) for field, sites in pairs]
-        )
+        return self._expected([Prediction.certain(impute(field, sites)) for field, sites in pairs])
 
     def given(self, values: Mapping[int, np.ndarray]) -> np.ndarray:
         """The plain features, (rows, features), if some fields had these values by row in its own period."""
         spread = self.cells.average[self.of_row]
         row = np.repeat(np.arange(spread.shape[0]), np.diff(spread.indptr))
-        predictions = self._predictions(self.cells)
+        predictions = self._predictions()
+        if self.timeline.spans:
+            raise InputError("given= sets a field in one period, and between reads many. Use scenario.")
 
         def law(field_lag: FieldLag) -> Prediction:
             if field_lag.field in values and not field_lag.lag:
@@ -178,12 +200,16 @@ class Imputation:
 
         return sum_by(row, self.features_at(functools.cache(law)) * spread.data[:, None], spread.shape[0])
 
-    def _secant(self, tree: ast.expr, field_lag: FieldLag, laws: Predictions, step: float) -> np.ndarray:
+    def _secant(self, split: Split, field_lag: FieldLag, laws: Predictions, step: float) -> np.ndarray:
+        if isinstance(split.outer, ast.Name):
+            return np.broadcast_to(1.0, laws(field_lag).mean.shape)
         own = laws(field_lag)
 
         def moved(by: float) -> np.ndarray:
             shifted = own._replace(mean=own.mean + by)
-            return expect(tree, lambda other: shifted if other == field_lag else laws(other), self.evaluator)
+            return split.expected(
+                lambda other: shifted if other == field_lag else laws(other), self.evaluator
+            )
 
         return (moved(step) - moved(-step)) / (2 * step)
 
@@ -192,40 +218,45 @@ class Imputation:
         """By field, how the plain values move with the Kriging means: (cells x features, sites)."""
         cells = self.cells
         count = len(self.features)
-        predictions = self._predictions(cells)
+        predictions = self._predictions()
+        laws = self._laws(predictions)
         cell = np.repeat(np.arange(len(cells)), np.diff(cells.average.indptr))
-        laws = functools.cache(lambda field_lag: cells.read(field_lag, predictions[field_lag.field]))
         steps = [
             _SECANT * field.spread_at(sites) for field, sites in zip(self.fields, cells.sites, strict=True)
         ]
-        found = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
-        for index, (feature, window) in enumerate(zip(self.features, self._terms.windows, strict=True)):
-            for field_lag in () if window else feature.field_lags:
-                slopes = (
-                    self._secant(feature.tree, field_lag, laws, steps[field_lag.field]) * cells.average.data
-                )
-                entries = (
-                    slopes * np.isnan(cells.level_of(field_lag)),
-                    (cell * count + index, cells.site_of(field_lag)),
-                )
-                found[field_lag.field] += sparse.csr_array(entries, shape=found[field_lag.field].shape)
+        found: list[Any] = [sparse.csr_array((len(cells) * count, len(sites))) for sites in cells.sites]
+        through_windows = []
 
-        @once_for_each_inner
-        def under(window: Window) -> np.ndarray:
+        @Last
+        def under(window: Window, _: bool) -> np.ndarray:
             law = predictions[window.field]
-            return self._secant(window.inner, window.field_lags[0], lambda _: law, steps[window.field])
+            slopes = self._secant(
+                Split(window.inner, {}), window.field_lags[0], lambda _: law, steps[window.field]
+            )
+            return np.pad(slopes, (0, len(self.timeline.sources[window.field][1]) + 1))
 
-        def over(window: Window) -> np.ndarray:
-            mean, sd = self._law_of_sum(cells, window, predictions)
-            step = steps[window.field] * np.abs(window.weights).mean()
-            higher, lower = (window.outer_at(mean + by, sd, self.evaluator) for by in (step, -step))
-            return (higher - lower) / (2 * step)
-
-        for index, window in enumerate(self._terms.windows):
-            if window:
-                by_site, by_entry = (1.0, over(window)) if window.outer else (under(window), 1.0)
-                own = _WindowJacobian(cells, window, by_site, by_entry, index, count)
-                found[window.field] = aslinearoperator(found[window.field]) + own
+        for index, split in enumerate(self._terms.splits):
+            own = laws(split)
+            for field_lag in lags_in(split.outer):
+                field = field_lag.field
+                if (window := split.windows.get(field_lag)) is None:
+                    slopes = self._secant(split, field_lag, own, steps[field]) * cells.average.data
+                    where = cell * count + index, cells.site_of(field_lag)
+                    found[field] += sparse.csr_array(
+                        (slopes * np.isnan(cells.level_of(field_lag)), where), found[field].shape
+                    )
+                    continue
+                sums = cells.sums(window)
+                outer: Any = 1.0
+                if not isinstance(split.outer, ast.Name):
+                    step = (
+                        steps[field] * np.abs(sums.matrix.data).mean() * np.abs(under(window, False)).mean()
+                    )
+                    outer = self._secant(split, field_lag, own, step or 1.0)
+                parts = cells, sums, under(window, False), outer, len(cells.sites[field]), np.s_[index::count]
+                through_windows.append((field, _WindowJacobian(*parts)))
+        for field, own_part in through_windows:
+            found[field] = aslinearoperator(found[field]) + own_part
         return found
 
     def site_loads(self, columns: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
@@ -244,15 +275,33 @@ class Imputation:
     def exposures(self, field: int) -> np.ndarray:
         """A field's mean at each entry, in the nearest period that the entry reads."""
         mean = self.fields[field].mean_at(self.cells.sites[field])
-        field_lag = self._nearest_lag(field)
+        field_lag = self.nearest_lag(field)
         level = self.cells.level_of(field_lag)
         return np.where(np.isnan(level), mean[self.cells.site_of(field_lag)], level)
 
-    def _nearest_lag(self, field: int) -> FieldLag:
+    def reads_gaps(self, predictions: Sequence[Prediction]) -> np.ndarray:
+        """Which cells read a site at which these have NaN."""
+        laws = self._laws(predictions)
+        bare = (
+            Split(
+                split.outer,
+                {
+                    name: replace(own, inner=ast.Name(own.field_lags[0].name))
+                    for name, own in split.windows.items()
+                },
+            )
+            for split in self._terms.splits
+        )
+        return np.isnan(
+            self.cells.average @ sum(laws(own)(name).mean for own in bare for name in lags_in(own.outer))
+        )
+
+    def nearest_lag(self, field: int) -> FieldLag:
+        """Of those at which the formula reads a field."""
         return min((own for own in self.timeline.reads if own.field == field), key=lambda own: abs(own.lag))
 
     def row_sites(self, field: int) -> Sites:
         """A field's sites, with each row pointing at the first that it reads."""
-        field_lag = self._nearest_lag(field)
+        field_lag = self.nearest_lag(field)
         entries = self.cells.average.indptr[:-1][self.of_row]
         return replace(self.cells.sites[field], of_row=self.cells.site_of(field_lag)[entries])

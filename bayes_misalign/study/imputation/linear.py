@@ -1,7 +1,9 @@
 """A study's regression as plain numbers: what the estimators' arithmetic is given in place of the study."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,14 @@ from bayes_misalign.study.rows.recipe import Recipe
 from bayes_misalign.study.terms.terms import Terms
 
 
+class Endogenous(NamedTuple):
+    """The instrumented columns; and which of the fields' terms are `included` as regressors of their own."""
+
+    names: list[str]
+    values: np.ndarray
+    included: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearModel:
     """All of a regression but the fields' values. It knows no table, formula or field.
@@ -30,6 +40,8 @@ class LinearModel:
         Each slope's feature, and each row's cell.
     projection : Projection
         Off the controls and fixed effects, for weighted rows.
+    endogenous : Endogenous or None
+        With it, the fields' `terms` are instruments, and the slopes are its own.
     """
 
     index: pd.Index
@@ -46,6 +58,7 @@ class LinearModel:
     root_weights: np.ndarray
     mean_weight: float
     projection: Projection
+    endogenous: Endogenous | None = None
 
     def __post_init__(self) -> None:
         for array in (self.y, self.offset, self.modifiers, self.controls, self.root_weights):
@@ -60,9 +73,25 @@ class LinearModel:
         return self.y - self.offset
 
     @property
+    def slopes(self) -> list[str]:
+        """The names of the slopes that are estimated."""
+        own = self.endogenous
+        return self.terms if own is None else [*own.names, *itertools.compress(self.terms, own.included)]
+
+    def structural(self, regressors: np.ndarray) -> np.ndarray:
+        """Their columns, given those of the fields' terms."""
+        own = self.endogenous
+        return regressors if own is None else np.hstack([own.values, regressors[:, own.included]])
+
+    @property
+    def only_instruments(self) -> bool:
+        """Whether no slope is a field's. Errors of Kriging then cost strength, and bring no bias."""
+        return self.endogenous is not None and not self.endogenous.included.any()
+
+    @property
     def degrees_of_freedom(self) -> int:
         """Rows less slopes, controls and independent fixed-effect levels."""
-        return len(self) - self.projection.rank - len(self.terms)
+        return len(self) - self.projection.rank - len(self.slopes)
 
     def with_outcome(self, y: np.ndarray, weights: np.ndarray) -> "LinearModel":
         """Of another outcome, with the rows' weights multiplied."""
@@ -104,9 +133,14 @@ class LinearModel:
             raise InputError(
                 f"{self.terms[bad.argmax()]} has no finite expectation at some rows. Choose another function."
             )
+        self._check_independent(self.terms, regressors)
+        if self.endogenous is not None:
+            self._check_independent(self.slopes, self.structural(regressors))
+
+    def _check_independent(self, names: list[str], regressors: np.ndarray) -> None:
         scale = np.linalg.norm(regressors * self.root_weights[:, None], axis=0)
         kept = independent_columns(self.residualize(regressors), 0.01 * scale)[0]
-        if absorbed := [term for index, term in enumerate(self.terms) if index not in kept]:
+        if absorbed := [term for index, term in enumerate(names) if index not in kept]:
             raise IdentificationError(
                 f"The slope of {first_few(absorbed)} is not identified: the fixed effects, controls or "
                 "other slopes absorb all its variation. Use coarser effects; an effect for each place "
@@ -129,6 +163,27 @@ def offset_of(parsed: ParsedFormula, table: Table) -> np.ndarray:
     return sum((response(table, factor) for factor in parsed.offsets), np.zeros(len(table)))
 
 
+def _roles(parsed: ParsedFormula, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the design's columns are instrumented, and which are their instruments."""
+    names = np.array(terms.design.names)
+    endogenous, instruments = (
+        np.array([column.term in own for column in terms.design.columns])
+        for own in (parsed.endogenous, parsed.instruments)
+    )
+    if (bad := endogenous & (terms.feature_of >= 0)).any():
+        raise InputError(f"{first_few(names[bad])} reads a field, and only a column can be instrumented.")
+    if (bad := instruments & (terms.feature_of < 0)).any():
+        raise InputError(
+            f"The instrument {first_few(names[bad])} reads no field. Make it one with table_field."
+        )
+    if instruments.sum() < endogenous.sum():
+        raise IdentificationError(
+            f"{first_few(names[endogenous])} need {endogenous.sum()} instruments, and have "
+            f"{instruments.sum()}."
+        )
+    return endogenous, instruments
+
+
 def linear_model(
     recipe: Recipe, table: Table, terms: Terms, cell_of: np.ndarray, y: np.ndarray
 ) -> LinearModel:
@@ -139,7 +194,9 @@ def linear_model(
     values = terms.design.matrix(table)
     names = np.array(terms.design.names, dtype=object)
     is_slope = terms.feature_of >= 0
-    is_control = ~is_slope & ~((names == "Intercept") & bool(effects))
+    instrumented, instruments = _roles(recipe.parsed, terms)
+    endogenous = Endogenous(list(names[instrumented]), values[:, instrumented], ~instruments[is_slope])
+    is_control = ~is_slope & ~instrumented & ~((names == "Intercept") & bool(effects))
     projection = Projection(effects, values[:, is_control], root_weights)
     kept = np.flatnonzero(is_control)[projection.kept]
     if dropped := [name for name in names[is_control] if name not in names[kept]]:
@@ -161,4 +218,5 @@ def linear_model(
         root_weights=root_weights,
         mean_weight=float(weights.mean()),
         projection=projection,
+        endogenous=endogenous if instrumented.any() else None,
     )

@@ -3,16 +3,19 @@
 import ast
 from dataclasses import dataclass
 
+from bayes_misalign.data.formula.expressions import Between
 from bayes_misalign.data.formula.parser import Factor, ParsedFormula
+from bayes_misalign.data.formula.trees import substitute
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.tables.table import Columns
 from bayes_misalign.field.exact.model import GridField
+from bayes_misalign.field.exact.table import TableField
 from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.study.features.features import FieldLag, lags_in
+from bayes_misalign.study.features.features import FieldLag, Span, lags_in, spans_in
 from bayes_misalign.study.rows.sources import Source
 from bayes_misalign.study.rows.support import Placing
 
-AnyField = Field | GridField
+AnyField = Field | GridField | TableField
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,5 +45,14 @@ class Recipe:
 
     @property
     def field_lags(self) -> list[FieldLag]:
-        """All that the formula reads of the fields."""
-        return list(dict.fromkeys(field_lag for tree in self.trees.values() for field_lag in lags_in(tree)))
+        """All that the formula reads of the fields, other than between dates."""
+        outside = (
+            substitute(tree, lambda node: ast.Constant(0) if isinstance(node, Between) else None)
+            for tree in self.trees.values()
+        )
+        return list(dict.fromkeys(field_lag for tree in outside for field_lag in lags_in(tree)))
+
+    @property
+    def spans(self) -> list[Span]:
+        """The formula's calls of `between`."""
+        return list(dict.fromkeys(span for tree in self.trees.values() for span in spans_in(tree)))

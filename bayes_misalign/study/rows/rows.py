@@ -11,8 +11,9 @@ from bayes_misalign.data.formula.design import add_variables, check_not_labels
 from bayes_misalign.data.formula.parser import factors_of
 from bayes_misalign.data.geo.coordinates import Coordinates
 from bayes_misalign.data.tables.table import Table, TableLike, column_names
-from bayes_misalign.field.exact.model import GridField, exact
-from bayes_misalign.field.kriged.model import gauged
+from bayes_misalign.field.exact.model import GridField, exact, gridded
+from bayes_misalign.field.exact.table import TableField
+from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.stations.products import Product
 from bayes_misalign.study.features.features import FieldLag
 from bayes_misalign.study.rows.effects import build_effect, informative_rows
@@ -32,8 +33,8 @@ class Rows:
     ----------
     trends : list of Trend
         By field.
-    period : ndarray
-        Each row's period on the timeline.
+    period, kind : ndarray
+        Each row's on the timeline.
     grid_places : (points, 2)
         The distinct points at which exact grids are read. They stay when rows go, and so do knots.
     left_out : dict
@@ -46,6 +47,7 @@ class Rows:
     trends: list[Trend]
     timeline: Timeline
     period: np.ndarray
+    kind: np.ndarray
     grid_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     left_out: dict[str, int] = field(default_factory=dict)
 
@@ -59,7 +61,18 @@ class Rows:
         for field_lag, blocks in self.timeline.reads.items():
             if field_lag.lag:
                 known &= self.trends[field_lag.field].knows(self.support.of_row, blocks[self.period])
+        for span, own in self.timeline.spans.items():
+            if self.trends[span.field].known is not None:
+                read = own.weights[self.kind].tocoo()
+                block = self.timeline.domains[span.field].at_positions(read.col)[0]
+                known[read.row[~self.trends[span.field].knows(self.support.of_row[read.row], block)]] = False
         return known
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Which rows have readings in all the periods that they read."""
+        lacking = [own.lacking[self.kind] for own in self.timeline.spans.values()]
+        return ~np.any([~self.timeline.complete[self.period], *lacking], axis=0)
 
     def with_log(self, log: Log) -> "Rows":
         """The same rows, with further messages going to `log`."""
@@ -82,6 +95,7 @@ class Rows:
             support=support,
             trends=[trend.take(kept, places) for trend in self.trends],
             period=self.period[kept],
+            kind=self.kind[kept],
             left_out=self.left_out | {key: self.left_out.get(key, 0) + int(gone.sum())},
         )
 
@@ -91,8 +105,15 @@ def add_known_columns(recipe: Recipe, table: Table) -> None:
     parsed = recipe.parsed
     for name in (name for factor in parsed.offsets for name in factor.variables):
         table.add_numbers(name)
-    for item, sources in zip(recipe.fields, recipe.sources, strict=True):
-        item.domain.add_site_columns(table, period_option(recipe.fields, item, recipe.period), sources)
+    for index, (item, sources) in enumerate(zip(recipe.fields, recipe.sources, strict=True)):
+        spans = [span for span in recipe.spans if span.field == index]
+        dates = list(dict.fromkeys(name for span in spans for name in (span.first, span.last)))
+        for name in dates:
+            table.add_labels(name)
+        by_period = any(own.field == index for own in recipe.field_lags)
+        item.domain.add_site_columns(
+            table, period_option(recipe.fields, item, recipe.period) if by_period else dates, sources
+        )
     for effect in parsed.effects:
         for name in effect.slopes:
             table.add_numbers(name)
@@ -137,20 +158,21 @@ def _control_from_grid(
 def _trends(recipe: Recipe, table: Table, support: Support, positions: list[np.ndarray]) -> list[Trend]:
     return [
         Trend.of_grid(support)
-        if isinstance(item, GridField)
+        if not isinstance(item, Field)
         else Trend.read(table, item.stations, support, position, sources)
         for item, position, sources in zip(recipe.fields, positions, recipe.sources, strict=True)
     ]
 
 
-def _times(recipe: Recipe, table: Table) -> tuple[Timeline, np.ndarray, list[np.ndarray]]:
-    """The timeline, each row's period, and its position on each field's calendar."""
-    timeline, period = build_timeline(
-        table, recipe.fields, recipe.field_lags, recipe.period, recipe.frequency
+def _times(recipe: Recipe, table: Table) -> tuple[Timeline, np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The timeline, each row's period and kind, and its position on each field's calendar."""
+    timeline, period, kind = build_timeline(
+        table, recipe.fields, recipe.field_lags, recipe.period, recipe.frequency, recipe.spans
     )
     return (
         timeline,
         period,
+        kind,
         [timeline.positions[FieldLag(index, 0)][period] for index in range(len(recipe.fields))],
     )
 
@@ -160,21 +182,23 @@ def under_other_fields(recipe: Recipe, rows: Rows) -> Rows:
     table = rows.table.copy(Log())
     add_known_columns(recipe, table)
     table.refuse_missing()
-    timeline, period, positions = _times(recipe, table)
+    timeline, period, kind, positions = _times(recipe, table)
     support = rows.support
-    if (grids := exact(recipe.fields)) and support.shapes is not None:
+    if (grids := gridded(recipe.fields)) and support.shapes is not None:
         # The new grids may have other cells.
         read_in = {item: timeline.blocks_of(index) for index, item in grids.items()}
         support = among_cells(as_pieces(support), read_in, recipe.placing.density, table)
     trends = _trends(recipe, table, support, positions)
-    return replace(rows, support=support, table=table, trends=trends, timeline=timeline, period=period)
+    return replace(
+        rows, support=support, table=table, trends=trends, timeline=timeline, period=period, kind=kind
+    )
 
 
 def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool = True) -> Rows:
     """Find the rows' periods, places and trend variables. Unless `required`, far places only warn."""
-    timeline, period, positions = _times(recipe, table)
+    timeline, period, kind, positions = _times(recipe, table)
     support = locator.support(table, recipe.fields, required)
-    read_in = {item: timeline.blocks_of(index) for index, item in exact(recipe.fields).items()}
+    read_in = {item: timeline.blocks_of(index) for index, item in gridded(recipe.fields).items()}
     support = among_cells(support, read_in, locator.density, table)
     trends = _trends(recipe, table, support, positions)
     controls = {name for factor in factors_of(recipe.parsed.terms) for name in factor.variables}
@@ -182,13 +206,13 @@ def locate_rows(recipe: Recipe, table: Table, locator: Locator, required: bool =
     average_over_places(table, support, controls, by_point)
     for name in gridded_controls(recipe, table):
         table.frame[name] = _control_from_grid(recipe, name, table, support, positions)
-    grid_places = support.for_grids[distinct_rows(support.for_grids)[0] if read_in else []]
-    return Rows(table, locator.coordinates, support, trends, timeline, period, grid_places)
+    grid_places = support.for_grids[distinct_rows(support.for_grids)[0] if exact(recipe.fields) else []]
+    return Rows(table, locator.coordinates, support, trends, timeline, period, kind, grid_places)
 
 
 def locator_for(fields: Sequence[AnyField], table: Table, places: TableLike, placing: Placing) -> Locator:
     """Rows must be in the gauges' kind of coordinates. A grid can be read in any."""
-    kriged = list(gauged(fields).values())
+    kriged = [own for own in fields if not isinstance(own, GridField)]
     return Locator.take(
         table, places, placing, (kriged or fields)[0].domain.coordinates, binding=bool(kriged)
     )
@@ -203,11 +227,8 @@ def read_rows(recipe: Recipe, table: Table, locator: Locator) -> Rows:
     add_variables(table, controls, skip=gridded_controls(recipe, table))
     add_known_columns(recipe, table)
     for item in recipe.fields:
-        if any(map(table.has, item.domain.variables)):
-            log.note(
-                f"{item.term} comes from {'its grid' if isinstance(item, GridField) else 'the stations'}; "
-                "the outcomes' own column is not used."
-            )
+        if any(map(table.has, item.domain.variables)) and not isinstance(item, TableField):
+            log.note(f"{item.term} comes from its field; the outcomes' own column is not used.")
     table.drop_missing()
     if recipe.weights is None:
         return locate_rows(recipe, table, locator)
@@ -230,7 +251,7 @@ def read_rows(recipe: Recipe, table: Table, locator: Locator) -> Rows:
 
 def usable_rows_of(recipe: Recipe, rows: Rows) -> Rows:
     """Leave out the rows that lag into the unknown, then those that their fixed effects fit exactly."""
-    gone = ~rows.timeline.complete[rows.period]
+    gone = ~rows.complete
     lacking = first_few(rows.timeline.labels[t] for t in np.unique(rows.period[gone]))
     rows = rows.without(gone, "lag", f"lag into a period without readings, from {lacking}", warn=True)
     reason = "lag into a period in which no row or grid gives their place's trend variables"

@@ -3,9 +3,11 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayes_misalign.core.errors import DataWarning, Log
 from bayes_misalign.core.labels import distinct_rows, sorted_labels
@@ -15,7 +17,8 @@ from bayes_misalign.data.time.periods import FEWEST_PERIODS, HOW_TO_ORDER, NOWHE
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain
 from bayes_misalign.field.exact.model import exact
 from bayes_misalign.field.protocol import SpatialField
-from bayes_misalign.study.features.features import FieldLag
+from bayes_misalign.study.features.features import FieldLag, Span
+from bayes_misalign.study.rows.spans import Bounds
 
 _SAMPLED_ROWS = 200
 
@@ -42,6 +45,13 @@ class Clock:
         return np.unique(self.times[periods], return_inverse=True)
 
 
+class Spanned(NamedTuple):
+    """By kind of row, a span's weights on its field's calendar, and whether the field lacks some of it."""
+
+    weights: sparse.csr_array
+    lacking: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """The periods of the outcomes and of the fields together.
@@ -56,6 +66,10 @@ class Timeline:
     positions : dict
         For each field lag and period, the position that it reads on the field's calendar, or -1. Every
         field's lag zero is here, whether or not the formula reads it.
+    spans : dict
+        Rows of one kind have the same dates.
+    typical : (periods,)
+        The kind of row that stands for each period at the gauges.
     """
 
     labels: list[str]
@@ -63,14 +77,42 @@ class Timeline:
     reads: dict[FieldLag, np.ndarray]
     levels: dict[FieldLag, np.ndarray]
     positions: dict[FieldLag, np.ndarray]
+    domains: list[Domain]
+    spans: dict[Span, Spanned]
+    typical: np.ndarray
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def sources(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """By field, the usable periods that are read, and the distinct levels of the others."""
+        found = []
+        for index, domain in enumerate(self.domains):
+            read = [
+                own
+                for field_lag, own in self.positions.items()
+                if field_lag.field == index and field_lag in self.reads
+            ]
+            read += [own.weights.indices for span, own in self.spans.items() if span.field == index]
+            blocks, levels = domain.at_positions(np.unique(np.concatenate(read)))
+            found.append((np.unique(blocks[blocks >= 0]), np.unique(levels[np.isfinite(levels)])))
+        return found
+
     def blocks_of(self, field: int) -> np.ndarray:
         """All of a field's usable periods that are read."""
-        blocks = np.unique([own for field_lag, own in self.reads.items() if field_lag.field == field])
-        return blocks[blocks >= 0]
+        return self.sources[field][0]
+
+    def on_sources(self, field: int, weights: sparse.csr_array) -> sparse.csr_array:
+        """From weights on a field's calendar to those on its `sources`, the periods first."""
+        blocks, levels = self.sources[field]
+        block, level = self.domains[field].at_positions(weights.indices)
+        source = np.where(
+            block >= 0, np.searchsorted(blocks, block), len(blocks) + np.searchsorted(levels, level)
+        )
+        return sparse.csr_array(
+            (weights.data, source, weights.indptr), (weights.shape[0], len(blocks) + len(levels) + 1)
+        )
 
     @cached_property
     def complete(self) -> np.ndarray:
@@ -160,7 +202,7 @@ def _periods(
     table: Table,
     timed: dict[int, Domain],
     found: dict[int, tuple[np.ndarray, np.ndarray]],
-    grids: Collection[int],
+    own_only: Collection[int],
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The periods' labels, their times by field, and each row's period."""
     if not timed:
@@ -171,8 +213,8 @@ def _periods(
     by_row = np.column_stack([times for times, _ in found.values()])
     first, of_row = distinct_rows(by_row)
     others = _other_periods(timed[fastest], list(timed.values()))
-    # A grid is read only where the outcomes need it.
-    others = others[:0] if fastest in grids else others
+    # A grid, or a span, is read only where the outcomes need it.
+    others = others[:0] if fastest in own_only else others
     times = np.vstack([by_row[first], others[~np.isin(others[:, column], by_row[first, column])]])
     positions = calendar.position(times[:, column])
     labels = [
@@ -191,12 +233,22 @@ def build_timeline(
     field_lags: Sequence[FieldLag],
     period: Columns | None,
     frequency: str | None,
-) -> tuple[Timeline, np.ndarray]:
-    """The timeline, and each row's period."""
+    spans: Sequence[Span],
+) -> tuple[Timeline, np.ndarray, np.ndarray]:
+    """The timeline, and each row's period and kind. `field_lags` are those that are read outside `spans`."""
+    bounds = {span: Bounds.of(span, fields[span.field].domain, table) for span in spans}
     timed = {index: field.domain for index, field in enumerate(fields) if field.domain.period}
     lags = {index: [field_lag.lag for field_lag in field_lags if field_lag.field == index] for index in timed}
-    found = {index: _row_times(table, own, lags[index], period, frequency) for index, own in timed.items()}
-    labels, times, of_row = _periods(table, timed, found, exact(fields))
+    found = {}
+    for index, domain in timed.items():
+        if lags[index]:
+            found[index] = _row_times(table, domain, lags[index], period, frequency)
+        else:
+            at = next(own for span, own in bounds.items() if span.field == index).cohorts(domain)
+            found[index] = domain.calendar.times[at], np.array(domain.calendar.labels, dtype=object)[at]
+            lags[index] = [0]
+    field_lags = [*field_lags, *(FieldLag(span.field, 0) for span in spans if lags[span.field] == [0])]
+    labels, times, of_row = _periods(table, timed, found, timed if spans else exact(fields))
 
     blocks = {field_lag: np.zeros(len(labels), dtype=int) for field_lag in field_lags}
     levels = {field_lag: np.full(len(labels), np.nan) for field_lag in field_lags}
@@ -211,4 +263,17 @@ def build_timeline(
             positions[FieldLag(index, lag)] = domain.calendar.position(own - lag * step)
             blocks[FieldLag(index, lag)], levels[FieldLag(index, lag)] = domain.read_at(own - lag * step)
     calendars = {index: domain.calendar for index, domain in timed.items()}
-    return Timeline(labels, _clocks(steps, calendars, len(labels)), blocks, levels, positions), of_row
+    first, kind = distinct_rows(
+        np.column_stack([0 * of_row, *(end for own in bounds.values() for end in own.rows)])
+    )
+    spanned = {}
+    for span, own in bounds.items():
+        weights, gaps = own.weights(first, span.total)
+        domain = fields[span.field].domain
+        spanned[span] = Spanned(weights, gaps | (weights @ ~domain.knows(domain.calendar.times) > 0))
+    typical = (
+        pd.Series(kind).groupby(of_row).quantile(interpolation="lower").to_numpy(int) if spans else kind[:0]
+    )
+    clocks = _clocks(steps, calendars, len(labels))
+    domains = [field.domain for field in fields]
+    return Timeline(labels, clocks, blocks, levels, positions, domains, spanned, typical), of_row, kind

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.linalg import sum_by
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.field.stations.stations import Stations
 from bayes_misalign.field.trend_columns import LEAST_CHANGE
@@ -25,11 +24,11 @@ class Trend:
         The points of all versions, one after the other, and the design there.
     start : ndarray
         Each version's first point.
-    of_row, usual : ndarray
-        Each row's version, and each place's average one.
+    of_row : ndarray
+        Each row's version.
     by_block, known : (places, blocks) or None
         For variables that change over time, the version in each of the field's periods, and whether it is
-        the place's own. If not, it moves as the nearest gauge's does, which serves the variance alone.
+        the place's own.
     """
 
     raw: np.ndarray
@@ -37,7 +36,6 @@ class Trend:
     design: np.ndarray
     start: np.ndarray
     of_row: np.ndarray
-    usual: np.ndarray
     by_block: np.ndarray | None = None
     known: np.ndarray | None = None
 
@@ -52,7 +50,6 @@ class Trend:
             np.ones((len(points), 1)),
             starts,
             support.of_row,
-            np.arange(len(support)),
         )
 
     @classmethod
@@ -74,18 +71,14 @@ class Trend:
         spread = support.weights[place]
         points = np.arange(len(support.raw))
         first = support.weights.indptr[:-1]
-        usual = sum_by(spread.indices, design, len(points))
-        usual /= np.maximum(np.bincount(spread.indices, minlength=len(usual)), 1)[:, None]
-        point = np.r_[spread.indices, points]
-        start = np.r_[spread.indptr[:-1], spread.nnz + first]
-        trend = cls(
-            support.raw, point, np.vstack([design, usual]), start, of_row, len(place) + np.arange(len(first))
-        )
+        point = spread.indices
+        start = spread.indptr[:-1]
+        trend = cls(support.raw, point, design, start, of_row)
         if not stations.trend_changes:
             return trend
         count = len(stations.periods)
         if panel is None:
-            panel = np.full((count, *usual.shape), np.nan)
+            panel = np.full((count, len(points), design.shape[1]), np.nan)
         # What a row gives is known, whatever else is.
         pairs = np.column_stack([block, of_row])[block >= 0]
         own_block, version = pairs[distinct_rows(pairs)[0]].T
@@ -95,11 +88,10 @@ class Trend:
             start[version][pair] + np.arange(own.nnz) - own.indptr[pair]
         ]
         known = np.logical_and.reduceat(np.isfinite(panel).all(axis=2), first, axis=1)
-        _fill_from_gauges(panel, usual, stations, support.raw)
         return replace(
             trend,
             point=np.r_[point, np.tile(points, count)],
-            design=np.vstack([trend.design, panel.reshape(-1, usual.shape[1])]),
+            design=np.vstack([trend.design, np.nan_to_num(panel).reshape(-1, design.shape[1])]),
             start=np.r_[start, (len(point) + len(points) * np.arange(count)[:, None] + first).ravel()],
             by_block=len(start) + np.arange(count * len(first)).reshape(count, -1).T,
             known=known.T,
@@ -121,7 +113,7 @@ class Trend:
         looked_up = {name: source.at(support, table) for name, source in sources.items()}
         names = [name for name in stations.trend_variables if name not in sources]
         own = [table.frame[name] if name in table.frame else table.groups[name].cat.codes for name in names]
-        block = stations.block_at(position)
+        block = stations.at_positions(position)[0]
         timed = any(values.shape[1] > 1 for values in looked_up.values())
         rows, of_row = distinct_rows(np.column_stack([support.of_row, *own, *[block] * timed]))
         spread = support.weights[support.of_row[rows]]
@@ -157,9 +149,7 @@ class Trend:
     def take(self, rows: np.ndarray, places: np.ndarray) -> "Trend":
         """The same for some rows and their places. What other rows told of other periods stays known."""
         by_block, known = (None if own is None else own[places] for own in (self.by_block, self.known))
-        return replace(
-            self, of_row=self.of_row[rows], usual=self.usual[places], by_block=by_block, known=known
-        )
+        return replace(self, of_row=self.of_row[rows], by_block=by_block, known=known)
 
 
 def _other_variables_change(stations: Stations, sources: Mapping[str, Source]) -> bool:
@@ -176,7 +166,7 @@ def _in_every_block(
     table: Table, stations: Stations, raw: np.ndarray, looked_up: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """The design, (blocks, points, columns), from a table with a row for each point."""
-    positions = np.flatnonzero(stations.block_at(np.arange(len(stations.calendar))) >= 0)
+    positions = np.flatnonzero(stations.at_positions(np.arange(len(stations.calendar)))[0] >= 0)
     point = np.tile(np.arange(len(raw)), len(positions))
     position = np.repeat(positions, len(raw))
     columns = {name: in_periods(values, point, position) for name, values in looked_up.items()}
@@ -186,17 +176,6 @@ def _in_every_block(
     panel = np.full((len(point), len(stations.design.names)), np.nan)
     panel[whole] = stations.site_trend(table, raw[point[whole]])
     return panel.reshape(len(positions), len(raw), -1)
-
-
-def _fill_from_gauges(panel: np.ndarray, usual: np.ndarray, stations: Stations, raw: np.ndarray) -> None:
-    """Where a point's trend is unknown, let it move as the nearest gauge's does."""
-    if not (gaps := np.isnan(panel).any(axis=2)).any():
-        return
-    nearest = stations.nearest_trends(raw)
-    # A level from few periods holds their noise, but the variance takes each place's mean off.
-    seen = (~gaps).sum(axis=0)[:, None]
-    level = np.where(gaps[..., None], 0.0, panel - nearest).sum(axis=0) / seen.clip(1)
-    panel[gaps] = np.where(stations.columns.changing, nearest + level, usual)[gaps]
 
 
 def _take_by_point(table: Table, places: Table, names: list[str], rows: np.ndarray) -> None:

@@ -2,7 +2,7 @@
 
 import ast
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,15 +10,23 @@ import numpy as np
 
 from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.data.formula.expressions import Evaluator
-from bayes_misalign.field.exact.model import GridField
+from bayes_misalign.field.exact.model import ExactField
 from bayes_misalign.field.kriged.model import Field, gauged
 from bayes_misalign.field.predict.held_out import can_hold_out, held_out
 from bayes_misalign.field.protocol import Prediction
-from bayes_misalign.study.features.expectation import at_values, expect
-from bayes_misalign.study.features.features import Feature, FieldLag
+from bayes_misalign.study.features.expectation import at_values
+from bayes_misalign.study.features.features import Feature, FieldLag, is_affine
 from bayes_misalign.study.rows.recipe import AnyField
 from bayes_misalign.study.rows.timeline import Timeline
-from bayes_misalign.study.terms.windows import Window, once_for_each_inner
+from bayes_misalign.study.terms.windows import (
+    Last,
+    Split,
+    Sums,
+    Window,
+    law_of,
+    source_table,
+    with_levels,
+)
 
 _MOST_FOLDS = 8
 
@@ -29,7 +37,7 @@ def _lined_up(
     """A field's values, with a last NaN, and their positions by block and gauge. A grid's are in `blocks`."""
     positions = np.full((len(field.domain.periods) + 1, len(raw)), -1, dtype=np.int32)
     values = np.zeros(0)
-    if isinstance(field, GridField):
+    if isinstance(field, ExactField):
         values = field.maps(raw, blocks).T.ravel()
         positions[blocks] = np.arange(len(values)).reshape(len(blocks), -1)
     elif of_reading is not None:
@@ -130,9 +138,14 @@ class Gauges:
         each = (tables[field_lag.field][self.timeline.reads[field_lag]] for field_lag in field_lags)
         return functools.reduce(np.logical_and, each)[self.period, self.gauge]
 
-    def all_read(self, field_lags: Sequence[FieldLag]) -> np.ndarray:
-        """Whether each cell has all these readings."""
-        return self._everywhere(field_lags, [np.isfinite(own) for own in self.values])
+    def all_read(self, feature: Feature) -> np.ndarray:
+        """Whether each cell has all the readings of a feature."""
+        windows = Split.taking(feature.tree, lambda own: own.span is not None).windows.values()
+        spanned = [np.isfinite(self.sums(own).of(self.at_sources(own.field))) for own in windows]
+        return np.all(
+            [self._everywhere(feature.field_lags, [np.isfinite(own) for own in self.values]), *spanned],
+            axis=0,
+        )
 
     def truth(self, feature: Feature, evaluator: Evaluator) -> np.ndarray:
         """A feature in each cell whose readings were read well enough to check others by, or NaN."""
@@ -145,17 +158,37 @@ class Gauges:
             self._everywhere(feature.field_lags, good), self.true(feature.tree, evaluator), np.nan
         )
 
+    def sums(self, window: Window) -> Sums:
+        """A window in each cell. For a span, that of a typical row of the period."""
+        blocks, levels = self.timeline.sources[window.field]
+        positions = self.positions[window.field][blocks]
+        table = source_table(
+            positions >= 0, positions[positions >= 0], len(self.values[window.field]) - 1, levels
+        )
+        matrix = window.matrix(self.timeline)
+        return Sums(matrix[self.timeline.typical] if window.span else matrix, table, self.period, self.gauge)
+
+    def at_sources(self, field: int) -> np.ndarray:
+        """A field's readings, `with_levels`."""
+        return np.r_[self.values[field][:-1], self.timeline.sources[field][1], np.nan]
+
+    def reader(self, split: Split, evaluator: Evaluator) -> Callable[[FieldLag], np.ndarray]:
+        """The true values of all that an outer function reads."""
+
+        @functools.cache
+        def read(field_lag: FieldLag) -> np.ndarray:
+            if (window := split.windows.get(field_lag)) is None:
+                return self.reading(field_lag)
+            return self.sums(window).of(
+                at_values(window.inner, lambda own: self.at_sources(own.field), evaluator)
+            )
+
+        return read
+
     def true(self, tree: ast.expr, evaluator: Evaluator) -> np.ndarray:
         """A function of the readings in each cell, or NaN."""
-        if (window := Window.of(tree)) is None:
-            return at_values(tree, self.reading, evaluator)
-        values = at_values(window.inner, lambda field_lag: self.values[field_lag.field], evaluator)
-        blocks = self.timeline.blocks_of(window.field)
-        table = values[self.positions[window.field][blocks]]
-        sums = window.apply(table, self.timeline, evaluator)[self.period, self.gauge]
-        return (
-            window.outer_at(sums, np.where(np.isnan(sums), np.nan, 0.0), evaluator) if window.outer else sums
-        )
+        split = Split.of(tree, evaluator)
+        return at_values(split.outer, self.reader(split, evaluator), evaluator)
 
     @cached_property
     def partitions(self) -> list[np.ndarray | None]:
@@ -219,25 +252,19 @@ class Gauges:
             level = self.timeline.levels[field_lag][self.period]
             return self._hidden(field_lag.field, block, self.gauge, held).known_at(level)
 
-        def everywhere(field: int) -> Prediction:
-            blocks = self.timeline.blocks_of(field)
-            gauges = np.arange(len(self.raw))
-            return self._hidden(field, np.repeat(blocks, len(gauges)), np.tile(gauges, len(blocks)), held)
+        @functools.cache
+        def at_sources(field: int) -> Prediction:
+            if field not in held:
+                return Prediction.certain(self.at_sources(field))
+            return with_levels(held[field], self.timeline.sources[field][1])
 
-        @once_for_each_inner
-        def under(window: Window) -> np.ndarray:
-            own = everywhere(window.field)
-            return expect(window.inner, lambda _: own, evaluator).reshape(-1, len(self.raw))
+        inner = Last(
+            lambda window, spread: law_of(window.inner, lambda _: at_sources(window.field), evaluator, spread)
+        )
 
-        def expectation(tree: ast.expr) -> np.ndarray:
-            if (window := Window.of(tree)) is None:
-                return expect(tree, law, evaluator)
-            if window.outer:
-                tables = Prediction(*(part.reshape(-1, len(self.raw)) for part in everywhere(window.field)))
-                mean, sd = (
-                    part[self.period, self.gauge] for part in window.law(tables, self.timeline, evaluator)
-                )
-                return window.outer_at(mean, sd, evaluator)
-            return window.apply(under(window), self.timeline, evaluator)[self.period, self.gauge]
+        def expectation(split: Split) -> np.ndarray:
+            spread = not is_affine(split.outer)
+            sums = {name: self.sums(own).law(inner(own, spread)) for name, own in split.windows.items()}
+            return split.expected(lambda own: sums[own] if own in sums else law(own), evaluator)
 
-        return np.column_stack([expectation(feature.tree) for feature in features])
+        return np.column_stack([expectation(Split.of(feature.tree, evaluator)) for feature in features])

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from bayes_misalign.field.exact.model import GridField, evenly, exact
+from bayes_misalign.field.exact.model import ExactField, evenly, exact
 from bayes_misalign.study.features.features import lags_in
 from bayes_misalign.study.rows.recipe import AnyField
 from bayes_misalign.study.rows.rows import Rows
@@ -67,7 +67,11 @@ class Readings:
 
     def values(self, index: int) -> np.ndarray:
         """Those of one field that the outcomes meet, on its own scale."""
-        met = self.in_cells if isinstance(self.fields[index], GridField) else self._met
+        met = self.in_cells if isinstance(self.fields[index], ExactField) else self._met
         lags = [field_lag for field_lag in self.timeline.reads if field_lag.field == index]
-        values = met.reading(min(lags, key=lambda field_lag: abs(field_lag.lag)))
+        if any(span.field == index for span in self.timeline.spans):
+            reached = met.positions[index][self.timeline.blocks_of(index)][:, np.unique(met.gauge)]
+            values = met.values[index][reached]
+        else:
+            values = met.reading(min(lags, key=lambda field_lag: abs(field_lag.lag)))
         return values[np.isfinite(values)]

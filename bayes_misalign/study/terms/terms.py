@@ -13,17 +13,25 @@ import numpy as np
 from bayes_misalign.core.errors import IdentificationError, InputError, Log, first_few
 from bayes_misalign.data.formula.crossbasis import CrossBasis
 from bayes_misalign.data.formula.design import Design, Parts
-from bayes_misalign.data.formula.expressions import Evaluator, function_of, operands, walk
+from bayes_misalign.data.formula.expressions import Between, Evaluator, function_of, names_in, operands, walk
 from bayes_misalign.data.formula.parser import Factor, ParsedFormula, factors_of
-from bayes_misalign.data.formula.trees import constant, total, written_out
+from bayes_misalign.data.formula.trees import constant, substitute, total, written_out
 from bayes_misalign.data.tables.table import Table
 from bayes_misalign.study.features.expectation import at_values
-from bayes_misalign.study.features.features import Feature, FieldLag, lagged, lags_in, rewrite, within_domain
+from bayes_misalign.study.features.features import (
+    Feature,
+    FieldLag,
+    lagged,
+    lags_in,
+    rewrite,
+    spans_in,
+    within_domain,
+)
 from bayes_misalign.study.features.thresholds import as_meant
 from bayes_misalign.study.rows.recipe import AnyField
 from bayes_misalign.study.terms.gauges import Gauges
 from bayes_misalign.study.terms.readings import Readings
-from bayes_misalign.study.terms.windows import Window
+from bayes_misalign.study.terms.windows import Split, Window
 
 _FEWEST_CROSSINGS = 20
 
@@ -64,6 +72,8 @@ class Terms:
         By column of the design, its feature, or -1 for a control.
     factors : dict
         Those that read a field, as they were fitted.
+    columns : list of (rows,)
+        What a scenario's features read of the rows, as the fields -1, -2 and so on.
     """
 
     design: Design
@@ -71,6 +81,7 @@ class Terms:
     features: list[Feature]
     feature_of: np.ndarray
     factors: dict[Factor, "_Fitted"]
+    columns: Sequence[np.ndarray] = ()
 
     @property
     def knots(self) -> dict[str, dict[str, list[float]]]:
@@ -78,9 +89,9 @@ class Terms:
         return {factor.expr: own.knots for factor, own in self.factors.items() if own.knots}
 
     @cached_property
-    def windows(self) -> list[Window | None]:
-        """By feature, its window if it is one."""
-        return [Window.of(feature.tree) for feature in self.features]
+    def splits(self) -> list[Split]:
+        """Each feature, as a function of its windows."""
+        return [Split.of(feature.tree, self.evaluator) for feature in self.features]
 
     @classmethod
     def fit(
@@ -133,7 +144,7 @@ def _fit_factor(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalu
     cross = CrossBasis.of(tree) if isinstance(tree, ast.Call) and function_of(tree) == "crossbasis" else None
     tree = cross.in_field(operands(tree)[0]) if cross else tree
     tree = within_domain(as_meant(factor, tree, at_gauges, log), at_gauges)
-    parts = _fit_parts(factor, tree, gauges, evaluator)
+    tree, parts = _fit_parts(factor, tree, gauges, evaluator)
     knots = _knots_in(tree, evaluator) | ({"lag_knots": cross.lag_knots} if cross and cross.lag_knots else {})
     if knots and not re.search(r"\bknots=.*\bboundary=|\bboundary=.*\bknots=", factor.expr):
         words = (f"{name}={[float(f'{knot:.5g}') for knot in own]}" for name, own in knots.items())
@@ -159,6 +170,7 @@ def _crossed(cross: CrossBasis, first: ast.expr, parts: list[str]) -> dict[str, 
         products = [
             ast.BinOp(constant(weight), ast.Mult(), _column(own, part))
             for weight, own in zip(weights, at_lags, strict=True)
+            if weight
         ]
         trees[f"v{v}.l{k}"] = ast.UnaryOp(ast.UAdd(), total(products))
     return trees
@@ -184,16 +196,39 @@ def _note_lost_columns(design: Design, log: Log) -> None:
             )
 
 
-def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evaluator) -> Parts:
-    """Fit a factor's bases to the readings, and describe its columns."""
+def _with_knots(tree: ast.expr, gauges: Gauges, evaluator: Evaluator) -> ast.expr:
+    """A basis within a span is fitted to the readings that spans reach, and one around it to the sums."""
+    for node in walk(tree):
+        if isinstance(node, Between):
+            field = lags_in(node)[0].field
+            reached = gauges.values[field][gauges.positions[field][gauges.timeline.blocks_of(field)]].ravel()
+            evaluator(node.inner, dict.fromkeys(names_in(node), reached).__getitem__)
+    split = Split.taking(tree := written_out(tree, evaluator), lambda own: own.span is not None)
+    if isinstance(split.outer, ast.Name):
+        return tree
+    read = gauges.reader(split, evaluator)
+    outer = Evaluator()
+    outer(split.outer, lambda name: read(FieldLag.named(name)))
+    spans = {name.name: Between(own.inner, *own.span[1:]) for name, own in split.windows.items() if own.span}
+    return substitute(written_out(split.outer, outer), lambda node: spans.get(getattr(node, "id", "")))
 
-    def read(name: str) -> np.ndarray:
-        return gauges.reading(FieldLag.named(name))
 
-    tree = window.inner if (window := Window.of(tree)) and not window.outer else tree
+def _fit_parts(
+    factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evaluator
+) -> tuple[ast.expr, Parts]:
+    """Fit a factor's bases to the readings. Gives its tree, with any knots over spans, and its columns."""
     try:
-        value = evaluator(tree, read)
-        return Parts.of(value if isinstance(value, dict) else evaluator.numbers(tree, read))
+        if spans_in(tree):
+            tree = _with_knots(tree, gauges, evaluator)
+        read = gauges.reading if not spans_in(tree) else lambda own: gauges.values[own.field][:1000]
+        shown = window.inner if (window := Window.of(tree)) else tree
+        value = evaluator(shown, lambda name: read(FieldLag.named(name)))
+        parts = Parts.of(
+            value
+            if isinstance(value, dict)
+            else evaluator.numbers(shown, lambda name: read(FieldLag.named(name)))
+        )
+        return tree, parts
     except InputError as error:
         # The user knows the term, and not our names for the fields.
         raise InputError(re.sub(r"\S*\(.*\d@-?\d.*?\)(?=[: .])", lambda _: factor.expr, str(error))) from None
@@ -201,7 +236,7 @@ def _fit_parts(factor: Factor, tree: ast.expr, gauges: Gauges, evaluator: Evalua
 
 def _check_at_gauges(feature: Feature, gauges: Gauges, evaluator: Evaluator, log: Log) -> None:
     """Refuse a function that the readings give no value or no variation, and warn of a rare threshold."""
-    if feature.affine or not (present := gauges.all_read(feature.field_lags)).any():
+    if feature.affine or not (present := gauges.all_read(feature)).any():
         return
     values = gauges.true(feature.tree, evaluator)[present]
     if (bad := ~np.isfinite(values)).any():

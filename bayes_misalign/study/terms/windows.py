@@ -1,19 +1,34 @@
-"""A window is one function of a field, summed over lags. So it is evaluated once, and then summed."""
+"""One function of a field, summed over lags or between dates. It is evaluated once, and then summed."""
 
 import ast
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from bayes_misalign.data.formula.bases import BASES
-from bayes_misalign.data.formula.expressions import Evaluator, function_of, literal, names_in, operands, walk
-from bayes_misalign.data.formula.trees import substitute
+from bayes_misalign.data.formula.expressions import (
+    Between,
+    Evaluator,
+    Restored,
+    function_of,
+    literal,
+    names_in,
+    operands,
+    walk,
+)
+from bayes_misalign.data.formula.trees import filled, substitute, written_out
 from bayes_misalign.field.protocol import Prediction
-from bayes_misalign.study.features.expectation import expect_through
-from bayes_misalign.study.features.features import FieldLag, is_affine, lags_in
+from bayes_misalign.study.features.expectation import Predictions, at_values, expect
+from bayes_misalign.study.features.features import FieldLag, Span, as_between, is_affine, lags_in, spans_in
 from bayes_misalign.study.rows.timeline import Timeline
+
+T = TypeVar("T")
+# From this lag on, a name stands for a window.
+_STAND_IN = 10**7
 
 
 def _summands(tree: ast.expr) -> list[ast.expr]:
@@ -22,13 +37,11 @@ def _summands(tree: ast.expr) -> list[ast.expr]:
 
 
 def _shape(tree: ast.expr) -> str:
-    """A tree, whatever it reads."""
-    return ast.dump(substitute(tree, lambda node: ast.Constant(None) if isinstance(node, ast.Name) else None))
-
-
-def _reads_outside(tree: ast.expr, part: str) -> bool:
-    return ast.dump(tree) != part and (
-        isinstance(tree, ast.Name) or any(_reads_outside(own, part) for own in operands(tree))
+    """A tree, at whatever lag."""
+    return ast.dump(
+        substitute(
+            tree, lambda node: ast.Constant(node.id.split("@")[0]) if isinstance(node, ast.Name) else None
+        )
     )
 
 
@@ -53,89 +66,207 @@ def _weighted(tree: ast.expr) -> tuple[list[ast.expr], list[float]] | None:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The weighted sum of `inner`, which reads the first of `field_lags`, at each of them.
-
-    `outer` is a function of that sum, as in ``I(window(rain, 0, 30) < 1)``, with the sum's own node.
-    """
+    """A weighted sum of `inner`, which reads the first of `field_lags`: at each of them, or over a `span`."""
 
     inner: ast.expr
     field_lags: list[FieldLag]
     weights: np.ndarray
-    outer: tuple[ast.expr, ast.expr] | None = None
+    span: Span | None = None
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Window | None":
-        """Recognise one, or a curved function of a window of the field itself."""
-        if (window := cls._of_sum(tree)) is not None or is_affine(tree):
-            return window
-        for node in walk(tree):
-            if (window := cls._of_sum(node)) and isinstance(window.inner, ast.Name):
-                return None if _reads_outside(tree, ast.dump(node)) else replace(window, outer=(tree, node))
-        return None
-
-    @classmethod
-    def _of_sum(cls, tree: ast.expr) -> "Window | None":
+        """Recognise one."""
+        if isinstance(tree := as_between(tree), Between):
+            return cls(tree.inner, lags_in(tree), np.ones(1), Span.of(tree))
         if (found := _weighted(tree)) is None:
             return None
         parts, weights = found
         field_lags = [field_lag for part in parts for field_lag in lags_in(part)]
         alike = len(set(map(_shape, parts))) == len({field_lag.field for field_lag in field_lags}) == 1
-        return (
-            cls(parts[0], field_lags, np.array(weights, dtype=float))
-            if alike and 1 < len(parts) == len(field_lags)
-            else None
-        )
+        whole = alike and 1 < len(parts) == len(field_lags) and not spans_in(tree)
+        return cls(parts[0], field_lags, np.array(weights, dtype=float)) if whole else None
 
     @property
     def field(self) -> int:
         """The field that it reads."""
         return self.field_lags[0].field
 
+    @cached_property
+    def key(self) -> str:
+        """The same for windows of one function, as a cross-basis has several."""
+        return ast.dump(self.inner)
+
+    @property
+    def positive(self) -> bool:
+        """Whether it sums amounts whose field was fitted in logs or roots, and so is skewed."""
+        return isinstance(self.inner, Restored) and bool(self.inner.pairs[1].min(initial=np.inf) >= 0)
+
     def matrix(self, timeline: Timeline) -> sparse.csr_array:
-        """How each period of the timeline sums those of the field's blocks that the timeline reads."""
-        blocks = timeline.blocks_of(self.field)
-        read = np.array([timeline.reads[field_lag] for field_lag in self.field_lags]).T
-        starts = np.r_[0, np.cumsum((read >= 0).sum(axis=1))]
+        """The weights on the field's `Timeline.sources`: by kind of row for a span, or else by period."""
+        if self.span is not None:
+            return timeline.on_sources(self.field, timeline.spans[self.span].weights)
+        read = np.array([timeline.positions[field_lag] for field_lag in self.field_lags]).T
         weights = np.broadcast_to(self.weights, read.shape)[read >= 0]
-        layout = weights, np.searchsorted(blocks, read[read >= 0]), starts
-        return sparse.csr_array(layout, shape=(len(timeline), len(blocks)))
+        layout = weights, read[read >= 0], np.r_[0, np.cumsum((read >= 0).sum(axis=1))]
+        shape = len(timeline), len(timeline.domains[self.field].calendar)
+        return timeline.on_sources(self.field, sparse.csr_array(layout, shape=shape))
 
-    def from_levels(self, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
-        """By period, what those of its lags add in which every gauge read the same."""
-        levels = np.array([timeline.levels[field_lag] for field_lag in self.field_lags])
-        lag, period = np.nonzero(np.isfinite(levels))
-        known = levels[lag, period]
-        values = evaluator.numbers(self.inner, lambda _: known) + 0 * known
-        return np.bincount(period, values * self.weights[lag], len(timeline))
 
-    def apply(self, table: np.ndarray, timeline: Timeline, evaluator: Evaluator) -> np.ndarray:
-        """From `inner` by block and place to the window by period and place. A NaN spoils its windows."""
-        return self.matrix(timeline) @ table + self.from_levels(timeline, evaluator)[:, None]
+class Split(NamedTuple):
+    """A tree as an `outer` function of field lags, some of which stand for `windows`."""
 
-    def law(
-        self, tables: Prediction, timeline: Timeline, evaluator: Evaluator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """From the field's law by block and place to the sum's mean and spread by period and place."""
-        matrix = self.matrix(timeline)
-        variance = (
-            matrix.power(2) @ (tables.variance - tables.common) + (matrix @ np.sqrt(tables.common)) ** 2
+    outer: ast.expr
+    windows: dict[FieldLag, Window]
+
+    @classmethod
+    def of(cls, tree: ast.expr, evaluator: Evaluator) -> "Split":
+        """Windows that overlap other readings under a curve stay written out, to keep their covariance."""
+        found = cls.taking(tree, lambda _: True)
+        read = [own.field for own in lags_in(found.outer)]
+        taken = len(set(read)) == len(read) or is_affine(found.outer)
+        if isinstance(found.outer, ast.Name):
+            return found
+        if not (found.windows and (taken or spans_in(tree))):
+            return cls(tree, {})
+        found = cls.taking(written_out(tree, evaluator), lambda own: taken or own.span is not None)
+        for part in (found.outer, *(own.inner for own in found.windows.values())):
+            # Its bases are then known, with their breaks.
+            at_values(part, lambda _: np.zeros(1), evaluator)
+        return found
+
+    @classmethod
+    def taking(cls, tree: ast.expr, wanted: Callable[[Window], bool]) -> "Split":
+        """With the `wanted` windows taken out."""
+        windows: dict[FieldLag, Window] = {}
+        names: dict[str, FieldLag] = {}
+
+        def replace(node: ast.expr) -> ast.expr | None:
+            if (window := Window.of(node)) is None or not wanted(window):
+                return None
+            name = names.setdefault(
+                "" if node is tree else ast.dump(node), FieldLag(window.field, _STAND_IN + len(names))
+            )
+            windows[name] = window
+            return ast.Name(name.name, ast.Load())
+
+        return cls(substitute(tree, replace), windows)
+
+    def in_logs(self, laws: Predictions, evaluator: Evaluator) -> tuple[ast.expr, Predictions]:
+        """The outer function and its laws, with each skewed window as a lognormal of like moments."""
+        skewed = [name for name, own in self.windows.items() if own.positive and not is_affine(self.outer)]
+        if not skewed:
+            return self.outer, laws
+
+        def law(field_lag: FieldLag) -> Prediction:
+            if field_lag not in skewed:
+                return laws(field_lag)
+            mean, variance, common = laws(field_lag)
+            mean = mean.clip(1e-100)
+            spread = np.log1p(variance / mean**2)
+            return Prediction(np.log(mean) - spread / 2, spread, np.log1p(common / mean**2))
+
+        names = [own.name for own in skewed]
+        outer = substitute(
+            self.outer, lambda node: filled("exp(x)", x=node) if getattr(node, "id", "") in names else None
         )
-        return self.apply(tables.mean, timeline, evaluator), np.sqrt(np.maximum(variance, 0.0))
+        at_values(outer, lambda _: np.zeros(1), evaluator)
+        return outer, law
 
-    def outer_at(self, mean: np.ndarray, sd: np.ndarray, evaluator: Evaluator) -> np.ndarray:
-        """The expectation of `outer`, where the sum has this law."""
-        assert self.outer is not None
-        return expect_through(*self.outer, mean, sd, evaluator)
+    def expected(self, laws: Predictions, evaluator: Evaluator) -> np.ndarray:
+        """Its expectation, where `laws` gives the windows' too."""
+        return expect(*self.in_logs(laws, evaluator), evaluator)
 
 
-def once_for_each_inner(work: Callable[[Window], np.ndarray]) -> Callable[[Window], np.ndarray]:
-    """Reuse the last result for a window of the same function, as a cross-basis has several."""
-    last: dict[str, np.ndarray] = {}
+def law_of(inner: ast.expr, laws: Predictions, evaluator: Evaluator, spread: bool) -> Prediction:
+    """The law of a function of one field lag; without `spread`, its mean alone."""
+    mean = expect(inner, laws, evaluator)
+    own = laws(lags_in(inner)[0])
+    if not spread or not own.variance.any():
+        return Prediction.certain(mean)
+    variance = (
+        (expect(filled("x ** 2", x=inner), laws, evaluator) - mean**2).clip(0)
+        if names_in(inner) != [getattr(inner, "id", "")]
+        else own.variance
+    )
+    return Prediction(mean, variance, variance * own.common / own.variance.clip(1e-300))
 
-    def result(window: Window) -> np.ndarray:
-        if (key := ast.dump(window.inner)) not in last:
-            last.clear()
-            last[key] = work(window)
-        return last[key]
 
-    return result
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """A window at some entries, from values by source.
+
+    Attributes
+    ----------
+    matrix : sparse (units, sources)
+    table : (sources, columns)
+        Where each value is. The last, at -1, stands for those that are lacking.
+    unit, column : (entries,)
+    """
+
+    matrix: sparse.csr_array
+    table: np.ndarray
+    unit: np.ndarray
+    column: np.ndarray
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each entry, position and weight that meet."""
+        own = self.matrix[self.unit]
+        entry = np.repeat(np.arange(len(self.unit)), np.diff(own.indptr))
+        return entry, self.table[own.indices, self.column[entry]], own.data
+
+    @property
+    def _few(self) -> bool:
+        """Whether most units and columns never meet, as where each person has dates of their own."""
+        return 20 * len(self.unit) < self.matrix.shape[0] * self.table.shape[1]
+
+    def of(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """The sums, under a `power` of the weights."""
+        if self._few:
+            entry, position, weight = self.pairs
+            return np.bincount(entry, weight**power * values[position], len(self.unit))
+        return (self.matrix.power(power) @ values[self.table])[self.unit, self.column]
+
+    def transposed(self, loads: np.ndarray, size: int) -> np.ndarray:
+        """From loads on the sums to loads on the `size` values."""
+        if self._few:
+            entry, position, weight = self.pairs
+            return np.bincount(position % size, weight * loads[entry], size)
+        shape = self.matrix.shape[0], self.table.shape[1]
+        table = np.bincount(self.unit * shape[1] + self.column, loads, shape[0] * shape[1]).reshape(shape)
+        return np.bincount(self.table.ravel() % size, (self.matrix.T @ table).ravel(), size)
+
+    def law(self, inner: Prediction) -> Prediction:
+        """Periods are independent, but for what they have in common."""
+        if not inner.variance.any():
+            return Prediction.certain(self.of(inner.mean))
+        common = self.of(np.sqrt(inner.common)) ** 2
+        return Prediction(self.of(inner.mean), self.of(inner.variance - inner.common, 2) + common, common)
+
+
+class Last(Generic[T]):
+    """Reuses the last result for a window of the same function."""
+
+    def __init__(self, work: Callable[[Window, bool], T]) -> None:
+        self._work = work
+        self._kept: dict[tuple[str, bool], T] = {}
+
+    def __call__(self, window: Window, spread: bool) -> T:
+        if (key := (window.key, spread)) not in self._kept:
+            self._kept.clear()
+            self._kept[key] = self._work(window, spread)
+        return self._kept[key]
+
+
+def with_levels(law: Prediction, levels: np.ndarray) -> Prediction:
+    """A field's law, followed by the `levels` at which all gauges read the same, and by one unknown value."""
+    known = Prediction.certain(np.append(levels, np.nan))
+    return Prediction(*map(np.concatenate, zip(law, known, strict=True)))
+
+
+def source_table(known: np.ndarray, positions: np.ndarray, size: int, levels: np.ndarray) -> np.ndarray:
+    """The `Sums.table` for `size` values `with_levels`, whose `positions` fill the `known` cells."""
+    table = np.full((len(known) + len(levels) + 1, known.shape[1]), -1, dtype=np.int32)
+    table[: len(known)][known] = positions
+    table[len(known) : -1] = size + np.arange(len(levels))[:, None]
+    return table
