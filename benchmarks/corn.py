@@ -7,7 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-from timing import QUIET, peak_gigabytes, seconds
+from timing import QUIET, REPEATS, peak_gigabytes, seconds
 
 import bayes_misalign as bm
 from bayes_misalign.datasets.simulated import planar_sample
@@ -58,7 +58,7 @@ def command(folder, *flags):
             folder / "corn_belt/stations.csv",
         ]
         words += ["--lonlat", "lon", "lat", "--period", "year", "--seed", "1", "--out", out, *flags]
-        elapsed = seconds(lambda: subprocess.run(words, check=True, capture_output=True))[0]
+        elapsed = seconds(lambda: subprocess.run(words, check=True, capture_output=True), REPEATS)[0]
     return {"time (s)": elapsed, "peak memory (GB)": peak_gigabytes(children=True)}
 
 

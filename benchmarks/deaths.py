@@ -1,9 +1,11 @@
 """Daily counts in the corn belt's counties, on real daily temperature, beside pyfixest's regression alone."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from timing import QUIET, peak_gigabytes, seconds
+from timing import QUIET, REPEATS, peak_gigabytes, seconds
 
 import bayes_misalign as bm
 
@@ -22,6 +24,7 @@ def tables(folder, years):
 
 
 def analyse(gauges, rows, lags):
+    gc.collect()
     times = {}
     times["fit (s)"], field = seconds(
         lambda: bm.fit_field("tmax_c ~ 1", gauges, lonlat=("lon", "lat"), period="date", **QUIET)
@@ -37,24 +40,33 @@ def daily_deaths(folder, years=10, lags=7):
         gauges, rows = tables(folder, years)
         # Neither side is timed with its imports.
         bm.fit_field, bm.krige_and_regress  # noqa: B018
-        row, study = analyse(gauges, rows, lags)
+        rounds = [analyse(gauges, rows, lags)[0] for _ in range(REPEATS - 1)]
+        last, study = analyse(gauges, rows, lags)
+        row = pd.DataFrame([*rounds, last]).median().to_dict()
 
         import pyfixest
 
         rows = rows.loc[study.index].assign(heat=study.regressors[:, 0], before=study.regressors[:, 1])
         formula = "deaths ~ heat + before | fips + month"
         pyfixest.fepois(formula, rows[:20_000])
-        return row | {"pyfixest (s)": seconds(lambda: pyfixest.fepois(formula, rows))[0]}
+        return row | {"pyfixest (s)": seconds(lambda: pyfixest.fepois(formula, rows), REPEATS)[0]}
 
 
 def efficient_deaths(folder):
     """What the efficient weights add, once Krig-and-regress is done."""
     with threadpool_limits(1):
-        row, study = analyse(*tables(folder, 10), 7)
-        elapsed = seconds(lambda: bm.minimum_distance(study, moments="efficient", family="poisson", **QUIET))[
-            0
-        ]
-    return row | {"efficient (s)": elapsed, "peak memory with it (GB)": peak_gigabytes()}
+        both = tables(folder, 10)
+
+        def once():
+            study = analyse(*both, 7)[1]
+            return seconds(
+                lambda: bm.minimum_distance(study, moments="efficient", family="poisson", **QUIET)
+            )[0]
+
+        return {
+            "efficient (s)": np.median([once() for _ in range(REPEATS)]),
+            "peak memory (GB)": peak_gigabytes(),
+        }
 
 
 def function_of_a_window(folder):

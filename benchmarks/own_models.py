@@ -12,7 +12,15 @@ from timing import QUIET, peak_gigabytes, seconds
 import bayes_misalign as bm
 from bayes_misalign.replication.real_outcomes import drought_study
 
-RUN = {"draws": 400, "tune": 300, "chains": 2, "cores": 2, "random_seed": 1, **QUIET}
+RUN = {
+    "draws": 400,
+    "tune": 300,
+    "chains": 2,
+    "cores": 2,
+    "random_seed": 1,
+    "nuts_sampler": "nutpie",
+    **QUIET,
+}
 UNITS = {"gdd": 2e-3, "edd": 2e-2, "rain_mm": 5e-3, "I(rain_mm ** 2)": 5e-6}
 
 

@@ -1,16 +1,13 @@
 """Against the fastest peers, on the same data and one thread."""
 
 import copy
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from timing import QUIET, peak_gigabytes, seconds, wavy_field
+from timing import QUIET, REPEATS, peak_gigabytes, seconds, wavy_field
 
 import bayes_misalign as bm
-
-REPEATS = 5
 
 
 def network(stations, places, rng):
@@ -27,8 +24,8 @@ def against_gpboost(stations):
 
     gauges, sites = network(stations, 5_000, np.random.default_rng(1))
 
-    def ours(**options):
-        return bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), **options, **QUIET).predict(sites)["mean"]
+    def ours():
+        return bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), **QUIET).predict(sites)["mean"]
 
     def theirs():
         model = gpboost.GPModel(
@@ -42,13 +39,11 @@ def against_gpboost(stations):
             gp_coords_pred=sites[["x", "y"]].to_numpy(), X_pred=np.ones((5_000, 1)), predict_var=True
         )["mu"]
 
-    runs, row = {"GPBoost": theirs, "ours, default": ours}, {}
-    if stations <= 4_000:
-        runs |= {f"ours, {kind}": partial(ours, approximation=kind) for kind in ("vecchia", "exact")}
+    runs, row = {"GPBoost": theirs, "ours": ours}, {}
     bm.fit_field("rain ~ 1", gauges[:50], xy=("x", "y"))
     with threadpool_limits(1):
         for name, run in runs.items():
-            row[f"{name} (s)"], predicted = seconds(run, REPEATS if stations <= 4_000 else 1)
+            row[f"{name} (s)"], predicted = seconds(run, REPEATS)
             row[f"{name}, RMSE"] = float(np.sqrt(np.mean((predicted - sites["rain"]) ** 2)))
     return row | {"peak memory (GB)": peak_gigabytes()}
 

@@ -2,7 +2,8 @@
 
     python benchmarks/run.py --data FOLDER [CASE ...]
 
-FOLDER holds rivers/ and corn_belt/, as docs/evidence.md describes them.
+Without a case it runs those that have a goal, and prints their table.
+FOLDER holds the real data, as docs/evidence.md describes them.
 The peers come with the "benchmark" extra.
 """
 
@@ -23,6 +24,7 @@ import london
 import numpy as np
 import own_models
 import peers
+import targets
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 from timing import QUIET, peak_gigabytes, seconds
@@ -157,8 +159,10 @@ CASES = {
     "corn-scale": corn.scaling,
     "latent-binary": lambda _: corn.latent_binary(_, "independent"),
     "latent-binary-spatial": lambda _: corn.latent_binary(_, "spatial"),
-    "stations-2000": lambda _: peers.against_gpboost(2_000),
-    "stations-50000": lambda _: peers.against_gpboost(50_000),
+    **{f"stations-{n}": lambda _, n=n: peers.against_gpboost(n) for n in (500, 2_000, 10_000, 50_000)},
+    "panel-fit": targets.panel_fit,
+    "india-halves": targets.india_halves,
+    "lag-columns": targets.lag_columns,
     "corn-daily": daily.corn_belt,
     "national-daily": daily.national,
     "corn-samplers": corn.samplers,
@@ -176,7 +180,7 @@ NEED_DATA = (
     "rivers",
     "posterior",
     "droughts",
-    *(name for name in CASES if name.startswith(("corn", "london"))),
+    *(name for name in CASES if name.startswith(("corn", "london", "india"))),
 )
 
 
@@ -192,18 +196,18 @@ def main():
         warnings.simplefilter("ignore")
         return print(json.dumps(CASES[arguments.cases[0]](arguments.data)))
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    for case in arguments.cases or CASES:
+    figures = {}
+    for case in arguments.cases or targets.CASES:
         if case in NEED_DATA and arguments.data is None:
             print(f"\n{case}: skipped without --data")
             continue
         command = [sys.executable, __file__, case, "--child", f"--data={arguments.data}"]
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        print(
-            f"\n{case}",
-            *(f"  {name}: {value:.4g}" for name, value in json.loads(output.splitlines()[-1]).items()),
-            sep="\n",
-            flush=True,
-        )
+        row = json.loads(output.splitlines()[-1])
+        figures |= {f"{case}: {name}": value for name, value in row.items()}
+        print(f"\n{case}", *(f"  {name}: {value:.4g}" for name, value in row.items()), sep="\n", flush=True)
+    if not arguments.cases:
+        print(f"\n{targets.table(figures)}")
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ def posteriors() -> Iterator[tuple[str, object]]:
         "panel": study_of("crop ~ rain | year", 5, field_of("rain ~ product", 5, 40)),
     }
     for name, study in studies.items():
-        fit = bm.sample_posterior(study, draws=40, tune=200, chains=1, **SEEDED)
+        fit = bm.sample_posterior(study, route="joint", draws=40, tune=200, chains=1, **SEEDED)
         yield f"{name}: posterior", fit
         yield f"{name}: cut", bm.sample_posterior(study, cut=True, draws=20, tune=200, chains=1, **SEEDED)
         for latent in (False, True):

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 QUIET = {"progressbar": False}
+REPEATS = 5
 
 
 def seconds(function, repeats=1):

@@ -40,28 +40,21 @@ def judge_chains(posterior: Any, stats: Any, names: Sequence[str], advice: str, 
         "ess_tail_beta": float(az.ess(posterior[["beta"]], method="tail", prob=(0.05, 0.95))["beta"].min()),
         "r_hat": None,
     }
+    faults = ["One chain gives no R-hat; run at least two."] * (len(beta) == 1)
     if len(beta) > 1:
         r_hat = az.rhat(watched)
         report["r_hat"] = max(float(r_hat[name].max()) for name in names)
         if not report["r_hat"] <= LARGEST_R_HAT:
-            log.warn(
-                f"The chains disagree (R-hat {report['r_hat']:.3f}, above {LARGEST_R_HAT}). {advice}",
-                ConvergenceWarning,
-            )
-    else:
-        log.warn("One chain gives no R-hat. Run at least two.", ConvergenceWarning)
+            faults.append(f"The chains disagree (R-hat {report['r_hat']:.3f}, above {LARGEST_R_HAT}).")
     if not (least := min(report["ess_bulk"], report["ess_tail_beta"])) >= FEWEST_EFFECTIVE:
-        log.warn(
-            f"The effective sample size is only {least:.0f}, under {FEWEST_EFFECTIVE}. {advice}",
-            ConvergenceWarning,
-        )
+        faults.append(f"The effective sample size is only {least:.0f}, under {FEWEST_EFFECTIVE}.")
     if "accepted" in stats:
         by_chain = stats["accepted"].values.mean(axis=1)
         report |= {"acceptance_rate": float(by_chain.mean()), "acceptance_by_chain": by_chain}
         if by_chain.min() < LOWEST_ACCEPTANCE:
-            log.warn(
-                f"A chain accepted only {by_chain.min():.1%} of its proposals. {advice}", ConvergenceWarning
-            )
+            faults.append(f"A chain accepted only {by_chain.min():.1%} of its proposals.")
+    if faults:
+        log.warn(" ".join([*faults, advice]), ConvergenceWarning)
     if "diverging" in stats:
         report["divergences"] = int(stats["diverging"].sum())
         if report["divergences"]:

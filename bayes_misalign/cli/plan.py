@@ -97,8 +97,6 @@ def parse_product(given: list[str] | None) -> str | dict[str, str] | None:
 
 
 def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
-    from bayes_misalign.bayesian.posterior.joint import MOST_POINTS, count_points
-
     usual = [*DEFAULT_METHODS, *["product"] * bool(flags.product)]
     if study is None:
         return usual
@@ -107,8 +105,11 @@ def _default_methods(flags: SimpleNamespace, study: Any) -> list[str]:
     weighable = "abc" in names and study.linear.endogenous is None
     if weighable and periods >= _EFFICIENT_FROM and flags.moments != "efficient":
         names.insert(names.index("abc") + 1, "efficient")
-    if "aligned" in names and (count_points(study) > MOST_POINTS[True] or len(flags.cluster or ()) > 1):
-        names.remove("aligned")
+    if "aligned" in names:
+        from bayes_misalign.bayesian.posterior.joint import MOST_POINTS, count_points
+
+        if count_points(study) > MOST_POINTS[True] or len(flags.cluster or ()) > 1:
+            names.remove("aligned")
     # The bootstrap resamples one column of clusters, and needs gauges for that.
     resamples = len(flags.cluster or ()) < (1 if study.unfit_for_gauges else 2)
     return [name for name in names if name != "bootstrap" or resamples] or ["posterior"]
@@ -161,6 +162,8 @@ def make_plan(flags: SimpleNamespace, study: Any = None) -> dict[str, tuple[str,
                 METHODS[name].check(study, flags.family)
             own["family"] = flags.family
         own |= {"random_seed": flags.seed} if name in ("bootstrap", *_WITH_CHAINS) else {}
+        # Without priors the chain is the same, and PyMC need not be imported.
+        own |= {"engine": "batch"} if name in ("abc", "efficient", "quasi-posterior") else {}
         own |= {"level": flags.level} if name in ("abc", "efficient") else {}
     if flags.cluster and not any("cluster" in own for own in options.values()):
         raise InputError("--cluster needs --se cluster, --errors cluster, or the bootstrap.")

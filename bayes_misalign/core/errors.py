@@ -81,6 +81,11 @@ class Log:
             if not self.silent:
                 warn(message, category)
 
+    def unless_converged(self, converged: bool, what: str, advice: str = "") -> None:
+        """Warn of an optimiser that stopped short."""
+        if not converged:
+            self.warn(f"{what} did not converge. {advice}".strip(), ConvergenceWarning)
+
     def note(self, message: str) -> None:
         """Keep a note, once."""
         if message not in self.notes:

@@ -99,3 +99,11 @@ def normal_draws(covariance: np.ndarray, draws: int, rng: np.random.Generator) -
     return scale * (
         rng.standard_normal((draws, len(scale))) @ (vectors * np.sqrt(values.clip(0)) @ vectors.T)
     )
+
+
+def orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """QR. A constant mean is spared its overhead, and keeps LAPACK's sign."""
+    if columns.shape[1] != 1 or not columns.any():
+        return np.linalg.qr(columns)
+    root = -np.copysign(np.sqrt(columns.T @ columns), columns[0, 0])
+    return columns / root, root

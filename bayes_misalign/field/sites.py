@@ -92,3 +92,13 @@ class Sites:
         return hashlib.sha1(
             b"".join(part.tobytes() for part in (self.period, self.points, self.trend, self.shared))
         ).digest()
+
+
+def compact_parts(points: np.ndarray, most: float) -> list[np.ndarray]:
+    """Halve a map across its longer side, until no part has more than `most` of its points."""
+    if len(points) <= most or not np.ptp(points, axis=0).any():
+        return [np.arange(len(points))]
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    near = along < np.median(along) if along.min() < np.median(along) else along == along.min()
+    halves = np.flatnonzero(near), np.flatnonzero(~near)
+    return [half[tile] for half in halves for tile in compact_parts(points[half], most)]

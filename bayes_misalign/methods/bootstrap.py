@@ -144,7 +144,7 @@ def _as_dataset(study: Study, coefficients: np.ndarray, parameters: list[Paramet
     if usable.mean() < 0.9:
         raise FitError(f"{lost}: too few rows inform it.")
     if not usable.all():
-        log.warn(f"{lost} and were left out.")
+        log.note(f"{lost} and were left out.")
     names = np.array(study.control_names, dtype=object)
     complete = ~np.isnan(controls[usable]).any(axis=0)
     if not complete.all():

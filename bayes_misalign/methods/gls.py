@@ -11,6 +11,7 @@ from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.inference.efficient.comparison import against_unweighted
 from bayes_misalign.inference.efficient.fit import efficient_fit
 from bayes_misalign.inference.field_fit import FieldFit, unchecked_fit
 from bayes_misalign.inference.likelihood.error_fit import ErrorFit, kriging_errors
@@ -97,13 +98,10 @@ def _under_error_model(
             plain.regression, covariate, model, kriging_errors(covariate, _NAME), log, progressbar
         )
         fit = FieldFit.of(study, plain, found.generalised_least_squares(plain), log)
-    own = fit.variance.covariance.diagonal()
-    gain = unweighted.variance.covariance.diagonal() - own
-    # Hausman's test, for a shift that is also over a standard error.
-    if (moved := (fit.scores.beta - unweighted.scores.beta) ** 2 > np.maximum(4 * gain, own)).any():
-        log.warn(
-            f"{_NAME} moves the slope of {study.terms[moved.argmax()]} by more than its gain in precision "
-            "explains. It leans on contrasts between near neighbours, where a real field's model is least "
-            "right, so it may be biased. Prefer krige_and_regress."
-        )
-    return replace(fit, diagnostics={"error_model": found.params}).checked(log)
+    return replace(
+        fit,
+        diagnostics={
+            "error_model": found.params,
+            "against_unweighted": against_unweighted(fit, unweighted, log),
+        },
+    ).checked(log)

@@ -50,7 +50,7 @@ def test_default_run_prints_and_writes_the_librarys_numbers(fit, study, tmp_path
         bm.krige_and_regress(study),
         bm.two_step_bootstrap(study, random_seed=1),
         bm.minimum_distance(study),
-        bm.sample_abc(study, random_seed=1),
+        bm.sample_abc(study, engine="batch", random_seed=1),
         bm.sample_posterior(study, target="aligned", random_seed=1),
     )
     pd.testing.assert_frame_equal(table, expected, check_dtype=False)

@@ -149,18 +149,13 @@ def test_conditional_draws_have_the_kriging_moments(study, sample):
     np.testing.assert_allclose(draws.var(axis=0), expected["variance"], rtol=0.05)
 
 
-def test_a_large_network_is_fitted_by_vecchia_and_kriged_exactly(monkeypatch):
-    rng, truth = np.random.default_rng(7), bm.Covariance("exponential", 4, 3, 0.5)
-    drawn = designs.planar_sample(
-        rng.uniform(0, 30, (300, 2)), rng.uniform(0, 30, (50, 2)), rng, covariance=truth
-    )
-    monkeypatch.setattr("bayes_misalign.field.kriged.fitting._QUICK_FIT_FROM", 200)
-    field, names = drawn.study(nugget=True).field, ["sill", "range", "nugget"]
-    assert any("Kriging is exact" in note for note in field.notes)
-    near = drawn.study(nugget=True, approximation="vecchia").field
-    np.testing.assert_allclose(field.params[names], near.params[names], rtol=1e-6)
-    held = drawn.study(nugget=True, approximation="exact", fixed=field.params[names].to_dict()).field
-    np.testing.assert_allclose(field.predict(drawn.outcomes), held.predict(drawn.outcomes), atol=1e-9)
+def test_a_large_panel_is_kriged_exactly_and_a_large_map_by_vecchia(monkeypatch):
+    monkeypatch.setattr("bayes_misalign.field.kriged.fitting._QUICK_FIT_FROM", 50)
+    gauges = panel_tables(gauges=80, present=1)[1]
+    with quietly():
+        panel = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="year")
+        one = bm.fit_field("rain ~ 1", gauges.query("year == 2000"), xy=("x", "y"))
+    assert [own.settings["approximation"] for own in (panel, one)] == ["exact", "vecchia"]
 
 
 def test_vecchia_is_close_to_exact_and_says_so():

@@ -52,7 +52,7 @@ def test_at_points_it_is_least_squares_on_the_cells_values(study):
 
 
 def test_the_result_says_that_it_is_exact_and_what_gauges_would_add(study):
-    assert "grid of heat as exact" in (assumption := bm.krige_and_regress(study).assumption)
+    assert "values of heat as exact" in (assumption := bm.krige_and_regress(study).assumption)
     assert "Gauges would show" in assumption
 
 
@@ -223,7 +223,7 @@ def test_the_sums_covariance_is_that_of_the_dense_kernels(dimensions):
     )
     wanted = (np.kron(np.eye(3), fine + 3 * wide + 0.7), np.kron(np.ones((3, 3)), 2 * wide))
     for found, dense in zip(
-        pattern.sum_covariances(points, place, period, loads, *[Persistence(np.arange(3))] * 2),
+        pattern.sum_covariances(points, np.ones(60), place, period, loads, *[Persistence(np.arange(3))] * 2),
         wanted,
         strict=True,
     ):

@@ -152,7 +152,7 @@ def outcome_priors(
 
 def place_priors(study: Study, spread: float, index: np.ndarray | None) -> Defaults:
     """Priors of the field's spread at the outcomes' places, and of the controls' index there."""
-    priors: Defaults = {"spread": Prior(0.0, spread, True)} if spread else {}
+    priors: Defaults = {"field_spread": Prior(0.0, spread, True)} if spread else {}
     if index is not None:
         priors["index_slope"] = Prior(0.0, 2.5 / study.field.anomaly_sd)
         priors |= dict.fromkeys(("index_sills", "index_nugget"), VariancePart(1.0))

@@ -163,7 +163,7 @@ class OutcomeRegression:
         }
         for name in (name for name in defaults if name not in self.parameters):
             add(name, "scale" if name.endswith("sills") else None, scale_labels(self.fields[0].ranges))
-        self._spread = self.parameters.get("spread", 1.0)
+        self._spread = self.parameters.get("field_spread", 1.0)
 
     def _observe_index(self, index: np.ndarray) -> None:
         """Let the field learn from the controls' index, as from one more outcome."""

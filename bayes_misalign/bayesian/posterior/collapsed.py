@@ -39,6 +39,7 @@ from bayes_misalign.core.projection import Effect
 from bayes_misalign.field.covariance import WEIGHTS, Covariance, exponentials, scale_ranges
 from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.field.predict.dense import GaugeEffects, dense_periods
+from bayes_misalign.field.sites import compact_parts
 from bayes_misalign.inference.likelihood.error_model import centred_controls, spatial_covariance
 from bayes_misalign.inference.likelihood.outcome_model import (
     OutcomeModel,
@@ -70,16 +71,6 @@ class Kernel:
         if isinstance(covariance, Covariance):
             return covariance.at(self._parts)
         return np.tensordot(covariance, self._parts, 1)
-
-
-def tiles_of(points: np.ndarray, most: float) -> list[np.ndarray]:
-    """Halve a map across its longer side, until no part has more than `most` of its points."""
-    if len(points) <= most or not np.ptp(points, axis=0).any():
-        return [np.arange(len(points))]
-    along = points[:, np.ptp(points, axis=0).argmax()]
-    near = along < np.median(along) if along.min() < np.median(along) else along == along.min()
-    halves = np.flatnonzero(near), np.flatnonzero(~near)
-    return [half[tile] for half in halves for tile in tiles_of(points[half], most)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +225,7 @@ class Collapsed:
             columns = np.column_stack(
                 [dense.trend - trend_centre(field), dense.values - self.priors["mean"].centre]
             )
-            for part in tiles_of(np.vstack([dense.points, self.sites.points[sites]]), most):
+            for part in compact_parts(np.vstack([dense.points, self.sites.points[sites]]), most):
                 gauges = part[part < len(dense)]
                 local = part[part >= len(dense)] - len(dense)
                 here = dense.points[gauges]
@@ -316,7 +307,7 @@ class Collapsed:
         """Add the tile's outcomes to the `pieces`."""
         cells = tile.cells
         assert cells is not None
-        spread = values.get("spread", 1.0)
+        spread = values.get("field_spread", 1.0)
         slope = cells.modifiers @ values["beta"]
         errors = None
         if tile.of_errors is not None:
@@ -401,7 +392,7 @@ class Collapsed:
             covariate += (self._lasting_root @ coefficients[self._lasting])[self.sites.places[1]]
         lasting = covariate - self._level
         new_errors = np.zeros(len(self.sites))
-        spread = values.get("spread", 1.0)
+        spread = values.get("field_spread", 1.0)
         for tile, cells, kriged, signal, errors, root, others in given:
             slope = cells.modifiers @ values["beta"]
             trend = coefficients[tile.where[:-1]]
@@ -447,7 +438,7 @@ class Collapsed:
             of_field = of_field + column("sill", fitted.sill) * (rise + fitted.jitter)
         if not outcomes:
             return np.log(of_field)
-        slopes = batch["beta"] * column("spread", 1.0)
+        slopes = batch["beta"] * column("field_spread", 1.0)
         of_outcome = column("sigma") ** 2
         if "error_sills" in batch:
             of_outcome = of_outcome + by_scale("error_sills", "sigma")
@@ -456,7 +447,7 @@ class Collapsed:
             of_outcome = of_outcome + column("error_sd") ** 2 * rise
         own = of_field[:, :1] - (not self.by_place) * column("nugget", fitted.nugget)
         of_outcome = of_outcome + ((slopes @ self._typical) * slopes).sum(axis=1)[:, None] * own
-        found = [np.log(of_field), np.log(of_outcome), np.log(column("spread", 1.0))]
+        found = [np.log(of_field), np.log(of_outcome), np.log(column("field_spread", 1.0))]
         found.append((slopes - self.two_step.beta) / np.sqrt(of_outcome[:, :2].mean(axis=1, keepdims=True)))
         if self.groups is not None:
             share = len(self.groups.labels) / len(self.study)

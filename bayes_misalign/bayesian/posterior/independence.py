@@ -70,7 +70,7 @@ class DefaultParameters:
         self.start[self._names == "beta"] = regression.beta
         self.unit[self._names == "beta"] = np.sqrt(regression.bread.diagonal()) * regression.residuals.std()
         self.unit[self._names == "index_slope"] = 0.1 / field.anomaly_sd
-        self.unit[self._names == "spread"] = 0.05
+        self.unit[self._names == "field_spread"] = 0.05
 
     def columns(self, names: Collection[str]) -> np.ndarray:
         return np.flatnonzero(np.isin(self._names, list(names)))

@@ -35,6 +35,7 @@ from bayes_misalign.field.sites import Sites
 _PATTERN_PLACES = 1_500
 _PATTERN_PERIODS = 60
 _KEPT_READS = 4
+_KEPT_VALUES = 10_000_000
 
 
 def evenly(count: int, most: int) -> np.ndarray:
@@ -105,9 +106,10 @@ class ExactField(ABC):
         periods = np.unique(sites.period)
         raw = sites.raw[np.unique(place, return_index=True)[1][some]]
         maps = self.maps(raw, periods[evenly(len(periods), _PATTERN_PERIODS)])
-        maps = pd.DataFrame(maps).dropna(how="all").dropna(axis=1, how="all")
-        filled = maps.T.fillna(maps.mean(axis=1)).T.to_numpy()
-        pattern = Pattern.of(points[some][maps.index], filled, self.spacing)
+        known = np.isfinite(maps)
+        maps = maps[np.ix_(known.any(axis=1), known.any(axis=0))]
+        filled = np.where(np.isnan(maps), np.nanmean(maps, axis=1, keepdims=True), maps)
+        pattern = Pattern.of(points[some][known.any(axis=1)], filled, self.spacing)
         record = self.maps(raw[:MOST_SERIES], periods).T
         means = np.nanmean(record - np.nanmean(record, axis=0), axis=1, keepdims=True)
         when = self.domain.calendar, self.domain.positions[periods]
@@ -148,7 +150,7 @@ class GridField(ExactField):
         self.domain = GridDomain(self.grid, columns, self.settings["frequency"], coordinates)
         self.spacing = self.domain.cell_size
         self.term = self.domain.term
-        self._read: dict[bytes, np.ndarray] = {}
+        self._read: dict[bytes, dict[int, np.ndarray]] = {}
 
     def in_coordinates(self, coordinates: Coordinates) -> "GridField":
         """The same field, for sites that are given in these."""
@@ -171,13 +173,15 @@ class GridField(ExactField):
 
     def maps(self, raw: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """The values, (places, periods). An empty cell takes a near one's, or else NaN."""
-        key = hashlib.sha1(raw.tobytes() + b"," + periods.tobytes()).digest()
-        if key not in self._read:
-            self._read = dict(list(self._read.items())[-_KEPT_READS:])
-            self._read[key] = self.grid.look_up(
-                Targets(raw, self.domain.coordinates), self.steps(periods)
-            ).values
-        return self._read[key]
+        key = hashlib.sha1(raw.tobytes()).digest()
+        known = self._read.pop(key, {})
+        if (new := np.setdiff1d(periods, list(known))).size:
+            found = self.grid.look_up(Targets(raw, self.domain.coordinates), self.steps(new)).values
+            known |= dict(zip(new.tolist(), found.T, strict=True))
+        values = np.array([known[period] for period in periods.tolist()]).T
+        if len(known) * len(raw) <= _KEPT_VALUES:
+            self._read = dict([*self._read.items(), (key, known)][-_KEPT_READS:])
+        return values
 
     def save(self, path: PathLike) -> Path:
         """Write it with all its values to netCDF, atomically; `load` reads it back."""

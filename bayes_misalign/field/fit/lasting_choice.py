@@ -1,22 +1,22 @@
 """Deciding whether a panel has a lasting part, and fitting the field with one."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.errors import ConvergenceWarning, FitError, InputError, Log
-from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.fit.lasting_fit import PREFIX, PanelLikelihood, lasting_base, tiles_of
+from bayes_misalign.core.errors import InputError, Log
+from bayes_misalign.core.linalg import mean_by
+from bayes_misalign.field.covariance import BY_SCALE, Covariance
 from bayes_misalign.field.fit.likelihood import (
     NUGGET_CRITICAL_VALUE,
     Fit,
     Likelihood,
-    Maximiser,
     invert_information,
     settle,
 )
+from bayes_misalign.field.fit.terms import PREFIX, Covariances, moved_to, tiles_of
 from bayes_misalign.field.solvers.kriging import ExactKriger
 from bayes_misalign.field.stations.stations import Stations
 
@@ -69,10 +69,40 @@ def _beyond_doubt(names: Sequence[str], information: np.ndarray) -> tuple[bool, 
     return bool(vcov[0, 0] < 1 / 25), bool(ratio @ vcov @ ratio < 1 / 25)
 
 
+def _lasting_base(base: Covariance, held: dict[str, float]) -> Covariance:
+    """The lasting part has the anomalies' family, and their shape only where that was fixed."""
+    shape = {"nu": 0.5, "angle": 0.0, "ratio": 1.0}
+    shape |= {name: held[name] for name in shape if name in held}
+    own = {name.removeprefix(PREFIX): value for name, value in held.items() if name.startswith(PREFIX)}
+    family = "exponential" if base.family == BY_SCALE else base.family
+    changes: dict[str, Any] = shape | {"nugget": 0.0, "family": family} | own
+    return replace(base, **changes)
+
+
+def _start(likelihood: Likelihood, base: Covariances, free: Sequence[str]) -> Covariances:
+    """Split the variance between and within gauges, and try a few ranges."""
+    squares = np.zeros(2)
+    for tile in likelihood.tiles:
+        gauge = np.concatenate([own.block.gauge[np.nonzero(own.read)[0]] for own in tile.sheets])
+        values = np.concatenate([own.block.values[own.read] for own in tile.sheets])
+        means = mean_by(gauge, values)[gauge]
+        squares += np.mean((values - means) ** 2), np.mean(means**2)
+    guesses: dict[str, Any] = {}
+    for prefix, size in zip(
+        ("", PREFIX), squares.clip(0.02 * squares.sum()) / len(likelihood.tiles), strict=True
+    ):
+        guesses |= {f"{prefix}sill": size, f"{prefix}nugget": 0.2 * size}
+    names = [name for name in free if name.removeprefix(PREFIX) in ("sill", "range", "nugget")]
+    starts = (
+        moved_to(base, names, np.log([guesses.get(name, length) for name in names]))
+        for length in np.geomspace(2 * likelihood.spacing, likelihood.diameter, 3)
+    )
+    return max(starts, key=lambda parts: likelihood(*parts))
+
+
 def fit_lasting(
     stations: Stations,
     plain: Likelihood,
-    maximise_plain: Maximiser,
     start: Covariance,
     free: Sequence[str],
     held: dict[str, float],
@@ -82,44 +112,34 @@ def fit_lasting(
     log: Log,
 ) -> PanelFit | None:
     """Fit both parts together; None if `choice` is "auto" and the test finds no lasting part."""
-    tiles = tiles_of(stations.gauge_points, plain.blocks, plain.solver is not ExactKriger)
-    blocks = [block for tile in tiles for block in tile.blocks]
+    tiles, blocks = tiles_of(stations.gauge_points, plain.blocks, plain.solver is not ExactKriger)
+    likelihood = replace(plain, blocks=blocks, solver=ExactKriger, tiles=tiles)
     if partial := len(tiles) > 1 or len(blocks) < len(plain.blocks) or plain.solver is not ExactKriger:
-        plain = replace(plain, blocks=blocks, solver=ExactKriger)
-        maximise_plain = plain.maximise
-    likelihood = PanelLikelihood(tiles, plain.restricted, plain.tick)
-    limits = plain.bounds()
-    limits |= {"sill": (limits["sill"][0] - 5, limits["sill"][1])}
+        plain = likelihood
     own = [PREFIX + name for name in ("sill", "range", "nugget")[: 2 + offsets] if PREFIX + name not in held]
     names = [*free, *own]
-
-    def bounds(names: Sequence[str]) -> np.ndarray:
-        return np.array([limits[name.removeprefix(PREFIX)] for name in names]).reshape(-1, 2)
-
     shape = start
     if {"nu", "angle", "ratio"} & set(free):
-        without = maximise_plain(start, tuple(free))[0]
+        without = plain.maximise(start, free).parts[0]
         shape = replace(start, nu=without.nu, angle=without.angle, ratio=without.ratio)
-    ranges = np.geomspace(2 * plain.spacing, plain.diameter, 3)
-    pair = likelihood.start((shape, lasting_base(start, held)), names, ranges)
-    pair, loglik, information, converged = likelihood.maximise(pair, names, bounds(names))
+    pair, loglik, information, converged = likelihood.climb(
+        _start(likelihood, (shape, _lasting_base(start, held)), names), names
+    )
     clearly_lasts, clearly_spatial = _beyond_doubt(names, information)
     evidence = "it is far beyond chance"
     if choice == "auto" and not clearly_lasts:
-        ratio = max(2 * (loglik - maximise_plain(start, tuple(free))[1]), 0.0)
+        ratio = max(2 * (loglik - plain.maximise(start, free).loglik), 0.0)
         evidence = f"likelihood ratio {ratio:.1f}"
         if ratio < CRITICAL_VALUE:
             log.note(f"A lasting part was left out ({evidence}).")
             return None
     if choice == "auto":
         log.note(f"A lasting part was kept ({evidence}).")
-    if not math.isfinite(loglik):
-        raise FitError("The panel's covariance could not be factorised. Allow a nugget, or a rougher family.")
     vcov = invert_information(information)
     # A nugget that is four standard errors from zero needs no test.
     if "nugget" in names and not stations.replicated and vcov.diagonal()[names.index("nugget")] > 1 / 16:
         fewer = [name for name in names if name != "nugget"]
-        other = likelihood.maximise((replace(pair[0], nugget=0.0), pair[1]), fewer, bounds(fewer))
+        other = likelihood.climb((replace(pair[0], nugget=0.0), pair[1]), fewer)
         if (gain := max(2 * (loglik - other[1]), 0.0)) < (
             NUGGET_CRITICAL_VALUE if nugget == "auto" else 1e-2
         ):
@@ -127,17 +147,14 @@ def fit_lasting(
             pair, loglik, information, converged = other
             vcov = invert_information(information)
             log.note(f"The nugget was dropped (likelihood ratio {gain:.2f}).")
-    if not converged:
-        log.warn(
-            "The field's fit stopped short of a maximum. Try another family or a nugget.", ConvergenceWarning
-        )
+    log.unless_converged(converged, "The field's fit", "Try another family or a nugget.")
     if partial:
         log.note(f"The covariance was fitted to {len(tiles)} part(s) of the panel, taken as independent.")
     fits = []
     for covariance, is_lasting in zip(pair, (False, True), strict=True):
         at = [index for index, name in enumerate(names) if name.startswith(PREFIX) == is_lasting]
         fit = Fit(covariance, tuple(names[i].removeprefix(PREFIX) for i in at), vcov[np.ix_(at, at)], loglik)
-        fits.append(settle(fit, limits, True, Log() if is_lasting else log))
+        fits.append(settle(fit, likelihood.bounds(), True, Log() if is_lasting else log))
     if clearly_spatial or "range" not in free:
         return PanelFit(fits[0], fits[1], None)
     white, shared = (
@@ -150,6 +167,4 @@ def fit_lasting(
         for c in pair
     )
     sills = ["sill", f"{PREFIX}sill"]
-    return PanelFit(
-        fits[0], fits[1], 2 * (loglik - likelihood.maximise((white, shared), sills, bounds(sills))[1])
-    )
+    return PanelFit(fits[0], fits[1], 2 * (loglik - likelihood.climb((white, shared), sills).loglik))

@@ -2,22 +2,36 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from bayes_misalign.core.errors import FitError, Log
 from bayes_misalign.field.covariance import NU_BOUNDS, WEIGHTS, Covariance
+from bayes_misalign.field.fit.terms import (
+    PREFIX,
+    Covariances,
+    LikelihoodTerms,
+    PanelTile,
+    fishers_information,
+    moved_to,
+    panel_terms,
+    plain_terms,
+    working,
+)
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
+from bayes_misalign.field.solvers.sheets import Sheet, sheets_of
+from bayes_misalign.field.solvers.vecchia import VecchiaKriger
 from bayes_misalign.field.stations.blocks import Block, typical_spacing
 
 # A nugget of zero is on the boundary, so the 5% point is that of chi-square(1) at 10%.
 NUGGET_CRITICAL_VALUE = 2.7055
 WIDEST = 2.0
-Maximiser = Callable[[Covariance, tuple[str, ...]], tuple[Covariance, float, bool]]
+_LONGEST_STEP = 1.5
+_SMALL_GAIN = 2e-3
 Bounds = Mapping[str, tuple[float, float]]
 
 
@@ -37,22 +51,37 @@ class Fit:
         return self.vcov - (axes * np.maximum(variances - WIDEST, 0)) @ axes.T
 
 
+class Maximum(NamedTuple):
+    """The best parameters, their log-likelihood and its information, and whether the gradient vanishes."""
+
+    parts: Covariances
+    loglik: float
+    information: np.ndarray
+    converged: bool
+
+
 @dataclass(frozen=True)
 class Likelihood:
-    """The Gaussian likelihood of some periods, each with a trend of its own."""
+    """The Gaussian likelihood of some periods, each with its own trend; in `tiles` for a lasting part."""
 
     blocks: Sequence[Block]
     restricted: bool
     solver: type[Kriger]
     diameter: float
     tick: Callable[[], object] = lambda: None
+    tiles: Sequence[PanelTile] = ()
 
     @cached_property
-    def _known(self) -> dict[tuple, np.ndarray]:
+    def _known(self) -> dict[tuple, Any]:
         """Results by their arguments, as a fit asks for several twice."""
         return {}
 
-    @property
+    @cached_property
+    def _sheets(self) -> list[Sheet]:
+        # Tiles number their gauges anew, so their blocks cannot be joined again.
+        return [sheet for tile in self.tiles for sheet in tile.sheets] or sheets_of(self.blocks)
+
+    @cached_property
     def count(self) -> int:
         """The number of readings, or of contrasts under REML."""
         return sum(len(block) - self.restricted * block.trend.shape[1] for block in self.blocks)
@@ -67,11 +96,11 @@ class Likelihood:
         """The typical distance between neighbouring stations."""
         return typical_spacing(self.blocks)
 
-    def bounds(self, scale: float | None = None) -> dict[str, tuple[float, float]]:
-        """Working-scale bounds from the data; `scale` replaces their variance."""
-        scale = scale or self.variance
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Working-scale bounds from the data."""
+        scale = self.variance
         natural = {
-            "sill": (1e-4 * scale, 1e6 * scale),
+            "sill": (1e-6 * scale, 1e6 * scale),
             "range": (self.spacing / 50, 10 * self.diameter),
             "nugget": (1e-7 * scale, 1e3 * scale),
             "nu": NU_BOUNDS,
@@ -80,34 +109,31 @@ class Likelihood:
         logs = {name: (math.log(low), math.log(high)) for name, (low, high) in natural.items()}
         return logs | {"angle": (-2 * math.pi, 3 * math.pi)}
 
-    def _terms(self, covariance: Covariance, names: Sequence[str] = ()) -> np.ndarray:
-        """Rows of (log determinant, quadratic form): their values, then their derivatives."""
-        if not names and (covariance,) in self._known:
-            return self._known[covariance,]
-        terms = np.zeros((1 + len(names), 2))
-        self.tick()
-        for block in self.blocks:
-            kriger = self.solver(block, covariance)
-            trend = 2 * np.log(np.abs(kriger.trend_root.diagonal())).sum() if self.restricted else 0.0
-            terms[0] += kriger.log_determinant + trend, kriger.white_residuals @ kriger.white_residuals
-            if names and isinstance(kriger, ExactKriger):
-                precision = kriger.precision(self.restricted)
-                solved = kriger.whiten_transposed(kriger.white_residuals)
-                for row, name in enumerate(names, 1):
-                    if name == "nugget":
-                        terms[row] += covariance.nugget * np.array([precision.trace(), -solved @ solved])
-                    else:
-                        change = block.derivative(covariance, name)
-                        terms[row] += np.einsum("ij,ij", precision, change), -solved @ change @ solved
-        if self.solver is not ExactKriger:
-            for row, name in enumerate(names, 1):
-                terms[row] = (self._terms(covariance.nudged(name, 1e-6))[0] - terms[0]) / 1e-6
-        self._known[covariance,] = terms[:1]
-        return terms
+    def _each(self, parts: Covariances, names: Sequence[str]) -> Iterator[LikelihoodTerms]:
+        if len(parts) > 1:
+            yield from (panel_terms(tile, parts, names, self.restricted) for tile in self.tiles)
+        elif self.solver is ExactKriger:
+            yield from (plain_terms(sheet, parts[0], names, self.restricted) for sheet in self._sheets)
+        else:
+            for own in (VecchiaKriger(block, parts[0], names) for block in self.blocks):
+                square = own.white_residuals @ own.white_residuals
+                yield LikelihoodTerms(
+                    own.determinant(self.restricted), square, own.gradient(self.restricted), own.information
+                )
 
-    def __call__(self, covariance: Covariance) -> float:
+    def _terms(self, parts: Covariances, names: Sequence[str] = ()) -> LikelihoodTerms:
+        if (key := (parts, tuple(names))) not in self._known:
+            self.tick()
+            try:
+                terms = LikelihoodTerms._make(map(sum, zip(*self._each(parts, names), strict=True)))
+            except np.linalg.LinAlgError:
+                terms = LikelihoodTerms(math.inf, 1.0, np.zeros(len(names)), np.eye(len(names)))
+            self._known[key] = self._known[parts, ()] = terms
+        return self._known[key]
+
+    def __call__(self, *parts: Covariance) -> float:
         """The log-likelihood."""
-        return -0.5 * float(self._terms(covariance)[0].sum() + self.count * math.log(2 * math.pi))
+        return -0.5 * float(sum(self._terms(parts)[:2]) + self.count * math.log(2 * math.pi))
 
     def of_white_noise(self) -> float:
         """The best log-likelihood without any spatial correlation."""
@@ -122,78 +148,81 @@ class Likelihood:
         varied = [name for name in names if name in grids]
         return [base.moved(varied, point) for point in itertools.product(*(grids[name] for name in varied))]
 
-    def maximise(self, base: Covariance, free: Sequence[str]) -> tuple[Covariance, float, bool]:
-        """Return the best parameters, their log-likelihood, and whether the gradient vanishes there."""
-        # The sill has a closed form unless a fixed nugget pins the scale.
-        profiled = "sill" in free and ("nugget" in free or base.nugget == 0)
-        names = [name for name in free if not (profiled and name == "sill")]
-        if profiled:
-            base = replace(base, sill=1.0, nugget=base.nugget / base.sill)
-        bounds = np.array([self.bounds(1.0 if profiled else None)[name] for name in names]).reshape(-1, 2)
+    def maximise(self, base: Covariance, free: Sequence[str]) -> Maximum:
+        """Without a lasting part, from the best of the `starts`."""
 
-        def loss(covariance: Covariance, wanted: Sequence[str] = ()) -> tuple[float, np.ndarray]:
-            terms = self._terms(covariance, wanted)
-            determinant, square = terms[0]
-            changes = terms[1:]
-            if profiled:
-                value = determinant + self.count * math.log(square / self.count / self.variance)
-                return value / 2, changes @ [0.5, 0.5 * self.count / square]
-            return (determinant + square - self.count * math.log(self.variance)) / 2, changes.sum(axis=1) / 2
+        def scaled(start: Covariance) -> tuple[float, Covariance]:
+            """The scale has a closed form unless a fixed nugget pins it."""
+            determinant, square = self._terms((start,))[:2]
+            size = (
+                float(square) / self.count
+                if "sill" in free and ("nugget" in free or not start.nugget)
+                else 1.0
+            )
+            loss = determinant + self.count * math.log(size) + square / size
+            return loss, replace(start, sill=start.sill * size, nugget=start.nugget * size)
 
-        best = base
-        converged = True
-        try:
-            if names:
-                starts = sorted(self.starts(base, names), key=lambda start: loss(start)[0])
-                # The spherical family's likelihood has many local maxima.
-                tries = 3 if base.family == "spherical" and self.solver is ExactKriger else 1
-                # Per root of a reading, the first step, one gradient long, is of a sensible size.
-                unit = math.sqrt(self.count)
-                exact = self.solver is ExactKriger
+        starts = sorted(map(scaled, self.starts(base, free)), key=lambda pair: pair[0])
+        # The spherical family's likelihood has many local maxima.
+        tries = 3 if base.family == "spherical" and self.solver is ExactKriger else 1
+        return max((self.climb((start,), free) for _, start in starts[:tries]), key=lambda own: own.loglik)
 
-                def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
-                    value, gradient = loss(base.moved(names, point), names)
-                    return value / unit, gradient / unit
-
-                options = {"ftol": 1e-11, "gtol": 1e-5} if exact else {"ftol": 1e-7, "gtol": 1e-3}
-                results = [
-                    minimize(scaled, start.working(names), jac=True, bounds=bounds, options=options)
-                    for start in starts[:tries]
-                ]
-                result = min(results, key=lambda item: item.fun)
-                inside = (result.x > bounds[:, 0] + 1e-6) & (result.x < bounds[:, 1] - 1e-6)
-                best = base.moved(names, result.x)
-                converged = bool((np.abs(result.jac[inside]) < 0.05).all())
-            if profiled:
-                scale = float(self._terms(best)[0, 1]) / self.count
-                best = replace(best, sill=scale, nugget=best.nugget * scale)
-            return best, self(best), converged
-        except np.linalg.LinAlgError as error:
+    def climb(self, parts: Covariances, names: Sequence[str]) -> Maximum:
+        """Damped scoring within the bounds."""
+        limits = self.bounds()
+        bounds = np.array([limits[name.removeprefix(PREFIX)] for name in names]).reshape(-1, 2).T
+        # A small problem can afford many digits.
+        enough = max(_SMALL_GAIN * min(self.count / 2_000, 1) ** 4, 1e-8)
+        damping = 0.05
+        point = np.clip(working(parts, names), *bounds)
+        terms = self._terms(parts := moved_to(parts, names, point), names)
+        if not math.isfinite(terms.determinant):
             raise FitError(
                 "The stations' covariance could not be factorised. Allow a nugget, or choose a rougher "
                 "family such as the exponential."
-            ) from error
+            )
+        curvature = terms.information
+        for _ in range(200):
+            inside = np.where(terms.gradient > 0, bounds[1] - point, point - bounds[0]) > 1e-9
+            step = np.zeros(len(names))
+            step[inside] = _step(curvature[np.ix_(inside, inside)], terms.gradient[inside], damping)
+            if converged := step @ terms.gradient < enough:
+                break
+            step = np.clip(point + step, *bounds) - point
+            found = self._terms(trial := moved_to(parts, names, point + step), names)
+            if self(*trial) > self(*parts):
+                curvature = _with_secant(found.information, step, terms.gradient - found.gradient)
+                point, parts, terms = point + step, trial, found
+                damping = max(damping / 8, 2.5 * enough)
+            else:
+                damping = max(8 * damping, 0.5)
+        return Maximum(parts, self(*parts), terms.information, bool(converged))
 
     def information(self, covariance: Covariance, free: Sequence[str]) -> np.ndarray:
-        """Fisher's information on the working scale; the observed one under Vecchia's approximation."""
-        if (key := (covariance, tuple(free))) not in self._known:
-            self._known[key] = self._information(covariance, free)
-        return self._known[key]
+        """Fisher's information on the working scale."""
+        if self.solver is not ExactKriger or not free:
+            return self._terms((covariance,), free).information[: len(free), : len(free)]
+        return np.sum(
+            [fishers_information(own, covariance, free, self.restricted) for own in self._sheets], 0
+        )
 
-    def _information(self, covariance: Covariance, free: Sequence[str]) -> np.ndarray:
-        if self.solver is not ExactKriger:
-            return -hessian(lambda point: self(covariance.moved(free, point)), covariance.working(free))
-        total = np.zeros((len(free), len(free)))
-        for block in self.blocks:
-            precision = ExactKriger(block, covariance).precision(self.restricted)
-            products = [
-                covariance.nugget * precision
-                if name == "nugget"
-                else precision @ block.derivative(covariance, name)
-                for name in free
-            ]
-            total += 0.5 * trace_products(products)
-        return total
+
+def _step(curvature: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
+    """Newton's. A flat direction is reined in by itself, so that it does not hold the others back."""
+    ridge = np.full(len(gradient), damping)
+    while (
+        long := np.abs(step := np.linalg.solve(curvature + np.diag(ridge), gradient)) > _LONGEST_STEP
+    ).any():
+        ridge[long] *= 1.6
+    return step
+
+
+def _with_secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Along a short step, the curvature that the gradient's `fall` has shown, by the BFGS update."""
+    along = information @ step
+    if np.abs(step).max() > 0.5 or min(step @ fall, step @ along) <= 0:
+        return information
+    return information - np.outer(along, along) / (step @ along) + np.outer(fall, fall) / (step @ fall)
 
 
 def settle(fit: Fit, bounds: Bounds, conditional: bool, log: Log) -> Fit:

@@ -94,16 +94,14 @@ def check_reach(field: Field, sites: Sites, log: Log) -> None:
         raise IdentificationError(
             f"The outcomes are beyond the reach of {field.term} ({where}), so the slope is not identified."
         )
+    causes = [f"The outcomes are nearly beyond the reach of {field.term} ({where})."] * (shared < 0.05)
     if ratio is not None and ratio < 12:
-        log.warn(
-            f"The spatial correlation of {field.term} is weak (likelihood ratio {ratio:.1f} against "
-            "white noise). The slope is barely identified, and every interval may be too short."
+        causes.append(
+            f"The spatial correlation of {field.term} is weak (likelihood ratio {ratio:.1f} against white "
+            "noise)."
         )
-    if shared < 0.05:
-        log.warn(
-            f"The outcomes are nearly beyond the reach of {field.term} ({where}). "
-            "The slope is barely identified."
-        )
+    if causes:
+        log.warn(f"{' '.join(causes)} The slope is barely identified, and every interval may be too short.")
 
 
 def fit_options(field: Field, as_asked: bool = False) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """`fit_field`: from a table of stations to a fitted field."""
 
-import functools
 import math
 import numbers
 import warnings
@@ -10,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning
+from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
 from bayes_misalign.core.parallel import blas_threads
@@ -27,7 +26,6 @@ from bayes_misalign.field.fit.likelihood import (
     NUGGET_CRITICAL_VALUE,
     Fit,
     Likelihood,
-    Maximiser,
     invert_information,
     settle,
 )
@@ -131,8 +129,8 @@ def fit_field(
     bins, cutoff : optional
         The lags of the variogram and covariogram fits; by default up to a third of the diameter.
     approximation : {"auto", "exact", "vecchia"}
-        "auto" takes Vecchia's approximation for the fit past 1,200 stations in a period, and for Kriging
-        too past 4,000.
+        "auto" takes Vecchia's approximation past 1,200 stations in a period. Smooth families, and Kriging
+        with a lasting part, stay exact up to 4,000.
     paper : bool
         Take the paper's first stage, which is ``method="covariogram"``.
     progressbar : bool
@@ -171,8 +169,11 @@ def fit_field(
 
     # A smooth or compact family is approximated less well, and has its exact likelihood for longer.
     quicker = approximation == "auto" and algebra == "exact" and largest > _QUICK_FIT_FROM and bool(free)
-    if quicker := quicker and method in ("reml", "ml") and covariance in ("exponential", "matern"):
+    quicker = quicker and method in ("reml", "ml") and covariance in ("exponential", "matern")
+    if quicker and wanted:
         log.note("The covariance was fitted by Vecchia's approximation. Kriging is exact.")
+    elif quicker:
+        algebra = _choose_algebra("vecchia", method, largest, log)
     solver = VecchiaKriger if algebra == "vecchia" or quicker else ExactKriger
     reach = data.diameter / 3 if cutoff is None else check_positive("cutoff", cutoff)
     lags = Bins(np.linspace(0, reach, check_count("bins", bins, 3) + 1), 4 if anisotropy else 1)
@@ -190,17 +191,11 @@ def fit_field(
         if covariance == BY_SCALE:
             ranges = scale_ranges(typical_spacing(data.blocks), data.gauge_points)
             start = replace(start, range=held.get("range", ranges[-1]), spans=tuple(ranges / ranges[-1]))
-        # Both the test of a lasting part and the fit without one start from this.
-        maximise = functools.cache(likelihood.maximise)
         offsets = bool(nugget) and held.get("nugget") != 0
-        if wanted and (
-            panel := fit_lasting(data, likelihood, maximise, start, free, held, wanted, rule, offsets, log)
-        ):
+        if wanted and (panel := fit_lasting(data, likelihood, start, free, held, wanted, rule, offsets, log)):
             chosen = settings | {"lasting": True}
             return Field(data, [panel.anomalies], panel.lasting, chosen, panel.likelihood_ratio, log, opened)
-        best, kept, loglik = _maximise(
-            likelihood, maximise, start, free, rule == "auto", data.replicated, log
-        )
+        best, kept, loglik = _maximise(likelihood, start, free, rule == "auto", data.replicated, log)
         ratio = 2 * (loglik - likelihood.of_white_noise()) if {"range", *WEIGHTS} & set(kept) else None
         if per_period:
             fits = _fit_each_period(likelihood, best, kept, method, lags, data.replicated, log)
@@ -305,18 +300,8 @@ def _nugget_rule(nugget: bool | str, held: Mapping[str, float], method: str, rep
     return True if replicated else nugget
 
 
-def _clearly_has_nugget(likelihood: Likelihood, best: Covariance, free: list[str]) -> bool:
-    """In a large network, where the fit without a nugget is worth sparing."""
-    if max(map(len, likelihood.blocks)) <= 1_000:
-        return False
-    return bool(
-        invert_information(likelihood.information(best, free)).diagonal()[free.index("nugget")] < 1 / 64
-    )
-
-
 def _maximise(
     likelihood: Likelihood,
-    maximise: Maximiser,
     start: Covariance,
     free: list[str],
     test: bool,
@@ -324,27 +309,23 @@ def _maximise(
     log: Log,
 ) -> tuple[Covariance, list[str], float]:
     """Maximise the likelihood, dropping a nugget that is zero or, if `test`, unsupported."""
-    best, loglik, converged = maximise(start, tuple(free))
-    if "nugget" in free and not replicated and _clearly_has_nugget(likelihood, best, free):
-        log.note("The nugget was kept: it is over eight standard errors from zero.")
-    elif "nugget" in free and not replicated:
+    (best,), loglik, information, converged = likelihood.maximise(start, free)
+    testable = "nugget" in free and not replicated
+    if testable and invert_information(information).diagonal()[free.index("nugget")] < 1 / 25:
+        log.note("The nugget was kept: it is over five standard errors from zero.")
+    elif testable:
         without = [name for name in free if name != "nugget"]
-        plain, plain_loglik, plain_converged = maximise(replace(start, nugget=0.0), tuple(without))
-        ratio = max(2 * (loglik - plain_loglik), 0.0)
+        other = likelihood.maximise(replace(start, nugget=0.0), without)
+        ratio = max(2 * (loglik - other.loglik), 0.0)
         dropped = ratio < (NUGGET_CRITICAL_VALUE if test else 1e-3)
         if test:
             log.note(f"The nugget was {'dropped' if dropped else 'kept'} (likelihood ratio {ratio:.2f}).")
         elif dropped:
             log.note("The nugget is estimated at zero and is held there.")
         if dropped:
-            best = plain
+            (best,), loglik, _, converged = other
             free = without
-            loglik = plain_loglik
-            converged = plain_converged
-    if not converged:
-        log.warn(
-            "The field's fit stopped short of a maximum. Try another family or a nugget.", ConvergenceWarning
-        )
+    log.unless_converged(converged, "The field's fit", "Try another family or a nugget.")
     return best, free, loglik
 
 
@@ -363,7 +344,7 @@ def _fit_each_period(
     fits = []
     for block in likelihood.blocks:
         single = replace(likelihood, blocks=[block])
-        best, names, _ = _maximise(single, single.maximise, shared, own, False, replicated, log)
+        best, names, _ = _maximise(single, shared, own, False, replicated, log)
         fits.append(_finish(single, best, names, method, lags, log))
     return fits
 

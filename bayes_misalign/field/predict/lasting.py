@@ -9,9 +9,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_misalign.core.errors import FitError
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.fit.lasting_fit import add_by_gauge, effect_spread
 from bayes_misalign.field.fit.likelihood import Fit
+from bayes_misalign.field.fit.terms import Factored, effect_spread
 from bayes_misalign.field.solvers.kriging import ExactKriger, Kriger
+from bayes_misalign.field.solvers.sheets import at_gauges, sheets_of
 from bayes_misalign.field.solvers.vecchia import VECCHIA_FROM, VecchiaKriger
 from bayes_misalign.field.stations.blocks import Block
 
@@ -44,10 +45,12 @@ class Lasting:
         self.kriger: Kriger = (ExactKriger if exact else VecchiaKriger)(block, fit.covariance)
         self.spread: np.ndarray | None = None
         if isinstance(self.kriger, ExactKriger):
-            self._information = np.zeros((size, size))
-            for kriger in periods:
-                assert isinstance(kriger, ExactKriger)
-                add_by_gauge(self._information, kriger.block.gauge, kriger.precision(restricted=True))
+            sheets = (
+                Factored(own, periods[0].covariance, True) for own in sheets_of([k.block for k in periods])
+            )
+            self._information = sum(
+                (at_gauges(own.sheet, own.gaps.summed, size) for own in sheets), np.zeros(1)
+            )
             self.spread = effect_spread(self.kriger.root, self._information)[0]
         sums = sum(np.bincount(k.block.gauge, k.whiten_transposed(k.white_residuals), size) for k in periods)
         self.set_effects(self.times_variance(np.asarray(sums)))

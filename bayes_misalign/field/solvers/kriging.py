@@ -9,17 +9,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_misalign.core.linalg import cholesky, chunks, inverse_from, solve_lower
+from bayes_misalign.core.linalg import cholesky, chunks, inverse_from, orthonormal, solve_lower
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.stations.blocks import Block
-
-
-def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """QR. A constant mean is spared its overhead, and keeps LAPACK's sign."""
-    if columns.shape[1] != 1:
-        return np.linalg.qr(columns)
-    root = -np.copysign(np.sqrt(columns.T @ columns), columns[0, 0])
-    return columns / root, root
 
 
 class Kriger(ABC):
@@ -32,7 +24,7 @@ class Kriger(ABC):
         self.block = block
         self.covariance = covariance
         self._factorise()
-        self.trend_basis, self.trend_root = _orthonormal(self.whiten(block.trend))
+        self.trend_basis, self.trend_root = orthonormal(self.whiten(block.trend))
         self._read()
 
     def _read(self) -> None:
@@ -74,6 +66,10 @@ class Kriger(ABC):
     @abstractmethod
     def explained_variance(self, points: np.ndarray) -> np.ndarray:
         """The diagonal of C K^-1 C'."""
+
+    def determinant(self, restricted: bool) -> float:
+        """log det K, and when `restricted` that of the trend's precision too."""
+        return self.log_determinant + restricted * 2 * float(np.log(np.abs(self.trend_root.diagonal())).sum())
 
     def contrast(self, white: np.ndarray) -> np.ndarray:
         """Remove the trend from whitened values."""

@@ -1,10 +1,8 @@
 """Vecchia's approximation, for periods with too many stations to factorise."""
 
-import functools
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +10,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
 from bayes_misalign.core.linalg import chunks
+from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.solvers.kriging import Kriger
 from bayes_misalign.field.stations.blocks import Block
 
@@ -19,33 +18,51 @@ VECCHIA_FROM = 4_000
 LIKELIHOOD_NEIGHBOURS = 25
 KRIGING_NEIGHBOURS = 50
 _MOST_KEPT = 100_000
+_STEP = 1e-7
 _plans: "weakref.WeakKeyDictionary[Block, tuple[np.ndarray, np.ndarray]]" = weakref.WeakKeyDictionary()
 
 
-class _Lags(NamedTuple):
-    """Distances `among` each target's neighbours and, last, itself; and their `layout` as matrices."""
-
-    among: np.ndarray
-    layout: np.ndarray
-
-    @classmethod
-    def of(cls, targets: np.ndarray, near: np.ndarray, stations: np.ndarray) -> "_Lags":
-        points = np.concatenate([stations[near], targets[:, None, :]], axis=1)
-        first, second = np.triu_indices(points.shape[1], 1)
-        squares = sum((axis[:, first] - axis[:, second]) ** 2 for axis in np.moveaxis(points, 2, 0))
-        return cls(np.sqrt(squares).ravel(), _layout(*points.shape[:2]))
+_lags: "weakref.WeakKeyDictionary[Block, list[np.ndarray]]" = weakref.WeakKeyDictionary()
+# Marks a neighbour that one of the first stations lacks, and its distance.
+_NONE = -1
+_NOWHERE = 1e100
 
 
-@functools.lru_cache(maxsize=8)
-def _layout(count: int, size: int) -> np.ndarray:
-    """Where each entry of `count` symmetric matrices sits in their upper triangles; -1 on the diagonal."""
-    upper = np.triu_indices(size, 1)
-    layout = np.full((count, size, size), -1)
-    layout[:, *upper] = layout[:, *upper[::-1]] = np.arange(count * len(upper[0])).reshape(count, -1)
-    return layout
+def _lags_of(targets: np.ndarray, near: np.ndarray, stations: np.ndarray) -> np.ndarray:
+    """Distances among each target's neighbours and, last, itself: (pairs, targets)."""
+    points = np.concatenate([stations.T[:, near.T], targets.T[:, None]], axis=1)
+    gaps = (points[:, k + 1 :] - points[:, k, None] for k in range(near.shape[1]))
+    lags = np.sqrt(np.concatenate([np.einsum("aib,aib->ib", own, own) for own in gaps]))
+    if (lacking := np.vstack([near.T == _NONE, np.zeros(len(near), dtype=bool)])).any():
+        lags[lacking[np.array(np.triu_indices(len(lacking), 1))].any(axis=0)] = _NOWHERE
+    return lags
 
 
-_lags: "weakref.WeakKeyDictionary[Block, list[tuple[slice, _Lags]]]" = weakref.WeakKeyDictionary()
+def _factors(pairs: np.ndarray, diagonal: float, size: int) -> np.ndarray:
+    """Cholesky factors, (size, size, targets), but for the last column. The last row is then L^-1 c.
+
+    With the targets last, each step is a long vector operation, which beats LAPACK on such small matrices.
+    """
+    roots = np.empty((size, size, pairs.shape[1]))
+    for k, column in enumerate(np.split(pairs, np.cumsum(np.arange(size - 1, 1, -1)))):
+        explained = np.einsum("ijb,jb->ib", roots[k:, :k], roots[k, :k])
+        if not (explained[0] < diagonal).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        roots[k, k] = np.sqrt(diagonal - explained[0])
+        roots[k + 1 :, k] = (column - explained[1:]) / roots[k, k]
+    return roots
+
+
+def _solved(roots: np.ndarray, values: np.ndarray, transpose: bool) -> np.ndarray:
+    """With the neighbours' factors or their transposes, for values (..., neighbours, targets)."""
+    solved = values.copy()
+    count = len(roots) - 1
+    for k in reversed(range(count)) if transpose else range(count):
+        done = slice(k + 1, count) if transpose else slice(k)
+        row = roots[done, k] if transpose else roots[k, done]
+        solved[..., k, :] -= np.einsum("jb,...jb->...b", row, solved[..., done, :])
+        solved[..., k, :] /= roots[k, k]
+    return solved
 
 
 def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +75,7 @@ def _plan(block: Block) -> tuple[np.ndarray, np.ndarray]:
         most = min(LIKELIHOOD_NEIGHBOURS, len(block) - 1)
         order = np.random.default_rng(0).permutation(count)
         points = block.points[order]
-        neighbours = np.empty((count, most), dtype=int)
+        neighbours = np.where(np.arange(most) < np.arange(count)[:, None], np.arange(most), _NONE)
         start = most + 1
         while start < count:
             stop = min(count, start + max(1, start // 4))
@@ -83,55 +100,80 @@ class VecchiaKriger(Kriger):
 
     _last: tuple[np.ndarray, list] | None = None
 
-    def _regress(self, lags: _Lags) -> tuple[np.ndarray, np.ndarray]:
-        """Weights of each target on its neighbours' readings, and the variance that they explain."""
-        values = np.append(self.covariance.at(lags.among), self.covariance.sill + self.covariance.noise)
-        # The factor's last row is L^-1 c. NumPy has no stacked triangular solve, and its LU is slower.
-        roots = np.linalg.cholesky(values.take(lags.layout))
-        weights = roots[:, -1, :-1].copy()
-        explained = (weights**2).sum(axis=1)
-        for k in reversed(range(weights.shape[1])):
-            weights[:, k] /= roots[:, k, k]
-            weights[:, :k] -= weights[:, k, None] * roots[:, k, :k]
-        return weights, explained
+    def __init__(self, block: Block, covariance: Covariance, names: Sequence[str] = ()) -> None:
+        """With `names`, it also finds the likelihood's derivatives in those parameters."""
+        self._names = names
+        super().__init__(block, covariance)
 
-    def _likelihood_lags(self, neighbours: np.ndarray) -> Iterator[tuple[slice, _Lags]]:
+    def _regress(self, pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The factors, each target's weights on its neighbours, and the variance that they explain."""
+        roots = _factors(pairs, self.covariance.sill + self.covariance.noise, size + 1)
+        return roots, _solved(roots, roots[-1, :-1], True), (roots[-1, :-1] ** 2).sum(axis=0)
+
+    def _likelihood_lags(self, covariance: Covariance) -> Iterable[np.ndarray]:
         """Each station's lags to its predecessors. An isotropic fit meets the same ones at every step."""
-        most = neighbours.shape[1]
-        points = self.covariance.stretch(self.block.points[self._order])
-        targets = points[most + 1 :]
-        near = neighbours[most + 1 :]
-        parts = (
-            (rows, _Lags.of(targets[rows], near[rows], points)) for rows in chunks(len(near), 8 * most**2)
-        )
-        if self.covariance.ratio != 1 or len(points) > _MOST_KEPT:
+        order, near = _plan(self.block)
+        points = covariance.stretch(self.block.points[order])
+        parts = (_lags_of(points[rows], near[rows], points) for rows in chunks(len(near), 625, fewest=512))
+        if covariance.ratio != 1 or len(points) > _MOST_KEPT:
             return parts
         if self.block not in _lags:
             _lags[self.block] = list(parts)
-        return iter(_lags[self.block])
+        return _lags[self.block]
+
+    def _rows(
+        self, pairs: np.ndarray, nudged: dict[str, np.ndarray], size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some stations' rows of L^-1, then of its derivatives; and their part of Fisher's information."""
+        covariance = self.covariance
+        roots, weights, explained = self._regress(pairs, size)
+        left = np.maximum(covariance.sill - explained, 0.0) + covariance.noise
+        row = np.vstack([-weights, np.ones(len(left))]) / np.sqrt(left)
+        # Each derivative of the covariance, times that row.
+        moved = np.zeros((len(self._names), *row.shape))
+        for own, name in zip(moved, self._names, strict=True):
+            if name in nudged:
+                change = (nudged[name] - pairs) / _STEP
+                for k, column in enumerate(np.split(change, np.cumsum(np.arange(size, 1, -1)))):
+                    own[k] += np.einsum("ib,ib->b", column, row[k + 1 :])
+                    own[k + 1 :] += column * row[k]
+            else:
+                own += covariance.nugget * row * (1 if name == "nugget" else -1)
+                own[-1] += np.sqrt(left) * (name == "sill")
+        growth = (moved * row).sum(axis=1)
+        white = _solved(roots, moved[:, :-1], False)
+        changes = -row * growth[:, None] / 2
+        changes[:, :-1] -= _solved(roots, white, True)
+        information = np.tensordot(white, white, ((1, 2), (1, 2))) + growth @ growth.T / 2
+        return np.concatenate([row[None], changes]).swapaxes(1, 2), information
 
     def _factorise(self) -> None:
-        self._order, neighbours = _plan(self.block)
-        count, most = neighbours.shape
-        points = self.block.points[self._order]
-        head = np.linalg.inv(np.linalg.cholesky(self.covariance.of_readings(points[: most + 1])))
-        rest = np.arange(most + 1, count)
-        entries = np.ones((len(rest), most + 1))
-        for rows, lags in self._likelihood_lags(neighbours):
-            weights, explained = self._regress(lags)
-            entries[rows, :-1] = -weights
-            left = np.maximum(self.covariance.sill - explained, 0.0) + self.covariance.noise
-            entries[rows] /= np.sqrt(left)[:, None]
-        columns = np.column_stack([neighbours[rest], rest])
-        starts = np.arange(len(rest) + 1) * (most + 1)
-        tail = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(rest), count))
-        top = sparse.csr_array(np.tril(head))
-        top.resize((most + 1, count))
-        self._inverse_root = sparse.vstack([top, tail], "csr")
+        self._order, near = _plan(self.block)
         self._position = np.argsort(self._order)
-        diagonal = np.r_[head.diagonal(), entries[:, -1]]
+        count, most = near.shape
+        shapes = [name for name in self._names if name not in ("sill", "nugget")]
+        covariances = [self.covariance, *(self.covariance.nudged(name, _STEP) for name in shapes)]
+        parts = [
+            self._rows(pairs, dict(zip(shapes, nudged, strict=True)), most)
+            for pairs, *nudged in zip(
+                *(map(c.at, self._likelihood_lags(c)) for c in covariances), strict=True
+            )
+        ]
+        entries = np.concatenate([own for own, _ in parts], axis=1)
+        self.information = np.sum([own for _, own in parts], axis=0)
+        columns = np.column_stack([near, np.arange(count)])
+        layout = columns[there := columns != _NONE], np.r_[0, np.cumsum(there.sum(axis=1))]
+        self._inverse_root, *self._changes = (sparse.csr_array((own[there], *layout)) for own in entries)
+        diagonal = entries[0, :, -1]
+        self._growth = (entries[1:, :, -1] / diagonal).sum(axis=1)
         self.log_determinant = -2 * float(np.log(diagonal).sum())
         self.smallest_pivot = float(diagonal.max() ** -2)
+
+    def gradient(self, restricted: bool) -> np.ndarray:
+        """Of the log-likelihood, in the parameters that were named."""
+        plain = np.column_stack([self.residuals, self.block.trend @ self.trend_spread])[self._order]
+        white = np.column_stack([self.white_residuals, restricted * self.trend_basis])
+        return self._growth - [np.vdot(white, change @ plain) for change in self._changes]
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return self._inverse_root @ values[self._order]
@@ -154,12 +196,11 @@ class VecchiaKriger(Kriger):
     def _solve_local(self, points: np.ndarray) -> Iterator[tuple[slice, sparse.csr_array, np.ndarray]]:
         most = min(KRIGING_NEIGHBOURS, len(self.block))
         stations = self.covariance.stretch(self.block.points)
-        for rows in chunks(len(points), 8 * most**2):
+        for rows in chunks(len(points), most**2):
             near = self.block.tree.query(points[rows], k=most)[1]
-            weights, explained = self._regress(
-                _Lags.of(self.covariance.stretch(points[rows]), near, stations)
-            )
-            layout = (weights.ravel(), near.ravel(), np.arange(len(near) + 1) * most)
+            lags = _lags_of(self.covariance.stretch(points[rows]), near, stations)
+            _, weights, explained = self._regress(self.covariance.at(lags), most)
+            layout = (weights.T.ravel(), near.ravel(), np.arange(len(near) + 1) * most)
             yield rows, sparse.csr_array(layout, shape=(len(near), len(self.block))), explained
 
     def interpolate(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:

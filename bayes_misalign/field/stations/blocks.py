@@ -1,7 +1,7 @@
 """One period's readings, and samples of many periods."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from bayes_misalign.core.linalg import orthonormal
 from bayes_misalign.core.projection import independent_columns
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.sites import Sites
@@ -48,11 +49,7 @@ class Block:
 
     def derivative(self, covariance: Covariance, name: str) -> np.ndarray:
         """The derivative of K in one working parameter."""
-        if name == "sill":
-            return self.of_readings(replace(covariance, nugget=0.0))
-        if self.network is None or name == "nugget":
-            return covariance.derivative(name, self.points, None if self.network else self.distances)
-        return self.network.among(covariance, self.gauge, name)
+        return covariance.derivative(name, self.points, None if self.network else self.distances)
 
     def towards(self, covariance: Covariance, points: np.ndarray) -> np.ndarray:
         """The field's covariance between other points and the stations, (points, stations)."""
@@ -63,7 +60,7 @@ class Block:
     @cached_property
     def trend_basis(self) -> np.ndarray:
         """An orthonormal basis of the trend."""
-        return np.linalg.qr(self.trend)[0]
+        return orthonormal(self.trend)[0]
 
     def detrend(self, values: np.ndarray) -> np.ndarray:
         """Remove the trend by ordinary least squares."""

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from bayes_misalign.field.covariance import Covariance
 
 _MOST_GAUGES = 1_500
-_MOST_ENTRIES = 2_000_000
+_MOST_ENTRIES = _MOST_GAUGES**2
 _REMEMBERED = 6
 
 
@@ -18,8 +17,7 @@ class Network:
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
-        self.distances = cdist(points, points)
-        self._kept: dict[tuple[Covariance, str | bytes], np.ndarray] = {}
+        self._kept: dict[tuple[Covariance, bytes], np.ndarray] = {}
 
     @classmethod
     def if_shared(cls, points: np.ndarray, sizes: Sequence[int] | np.ndarray) -> "Network | None":
@@ -30,22 +28,15 @@ class Network:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}}
 
-    def _keep(self, key: tuple[Covariance, str | bytes], matrix: np.ndarray) -> np.ndarray:
+    def _keep(self, key: tuple[Covariance, bytes], matrix: np.ndarray) -> np.ndarray:
         if len(self._kept) >= _REMEMBERED:
             del self._kept[next(iter(self._kept))]
         self._kept[key] = matrix
         return matrix
 
-    def among(self, covariance: Covariance, gauge: np.ndarray, derivative: str = "") -> np.ndarray:
-        """The field's covariance among some gauges, or its derivative in a parameter of its shape."""
-        if (whole := self._kept.get(key := (covariance, derivative))) is None:
-            whole = self._keep(
-                key,
-                covariance.derivative(derivative, self.points, self.distances)
-                if derivative
-                else covariance.between(self.points, self.points),
-            )
-        return whole.take(gauge, axis=0).take(gauge, axis=1)
+    def among(self, covariance: Covariance, gauge: np.ndarray) -> np.ndarray:
+        """The field's covariance among some gauges."""
+        return self.towards(covariance, gauge, self.points).take(gauge, axis=1)
 
     def towards(self, covariance: Covariance, gauge: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The covariance of some gauges with other points, (gauges, points)."""

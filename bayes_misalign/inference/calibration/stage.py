@@ -109,16 +109,12 @@ def calibrated(stage: SecondStage, calibrate: bool | str, log: Log) -> SecondSta
         log.note(
             f"No gauge has all the readings in {first_few(names[unchecked])}, so that is not calibrated."
         )
-    if (weak := gauges.standard_errors > 0.5 * np.abs(gauges.matrix.diagonal())).any() and len(names) == 1:
+    unsure = len(names) == 1 and gauges.standard_errors[0] > 0.5 * abs(gauges.matrix[0, 0])
+    if unsure or gauges.weakest < _LEAST_LEFT:
         log.warn(
-            f"The gauges barely predict {first_few(names[weak])} at each other, so its slope is weakly "
-            "identified."
-        )
-    if gauges.weakest < _LEAST_LEFT:
-        log.warn(
-            f"At the gauges, some combination of {first_few(names)} follows its prediction with a slope of "
-            f"only {gauges.weakest:.2f}, so calibration magnifies the noise in the slopes. Use fewer terms, "
-            "or compare with calibrate=False."
+            f"The gauges barely predict {'some combination of ' * (len(names) > 1)}{first_few(names)} at "
+            "each other, so calibration magnifies the noise in the slopes. Use fewer terms, or compare with "
+            "calibrate=False."
         )
     plain = model.regressors_from(imputation.values)
     imputation = imputation.mixed(gauges.matrix)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import minimize
 
-from bayes_misalign.core.errors import ConvergenceWarning, Log
+from bayes_misalign.core.errors import Log
 from bayes_misalign.core.limits import check_size
 from bayes_misalign.core.linalg import cholesky, sum_by
 from bayes_misalign.core.progress import counter
@@ -89,8 +89,7 @@ class ErrorFit:
         options = {"ftol": 1e-9, "gtol": 1e-4, "eps": 1e-5}
         with counter("Fitting the error model (likelihood evaluations)", progressbar) as tick:
             result = minimize(loss, np.full(len(names), -0.5), bounds=bounds, options=options)
-        if result.status == 1:
-            log.warn("The error model's fit did not converge.", ConvergenceWarning)
+        log.unless_converged(result.status != 1, "The error model's fit")
         self.params = dict(zip(names, (scale * np.exp(result.x)).tolist(), strict=True))
 
     def prior_sd(self, params: Mapping[str, float]) -> np.ndarray:

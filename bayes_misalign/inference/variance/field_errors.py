@@ -1,5 +1,6 @@
 """Field standard errors as a result's table, and the cases that they do not cover."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -84,57 +85,52 @@ def _fixed_part(field: Field, sites: Sites, periods: int) -> tuple[np.ndarray, n
     return parts[:, ~columns.changing].sum(axis=1), moving
 
 
-def _warn_of_trend(stage: SecondStage, covariate: Covariate, periods: int, log: Log) -> None:
-    field = covariate.field
-    sites = covariate.sites
+def _fixed_patterns(field: Field, sites: Sites, periods: int) -> Iterator[tuple[np.ndarray, float, str]]:
+    """By site, each part of a field that is not random; the share of it that is harmless; and what to say."""
     names = np.array(field.stations.design.names)
     changing = field.stations.columns.changing
-    steady, moving = _fixed_part(field, sites, periods)
-    if (~changing).sum() > 1 and (share := _share(stage, covariate, steady)) > 0.02:
-        log.warn(
-            f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from its trend "
-            f"({', '.join(names[~changing][1:])}), which is not random, so field errors do not "
-            "cover it. Add those terms to the study's controls, with the slope's interactions."
-        )
-    if not changing.any():
-        return
-    share = _share(stage, covariate, moving)
     words = ", ".join(names[changing])
-    head = f"About {min(share, 1):.0%} of the variation in Kriged {field.term} comes from"
-    if periods < FEWEST_PERIODS and share > 0.1:
-        log.warn(
-            f"{head} {words}. Field errors cover that only by comparing {FEWEST_PERIODS} periods or more, "
-            "so the interval may be too short."
+    steady, moving = _fixed_part(field, sites, periods) if len(names) > 1 else np.zeros((2, 0))
+    if (~changing).sum() > 1:
+        advice = "Add those terms to the study's controls, with the slope's interactions."
+        yield steady, 0.02, f"comes from its trend ({', '.join(names[~changing][1:])}). {advice}"
+    if words and periods < FEWEST_PERIODS:
+        yield (
+            moving,
+            0.1,
+            f"comes from {words}, whose maps it takes {FEWEST_PERIODS} periods or more to compare.",
         )
-    elif periods >= FEWEST_PERIODS and share > min(0.1 + 2.5 / periods, 0.8):
-        log.warn(
-            f"{head} the level that {words} always has at a place, which is not random, so field errors do "
-            "not cover it. Add a fixed effect for each place."
+    elif words:
+        advice = "Add a fixed effect for each place."
+        yield (
+            moving,
+            _by_chance_alike(periods),
+            f"comes from the level that {words} always has at a place. {advice}",
         )
+    if not field.has_lasting and (count := len(field.domain.periods)) >= 3:
+        advice = "The slope may be biased too: fit the field with lasting=True."
+        yield (
+            field.recurring_pattern(sites),
+            _by_chance_alike(count),
+            f"is the same in every period. {advice}",
+        )
+
+
+def _by_chance_alike(periods: int) -> float:
+    """Independent periods have about one part in their number in common."""
+    return min(0.1 + 2.5 / periods, 0.8)
 
 
 def warn_of_fixed_patterns(stage: SecondStage, log: Log) -> None:
     """Warn where a slope leans on a pattern that field errors cannot take as random."""
-    imputation = stage.imputation
-    periods = {
-        k: len(own.ticks(imputation.cells.period)[0])
-        for own in imputation.timeline.clocks
-        for k in own.fields
-    }
-    for covariate in stage.covariates:
-        field = covariate.field
-        sites = covariate.sites
-        count = len(covariate.field.domain.periods)
-        if len(field.stations.design.names) > 1:
-            _warn_of_trend(stage, covariate, periods.get(covariate.index, 1), log)
-        if not field.has_lasting and count >= 3:
-            # Independent periods would give a share of about 1 / count.
-            pattern = field.recurring_pattern(sites)
-            if (share := _share(stage, covariate, pattern)) > min(0.1 + 2.5 / count, 0.8):
+    clocks = stage.imputation.timeline.clocks
+    periods = {k: len(own.ticks(stage.imputation.cells.period)[0]) for own in clocks for k in own.fields}
+    for own in stage.covariates:
+        for pattern, harmless, words in _fixed_patterns(own.field, own.sites, periods.get(own.index, 1)):
+            if (share := _share(stage, own, pattern)) > harmless:
                 log.warn(
-                    f"About {min(share, 1):.0%} of the variation in Kriged {field.term} is the same in every "
-                    "period, but the field has no lasting part, so the slope may be biased and its interval "
-                    "too short. Fit the field with lasting=True."
+                    f"About {min(share, 1):.0%} of the variation in Kriged {own.field.term} {words} Field "
+                    "errors do not cover that part, so the interval may be too short."
                 )
 
 

@@ -140,8 +140,7 @@ def judge(solution: Solution, fit: FieldFit, place_effects: bool) -> None:
             "The moments pull the field's parameters far from the first stage, where their expectations "
             "are continued along a tangent, so those parameters are approximate."
         )
-    if not minimum.converged:
-        log.warn("Minimum distance did not converge.", ConvergenceWarning)
+    log.unless_converged(minimum.converged, "Minimum distance")
     flagged = np.array(moments.parameter_names)[solution.region.near_bounds(minimum.point[None], 1e-3)]
     if reached := [name for name in flagged if name != "nugget"]:
         log.warn(

@@ -192,11 +192,12 @@ class MomentAlgebra:
             ]
         )
         others = self._reach_gram - reach.T @ reach
-        links = sides.transpose(0, 2, 1) @ reach
+        links = sides @ reach.T
         flat = sides.reshape(-1, sides.shape[2])
         through = _gram((flat @ others).reshape(sides.shape), sides)
         self.quadratic[np.ix_(rows, rows)] += through - _gram(links, links.transpose(0, 2, 1))
-        self._links[rows] += links
+        for row, side in zip(rows, sides, strict=True):
+            self._links[row] += side.T @ reach
 
     def _add_modelled(
         self, at: slice, crosses: dict[int, np.ndarray], projectors: list[list[np.ndarray]]

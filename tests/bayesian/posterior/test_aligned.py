@@ -132,7 +132,7 @@ def test_a_control_that_follows_the_field_does_not_take_its_slope():
 def test_only_a_heavy_tailed_field_has_an_uncertain_spread(skewed):
     sample = simulated.planar_sample(*simulated.layout("irregular"), np.random.default_rng(3), skewed=skewed)
     draws = aligned(sample.study(), draws=100).group()
-    assert (float(draws.get("spread", 1.0 + 0 * draws["sigma"]).std()) > 0.08) == skewed
+    assert (float(draws.get("field_spread", 1.0 + 0 * draws["sigma"]).std()) > 0.08) == skewed
 
 
 @pytest.mark.parametrize(

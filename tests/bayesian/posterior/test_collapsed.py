@@ -9,10 +9,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
-from bayes_misalign.bayesian.posterior.collapsed import Collapsed, tiles_of
+from bayes_misalign.bayesian.posterior.collapsed import Collapsed
 from bayes_misalign.bayesian.posterior.independence import DefaultParameters
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.errors import Log
+from bayes_misalign.field.sites import compact_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 
@@ -62,7 +63,13 @@ def one_map():
     parameters = DefaultParameters(target)
     rng = np.random.default_rng(0)
     points = parameters.start + rng.normal(size=(2, len(parameters.start))) / 2
-    return study, target, [at(parameters, point)[1] | {"spread": 1.0} for point in points], people, gauges
+    return (
+        study,
+        target,
+        [at(parameters, point)[1] | {"field_spread": 1.0} for point in points],
+        people,
+        gauges,
+    )
 
 
 def test_the_likelihood_by_scale_is_the_dense_normal_one(one_map):
@@ -120,7 +127,7 @@ def skewed_with_a_control():
         (lambda: weighted("outcome ~ rain | group", per_period=True), "cluster", "group", "range"),
         (lambda: lasting("year"), "spatial", None, "lasting_z"),
         (lambda: lasting("place + year"), "independent", None, "effect_place"),
-        (skewed_with_a_control, "spatial", None, "spread"),
+        (skewed_with_a_control, "spatial", None, "field_spread"),
         (skewed_with_a_control, "independent", None, "index_slope"),
     ],
 )
@@ -157,7 +164,7 @@ def test_it_is_the_pymc_models_density_with_the_linear_parameters_integrated_out
 @given(st.integers(1, 300), st.integers(1, 40), st.integers(0, 5))
 def test_tiles_hold_each_point_once_and_part_no_place(count, most, seed):
     points = np.random.default_rng(seed).integers(0, 12, (count, 2))
-    tiles = tiles_of(points, most)
+    tiles = compact_parts(points, most)
     places = [set(map(tuple, points[tile])) for tile in tiles]
     assert sorted(np.concatenate(tiles)) == list(range(count))
     assert sum(map(len, places)) == len(set.union(*places))
