@@ -191,12 +191,8 @@ def test_two_covariates_from_two_tables(sample, tmp_path, command):
         "--draws",
         200,
     )
-    assert status == 0 and re.findall(r"([\w-]+) +heat +-?\d", out) == [
-        "krige",
-        "bootstrap",
-        "min-distance",
-        "abc",
-    ]
+    assert status == 0 and re.findall(r"([\w-]+) +heat +-?\d", out) == ["krige", "bootstrap"]
+    assert "min-distance, abc: the same interval as krige" in out
 
 
 def test_demo_says_what_is_planted_and_shows_the_truth(command):

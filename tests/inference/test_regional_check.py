@@ -91,7 +91,9 @@ def test_gls_warns_where_near_neighbours_tell_another_slope():
             bm.krige_and_gls(bm.Study("outcome ~ rain | place + year", table, field))
             for table in (people.assign(outcome=people["outcome"] + 3 * regional), people)
         )
-    assert [any("moves the slope" in text for text in fit.warnings) for fit in (wrong, right)] == [
+    assert [
+        any("differs from the unweighted" in text for text in fit.warnings) for fit in (wrong, right)
+    ] == [
         True,
         False,
     ]

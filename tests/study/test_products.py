@@ -120,7 +120,7 @@ def test_the_product_moves_with_its_period_where_each_place_is_seen_once(world):
 
 
 def test_only_what_is_fixed_at_a_place_is_warned_of(world):
-    with pytest.warns(bm.InferenceWarning, match=r"trend \(height\), which is not random"):
+    with pytest.warns(bm.InferenceWarning, match=r"its trend \(height\)"):
         bm.krige_and_regress(bm.Study("crop ~ rain | year", world.bare, world.field))
     # The control comes from its grid.
     study = bm.Study("crop ~ rain + height | year", world.bare, world.field)

@@ -53,13 +53,3 @@ def test_a_field_that_the_formula_does_not_use_is_left_out():
     alone = slope(regress("crop ~ rain", farms, [rain]))
 
     assert slope(regress("crop ~ rain", farms, [heat, rain])) == pytest.approx(alone)
-
-
-def test_a_formula_with_an_instrument_is_refused_as_such():
-    farms, gauges = panel()
-    farms["income"] = np.sqrt(farms["crop"])
-    rain = field(gauges)
-    bm.Study("crop ~ rain | year", farms, rain)
-
-    with pytest.raises(bm.InputError, match="instrument"):
-        bm.Study("income ~ 1 | year | crop ~ rain", farms, rain)

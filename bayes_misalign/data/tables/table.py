@@ -320,9 +320,9 @@ class Table:
         if not mostly or (numeric.all() and isinstance(column.dtype, pd.CategoricalDtype)):
             return self.add_labels(name)
         if any(re.fullmatch(r"0\d+", text) for text in texts) and len(set(map(len, texts))) == 1:
-            self.log.note(
-                f"Column {name!r} of {self.name} is padded with zeros, as ids are, so it enters as labels."
-            )
+            said = f"Column {name!r} of {self.name} is padded with zeros, as ids are, so it enters as labels."
+            # A frame declares its text, and a file's cells do not.
+            self.log.warn(said, DataWarning) if "source" in self.source.attrs else self.log.note(said)
             return self.add_labels(name)
         return self.add_numbers(name)
 

@@ -53,9 +53,7 @@ def test_under_flat_priors_every_method_gives_krig_and_regress(name):
     bounds = slopes(krige)[:, 2:]
     for sampler in (bm.sample_abc, bm.sample_quasi_posterior):
         result = sampler(study, engine="batch", random_seed=1, **options)
-        assert (
-            result.settings["moments"] == "conditional" and "reproduce Krig-and-regress" in result.assumption
-        )
+        assert result.settings["moments"] == "conditional" and "reproduce the regression" in result.assumption
         assert (np.abs(slopes(result)[:, 2:] - bounds) < 0.05 * np.diff(bounds)).all()
     drawn = slopes(bm.two_step_bootstrap(study, draws=4000, random_seed=1, **options))
     assert (np.abs(drawn[:, 2:] - bounds) < 0.1 * np.diff(bounds)).all()
