@@ -2,19 +2,21 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import MisalignError, MisalignWarning
 from bayes_misalign.estimate.curves import ratio_name
 from bayes_misalign.estimate.response import Response
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.plots.curve_plots import plot_lags, plot_response
-from bayes_misalign.reporting.report_parts import Part
 
+Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 _WHY_APART = dict.fromkeys(["nearest", "idw", "iv", "product"], "takes a noisy stand-in for the true value")
 _WHY_APART |= dict.fromkeys(["gls", "posterior"], "leans more on differences between close neighbours")
 _WHY_SHORTER = dict.fromkeys(["gls", "posterior"], "uses a model of the errors")

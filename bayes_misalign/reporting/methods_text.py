@@ -6,6 +6,7 @@ from typing import Any
 
 from bayes_misalign.data.time.periods import FEWEST_PERIODS
 from bayes_misalign.estimate.result import Estimate
+from bayes_misalign.reporting.tables.tables import has_gauges
 from bayes_misalign.reporting.tables.term_labels import short_terms
 from bayes_misalign.study.study import Study
 
@@ -57,11 +58,6 @@ def _field(term: str, settings: Mapping[str, Any], unit: str) -> str:
     if settings.get("approximation") == "vecchia":
         text += " We used Vecchia's approximation."
     return text
-
-
-def has_gauges(lead: Estimate) -> bool:
-    """Whether any of its fields was Kriged."""
-    return not all(own.get("exact") for own in lead.settings.get("fields", {"": {}}).values())
 
 
 def _regression(lead: Estimate) -> str:

@@ -18,12 +18,11 @@ from bayes_misalign.core.options import checked_keywords
 from bayes_misalign.core.progress import track
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.regression.families import MEANING
-from bayes_misalign.reporting.headlines import agreement, curves, leader, repeats_of, slope_sentences
+from bayes_misalign.reporting.headlines import Part, agreement, curves, leader, repeats_of, slope_sentences
 from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.plots.interval_plots import Truth, plot_densities, plot_forest
 from bayes_misalign.reporting.plots.regression_plots import plot_partial
 from bayes_misalign.reporting.report_parts import (
-    Part,
     chain_parts,
     field_parts,
     period_parts,

@@ -1,12 +1,10 @@
 """The report's plots and tables, each with its caption, drawn only when it is shown."""
 
 import contextlib
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import MisalignError
 from bayes_misalign.estimate.result import Estimate
@@ -16,6 +14,7 @@ from bayes_misalign.field.kriged.model import Field
 from bayes_misalign.inference.calibration.stage import SecondStage
 from bayes_misalign.inference.scales import slope_by_scale
 from bayes_misalign.methods.sensitivity import first_stage_sensitivity
+from bayes_misalign.reporting.headlines import Part
 from bayes_misalign.reporting.plots import chain_plots, field_plots, panel_plots
 from bayes_misalign.reporting.plots.period_plots import plot_periods
 from bayes_misalign.reporting.plots.product_plots import plot_product
@@ -24,7 +23,6 @@ from bayes_misalign.study.imputation.covariates import Covariate
 from bayes_misalign.study.stand_in import product_names
 from bayes_misalign.study.study import Study
 
-Part = tuple[str, Callable[[], Figure | pd.DataFrame]]
 # Past this size a check would take longer than the analysis.
 _MOST_PAIRS = 3e8
 

@@ -122,7 +122,9 @@ def test_a_function_of_a_window_is_as_it_is_lag_by_lag(term, monkeypatch):
         found = bm.krige_and_regress(quick).summary()
         monkeypatch.setattr(Window, "of", lambda tree: None)
         slow = bm.Study(f"crop ~ {term}", farms[farms["year"] > 2001], rain)
-        pd.testing.assert_frame_equal(found, bm.krige_and_regress(slow).summary(), rtol=1e-3)
+        pd.testing.assert_frame_equal(
+            found, bm.krige_and_regress(slow).summary(), atol=0.01 * found["se"].min()
+        )
     assert all(own.windows for own in quick.encoding.splits)
     assert not any(own.windows for own in slow.encoding.splits)
 

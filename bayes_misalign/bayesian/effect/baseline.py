@@ -11,7 +11,7 @@ from bayes_misalign.bayesian.builders.user_priors import Priors
 from bayes_misalign.bayesian.effect.effect import EffectPart
 from bayes_misalign.bayesian.effect.guided import guided_normal
 from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised, OwnFamily
-from bayes_misalign.bayesian.effect.nuisance import Layout
+from bayes_misalign.bayesian.effect.nuisance import Levels
 from bayes_misalign.bayesian.effect.surfaces import Surfaces
 from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import Log
@@ -28,7 +28,7 @@ class BaselinePart:
 
     prefix: str
     linearised: Linearised
-    layout: Layout
+    layout: Levels
     offset: Any
     surfaces: Surfaces | None
     # Ones; zeros at new rows, whose surfaces come with their offsets.
@@ -116,7 +116,7 @@ def baseline(
     size = size if LINKS[own.family] == "gaussian" else max(size, _LEAST_SIZE)
     priors = scope.checked(priors, ["intercept", "sd"] + ["spatial_sd"] * spatial)
     level, controls, *others = map(pt.constant, nuisance.fitted.arrays)
-    layout = Layout(level, controls, others[: len(others) // 2], others[len(others) // 2 :])
+    layout = Levels(level, controls, others[: len(others) // 2], others[len(others) // 2 :])
     surfaces = Surfaces(own) if spatial else None
     fitted = pt.constant(np.ones(len(study)))
     surface = [] if surfaces is None else [surfaces.add(scope, priors)]

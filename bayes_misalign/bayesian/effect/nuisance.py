@@ -14,7 +14,7 @@ from bayes_misalign.study.imputation.linear import LinearModel
 _ADVICE = "Use coarser effects, or moment_likelihood."
 
 
-class Layout(NamedTuple):
+class Levels(NamedTuple):
     """Which coefficients some rows read, as arrays or as tensors.
 
     Attributes
@@ -85,13 +85,13 @@ class Nuisance:
             for column in values.T[int(index == self._largest) :]
         ]
 
-    def layout(self, effects: Sequence[tuple[np.ndarray, np.ndarray]], controls: np.ndarray) -> Layout:
+    def layout(self, effects: Sequence[tuple[np.ndarray, np.ndarray]], controls: np.ndarray) -> Levels:
         """Of rows with these effects' codes and values, and these controls."""
         level = np.zeros(len(controls), dtype=int) if self._largest is None else effects[self._largest][0]
         blocks = self._blocks(effects)
         starts = np.cumsum([self._varying.sum(), *(count for count, _, _ in blocks)])
         codes = [start + own for start, (_, own, _) in zip(starts, blocks, strict=False)]
-        return Layout(level, controls[:, self._varying], codes, [values for _, _, values in blocks])
+        return Levels(level, controls[:, self._varying], codes, [values for _, _, values in blocks])
 
     def _columns(self, model: LinearModel) -> sparse.csr_array:
         rows = np.arange(len(model))
@@ -114,7 +114,7 @@ class Nuisance:
         within = (columns - levels[self.fitted.level]) * weights
         return levels, self._axes.T @ (self._sparse.T @ within) / self.rest_precision[:, None]
 
-    def at(self, rows: Layout, levels: Any, rest: Any) -> Any:
+    def at(self, rows: Levels, levels: Any, rest: Any) -> Any:
         """One column's values at some rows, from its coefficients. It takes tensors too."""
         if not len(self.rest_precision):
             return levels[rows.level]
@@ -126,7 +126,7 @@ class Nuisance:
             total = total + coefficients[codes] * values
         return total
 
-    def explained(self, rows: Layout, coefficients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    def explained(self, rows: Levels, coefficients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """The same for several columns, in NumPy."""
         levels, rest = coefficients
         return np.column_stack([self.at(rows, *own) for own in zip(levels.T, rest.T, strict=True)])

@@ -12,10 +12,10 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.files import PathLike, write_atomically
 from bayes_misalign.core.options import check_choice, check_count, checked_keywords
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.reporting.methods_text import has_gauges
 from bayes_misalign.reporting.tables.tables import (
     distinct_names,
     gather,
+    has_gauges,
     latex_text,
     markdown_table,
     markdown_text,

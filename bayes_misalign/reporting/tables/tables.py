@@ -254,3 +254,8 @@ def to_csv(table: pd.DataFrame | Estimate, path: PathLike | None = None) -> str:
     return _deliver(
         flat_table(table).map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n"), path
     )
+
+
+def has_gauges(item: Estimate) -> bool:
+    """Whether any of its fields was Kriged."""
+    return not all(own.get("exact") for own in item.settings.get("fields", {"": {}}).values())
