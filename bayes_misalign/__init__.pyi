@@ -6,14 +6,12 @@ from .bayesian.draws.predictive import (
     predict_field as predict_field,
     predict_outcome as predict_outcome,
 )
-from .bayesian.effect.baseline import baseline as baseline
+from .bayesian.effect.baseline import baseline as baseline, effect_model as effect_model
 from .bayesian.effect.effect import effect as effect
-from .bayesian.effect.model import effect_model as effect_model
 from .bayesian.posterior.sampling import sample_posterior as sample_posterior
 from .bayesian.posterior.step import CollapsedMetropolis as CollapsedMetropolis
-from .bayesian.proposals.laws import StudentProposal as StudentProposal
-from .bayesian.quasi.likelihood import moment_likelihood as moment_likelihood
-from .bayesian.quasi.model import distance_model as distance_model
+from .bayesian.proposals import StudentProposal as StudentProposal
+from .bayesian.quasi.model import distance_model as distance_model, moment_likelihood as moment_likelihood
 from .bayesian.quasi.sampling import (
     sample_abc as sample_abc,
     sample_quasi_posterior as sample_quasi_posterior,
@@ -36,24 +34,18 @@ from .core.errors import (
     StorageError as StorageError,
 )
 from .daily.aggregation import aggregate as aggregate, screening as screening
-from .daily.anomalies import anomaly as anomaly
-from .daily.log_anomaly import log_anomaly as log_anomaly
-from .data.grids.reading import read_grid as read_grid
-from .data.grids.sampling import sample_grid as sample_grid
+from .daily.anomalies import anomaly as anomaly, log_anomaly as log_anomaly
+from .data.grids.sampling import read_grid as read_grid, sample_grid as sample_grid
 from .data.io.reading import read_table as read_table
-from .datasets.colorado import load_colorado as load_colorado
-from .datasets.demo import demo_data as demo_data
-from .datasets.tutorial import demo_files as demo_files
+from .datasets.demo import demo_data as demo_data, demo_files as demo_files, load_colorado as load_colorado
 from .estimate.impacts import attributable as attributable, scenario as scenario
 from .estimate.result import Estimate as Estimate
 from .estimate.storage import load as load
-from .field.covariance import Covariance as Covariance
-from .field.exact.model import GridField as GridField, grid_field as grid_field
-from .field.kriged.checks import rank_covariances as rank_covariances
-from .field.kriged.fitting import fit_field as fit_field
-from .field.kriged.model import Field as Field
-from .field.kriged.several import fit_fields as fit_fields
-from .field.simulation import simulate_field as simulate_field
+from .field.checks import rank_covariances as rank_covariances
+from .field.covariance import Covariance as Covariance, simulate_field as simulate_field
+from .field.exact import GridField as GridField, grid_field as grid_field
+from .field.fitting import fit_field as fit_field, fit_fields as fit_fields
+from .field.kriged import Field as Field
 from .methods.baselines import (
     inverse_distance as inverse_distance,
     nearest_neighbor as nearest_neighbor,
@@ -62,19 +54,22 @@ from .methods.baselines import (
 )
 from .methods.bootstrap import two_step_bootstrap as two_step_bootstrap
 from .methods.gls import krige_and_gls as krige_and_gls
-from .methods.krige import krige_and_regress as krige_and_regress
+from .methods.krige import (
+    first_stage_sensitivity as first_stage_sensitivity,
+    krige_and_regress as krige_and_regress,
+)
 from .methods.minimum_distance import minimum_distance as minimum_distance
 from .methods.moments.forms import Moment as Moment
-from .methods.sensitivity import first_stage_sensitivity as first_stage_sensitivity
+from .reporting.paper_table import paper_table as paper_table
 from .reporting.plots.chain_plots import (
     plot_acceptance as plot_acceptance,
     plot_autocorr as plot_autocorr,
     plot_pair as plot_pair,
     plot_rank as plot_rank,
+    plot_spatial_check as plot_spatial_check,
     plot_trace as plot_trace,
     plot_xi_sweep as plot_xi_sweep,
 )
-from .reporting.plots.check_plots import plot_spatial_check as plot_spatial_check
 from .reporting.plots.curve_plots import plot_lags as plot_lags, plot_response as plot_response
 from .reporting.plots.field_plots import (
     plot_cross_covariance as plot_cross_covariance,
@@ -89,14 +84,16 @@ from .reporting.plots.field_plots import (
 from .reporting.plots.interval_plots import (
     plot_densities as plot_densities,
     plot_forest as plot_forest,
+    plot_partial as plot_partial,
+    plot_periods as plot_periods,
 )
-from .reporting.plots.panel_plots import plot_availability as plot_availability, plot_lasting as plot_lasting
-from .reporting.plots.period_plots import plot_periods as plot_periods
-from .reporting.plots.product_plots import plot_product as plot_product
-from .reporting.plots.regression_plots import plot_partial as plot_partial
+from .reporting.plots.panel_plots import (
+    plot_availability as plot_availability,
+    plot_lasting as plot_lasting,
+    plot_product as plot_product,
+)
 from .reporting.report import write_report as write_report
-from .reporting.tables.paper_table import paper_table as paper_table
-from .reporting.tables.tables import (
+from .reporting.tables import (
     compare as compare,
     mcmc_summary as mcmc_summary,
     to_csv as to_csv,
@@ -108,4 +105,4 @@ from .validation.halves import split_halves as split_halves
 from .validation.validation import validate as validate
 
 __version__: str
-from .field.exact.table import TableField as TableField, table_field as table_field
+from .field.exact import TableField as TableField, table_field as table_field

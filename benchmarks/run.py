@@ -30,7 +30,7 @@ from scipy.spatial.distance import cdist
 from timing import QUIET, peak_gigabytes, seconds
 
 import bayes_misalign as bm
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 from bayes_misalign.datasets.simulated import birth_survey, survey_sample
 
 

@@ -12,11 +12,10 @@ import warnings
 from pathlib import Path
 
 from bayes_misalign.core.errors import MisalignWarning
-from bayes_misalign.core.files import write_atomically
+from bayes_misalign.core.storage import write_atomically
 from bayes_misalign.replication.catalogue import experiment
 from bayes_misalign.replication.replicate import data_digest
-from bayes_misalign.validation.journal import Journal, code_digest
-from bayes_misalign.validation.runner import Design
+from bayes_misalign.validation.runner import Design, Journal, code_digest
 from evidence import corrections, figures, page
 from evidence.cells import Experiment
 from evidence.tables import TABLES, runs_by_experiment

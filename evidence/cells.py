@@ -8,11 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.files import write_atomically
+from bayes_misalign.core.storage import write_atomically
 from bayes_misalign.validation.halves import summarise_halves
-from bayes_misalign.validation.journal import Journal, Record
-from bayes_misalign.validation.runner import Design, run_designs
-from bayes_misalign.validation.summary import summarise, summarise_warnings
+from bayes_misalign.validation.runner import (
+    Design,
+    Journal,
+    Record,
+    run_designs,
+    summarise,
+    summarise_warnings,
+)
 
 SEED = 1
 _FIRST_RUNS = 2

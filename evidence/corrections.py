@@ -9,8 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from bayes_misalign.methods.distance import chain
-from bayes_misalign.methods.moments import corrections
+from bayes_misalign.methods.moments import corrections, distance as chain
 from bayes_misalign.replication.catalogue import experiment
 from bayes_misalign.validation.methods import Method, method
 from bayes_misalign.validation.runner import Design

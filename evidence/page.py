@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_misalign.replication.coverage_plot import plot_coverage
+from bayes_misalign.replication.replicate import plot_coverage
 from evidence.figures import LISTS
 from evidence.layout import markdown, rows_of
 from evidence.tables import TABLES

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import bayes_misalign as bm
 from bayes_misalign.cli.main import main
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 from bayes_misalign.datasets import simulated as designs
 
 matplotlib.use("agg")

@@ -10,7 +10,7 @@ import typer
 
 import bayes_misalign as bm
 from bayes_misalign.cli.main import app
-from bayes_misalign.core.limits import LIMITS
+from bayes_misalign.core.errors import LIMITS
 
 PACKAGE, DOCS = Path(bm.__file__).parent, Path(__file__).parents[1] / "docs"
 # The folders, in the order of the manual's table.

@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 
 from bayes_misalign.datasets import simulated
-from bayes_misalign.validation.journal import Journal
 from bayes_misalign.validation.methods import method
-from bayes_misalign.validation.runner import Design
+from bayes_misalign.validation.runner import Design, Journal
 from evidence import page
 from evidence.__main__ import PAGE, RESULTS, bring_up_to_date, designs_of
 from evidence.cells import Cell, Experiment

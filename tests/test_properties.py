@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 import bayes_misalign as bm
 from bayes_misalign.core.projection import Effect, Projection, Reweighting
-from bayes_misalign.data.geo.coordinates import Frame
+from bayes_misalign.data.places import Frame
 from bayes_misalign.datasets import simulated as designs
 
 RNG = np.random.default_rng(1)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor once a day.

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import say
+from bayes_misalign.cli.analysis import Output, paths_among, say
 from bayes_misalign.cli.flags import Pair
 from bayes_misalign.cli.inputs import missing_codes
-from bayes_misalign.cli.output import Output, paths_among
 from bayes_misalign.core.errors import InputError
 
 
@@ -73,10 +72,10 @@ def aggregate(
     """Sum daily readings by season, with their gaps filled from the neighbours."""
     import io
 
-    from bayes_misalign.core.files import write_atomically
+    from bayes_misalign.core.storage import write_atomically
     from bayes_misalign.daily.gridded import holds_grids
-    from bayes_misalign.data.time.periods import crosses_new_year
-    from bayes_misalign.field.stations.aggregated import SEASON_DAYS
+    from bayes_misalign.data.periods import crosses_new_year
+    from bayes_misalign.field.stations import SEASON_DAYS
 
     terms = _named("--term", term, "rain=rain_mm")
     anomalies = _named("--anomaly", anomaly or [], "shock=z(rain)")

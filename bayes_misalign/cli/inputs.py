@@ -7,8 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import field_file, outcome_folders, say
-from bayes_misalign.cli.output import Output, is_same_file, paths_among
+from bayes_misalign.cli.analysis import Output, field_file, is_same_file, outcome_folders, paths_among, say
 from bayes_misalign.cli.plan import parse_number, parse_switch
 from bayes_misalign.core.errors import InputError
 

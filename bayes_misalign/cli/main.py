@@ -9,12 +9,10 @@ import typer
 
 import bayes_misalign
 from bayes_misalign.cli.aggregate import aggregate
-from bayes_misalign.cli.demo import demo
+from bayes_misalign.cli.analysis import LOCKS, in_flags
 from bayes_misalign.cli.fit import fit
-from bayes_misalign.cli.output import LOCKS
-from bayes_misalign.cli.replicate import replicate
+from bayes_misalign.cli.replicate import demo, replicate
 from bayes_misalign.cli.validate import validate
-from bayes_misalign.cli.wording import in_flags
 from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning
 
 app = typer.Typer(

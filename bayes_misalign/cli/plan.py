@@ -50,8 +50,8 @@ _ROUTES = {
 
 def _choices() -> dict[str, Iterable[str]]:
     """The values that flags may take, so that a mistyped one fails before any fit."""
-    from bayes_misalign.inference.likelihood import error_model
-    from bayes_misalign.inference.regression import ordinary
+    from bayes_misalign.inference.error_models import ERROR_PARAMETERS
+    from bayes_misalign.inference.regression import ORDINARY_ERRORS
     from bayes_misalign.methods.moments import options as distance_options
 
     of_moments = {
@@ -60,8 +60,8 @@ def _choices() -> dict[str, Iterable[str]]:
         if flag.startswith("moment")
     }
     return {
-        "se": ["field", *ordinary.ORDINARY_ERRORS],
-        "errors": error_model.ERROR_PARAMETERS,
+        "se": ["field", *ORDINARY_ERRORS],
+        "errors": ERROR_PARAMETERS,
         "route": ["auto", "joint", "effect"],
         "proposal": ["default", "bootstrap"],
         "resample": ["auto", "rows", "weather"],

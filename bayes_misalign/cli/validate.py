@@ -8,10 +8,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import bayes_misalign as bm
-from bayes_misalign.cli.analysis import Analysis, say
+from bayes_misalign.cli.analysis import Analysis, Output, say
 from bayes_misalign.cli.flags import with_shared_flags
 from bayes_misalign.cli.inputs import gather_studies, outputs_for
-from bayes_misalign.cli.output import Output
 from bayes_misalign.cli.plan import parse_product
 
 

@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import check_size
 
 RANK_TOLERANCE = 1e-7
 # Fewer levels than this are fastest factored as one.

@@ -10,13 +10,12 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.daily.gathering import Layout, gather
 from bayes_misalign.daily.gridded import aggregate_grid, holds_grids, open_daily_grids
 from bayes_misalign.daily.screening import COLUMNS, screen_record
-from bayes_misalign.daily.seasons import Seasons
-from bayes_misalign.daily.sums import Summing
+from bayes_misalign.daily.sums import Seasons, Summing
 from bayes_misalign.daily.terms import DailyTerm, variables_of
-from bayes_misalign.data.io.codes import Missing
-from bayes_misalign.data.io.noaa import UNIT_SETS
-from bayes_misalign.data.tables.table import Columns, TableLike, column_names
-from bayes_misalign.data.units import check_unit
+from bayes_misalign.data.conventions import check_unit
+from bayes_misalign.data.io.numbers import Missing
+from bayes_misalign.data.io.services import UNIT_SETS
+from bayes_misalign.data.table import Columns, TableLike, column_names
 
 
 @checked_keywords

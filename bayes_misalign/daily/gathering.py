@@ -1,24 +1,246 @@
 """From rows of readings, in any number of pieces, to a `Record`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+from scipy.spatial import KDTree
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
-from bayes_misalign.core.labels import distinct_rows, joined_label, label_of, sorted_labels
-from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.progress import track
-from bayes_misalign.daily.batches import batches
-from bayes_misalign.daily.cleaning import clean_record
-from bayes_misalign.daily.record import Record
-from bayes_misalign.daily.terms import DailyTerm, variables_of
-from bayes_misalign.data.geo.coordinates import Coordinates, add_coordinates, checked_positions, geometry_of
-from bayes_misalign.data.io.codes import Missing, are_usual_codes
-from bayes_misalign.data.tables.table import Table, TableLike
-from bayes_misalign.data.time.periods import HOW_TO_ORDER, Calendar
-from bayes_misalign.data.units import conversion
+from bayes_misalign.core.arrays import distinct_rows, joined_label, label_of, sorted_labels
+from bayes_misalign.core.errors import DataWarning, InputError, Log, check_size, first_few
+from bayes_misalign.core.work import track
+from bayes_misalign.daily.terms import DailyTerm, check_terms, unit_for, variables_of
+from bayes_misalign.data.conventions import Conversion, conversion, possible_range, wanted_unit
+from bayes_misalign.data.io.files import files_in, names_files
+from bayes_misalign.data.io.numbers import Codes, Missing, are_usual_codes
+from bayes_misalign.data.io.reading import read_cells
+from bayes_misalign.data.io.services import is_service_header
+from bayes_misalign.data.periods import HOW_TO_ORDER, Calendar
+from bayes_misalign.data.places import Coordinates, Frame, add_coordinates, checked_positions, geometry_of
+from bayes_misalign.data.table import Table, TableLike
+
+# A long table a piece at a time, so that it is never held whole.
+
+_BYTES = 16_000_000
+_ROWS = 500_000
+
+
+def _plain_header(path: Path, wanted: Sequence[str]) -> list[str] | None:
+    """The columns of a file that is plain CSV in UTF-8 from its first line on; None for any other."""
+    if not path.name.lower().endswith((".csv", ".csv.gz", ".csv.bz2")):
+        return None
+    try:
+        with pa.input_stream(str(path)) as stream:
+            head = stream.read(4096).decode("utf-8-sig", "replace")
+    except OSError:
+        return None
+    lines = head.splitlines()[:2]
+    names = [name.strip('"') for name in lines[0].split(",")] if lines else []
+    # A second row without a digit holds units.
+    regular = len(lines) == 2 and any(map(str.isdigit, lines[1])) and len(set(names)) == len(names)
+    return names if regular and set(wanted) <= set(names) and not is_service_header(names) else None
+
+
+def _frame(batch: Any, numbers: Sequence[str], path: Path, first_row: int) -> pd.DataFrame:
+    columns = {}
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if pa.types.is_string(column.type):
+            try:
+                column = column.cast(pa.float64()) if name in numbers else column.dictionary_encode()
+            except pa.ArrowInvalid:
+                # Codes and words are left to the table's own reading.
+                column = column.dictionary_encode()
+        columns[name] = column.to_pandas()
+    frame = pd.DataFrame(columns).set_axis(pd.RangeIndex(first_row, first_row + len(batch)))
+    frame.attrs = {"source": path.name}
+    return frame
+
+
+def _skip_if_blank(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
+
+
+def _of_file(
+    path: Path, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str], **options: Any
+) -> Iterator[pd.DataFrame]:
+    if path.suffix.lower() in (".parquet", ".pq") and {*labels, *numbers} <= set(
+        names := pa.parquet.read_schema(path).names
+    ):
+        used = [name for name in names if name in (*labels, *numbers, *optional)]
+        pieces = pa.parquet.ParquetFile(path).iter_batches(_ROWS, columns=used)
+        row = 1
+    elif names := _plain_header(path, [*labels, *numbers]):
+        used = [name for name in names if name in (*labels, *numbers, *optional)]
+        text = pa.csv.ConvertOptions(
+            column_types=dict.fromkeys(used, pa.string()),
+            include_columns=used,
+            strings_can_be_null=True,
+            null_values=[""],
+        )
+        pieces = pa.csv.open_csv(
+            str(path),
+            pa.csv.ReadOptions(block_size=_BYTES),
+            pa.csv.ParseOptions(invalid_row_handler=_skip_if_blank),
+            text,
+        )
+        row = 2
+    else:
+        yield read_cells(path, **options)
+        return
+    for batch in pieces:
+        if len(batch):
+            yield _frame(batch, [*numbers, *optional], path, row)
+        row += len(batch)
+
+
+def batches(
+    source: TableLike, labels: Sequence[str], numbers: Sequence[str], optional: Sequence[str], **options: Any
+) -> Iterator[TableLike]:
+    """Pieces of a table, file, folder, pattern or list, with at least the named columns if it has them."""
+    if not names_files(source):
+        yield source
+        return
+    for path in files_in(source):
+        try:
+            yield from _of_file(path, labels, numbers, optional, **options)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"Could not read {path}: {error}") from error
+
+
+# A network's record: each variable as a table of days, or months, by gauges.
+
+# A gauge's gaps are filled from among this many of the nearest.
+_CANDIDATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Readings at every step from the first to the last, with NaN for a gap.
+
+    Attributes
+    ----------
+    values : dict of (steps, gauges)
+    dates : PeriodIndex
+        Days or months.
+    raw : (gauges, 2) or None
+        The gauges' places, if they are known.
+    """
+
+    values: dict[str, np.ndarray]
+    dates: pd.PeriodIndex
+    stations: list[str]
+    raw: np.ndarray | None
+    coordinates: Coordinates | None
+    # By variable, the steps and gauges of codes that screening is to drop.
+    coded: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def daily(self) -> bool:
+        """Whether a step is a day."""
+        return self.dates.freqstr == "D"
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The gauges in a Euclidean frame."""
+        if self.raw is None or self.coordinates is None:
+            return np.zeros((len(self.stations), 2))
+        return Frame.around(self.raw, self.coordinates.geographic).points(self.raw)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """Each gauge's others, nearest first; none if their places are unknown."""
+        count = len(self.stations)
+        if self.raw is None or count < 2:
+            return np.zeros((count, 0), dtype=int)
+        near = KDTree(self.points).query(self.points, k=min(_CANDIDATES + 1, count))[1]
+        # Among gauges at one place, a gauge need not come first in its own list.
+        return np.take_along_axis(
+            near, np.argsort(near == np.arange(count)[:, None], axis=1, kind="stable"), 1
+        )[:, :-1]
+
+    def of_gauges(self, gauges: Sequence[int] | np.ndarray) -> "Record":
+        """A copy with only some gauges."""
+        return replace(
+            self,
+            values={name: table[:, gauges] for name, table in self.values.items()},
+            coded={},
+            stations=[self.stations[at] for at in gauges],
+            raw=None if self.raw is None else self.raw[gauges],
+        )
+
+
+# A record's variables in their units, with the codes among them found first, over all its files together.
+
+# Anomalies take many values under zero, and codes a few.
+_MOST_CODES = 10
+
+
+def holds_anomalies(values: np.ndarray) -> bool:
+    """Whether values under zero are the variable's own, though its name says rain."""
+    negative = values[values < 0]
+    return len(negative) > 0.02 * np.isfinite(values).sum() and len(np.unique(negative)) > _MOST_CODES
+
+
+def _impossible(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    low = -np.inf if low == 0 and holds_anomalies(values) else low
+    return (values < low) | (values > high)
+
+
+def clean_variable(
+    record: Record, name: str, change: Conversion, missing: Missing
+) -> tuple[np.ndarray, np.ndarray]:
+    """Convert it in place. Gives the steps and gauges of the impossible codes, for screening to drop."""
+    values = record.values[name]
+    days = 1.0 if record.daily else record.dates.days_in_month.to_numpy(float)[:, None]
+    converted = change(values, days)
+    low, high = possible_range(name, None, float(np.max(days)))
+    step, gauge = np.nonzero(_impossible(converted, low, high))
+    coded = are_usual_codes(values[step, gauge])
+    if low and (~coded).sum() > 0.5 * (np.isfinite(values).sum() - coded.sum()):
+        raise InputError(
+            f"{name} has values such as {np.median(converted[step, gauge][~coded]):.4g}, which its unit does "
+            "not "
+            f'allow. Say what it is in, as in units={{"{name}": "K"}} (--units {name}=K).'
+        )
+    kept = values[step, gauge]
+    values[step, gauge] = np.nan
+
+    def where(marked: np.ndarray) -> str:
+        first, own = np.unravel_index(marked.argmax(), values.shape)
+        return f"{marked.sum():,} readings, such as {record.stations[own]}'s of {record.dates[first]}"
+
+    Codes.of(missing, name).refuse_suspects(values.ravel(), name, "the readings", where, heaps_from=99.5)
+    values[step, gauge] = kept
+    record.values[name] = converted
+    return step[coded], gauge[coded]
+
+
+def clean_record(
+    record: Record,
+    terms: Sequence[DailyTerm],
+    declared: Mapping[str, str],
+    given: Mapping[str, str],
+    missing: Missing,
+    log: Log,
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The same for every variable."""
+    coded = {}
+    for name in record.values:
+        asked = unit_for(name, declared.get(name), given, terms)
+        unit, change = wanted_unit(name, declared.get(name), asked, log)
+        check_terms(name, unit, terms, record.daily)
+        coded[name] = clean_variable(record, name, change, missing)
+    return coded
+
+
+# From rows of readings, in any number of pieces, to a `Record`.
 
 
 @dataclass(frozen=True)

@@ -11,23 +11,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import DataWarning, InputError, Log, check_size, first_few
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.core.parallel import run_tasks
-from bayes_misalign.core.progress import track
-from bayes_misalign.daily.seasons import Seasons
+from bayes_misalign.core.work import run_tasks, track
+from bayes_misalign.daily.sums import Seasons
 from bayes_misalign.daily.terms import DailyTerm, check_terms, unit_for, variables_of
+from bayes_misalign.data.conventions import is_water_rate
 from bayes_misalign.data.grids.axes import map_dimensions
 from bayes_misalign.data.grids.files import chosen, is_grid, names_grid, open_variables
-from bayes_misalign.data.grids.grid import WHOLE, on_map
-from bayes_misalign.data.grids.slabs import SLAB_VALUES, as_slice, mean_known
+from bayes_misalign.data.grids.grid import SLAB_VALUES, WHOLE, as_slice, mean_known, on_map
 from bayes_misalign.data.grids.steps import Timing, overlap
 from bayes_misalign.data.grids.values import Values, stored, widened
-from bayes_misalign.data.io.codes import Codes, Missing
 from bayes_misalign.data.io.files import files_in, names_files
-from bayes_misalign.data.time.periods import Calendar
-from bayes_misalign.data.units import is_water_rate
+from bayes_misalign.data.io.numbers import Codes, Missing
+from bayes_misalign.data.periods import Calendar
 
 _SEARCHED_CELLS = 2_000
 # Of a day's hours, and the share of the day that those cover.

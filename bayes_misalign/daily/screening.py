@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, Log, first_few
-from bayes_misalign.daily.cleaning import holds_anomalies
-from bayes_misalign.daily.record import Record
-from bayes_misalign.data.units import possible_range
+from bayes_misalign.daily.gathering import Record, holds_anomalies
+from bayes_misalign.data.conventions import possible_range
 
 COLUMNS = ["station", "variable", "problem", "first", "last", "readings", "dropped"]
 _EXTREMES = [("tmin", "tmax"), ("tn", "tx"), ("tnk", "txk")]

@@ -8,11 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_misalign.core.errors import InputError
+from bayes_misalign.data.conventions import Conversion, conversion, is_water_rate, unit_in_name
 from bayes_misalign.data.formula.bases import BASES
-from bayes_misalign.data.formula.expressions import Evaluator, function_of, literal, names_in, operands, walk
+from bayes_misalign.data.formula.expressions import (
+    Evaluator,
+    function_of,
+    literal,
+    names_in,
+    operands,
+    substitute,
+    walk,
+)
 from bayes_misalign.data.formula.parser import parse_expression
-from bayes_misalign.data.formula.trees import substitute
-from bayes_misalign.data.units import Conversion, conversion, is_water_rate, unit_in_name
 
 _SUMMARIES = ("sum", "mean")
 _WITH_THRESHOLDS = ("degree_days", "bins", "maximum", "minimum")

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from bayes_misalign.core.linalg import square_root
-from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.kriged.fitting import fit_field
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.simulation import simulate_field
+from bayes_misalign.core.arrays import square_root
+from bayes_misalign.field.covariance import Covariance, simulate_field
+from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.kriged import Field
 from bayes_misalign.study.study import Study
 
 LAYOUTS = ("lattice", "irregular", "clustered", "panel")

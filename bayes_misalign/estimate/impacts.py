@@ -1,21 +1,195 @@
 """`attributable` and `scenario`: what the slopes imply for a study's rows under other weather."""
 
-from typing import Literal
+import ast
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_misalign.core.errors import InputError, warn
-from bayes_misalign.core.linalg import chunks
-from bayes_misalign.core.netcdf import to_plain
-from bayes_misalign.core.options import Seed, checked_keywords, finite_numbers, resolve_seed
-from bayes_misalign.estimate.changes import Changes, Moved, moved_by
-from bayes_misalign.estimate.curves import Scale, on_scale
-from bayes_misalign.estimate.description import describe_terms
+from bayes_misalign.core.arrays import chunks
+from bayes_misalign.core.errors import InputError, Log, first_few, warn
+from bayes_misalign.core.options import Seed, check_choice, checked_keywords, finite_numbers, resolve_seed
+from bayes_misalign.core.storage import to_plain
+from bayes_misalign.data.formula.bases import BASES
+from bayes_misalign.data.formula.expressions import (
+    Evaluator,
+    Restored,
+    filled,
+    function_of,
+    names_in,
+    substitute,
+    walk,
+    written_out,
+)
+from bayes_misalign.data.formula.parser import factor_of, parse_expression
+from bayes_misalign.estimate.curves import Scale, describe_terms, on_scale, written_trees
+from bayes_misalign.estimate.intervals import tails
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.estimate.slopes import tails
+from bayes_misalign.field.exact import GridField
+from bayes_misalign.study.expectation import at_values
+from bayes_misalign.study.features import Feature, FieldLag, lagged, lags_in, rewrite
+from bayes_misalign.study.rows import AnyField
 from bayes_misalign.study.study import Study
+
+# How far a study's regressors would move if its fields were different.
+
+Changes = Mapping[str, str | float | AnyField] | Sequence[AnyField] | AnyField
+
+
+class Change(NamedTuple):
+    """The field to read, and in terms of it, the study's field and, if that is known, its variable."""
+
+    field: AnyField
+    value: ast.expr
+    variable: ast.expr | None
+
+
+class Moved(NamedTuple):
+    """The change in the regressors, (rows, slopes); and each row's share that lies beyond the readings."""
+
+    regressors: np.ndarray
+    beyond: np.ndarray
+
+
+def _transformed(field: AnyField, variable: ast.expr) -> ast.expr:
+    return substitute(
+        field.domain.transform.tree, lambda node: variable if isinstance(node, ast.Name) else None
+    )
+
+
+def _other_field(old: AnyField, new: AnyField, itself: ast.expr) -> Change:
+    """On the old field's scale, under the old centre if it has one."""
+    if new.term != old.term or bool(new.domain.period) != bool(old.domain.period):
+        raise InputError(f"The field that replaces {old.term} must have that name, and periods if it has.")
+    steps = [own.domain.calendar.frequency for own in (old, new)]
+    if all(steps) and steps[0] != steps[1] and {*steps} != {"year", "season"}:
+        raise InputError(
+            f"{old.term} is by the {steps[0]}, and its replacement by the {steps[1]}. Aggregate it alike."
+        )
+    if isinstance(old, GridField) and isinstance(new, GridField):
+        new = new.in_unit(old.grid.values.unit)
+    variable = new.domain.transform.undone(itself)
+    alike = ast.dump(new.domain.transform.tree) == ast.dump(old.domain.transform.tree)
+    return Change(new, itself if alike or variable is None else _transformed(old, variable), variable)
+
+
+def _numbers(study: Study, columns: list[str]) -> list[np.ndarray]:
+    table = study.table.copy(Log())
+    for name in columns:
+        table.add_numbers(name)
+    table.refuse_missing()
+    return [table.frame[name].to_numpy() for name in columns]
+
+
+def _change_of(study: Study, index: int, name: str, given: Any, columns: list[str]) -> Change:
+    field = study.fields[index]
+    itself = ast.Name(FieldLag(index, 0).name, ast.Load())
+    if isinstance(given, AnyField):
+        return _other_field(field, given, itself)
+    if not isinstance(given, str | numbers.Real):
+        raise InputError(f'{name} becomes a number, an expression such as "{name} + 2", or another field.')
+    written = (
+        parse_expression(given, ())
+        if isinstance(given, str)
+        else ast.Constant(float(finite_numbers(name, given)[0]))
+    )
+    variables = [own for item in study.fields for own in item.domain.variables]
+    columns += [own for own in names_in(written) if own not in (*variables, *columns)]
+    if not set(names_in(written)) & set(variables):
+        # It still reads the field, so that lags and windows keep their form.
+        written = filled("0 * x + value", x=field.domain.factor.tree, value=written)
+    tree = rewrite(factor_of(written), study.fields, columns)
+    if tree is None or lags_in(tree) != [FieldLag(index, 0)]:
+        raise InputError(
+            f"{given!r} may read only {name} and the rows' columns. For anything else, give another field in "
+            "its place."
+        )
+    # A centre or a scale in the change is that of the values before it.
+    evaluator = Evaluator()
+    readings = study.readings.values(index)
+    known = _numbers(study, columns)
+    for node in (node for node in walk(tree) if function_of(node) in BASES):
+        own = FieldLag.named(names_in(node)[0]).field
+        evaluator.numbers(
+            node, dict.fromkeys(names_in(node), known[~own] if own < 0 else readings).__getitem__
+        )
+    tree = written_out(tree, evaluator)
+    return Change(field, tree, None) if name == field.term else Change(field, _transformed(field, tree), tree)
+
+
+def _by_field(study: Study, changes: Changes, columns: list[str]) -> dict[int, Change]:
+    if not isinstance(changes, Mapping):
+        listed: Any = changes if isinstance(changes, list | tuple) else [changes]
+        if not all(isinstance(own, AnyField) for own in listed):
+            raise InputError(
+                'Give the changes by field, as in {"heat": "heat + 2"}, or a list of other fields.'
+            )
+        terms = [field.term for field in study.fields]
+        changes = {own.term: own for own in listed if own.term in terms}
+    names = {str(field.domain.transform.variable or field.term): k for k, field in enumerate(study.fields)}
+    names |= {field.term: k for k, field in enumerate(study.fields)}
+    for name in changes:
+        check_choice("field", name, names)
+    if not changes or len({names[name] for name in changes}) < len(changes):
+        raise InputError(
+            f"Change one or more of {first_few(field.term for field in study.fields)}, each once."
+        )
+    return {
+        names[name]: _change_of(study, names[name], name, given, columns) for name, given in changes.items()
+    }
+
+
+def _changed(tree: ast.expr, changes: dict[int, Change]) -> ast.expr:
+    def replaced(node: ast.expr) -> ast.expr | None:
+        if not isinstance(node, ast.Name | Restored) or (read := lags_in(node)[0]).field not in changes:
+            return None
+        change = changes[read.field]
+        new = change.value if isinstance(node, ast.Name) else change.variable
+        return None if new is None else lagged(new, read.lag)
+
+    return substitute(tree, replaced)
+
+
+def moved_by(study: Study, changes: Changes) -> Moved:
+    """Under the study's knots and centres. Calibrated slopes are those of the true terms, so need no more."""
+    names: list[str] = []
+    by_field = _by_field(study, changes, names)
+    columns = _numbers(study, names)
+    features = [
+        Feature(old.name, _changed(tree, by_field))
+        for old, tree in zip(study.encoding.features, written_trees(study), strict=True)
+    ]
+    evaluator = Evaluator()
+    for feature in features:
+        # Its bases are then known, with their breaks.
+        at_values(feature.tree, lambda _: np.zeros(1), evaluator)
+    fields = [by_field[k].field if k in by_field else field for k, field in enumerate(study.fields)]
+    before = study.imputation
+    after = study.with_fields(
+        fields, replace(study.encoding, features=features, evaluator=evaluator, columns=columns)
+    )
+    moves = after.plain_values[after.of_row] - before.plain_values[before.of_row]
+    if (bad := ~np.isfinite(moves).all(axis=0)).any():
+        raise InputError(f"After that change, {features[bad.argmax()].name} has no value at some rows.")
+    beyond = np.zeros(after.cells.average.nnz, dtype=bool)
+    row = np.repeat(after.cells.row, np.diff(after.cells.average.indptr))
+    for index, change in by_field.items():
+        known = {FieldLag(~k, 0): own[row] for k, own in enumerate(columns)} | {
+            FieldLag(index, 0): after.exposures(index)
+        }
+        values = at_values(change.value, known.__getitem__, evaluator)
+        readings = study.readings.values(index)
+        beyond |= (values < readings.min()) | (values > readings.max())
+    return Moved(
+        study.modifiers * moves[:, study.linear.feature_of], (after.cells.average @ beyond)[after.of_row]
+    )
+
+
+# `attributable` and `scenario`: what the slopes imply for a study's rows under other weather.
 
 COUNTS = ("poisson", "negative_binomial")
 _FAR_BEYOND = 0.1

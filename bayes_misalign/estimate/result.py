@@ -17,8 +17,6 @@ from scipy.special import chdtri, fdtrc
 
 from bayes_misalign.core import arviz_compat
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
-from bayes_misalign.core.files import PathLike
-from bayes_misalign.core.netcdf import to_plain, write_file
 from bayes_misalign.core.options import (
     Seed,
     check_level,
@@ -27,14 +25,28 @@ from bayes_misalign.core.options import (
     resolve_seed,
     suggestion,
 )
-from bayes_misalign.estimate.curves import Scale, changes_by_lag, naming_lags, on_scale, turning_point
-from bayes_misalign.estimate.description import describe_terms
-from bayes_misalign.estimate.intervals import combined, inverted_interval, reported_draws, warn_of_unbounded
-from bayes_misalign.estimate.periods import PeriodSlopes
-from bayes_misalign.estimate.response import Lags, Response, spans
-from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.estimate.slopes import Slopes
-from bayes_misalign.field.exact.model import exact
+from bayes_misalign.core.storage import PathLike, to_plain, write_file
+from bayes_misalign.estimate.curves import (
+    Lags,
+    Response,
+    Scale,
+    changes_by_lag,
+    describe_terms,
+    naming_lags,
+    on_scale,
+    spans,
+    turning_point,
+)
+from bayes_misalign.estimate.intervals import (
+    NormalScale,
+    PeriodSlopes,
+    Slopes,
+    combined,
+    inverted_interval,
+    reported_draws,
+    warn_of_unbounded,
+)
+from bayes_misalign.field.exact import exact
 from bayes_misalign.study.study import Study
 
 _POOLED = 0.15

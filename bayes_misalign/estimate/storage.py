@@ -5,16 +5,11 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, StorageError
-from bayes_misalign.core.files import PathLike
-from bayes_misalign.core.netcdf import read_file
-from bayes_misalign.estimate.intervals import COLUMNS, coefficient_table
-from bayes_misalign.estimate.periods import PeriodSlopes
+from bayes_misalign.core.storage import PathLike, read_file
+from bayes_misalign.estimate.intervals import COLUMNS, PeriodSlopes, coefficient_table
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.exact.model import GridField
-from bayes_misalign.field.exact.storage import read_saved_grid
-from bayes_misalign.field.exact.table import TableField
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.kriged.storage import read_field
+from bayes_misalign.field.exact import GridField, TableField, read_saved_grid
+from bayes_misalign.field.kriged import Field, read_field
 
 _DETAILS = {
     "settings": dict,

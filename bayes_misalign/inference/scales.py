@@ -6,10 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.core.linalg import sum_by
-from bayes_misalign.data.geo.coordinates import diameter
-from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.core.arrays import distinct_rows, sum_by
+from bayes_misalign.data.places import diameter
+from bayes_misalign.inference.calibration import SecondStage
 
 _MOST_PLACES = 2_000
 # A slope from less of the variation than this is mere noise.

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from bayes_misalign.core.arrays import chunks
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.linalg import chunks
 from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
-from bayes_misalign.data.tables.table import Columns
+from bayes_misalign.data.table import Columns
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.protocol import SpatialField
-from bayes_misalign.field.sites import Sites
-from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
-from bayes_misalign.inference.regression.ordinary import (
+from bayes_misalign.field.domain import Sites, SpatialField
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.inference.regression import (
+    MEANING,
     ORDINARY_ERRORS,
+    Family,
     Ordinary,
+    Regression,
     check_error_options,
     ordinary_table,
+    usable_rows,
 )
-from bayes_misalign.inference.regression.regression import Regression
 from bayes_misalign.study.stand_in import chosen_products, features_from_products
 from bayes_misalign.study.study import Study
 

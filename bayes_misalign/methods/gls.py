@@ -7,17 +7,21 @@ import numpy as np
 
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
+from bayes_misalign.core.work import blas_threads
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.efficient.comparison import against_unweighted
-from bayes_misalign.inference.efficient.fit import efficient_fit
-from bayes_misalign.inference.field_fit import FieldFit, unchecked_fit
-from bayes_misalign.inference.likelihood.error_fit import ErrorFit, kriging_errors
-from bayes_misalign.inference.likelihood.error_model import ERROR_WORDS, Errors, error_groups, warn_of_weights
-from bayes_misalign.inference.likelihood.outcome_model import OutcomeModel
-from bayes_misalign.inference.variance import field_errors
+from bayes_misalign.inference.efficient import against_unweighted, efficient_fit
+from bayes_misalign.inference.error_models import (
+    ERROR_WORDS,
+    ErrorFit,
+    Errors,
+    OutcomeModel,
+    error_groups,
+    kriging_errors,
+    warn_of_weights,
+)
+from bayes_misalign.inference.field_fit import FieldFit, field_table, unchecked_fit
 from bayes_misalign.study.study import Study
 
 _NAME = "Krig-and-GLS"
@@ -63,7 +67,7 @@ def krige_and_gls(
         fit = efficient_fit(study, "gaussian", calibrate, log, progressbar)
     else:
         fit = _under_error_model(study, errors, groups, log, progressbar)
-    table = field_errors.field_table(study.terms, fit.scores.beta, fit.variance)
+    table = field_table(study.terms, fit.scores.beta, fit.variance)
     covariance = fit.variance.covariance
     assumption = fit.assumption
     if se == "model":

@@ -5,27 +5,36 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import Log
+from bayes_misalign.core.errors import Log, MisalignError
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.data.tables.table import Columns
+from bayes_misalign.core.work import blas_threads
+from bayes_misalign.data.table import Columns
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import SecondStage, calibrated
-from bayes_misalign.inference.field_fit import FieldFit, field_fit, first_stage_of
-from bayes_misalign.inference.regression.families import MEANING, Family, usable_rows
-from bayes_misalign.inference.regression.ordinary import (
+from bayes_misalign.field.checks import leave_one_out_checks, refit
+from bayes_misalign.inference.calibration import SecondStage, calibrated
+from bayes_misalign.inference.field_fit import (
+    FieldFit,
+    check_first_stage,
+    field_fit,
+    field_table,
+    first_stage_of,
+    several_fields_caveat,
+    warn_if_short,
+)
+from bayes_misalign.inference.regression import (
+    MEANING,
     ORDINARY_ERRORS,
+    Family,
     Ordinary,
+    Regression,
     check_error_options,
     conley_cutoff,
     ordinary_table,
+    usable_rows,
 )
-from bayes_misalign.inference.variance import field_errors
-from bayes_misalign.inference.variance.by_period import period_slopes
-from bayes_misalign.inference.variance.controls import control_errors
-from bayes_misalign.inference.variance.scores import Scores
+from bayes_misalign.inference.scores import Scores, period_slopes
+from bayes_misalign.inference.variance import control_errors
 from bayes_misalign.study.study import Study
 
 _OVERDISPERSED = 1.3
@@ -80,7 +89,7 @@ def krige_and_regress(
         periods = fit.periods
         covariance = fit.variance.covariance
         controls, words = _controls(fit, cluster, log)
-        table = pd.concat([field_errors.field_table(study.terms, fit.scores.beta, fit.variance), controls])
+        table = pd.concat([field_table(study.terms, fit.scores.beta, fit.variance), controls])
         assumption = fit.assumption + f" Controls have {words}." * bool(study.control_names)
     else:
         study = usable_rows(study, family)
@@ -91,7 +100,7 @@ def krige_and_regress(
             groupings = study.clusterings(cluster, log) if se == "cluster" else []
             table, covariance = ordinary_table(stage.regression, se, groupings, stage.imputation, log, cutoff)
             periods = period_slopes(scores := Scores.of(stage))
-            field_errors.warn_if_short(scores, np.sqrt(covariance.diagonal()), label, log)
+            warn_if_short(scores, np.sqrt(covariance.diagonal()), label, log)
         diagnostics = (
             check_first_stage(study, plain, log, stage.calibrated) | stage.regression.measures_of_fit
         )
@@ -105,7 +114,7 @@ def krige_and_regress(
         assumption = f"Assumes {ORDINARY_ERRORS[se]}"
         assumption += ", and strong instruments" * (study.linear.endogenous is not None)
         assumption += ", and ignores the Kriging's uncertainty." if study.covariates else "."
-        assumption += field_errors.several_fields_caveat(stage, log) + MEANING[family]
+        assumption += several_fields_caveat(stage, log) + MEANING[family]
     return Estimate.from_study(
         study,
         table,
@@ -136,3 +145,50 @@ def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.Data
         errors = control_errors(stage)
     se, df = errors.with_slopes(fit.variance)
     return coefficient_table(study.control_names, errors.estimate, se, df=df, slope=False), errors.words
+
+
+# How much a slope owes to the choice of first stage.
+
+_FIRST_STAGES: dict[str, dict] = {
+    "reml, nugget": {"method": "reml", "nugget": True},
+    "reml, no nugget": {"method": "reml", "nugget": False},
+    "variogram": {"method": "variogram"},
+    "covariogram": {"method": "covariogram", "anisotropy": False},
+}
+
+
+@checked_keywords
+def first_stage_sensitivity(study: Study) -> pd.DataFrame:
+    """Repeat Krig-and-regress under other fits of the same covariance family.
+
+    The likelihood listens to the closest pairs of stations, and the two binned fits to all lags. If
+    the family is right they agree. Slopes more than a standard error apart show that it is not.
+
+    Parameters
+    ----------
+    study : Study
+
+    Returns
+    -------
+    DataFrame
+        A row for each first stage: ``sill``, ``range``, ``nugget``, ``loo_slope``, a column for each
+        slope, and ``problem``, the reason where a fit does not apply.
+    """
+    covariate = study.only_covariate("The sensitivity table")
+    rows = {}
+    family = covariate.field.covariance
+    for name, options in {"as fitted": None, **_FIRST_STAGES}.items():
+        try:
+            nu = family.nu if family.family == "matern" else None
+            field = covariate.field if options is None else refit(covariate.field, nu=nu, **options)
+        except MisalignError as error:
+            rows[name] = {"sill": np.nan, "problem": str(error)}
+            continue
+        beta = Regression(
+            study.linear, study.modifiers * field.mean_at(covariate.sites)[covariate.sites.of_row, None]
+        ).beta
+        rows[name] = dict(field.params[["sill", "range", "nugget"]]) | {
+            "loo_slope": leave_one_out_checks(field)["slope"]
+        }
+        rows[name] |= dict(zip(study.terms, beta, strict=True)) | {"problem": ""}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("first stage")

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from bayes_misalign.core.labels import distinct_rows
-from bayes_misalign.data.geo.coordinates import Frame
-from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.core.arrays import distinct_rows
+from bayes_misalign.data.periods import Calendar
+from bayes_misalign.data.places import Frame
 from bayes_misalign.datasets.simulated import Sample
-from bayes_misalign.field.kriged.fitting import fit_field
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.inference.regression.regression import Regression
+from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.inference.regression import Regression
 from bayes_misalign.replication.real_outcomes import corn_study, read_file
 from bayes_misalign.validation.planting import ErrorLaw, hide, outcomes, within
 

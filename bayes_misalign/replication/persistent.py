@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from bayes_misalign.data.geo.coordinates import Frame
-from bayes_misalign.data.time.frequencies import Frequency
+from bayes_misalign.data.period_labels import Frequency
+from bayes_misalign.data.places import Frame
 from bayes_misalign.datasets.simulated import Sample
-from bayes_misalign.field.exact.model import grid_field
+from bayes_misalign.field.exact import grid_field
 from bayes_misalign.replication.real_outcomes import read_file
 from bayes_misalign.validation.planting import ErrorLaw, hide, within
 

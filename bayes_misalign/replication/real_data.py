@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.special import logit
 
 from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.daily.log_anomaly import log_anomaly
+from bayes_misalign.daily.anomalies import log_anomaly
 from bayes_misalign.data.io.reading import read_table
-from bayes_misalign.data.tables.table import Table
+from bayes_misalign.data.table import Table
 from bayes_misalign.datasets.simulated import Sample
-from bayes_misalign.field.kriged.fitting import fit_field
+from bayes_misalign.field.fitting import fit_field
 from bayes_misalign.replication.panels import Placebo
 
 RIVERS_REFERENCE = -0.38

@@ -10,7 +10,7 @@ from bayes_misalign.core.errors import InputError
 from bayes_misalign.daily.aggregation import aggregate
 from bayes_misalign.daily.anomalies import anomaly
 from bayes_misalign.data.io.reading import read_table
-from bayes_misalign.field.kriged.several import fit_fields
+from bayes_misalign.field.fitting import fit_fields
 from bayes_misalign.study.study import Study
 
 _YEARLY: dict[str, Any] = {"lonlat": ("lon", "lat"), "period": "year", "progressbar": False}

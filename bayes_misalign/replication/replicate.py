@@ -6,17 +6,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.files import write_atomically
 from bayes_misalign.core.options import check_choice, check_count
+from bayes_misalign.core.storage import write_atomically
 from bayes_misalign.replication.catalogue import DEFAULT_RUNS, PAPER_ROWS, PUBLISHED, experiment
-from bayes_misalign.reporting.tables.tables import markdown_table
+from bayes_misalign.reporting.plots.style import COLOURS, GREY, MARKERS, new_figure, styled
+from bayes_misalign.reporting.tables import markdown_table
 from bayes_misalign.validation.halves import summarise_halves
-from bayes_misalign.validation.journal import Journal, code_digest
-from bayes_misalign.validation.runner import Design, run_designs
-from bayes_misalign.validation.summary import summarise, summarise_warnings
+from bayes_misalign.validation.runner import (
+    Design,
+    Journal,
+    code_digest,
+    run_designs,
+    summarise,
+    summarise_warnings,
+)
 
 CAVEATS = {
     "maps": "Slopes are ratios to the least-squares slope of the whole map. A failed fit counts as a miss.",
@@ -137,3 +145,28 @@ def present(name: str, table: pd.DataFrame) -> str:
             "" if pd.isna(row[0]) else ", ".join(f"{value:g}" for value in row) for row in paper
         ]
     return f"{markdown_table(shown, '{:.3f}')}\nMonte Carlo errors are in brackets. {CAVEATS[name]}\n"
+
+
+# The picture of the coverage experiment.
+
+_SHOWN = ["Krige, naive", "Krige, field", "Min. distance", "ABC", "Krige-GLS", "Posterior"]
+
+
+@styled
+def plot_coverage(table: pd.DataFrame) -> Figure:
+    """Draw each method's coverage in each design, with two Monte Carlo errors."""
+    designs = list(table["design"].unique())
+    figure, (axis,) = new_figure(8, 1.4 + 0.36 * len(designs))
+    axis.axvline(95, color=GREY, linewidth=0.8)
+    for index, method in enumerate(name for name in _SHOWN if name in set(table["method"])):
+        own = table[table["method"] == method]
+        rows = np.array([designs.index(name) for name in own["design"]]) + 0.14 * (index - 2.5)
+        style = {"fmt": MARKERS[index], "color": [GREY, *COLOURS][index], "markersize": 4.5, "linewidth": 1}
+        axis.errorbar(100 * own["coverage"], rows, xerr=200 * own["coverage_mc"], label=method, **style)
+    axis.set_yticks(range(len(designs)), designs)
+    axis.set_yticks(np.arange(len(designs)) + 0.5, minor=True)
+    axis.grid(axis="y", which="minor", alpha=0.4)
+    axis.tick_params(axis="y", which="minor", length=0)
+    axis.set(ylim=(len(designs) - 0.5, -0.5), xlabel="95% intervals that cover the true slope (%)")
+    figure.legend(loc="outside upper center", ncols=3)
+    return figure

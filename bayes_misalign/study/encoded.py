@@ -9,14 +9,13 @@ import pandas as pd
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import check_count
 from bayes_misalign.core.projection import Effect
-from bayes_misalign.data.tables.table import Table, TableLike
-from bayes_misalign.study.features.features import FieldLag
-from bayes_misalign.study.imputation.imputation import Imputation
-from bayes_misalign.study.imputation.linear import offset_of
-from bayes_misalign.study.rows.effects import groups_of
-from bayes_misalign.study.rows.rows import add_known_columns, gridded_controls, locate_rows
-from bayes_misalign.study.rows.support import Locator
+from bayes_misalign.data.table import Table, TableLike
+from bayes_misalign.study.features import FieldLag
+from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.linear import offset_of
+from bayes_misalign.study.rows import add_known_columns, gridded_controls, groups_of, locate_rows
 from bayes_misalign.study.study import Study
+from bayes_misalign.study.support import Locator
 
 
 @dataclass(frozen=True, eq=False)

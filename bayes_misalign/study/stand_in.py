@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayes_misalign.core.arrays import distinct_rows
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
-from bayes_misalign.core.labels import distinct_rows
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.protocol import Prediction
-from bayes_misalign.field.stations.products import like_readings
-from bayes_misalign.study.features.features import FieldLag
-from bayes_misalign.study.rows.sources import FromGrid, Source, in_periods
+from bayes_misalign.field.domain import Prediction
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.field.products import like_readings
+from bayes_misalign.study.features import FieldLag
 from bayes_misalign.study.study import Study
+from bayes_misalign.study.trends import FromGrid, Source, in_periods
 
 # Beyond this ratio of sizes at the gauges, the product is taken to be in another unit.
 _OTHER_UNIT = 5.0

@@ -10,37 +10,45 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.memo import Memo, digest
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.core.parallel import blas_threads
 from bayes_misalign.core.projection import Effect
+from bayes_misalign.core.work import Memo, blas_threads, digest
 from bayes_misalign.data.formula.design import response
 from bayes_misalign.data.formula.parser import parse_formula
-from bayes_misalign.data.geo.coordinates import Coordinates
-from bayes_misalign.data.grids.density import open_density
 from bayes_misalign.data.grids.files import GridLike, is_grid
 from bayes_misalign.data.grids.grid import Grid, open_grids
-from bayes_misalign.data.io.codes import Missing
-from bayes_misalign.data.tables.table import Columns, Keys, Table, TableLike, column_names
-from bayes_misalign.data.time.frequencies import Frequency
-from bayes_misalign.field.exact.model import GridField, exact
-from bayes_misalign.field.kriged.model import Field, gauged
-from bayes_misalign.study.imputation.absorbed import Absorbed, absorbed
-from bayes_misalign.study.imputation.covariates import (
+from bayes_misalign.data.grids.sampling import open_density
+from bayes_misalign.data.io.numbers import Missing
+from bayes_misalign.data.period_labels import Frequency
+from bayes_misalign.data.places import Coordinates
+from bayes_misalign.data.table import Columns, Keys, Table, TableLike, column_names
+from bayes_misalign.field.exact import GridField, exact
+from bayes_misalign.field.kriged import Field, gauged
+from bayes_misalign.study.imputation import Imputation
+from bayes_misalign.study.linear import (
+    Absorbed,
     Covariate,
+    LinearModel,
+    absorbed,
     covariates_of,
+    linear_model,
     rows_without_values,
 )
-from bayes_misalign.study.imputation.imputation import Imputation
-from bayes_misalign.study.imputation.linear import LinearModel, linear_model
-from bayes_misalign.study.rows.effects import Groups, build_clusters, groups_of
-from bayes_misalign.study.rows.recipe import AnyField, Recipe
-from bayes_misalign.study.rows.rows import Rows, locator_for, read_rows, under_other_fields, usable_rows_of
-from bayes_misalign.study.rows.sources import FromGrid, Source
-from bayes_misalign.study.rows.support import Placing
-from bayes_misalign.study.terms.gauges import Gauges
-from bayes_misalign.study.terms.readings import Readings
-from bayes_misalign.study.terms.terms import Terms, field_factors, fields_in
+from bayes_misalign.study.rows import (
+    AnyField,
+    Groups,
+    Recipe,
+    Rows,
+    build_clusters,
+    groups_of,
+    locator_for,
+    read_rows,
+    under_other_fields,
+    usable_rows_of,
+)
+from bayes_misalign.study.support import Placing
+from bayes_misalign.study.terms import Gauges, Readings, Terms, field_factors, fields_in
+from bayes_misalign.study.trends import FromGrid, Source
 
 _NO_INSTRUMENTS = "relates the outcome to the fields themselves, and so takes no instruments"
 

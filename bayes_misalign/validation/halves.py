@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_misalign.core.errors import InputError, Log, warn
-from bayes_misalign.core.files import PathLike
 from bayes_misalign.core.options import Seed, check_count, check_level, checked_keywords, resolve_seed
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.inference.regression.families import Family
-from bayes_misalign.inference.variance.periods import runs_of
+from bayes_misalign.core.storage import PathLike
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.inference.jackknife import runs_of
+from bayes_misalign.inference.regression import Family
 from bayes_misalign.study.study import Study
-from bayes_misalign.validation.journal import until_finished
 from bayes_misalign.validation.methods import estimator_named, methods_named
-from bayes_misalign.validation.runner import Design, run_designs
-from bayes_misalign.validation.summary import warn_of_failures
+from bayes_misalign.validation.runner import Design, run_designs, until_finished, warn_of_failures
 
 _HALVES = ("first", "second")
 _FEWEST_PERIODS = 4

@@ -1,26 +1,126 @@
 """Running replications: seeded, parallel, resumable, and honest about failures."""
 
+import contextlib
 import functools
 import hashlib
+import json
+import os
+import re
 import warnings
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NotRequired, Protocol, TypedDict
 
+import joblib
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning
-from bayes_misalign.core.parallel import run_tasks
-from bayes_misalign.core.progress import track
+from bayes_misalign.core.errors import InputError, MisalignError, MisalignWarning, StorageError, warn
+from bayes_misalign.core.storage import PathLike, write_atomically
+from bayes_misalign.core.work import run_tasks, track
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.field.kriged.fitting import fit_field
-from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.fitting import fit_field
+from bayes_misalign.field.kriged import Field
 from bayes_misalign.study.study import Study
-from bayes_misalign.validation.journal import Journal, Record, Result
 from bayes_misalign.validation.methods import Method
+
+# Finished runs, kept so that an experiment can resume.
+
+
+class Result(TypedDict):
+    """One slope of one fit, the warnings that were `said`, and whether the `joint` region covered."""
+
+    term: str
+    truth: float
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    said: list[str]
+    joint: NotRequired[bool]
+
+
+class Record(TypedDict):
+    """One method on one run of a design."""
+
+    design: str
+    method: str
+    run: int
+    results: list[Result]
+    failure: NotRequired[str]
+
+
+class Journal:
+    """Finished runs, one line each, so that an interrupted experiment goes on where it stopped.
+
+    Without a folder they are only kept in memory.
+    """
+
+    def __init__(
+        self, folder: Path | None = None, experiment: str = "", identity: Mapping[str, Any] | None = None
+    ) -> None:
+        self.path = folder and folder.expanduser() / f"{experiment}.jsonl"
+        self.records: dict[tuple[str, str, int], Record] = {}
+        if self.path is None:
+            return
+        self._header = header = json.dumps(dict(identity or {}), sort_keys=True)
+        if not self.path.exists() or not self.path.stat().st_size:
+            write_atomically(self.path, header + "\n")
+        text = self.path.read_text()
+        first, *lines = text[: text.rfind("\n") + 1].splitlines() or [""]
+        if first != header:
+            raise InputError(f"{self.path} holds runs made with {first}, not {header}. Choose another --out.")
+        if not text.endswith("\n"):
+            # An interruption cut the last line short.
+            write_atomically(self.path, "\n".join([first, *lines, ""]))
+        self._remember(map(json.loads, lines))
+
+    def _remember(self, records: Any) -> None:
+        self.records |= {(item["design"], item["method"], item["run"]): item for item in records}
+
+    def append(self, records: list[Record]) -> None:
+        """Add finished runs to the file."""
+        if self.path is None:
+            return self._remember(records)
+        try:
+            with open(self.path, "a") as handle:
+                # A twin of this run may have finished, and removed the file.
+                lines = [self._header] * (not handle.tell())
+                handle.write("".join(f"{line}\n" for line in [*lines, *map(json.dumps, records)]))
+                handle.flush()
+                os.fsync(handle.fileno())
+        except OSError as error:
+            raise StorageError(
+                f"Could not add to {self.path}: {error.strerror}. Earlier runs are kept."
+            ) from error
+        self._remember(records)
+
+
+def code_digest() -> str:
+    """A fingerprint of our source, and of the numerical libraries' versions."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = " ".join(version(name) for name in ("numpy", "scipy", "pandas"))
+    return hashlib.sha256(versions.encode() + b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
+
+
+@contextlib.contextmanager
+def until_finished(folder: PathLike | None, name: str, study: Study, *options: Any) -> Iterator[Journal]:
+    """A journal for a check of a user's study, which outlasts only an interruption."""
+    if folder is None:
+        yield Journal()
+        return
+    key = joblib.hash([code_digest(), study.fingerprint, repr(options)])
+    journal = Journal(Path(folder), f"{name}-runs-{key[:10]}")
+    yield journal
+    assert journal.path is not None
+    journal.path.unlink(missing_ok=True)
+
+
+# Running replications: seeded, parallel, resumable, and honest about failures.
 
 # A design's name, a run's number, and the methods still to try.
 Pending = tuple[str, int, list[str]]
@@ -167,3 +267,100 @@ def run_designs(
     for records in track(finished, "Runs", len(tasks), progressbar):
         journal.append(records)
     return [journal.records[key] for key in wanted]
+
+
+# From finished runs to bias and coverage.
+
+
+def warn_of_failures(records: Sequence[Record], where: str) -> None:
+    """Say how many fits failed, and why the first did."""
+    if failures := [record["failure"] for record in records if "failure" in record]:
+        count = f"{len(failures)} of {len(records)}"
+        warn(f"{count} fits failed {where}, and count as misses. The first: {failures[0]}")
+
+
+def summarise(records: Sequence[Record]) -> pd.DataFrame:
+    """One row for each design, method and term, with Monte Carlo errors (``*_mc``).
+
+    A failed fit counts as an interval that missed. ``width`` is the median over 3.92 true standard
+    deviations, ``rmse_se`` the RMSE of the reported standard error, and ``silent`` the share of runs that
+    missed with neither a warning nor an error. ``joint_coverage`` is that of the chi-squared region from
+    `vcov`.
+    """
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for record in records:
+        groups.setdefault((record["design"], record["method"]), []).append(record)
+    rows = []
+    for (design, method), group in groups.items():
+        head: dict[str, Any] = {
+            "design": design,
+            "method": method,
+            "runs": len(group),
+            "failed": sum("failure" in r for r in group),
+        }
+        results = pd.DataFrame([row for record in group for row in record["results"]])
+        if results.empty:
+            rows.append(head | {"coverage": 0.0})
+            continue
+        rows += [
+            head | {"term": term} | _performance(own, len(group) * len(own) // (len(group) - head["failed"]))
+            for term, own in results.groupby("term", sort=False)
+        ]
+    columns = "design method term truth runs failed mean median mean_mc rmse rmse_mc sd se median_se rmse_se"
+    return pd.DataFrame(rows).reindex(
+        columns=[
+            *columns.split(),
+            "coverage",
+            "coverage_mc",
+            "median_width",
+            "width",
+            "warned",
+            "silent",
+            "joint_coverage",
+        ]
+    )
+
+
+def summarise_warnings(records: Sequence[Record]) -> pd.DataFrame:
+    """How often each kind of warning, known by its first words, fires when the interval covers and misses."""
+    rows = [
+        {"design": r["design"], "method": r["method"], "covers": x["lower"] <= x["truth"] <= x["upper"]}
+        | dict.fromkeys((re.sub(r"[\d.,]*\d", "#", " ".join(text.split()[:7])) for text in x["said"]), 1.0)
+        for r in records
+        for x in r["results"]
+    ]
+    rates = pd.DataFrame(rows).fillna(0.0).groupby(["design", "method", "covers"], sort=False).mean()
+    table = rates.rename_axis(columns="warning").stack().unstack("covers").reindex(columns=[True, False])
+    table.columns = pd.Index(["when_covering", "when_missing"])
+    return table[table.max(axis=1) > 0].reset_index()
+
+
+def _performance(results: pd.DataFrame, runs: int) -> dict[str, float]:
+    truth = results["truth"]
+    warned = results["said"].map(bool)
+    count = len(results)
+    sd = results["estimate"].std()
+    squares = (results["estimate"] - truth) ** 2
+    covered = (results["lower"] <= truth) & (truth <= results["upper"])
+    rmse = np.sqrt(squares.mean())
+    coverage = covered.sum() / runs
+    width = (results["upper"] - results["lower"]).median()
+    return {
+        "truth": truth.iloc[0],
+        "mean": results["estimate"].mean(),
+        "median": results["estimate"].median(),
+        "mean_mc": sd / np.sqrt(count),
+        "rmse": rmse,
+        "rmse_mc": squares.std() / np.sqrt(count) / (2 * rmse),
+        "sd": sd,
+        "se": results["se"].mean(),
+        "median_se": results["se"].median(),
+        "rmse_se": np.sqrt(((results["se"] - sd) ** 2).mean()),
+        "coverage": coverage,
+        "coverage_mc": np.sqrt(coverage * (1 - coverage) / runs),
+        "median_width": width,
+        "width": width / (3.92 * sd) if sd else np.nan,
+        "warned": warned.mean(),
+        "silent": (~covered & ~warned).sum() / runs,
+        "joint_coverage": results["joint"].sum() / runs if "joint" in results else np.nan,
+    }

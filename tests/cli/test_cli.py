@@ -8,7 +8,7 @@ import pytest
 from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 
 import bayes_misalign as bm
-from bayes_misalign.cli.wording import in_flags
+from bayes_misalign.cli.analysis import in_flags
 
 
 @pytest.fixture

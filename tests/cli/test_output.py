@@ -9,7 +9,7 @@ from scenes.farms import panel
 from scenes.sources import network
 
 import bayes_misalign as bm
-from bayes_misalign.validation.journal import Journal
+from bayes_misalign.validation.runner import Journal
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 STUDY = ["farms.csv", "gauges.csv", "--formula", "crop ~ rain", "--field", "rain ~ 1", "--xy", "x", "y"]

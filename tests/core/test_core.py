@@ -9,14 +9,12 @@ from helpers import annihilator
 from hypothesis import given, strategies as st
 
 import bayes_misalign as bm
-from bayes_misalign.core import linalg
-from bayes_misalign.core.errors import Log
-from bayes_misalign.core.labels import label_of, sorted_labels
-from bayes_misalign.core.limits import LIMITS, check_size
-from bayes_misalign.core.memo import Memo
+from bayes_misalign.core import arrays as linalg
+from bayes_misalign.core.arrays import label_of, sorted_labels
+from bayes_misalign.core.errors import LIMITS, Log, check_size
 from bayes_misalign.core.options import check_count, checked_keywords, resolve_seed
-from bayes_misalign.core.parallel import run_tasks
 from bayes_misalign.core.projection import Effect, Projection
+from bayes_misalign.core.work import Memo, run_tasks
 
 
 def covariance(order):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, strategies as st
 from hypothesis.extra.numpy import arrays
 
-from bayes_misalign.core.labels import distinct_rows
+from bayes_misalign.core.arrays import distinct_rows
 
 SHAPES = st.tuples(st.integers(1, 12), st.integers(1, 4))
 

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import bayes_misalign as bm
 from bayes_misalign.daily import sums
-from bayes_misalign.daily.filling import Variogram
+from bayes_misalign.daily.sums import Variogram
 from bayes_misalign.daily.terms import degrees_above
 
 TERMS = {"gdd": "degree_days(tmin_c, tmax_c, 10, 29)", "rain": "rain_mm", "dry": "rain_mm < 1"}

@@ -5,7 +5,7 @@ from helpers import panel_field, panel_tables, quietly, slopes
 from hypothesis import given, strategies as st
 
 import bayes_misalign as bm
-from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.periods import Calendar
 
 COUNT = 14
 PEOPLE, GAUGES = panel_tables(years=COUNT)

@@ -10,7 +10,7 @@ import bayes_misalign as bm
 from bayes_misalign.core.errors import Log
 from bayes_misalign.data.formula.design import Design, add_variables
 from bayes_misalign.data.formula.parser import factors_of, parse_formula
-from bayes_misalign.data.tables.table import Table
+from bayes_misalign.data.table import Table
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.uniform(1, 5, (60, 2)), columns=["a", "b"])

@@ -11,7 +11,7 @@ from exactextract import exact_extract
 from hypothesis import given, strategies as st
 
 import bayes_misalign as bm
-from bayes_misalign.data.grids import slabs
+from bayes_misalign.data.grids import grid as slabs
 
 LONLAT = {"lonlat": ("lon", "lat")}
 DAYS = pd.date_range("2000-01-01", "2000-03-31")

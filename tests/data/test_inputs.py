@@ -15,7 +15,7 @@ from helpers import quietly, slopes, tiny_study, tiny_tables
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.core import limits
+from bayes_misalign.core import errors as limits
 from bayes_misalign.datasets import simulated as designs
 
 LONLAT = ("lon", "lat")

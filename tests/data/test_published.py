@@ -6,7 +6,7 @@ import pytest
 from helpers import panel_field, panel_tables, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.periods import Calendar
 
 PEOPLE, GAUGES = panel_tables()
 EXPECTED = panel_field(GAUGES).predict(PEOPLE)

@@ -63,7 +63,7 @@ def test_poisson_errors_warn_of_overdispersion():
 
 
 def test_ordinary_errors_compute_no_field_errors(study, monkeypatch):
-    monkeypatch.setattr("bayes_misalign.inference.variance.variance._floors", None)
+    monkeypatch.setattr("bayes_misalign.inference.variance._floors", None)
     with quietly():
         assert bm.krige_and_regress(study, family="poisson", se="robust").has_periods
 

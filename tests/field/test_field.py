@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import gamma, kv
 
 import bayes_misalign as bm
-from bayes_misalign.data.geo.coordinates import EARTH_RADIUS_KM, Frame
+from bayes_misalign.data.places import EARTH_RADIUS_KM, Frame
 from bayes_misalign.datasets import simulated as designs
 
 XY = {"xy": ("x", "y")}
@@ -150,7 +150,7 @@ def test_conditional_draws_have_the_kriging_moments(study, sample):
 
 
 def test_a_large_panel_is_kriged_exactly_and_a_large_map_by_vecchia(monkeypatch):
-    monkeypatch.setattr("bayes_misalign.field.kriged.fitting._QUICK_FIT_FROM", 50)
+    monkeypatch.setattr("bayes_misalign.field.fitting._QUICK_FIT_FROM", 50)
     gauges = panel_tables(gauges=80, present=1)[1]
     with quietly():
         panel = bm.fit_field("rain ~ 1", gauges, xy=("x", "y"), period="year")

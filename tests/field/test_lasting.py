@@ -33,7 +33,7 @@ def test_prediction_and_its_variances_equal_the_dense_solve(columns):
 
 
 def test_a_long_record_predicts_the_same_from_its_packed_factors(monkeypatch):
-    monkeypatch.setattr("bayes_misalign.field.predict.predictor.MANY_PERIODS", 1)
+    monkeypatch.setattr("bayes_misalign.field.predictor.MANY_PERIODS", 1)
     field = panel_field(GAUGES)
     W, _, errors = dense_panel_kriging(GAUGES, PEOPLE)
     np.testing.assert_allclose(

@@ -4,10 +4,8 @@ from helpers import ANOMALY, LASTING, panel_covariance, panel_field, panel_table
 from scipy.optimize import approx_fprime
 
 import bayes_misalign as bm
-from bayes_misalign.field.fit.likelihood import Likelihood
-from bayes_misalign.field.fit.terms import moved_to, tiles_of, working
-from bayes_misalign.field.solvers.kriging import ExactKriger
-from bayes_misalign.field.solvers.vecchia import VecchiaKriger
+from bayes_misalign.field.likelihood import Likelihood, moved_to, tiles_of, working
+from bayes_misalign.field.solvers import ExactKriger, VecchiaKriger
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 PARTS = bm.Covariance("exponential", **ANOMALY), bm.Covariance("exponential", **LASTING)

@@ -11,12 +11,12 @@ from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
 from bayes_misalign.core.errors import Log
-from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.periods import Calendar
 from bayes_misalign.estimate.intervals import coefficient_table
-from bayes_misalign.field.persistence import Persistence
+from bayes_misalign.field.covariance import Persistence
 from bayes_misalign.inference.field_fit import field_fit
-from bayes_misalign.inference.variance.periods import PeriodJackknife, PeriodSums, block_length
-from bayes_misalign.study.rows.timeline import Clock
+from bayes_misalign.inference.jackknife import PeriodJackknife, PeriodSums, block_length
+from bayes_misalign.study.timeline import Clock
 
 GAUGES = 20
 PLACES = 3

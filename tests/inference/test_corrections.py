@@ -8,9 +8,9 @@ import pytest
 from helpers import panel_field, panel_tables, quietly, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance import variance
-from bayes_misalign.inference.variance.scores import Scores
+from bayes_misalign.inference import variance
+from bayes_misalign.inference.calibration import SecondStage
+from bayes_misalign.inference.scores import Scores
 
 
 def test_a_slope_that_two_places_carry_gets_back_what_it_fitted_away():

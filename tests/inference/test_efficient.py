@@ -8,14 +8,18 @@ from hypothesis import given, strategies as st
 from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
-from bayes_misalign.inference.efficient import whitening
-from bayes_misalign.inference.efficient.correlation import Correlation, fit_correlation
-from bayes_misalign.inference.efficient.layout import Layout
-from bayes_misalign.inference.efficient.variances import Variances
-from bayes_misalign.inference.efficient.weighting import RelearntScores
-from bayes_misalign.inference.efficient.whitening import Roots, WhitenedProjection
-from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.study.terms.gauges import Gauges
+from bayes_misalign.inference import whitening
+from bayes_misalign.inference.efficient import RelearntScores
+from bayes_misalign.inference.scores import Scores
+from bayes_misalign.inference.whitening import (
+    Correlation,
+    Layout,
+    Roots,
+    Variances,
+    WhitenedProjection,
+    fit_correlation,
+)
+from bayes_misalign.study.terms import Gauges
 
 FORMULA = "outcome ~ rain | place + year"
 

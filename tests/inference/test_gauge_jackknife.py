@@ -6,10 +6,9 @@ import pytest
 from helpers import panel_tables, quietly, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.gauge_jackknife import degrees_of_freedom, jackknife
-from bayes_misalign.inference.variance.scores import Scores
-from bayes_misalign.inference.variance.variance import _loads_on_means
+from bayes_misalign.inference.calibration import SecondStage
+from bayes_misalign.inference.scores import Scores
+from bayes_misalign.inference.variance import _loads_on_means, degrees_of_freedom, jackknife
 
 HELD = {"sill": 1.0, "range": 3.0, "nugget": 0.2}
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like degrees")
@@ -40,7 +39,7 @@ def refitted(people, gauges, *options):
 def test_it_equals_fitting_again_without_each_gauge(options, monkeypatch):
     people, gauges = panel_tables(gauges=14, years=6)
     gauges["heat"] = np.random.default_rng(0).normal(size=len(gauges))
-    monkeypatch.setattr("bayes_misalign.inference.variance.gauge_jackknife._MOST_ENTRIES", 700)
+    monkeypatch.setattr("bayes_misalign.inference.variance._MOST_ENTRIES", 700)
     with quietly():
         found = covariances(study_of(people, gauges, *options))[0]
         without = [refitted(people, gauges[gauges["place"] != own], *options) for own in range(14)]

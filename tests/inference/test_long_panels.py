@@ -10,13 +10,12 @@ from hypothesis import given, strategies as st
 from scipy import integrate, stats
 
 import bayes_misalign as bm
-from bayes_misalign.data.formula.expressions import Evaluator
-from bayes_misalign.data.formula.trees import substitute
-from bayes_misalign.field.predict import gradients
-from bayes_misalign.field.protocol import Prediction
-from bayes_misalign.field.stations.network import Network
-from bayes_misalign.study.features.expectation import expect
-from bayes_misalign.study.terms.windows import Window
+from bayes_misalign.data.formula.expressions import Evaluator, substitute
+from bayes_misalign.field import predictor as gradients
+from bayes_misalign.field.blocks import Network
+from bayes_misalign.field.domain import Prediction
+from bayes_misalign.study.expectation import expect
+from bayes_misalign.study.windows import Window
 
 OPTIONS = {"xy": ("x", "y"), "period": "year", "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like degrees")

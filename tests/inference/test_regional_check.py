@@ -5,7 +5,7 @@ from helpers import exponential, panel_field, panel_tables, quietly, tiny_study,
 import bayes_misalign as bm
 from bayes_misalign.datasets import simulated as designs
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.inference.calibration import checks
+from bayes_misalign.inference import field_fit as checks
 
 
 def regional_z(study):

@@ -18,8 +18,8 @@ from helpers import (
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.variance.locality import by_nearest_gauge
+from bayes_misalign.inference.calibration import SecondStage
+from bayes_misalign.inference.variance import by_nearest_gauge
 
 YEARS, PLACES = 24, 12
 

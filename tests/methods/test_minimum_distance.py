@@ -10,14 +10,13 @@ import bayes_misalign as bm
 from bayes_misalign.core.errors import Log
 from bayes_misalign.datasets import simulated as designs
 from bayes_misalign.field.covariance import NUMPY
-from bayes_misalign.field.fit.variogram import Bins
-from bayes_misalign.inference.regression.regression import Regression
-from bayes_misalign.methods.distance.chain import solve
-from bayes_misalign.methods.moments.algebra import MomentAlgebra
+from bayes_misalign.field.variogram import Bins
+from bayes_misalign.inference.regression import Regression
+from bayes_misalign.methods.moments.algebra import MomentAlgebra, ResidualLaw
 from bayes_misalign.methods.moments.corrections import NullImposed
+from bayes_misalign.methods.moments.covariance import squared_density
+from bayes_misalign.methods.moments.distance import solve
 from bayes_misalign.methods.moments.forms import MomentSet
-from bayes_misalign.methods.moments.limit import squared_density
-from bayes_misalign.methods.moments.residual_law import ResidualLaw
 
 DRAWS = 60_000
 CASES = {

@@ -11,13 +11,11 @@ import pytest
 from helpers import quietly, slopes
 
 import bayes_misalign as bm
-from bayes_misalign.core.parallel import run_tasks
+from bayes_misalign.core.work import run_tasks
 from bayes_misalign.datasets import simulated as designs
 from bayes_misalign.replication.replicate import replicate
 from bayes_misalign.validation import runner
-from bayes_misalign.validation.journal import Journal
-from bayes_misalign.validation.runner import Design, Method, run_designs
-from bayes_misalign.validation.summary import summarise
+from bayes_misalign.validation.runner import Design, Journal, Method, run_designs, summarise
 
 SMALL = {"designs": ["50 stations"], "methods": ["Krige, field", "Min. distance"], "progressbar": False}
 

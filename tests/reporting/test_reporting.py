@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import bayes_misalign as bm
 from bayes_misalign.core.arviz_compat import to_container
-from bayes_misalign.reporting.methods_text import methods_paragraph
 from bayes_misalign.reporting.plots.field_plots import cross_covariance
-from bayes_misalign.reporting.report_parts import _period_to_map
+from bayes_misalign.reporting.report import _period_to_map
+from bayes_misalign.reporting.words import methods_paragraph
 
 
 def test_compare_has_a_row_for_each_method_and_slope(results, study):

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import bayes_misalign as bm
 from bayes_misalign.data.formula.bases import BASES
-from bayes_misalign.study.terms.windows import Window
+from bayes_misalign.study.windows import Window
 
 SERIES = np.array([3, 9.5, 14, 17, 21, 26, 12, 30, 19, 16, 23, 8])
 GRID = heat_grid()

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
 from bayes_misalign.data.grids.values import Values
-from bayes_misalign.field.exact.pattern import Pattern
-from bayes_misalign.field.persistence import Persistence
+from bayes_misalign.field.covariance import Persistence
+from bayes_misalign.field.pattern import Pattern
 
 GRID = heat_grid()
 HEAT = bm.grid_field(GRID, period="date")

@@ -4,10 +4,10 @@ import pytest
 from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration.stage import SecondStage
+from bayes_misalign.inference.calibration import SecondStage
 from bayes_misalign.replication.replicate import replicate
 from bayes_misalign.validation.planting import ErrorLaw
-from bayes_misalign.validation.twin import Twins
+from bayes_misalign.validation.validation import Twins
 
 PEOPLE, GAUGES = panel_tables(gauges=60, places=40, years=8)
 FIELD = panel_field(GAUGES)

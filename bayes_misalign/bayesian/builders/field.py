@@ -8,20 +8,25 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.bayesian.builders.form import CHEAPER, check_periods, ranges_of, scale_labels
 from bayes_misalign.bayesian.builders.priors import Prior, field_priors, plain_labels, trend_centre
-from bayes_misalign.bayesian.builders.process import Padding, Process, solve
-from bayes_misalign.bayesian.builders.scope import Scope, run_builder
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
+from bayes_misalign.bayesian.builders.process import (
+    CHEAPER,
+    Padding,
+    Process,
+    check_periods,
+    ranges_of,
+    scale_labels,
+    solve,
+)
+from bayes_misalign.bayesian.builders.scope import Priors, Scope, check_priors, run_builder
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
-from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import InputError, check_size
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.data.tables.table import Columns, TableLike
+from bayes_misalign.data.table import Columns, TableLike
 from bayes_misalign.field.covariance import Covariance, exponentials
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.predict.dense import GaugeEffects
-from bayes_misalign.field.sites import Sites
+from bayes_misalign.field.dense import GaugeEffects
+from bayes_misalign.field.domain import Sites
+from bayes_misalign.field.kriged import Field
 
 LATENT_JITTER = 1e-6
 SCALES = ("sill", "range", "nugget")

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.families import FAMILIES, Likelihood
 from bayes_misalign.bayesian.builders.field import SCALES, GaussianField, gaussian_field
-from bayes_misalign.bayesian.builders.form import CHEAPER, check_periods, period_sizes
+from bayes_misalign.bayesian.builders.priors import FAMILIES, Likelihood
+from bayes_misalign.bayesian.builders.process import CHEAPER, check_periods, period_sizes
 from bayes_misalign.bayesian.builders.regression import Basis, OutcomeRegression
-from bayes_misalign.bayesian.builders.scope import Scope, run_builder
-from bayes_misalign.bayesian.builders.user_priors import Priors
+from bayes_misalign.bayesian.builders.scope import Priors, Scope, run_builder
 from bayes_misalign.bayesian.pymc_compat import pm
-from bayes_misalign.core.errors import InputError, Log
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import InputError, Log, check_size
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.inference.likelihood.error_model import Errors, error_groups, warn_of_weights
+from bayes_misalign.inference.error_models import Errors, error_groups, warn_of_weights
 from bayes_misalign.study.study import Study
 
 FIELD_PARAMETERS = (

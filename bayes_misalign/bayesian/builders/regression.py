@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.families import CONTINUOUS, SHAPES, law, link_centre
 from bayes_misalign.bayesian.builders.field import (
     LATENT_JITTER,
     GaussianField,
@@ -15,32 +14,38 @@ from bayes_misalign.bayesian.builders.field import (
     covariance_by_scale,
     named_shocks,
 )
-from bayes_misalign.bayesian.builders.form import (
-    control_index,
-    error_ranges,
-    index_trend,
-    scale_labels,
-    spread_sd,
-)
 from bayes_misalign.bayesian.builders.priors import (
+    CONTINUOUS,
+    SHAPES,
     effect_levels,
     effect_name,
+    law,
+    link_centre,
     outcome_priors,
     place_priors,
     plain_labels,
 )
-from bayes_misalign.bayesian.builders.process import Padding, Process, solve, turned
-from bayes_misalign.bayesian.builders.scope import Scope
-from bayes_misalign.bayesian.builders.tensors import on_tensors
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors
+from bayes_misalign.bayesian.builders.process import (
+    Padding,
+    Process,
+    control_index,
+    error_ranges,
+    index_trend,
+    on_tensors,
+    scale_labels,
+    solve,
+    spread_sd,
+    turned,
+)
+from bayes_misalign.bayesian.builders.scope import Priors, Scope, check_priors
 from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.errors import InputError, Log
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.sites import Sites
-from bayes_misalign.inference.likelihood.error_model import centred_controls
+from bayes_misalign.field.domain import Sites
+from bayes_misalign.inference.error_models import centred_controls
 from bayes_misalign.study.encoded import EncodedRows, fitted_rows
-from bayes_misalign.study.features.features import FieldLag
+from bayes_misalign.study.features import FieldLag
 from bayes_misalign.study.study import Study
 
 Basis = Mapping[str, Callable[[Any], Any]]

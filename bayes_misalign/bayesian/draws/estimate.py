@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_misalign.bayesian.convergence import judge_chains
+from bayes_misalign.bayesian.convergence import judge_chains, warn_if_far, warn_if_unbounded, warn_of_conflict
 from bayes_misalign.bayesian.effect.linearised import LINKS, Linearised
-from bayes_misalign.bayesian.prior_checks import warn_if_far, warn_if_unbounded, warn_of_conflict
 from bayes_misalign.bayesian.provenance import Provenance, in_order_of, order_of_labels, provenances
 from bayes_misalign.bayesian.quasi.sampling import estimate_of_run
 from bayes_misalign.bayesian.quasi.targets import target_of
@@ -19,9 +18,8 @@ from bayes_misalign.core.options import check_choice, checked_keywords
 from bayes_misalign.estimate.intervals import table_of_draws, warn_of_unbounded
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.inference.field_fit import FieldFit
-from bayes_misalign.inference.regression.families import MEANING
-from bayes_misalign.methods.distance.choice import conditional_fit, solve_study
-from bayes_misalign.methods.distance.conditional import SAME_AS_KRIGE
+from bayes_misalign.inference.regression import MEANING
+from bayes_misalign.methods.minimum_distance import SAME_AS_KRIGE, conditional_fit, solve_study
 from bayes_misalign.study.study import Study
 
 # Chains that disagree by more say nothing of how the prior meets the data.

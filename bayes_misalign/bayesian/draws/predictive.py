@@ -10,22 +10,15 @@ import xarray as xr
 from bayes_misalign.bayesian.builders.field import GaussianField
 from bayes_misalign.bayesian.builders.regression import OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import Record, parts_of, replay
-from bayes_misalign.bayesian.draws.by_period import PeriodLikelihood
-from bayes_misalign.bayesian.draws.effect_rows import NewRows
-from bayes_misalign.bayesian.draws.evaluation import at_draws, compiled, posterior_of
-from bayes_misalign.bayesian.effect.baseline import BaselinePart
+from bayes_misalign.bayesian.draws.rows import NewRows, PeriodLikelihood, at_draws, compiled, posterior_of
+from bayes_misalign.bayesian.effect.baseline import BaselinePart, effect_model
 from bayes_misalign.bayesian.effect.effect import EffectPart
-from bayes_misalign.bayesian.effect.model import effect_model
 from bayes_misalign.bayesian.provenance import EFFECT_MODEL
-from bayes_misalign.bayesian.pymc_compat import (
-    ancestors,
-    pm,
-    pt,
-)
+from bayes_misalign.bayesian.pymc_compat import ancestors, pm, pt
 from bayes_misalign.core.arviz_compat import groups_with_posterior, set_group, to_groups
 from bayes_misalign.core.errors import InputError, first_few
 from bayes_misalign.core.options import Seed, check_choice, checked_keywords, resolve_seed
-from bayes_misalign.data.tables.table import Columns, TableLike
+from bayes_misalign.data.table import Columns, TableLike
 from bayes_misalign.study.encoded import EncodedRows, new_rows
 from bayes_misalign.study.study import Study
 

@@ -7,8 +7,8 @@ from scipy.special import ndtr
 from bayes_misalign.bayesian.posterior.collapsed import ByName, Collapsed, Evaluation
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.projection import Reweighting
-from bayes_misalign.data.time.periods import FEWEST_PERIODS
-from bayes_misalign.inference.likelihood.error_model import centred_controls
+from bayes_misalign.data.periods import FEWEST_PERIODS
+from bayes_misalign.inference.error_models import centred_controls
 from bayes_misalign.study.study import Study
 
 _LEVEL = 0.05

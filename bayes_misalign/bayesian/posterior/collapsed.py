@@ -16,14 +16,6 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from bayes_misalign.bayesian.builders.form import (
-    CHEAPER,
-    control_index,
-    error_ranges,
-    index_trend,
-    ranges_of,
-    spread_sd,
-)
 from bayes_misalign.bayesian.builders.priors import (
     Prior,
     effect_levels,
@@ -33,22 +25,31 @@ from bayes_misalign.bayesian.builders.priors import (
     place_priors,
     trend_centre,
 )
-from bayes_misalign.core.limits import check_size
-from bayes_misalign.core.linalg import solve_lower, square_root
+from bayes_misalign.bayesian.builders.process import (
+    CHEAPER,
+    control_index,
+    error_ranges,
+    index_trend,
+    ranges_of,
+    spread_sd,
+)
+from bayes_misalign.core.arrays import solve_lower, square_root
+from bayes_misalign.core.errors import check_size
 from bayes_misalign.core.projection import Effect
 from bayes_misalign.field.covariance import WEIGHTS, Covariance, exponentials, scale_ranges
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.predict.dense import GaugeEffects, dense_periods
-from bayes_misalign.field.sites import compact_parts
-from bayes_misalign.inference.likelihood.error_model import centred_controls, spatial_covariance
-from bayes_misalign.inference.likelihood.outcome_model import (
+from bayes_misalign.field.dense import GaugeEffects, dense_periods
+from bayes_misalign.field.domain import compact_parts
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.inference.error_models import (
     OutcomeModel,
     PeriodRows,
     Piece,
+    centred_controls,
     integrate_out,
+    spatial_covariance,
     weighted_gram,
 )
-from bayes_misalign.inference.regression.regression import Regression
+from bayes_misalign.inference.regression import Regression
 from bayes_misalign.study.study import Study
 
 # Of each parameter, its values: with a first axis of points where a name says "batch".

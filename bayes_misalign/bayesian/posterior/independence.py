@@ -12,13 +12,11 @@ from scipy.special import softmax
 from scipy.stats import genpareto
 
 from bayes_misalign.bayesian.posterior.collapsed import ByName, Collapsed
-from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
-from bayes_misalign.bayesian.proposals.laws import StudentProposal, independence_chain
-from bayes_misalign.bayesian.proposals.screened import Screened, screen, unevenness
+from bayes_misalign.bayesian.posterior.screened import Screened, screen, unevenness
+from bayes_misalign.bayesian.proposals import StudentProposal, independence_chain, laplace_proposal
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.parallel import blas_threads
-from bayes_misalign.core.progress import track
-from bayes_misalign.field.fit.likelihood import hessian
+from bayes_misalign.core.work import blas_threads, track
+from bayes_misalign.field.likelihood import hessian
 
 CANDIDATES = 12
 FIELD_SCALES = ("sill", "range", "sills", "nugget")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_misalign.bayesian.builders.form import CHEAPER, period_sizes, ranges_of, scale_labels
 from bayes_misalign.bayesian.builders.priors import held_note, plain_labels
+from bayes_misalign.bayesian.builders.process import CHEAPER, period_sizes, ranges_of, scale_labels
 from bayes_misalign.bayesian.convergence import judge_chains
 from bayes_misalign.bayesian.posterior.aligned import AlignedRegression, aligned_refusal, compare_targets
 from bayes_misalign.bayesian.posterior.collapsed import TILE, ByName, Collapsed, held_parts
@@ -22,14 +22,13 @@ from bayes_misalign.bayesian.posterior.independence import (
     Unsuited,
     spare_cores,
 )
-from bayes_misalign.bayesian.proposals.laws import StudentProposal
-from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.bayesian.proposals import StudentProposal
+from bayes_misalign.core.errors import ConvergenceWarning, InputError, Log, MisalignWarning, check_size
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.calibration.checks import check_first_stage
-from bayes_misalign.inference.calibration.stage import SecondStage
-from bayes_misalign.inference.likelihood.error_model import Errors, error_groups, warn_of_weights
+from bayes_misalign.inference.calibration import SecondStage
+from bayes_misalign.inference.error_models import Errors, error_groups, warn_of_weights
+from bayes_misalign.inference.field_fit import check_first_stage
 from bayes_misalign.study.study import Study
 
 # Gauges and places over all periods: the most that the fast sampler, and NUTS, are given unasked.

@@ -1,18 +1,68 @@
 """`sample_posterior`: the choice between the joint model and `effect_model`."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import xarray as xr
+
+from bayes_misalign.bayesian.builders.priors import plain_labels
 from bayes_misalign.bayesian.convergence import check_run
+from bayes_misalign.bayesian.draws.estimate import judged, of_effect
+from bayes_misalign.bayesian.effect.baseline import effect_model
+from bayes_misalign.bayesian.effect.linearised import Linearised
 from bayes_misalign.bayesian.posterior.aligned import aligned_refusal
 from bayes_misalign.bayesian.posterior.joint import MOST_POINTS, Effort, Joint, count_points, sample_joint
-from bayes_misalign.bayesian.proposals.laws import StudentProposal
-from bayes_misalign.core.errors import InputError, first_few
+from bayes_misalign.bayesian.proposals import StudentProposal
+from bayes_misalign.bayesian.provenance import EFFECT_MODEL
+from bayes_misalign.bayesian.pymc_compat import run_nuts
+from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.options import Seed, check_count, checked_keywords, resolve_seed
-from bayes_misalign.data.time.periods import FEWEST_PERIODS
+from bayes_misalign.data.periods import FEWEST_PERIODS
+from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.likelihood.error_model import Errors
+from bayes_misalign.inference.error_models import Errors, error_groups
 from bayes_misalign.study.study import Study
+
+# The posterior of `effect_model`, which has no latent field and so takes any study.
+
+# The model starts near its posterior's own scales, so it needs little tuning.
+_DRAWS = 1000
+_TUNE = 400
+
+
+def sample_by_effect(study: Study, joint: Joint, effort: Effort, reason: str) -> Estimate:
+    """Run NUTS on `effect_model`, with those of the options that it takes."""
+    log = Log()
+    log.note(f"The posterior is that of effect_model, since {reason}.")
+    error_groups(study, joint.errors, joint.cluster, log, both=True)
+    options: dict[str, Any] = {"family": joint.family, "trials": joint.trials, "cluster": joint.cluster}
+    model = effect_model(study, priors=joint.priors, **options)
+    log.inherit(model.misaligned_log)
+    draws, chains, seed = effort.draws or _DRAWS, effort.chains, effort.seed
+    tune = _TUNE if effort.tune is None else effort.tune
+    posterior, stats = run_nuts(model, draws, tune, effort)
+    origin = of_effect(Linearised.of(study, options["family"], options["trials"], "auto", Log(silent=True)))
+    diagnostics = judged(posterior, stats, origin, log)
+    posterior.attrs = {"draws_are": "the posterior of effect_model", EFFECT_MODEL: json.dumps(options)}
+    observed = xr.Dataset({"outcome": ("row", study.y)}, {"row": plain_labels(study.index)})
+    settings = origin.settings | dict(options) | {"priors": sorted(joint.priors), "sampler": "nuts"}
+    return Estimate.from_study(
+        study,
+        table_of_draws(posterior),
+        log,
+        method="posterior",
+        label=f"Posterior (by effect, {options['family']})",
+        kind="posterior",
+        assumption=origin.assumption,
+        settings=settings | {"draws": draws, "tune": tune, "chains": chains, "random_seed": seed},
+        diagnostics=diagnostics,
+        groups={"posterior": posterior, "sample_stats": stats, "observed_data": observed},
+        periods=origin.fit.periods if origin.fit else None,
+    )
+
+
+# `sample_posterior`: the choice between the joint model and `effect_model`.
 
 _EFFECT_PRIORS = ("beta", "sigma", "nu", "alpha", "cluster_sd")
 
@@ -99,7 +149,7 @@ def sample_posterior(
     check_run(1000 if draws is None else draws, chains, 1 if cores is None else cores)
     check_count("tune", tune or 0, 0)
     if priors:
-        from bayes_misalign.bayesian.builders.user_priors import refuse_hyperpriors
+        from bayes_misalign.bayesian.builders.scope import refuse_hyperpriors
 
         refuse_hyperpriors(priors)
     joint = Joint(errors, cluster, family, trials, basis, latent, dict(priors or {}))
@@ -130,6 +180,5 @@ def sample_posterior(
         reason = "that was asked for" if route == "effect" else None
     if reason is None:
         return sample_joint(study, joint, target, bool(cut), sampler, proposal, effort)
-    from bayes_misalign.bayesian.posterior.by_effect import sample_by_effect
 
     return sample_by_effect(study, joint, effort, reason)

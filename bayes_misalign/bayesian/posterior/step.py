@@ -11,7 +11,7 @@ from bayes_misalign.bayesian.builders.regression import OutcomeRegression
 from bayes_misalign.bayesian.builders.scope import replay
 from bayes_misalign.bayesian.posterior.collapsed import Collapsed, held_parts
 from bayes_misalign.bayesian.posterior.independence import DefaultParameters, Sampler, Unsuited, spare_cores
-from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
+from bayes_misalign.bayesian.proposals import laplace_proposal
 from bayes_misalign.bayesian.pymc_compat import (
     ChainState,
     ChainStep,
@@ -27,7 +27,7 @@ from bayes_misalign.bayesian.pymc_compat import (
     vectorize_graph,
 )
 from bayes_misalign.core.errors import FitError, InputError
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 
 _MOST_COORDINATES = 40
 _BATCH = 50

@@ -1,20 +1,32 @@
 """The PyMC model on which the ABC and Chernozhukov-Hong steps run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from bayes_misalign.bayesian.builders.scope import Scope
-from bayes_misalign.bayesian.builders.user_priors import Priors, check_priors, refuse_hyperpriors, variable
-from bayes_misalign.bayesian.provenance import ENDING, Provenance, signature
+from bayes_misalign.bayesian.builders.scope import (
+    Priors,
+    Scope,
+    by_term,
+    check_priors,
+    is_flat,
+    record_slopes,
+    refuse_hyperpriors,
+    rescale,
+    variable,
+)
+from bayes_misalign.bayesian.convergence import say_unbounded
+from bayes_misalign.bayesian.provenance import ENDING, Provenance, in_order_of, signature
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.bayesian.quasi.targets import resolve_proposal
-from bayes_misalign.core.netcdf import to_plain
+from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.methods.distance.choice import AnySolution, solve_study
+from bayes_misalign.core.storage import to_plain
+from bayes_misalign.inference.regression import Family
+from bayes_misalign.methods.minimum_distance import AnySolution, conditional_fit, solve_study
 from bayes_misalign.study.study import Study
 
 
@@ -120,3 +132,63 @@ def model_of(
         )
         Scope.here("distance").keep(ENDING[1:], provenance.encoded() if provenance else np.zeros(1), graph)
     return model
+
+
+# `moment_likelihood`: the conditional moments as a piece of the user's own model.
+
+
+def _flat_slopes(beta: Any, terms: list[str]) -> np.ndarray:
+    parts = list(beta.values()) if isinstance(beta, Mapping) else [beta]
+    flat = np.array([is_flat(pt.as_tensor_variable(part)) for part in parts])
+    return flat[in_order_of(terms, list(beta))] if isinstance(beta, Mapping) else flat
+
+
+@checked_keywords
+def moment_likelihood(
+    study: Study,
+    beta: Any,
+    *,
+    moments: Literal["conditional", "efficient"] = "conditional",
+    family: Family = "gaussian",
+    calibrate: bool | Literal["auto"] = "auto",
+    name: str = "moments",
+) -> Any:
+    """Add the study's quasi-likelihood of the slopes to the current model, so that NUTS can take any prior.
+
+    It rests on the conditional moments, and so holds the first stage's uncertainty and allows any correlation
+    of the errors. Under a flat prior each slope gets the interval of `minimum_distance` on those moments.
+
+    Parameters
+    ----------
+    study : Study
+    beta : tensor or dict
+        The slopes, in the order of ``study.terms``, or a scalar for each term. If they are no named variable,
+        and the model has no ``beta``, they are recorded under that name.
+    moments : {"conditional", "efficient"}
+        As in `minimum_distance`.
+    family, calibrate : optional
+        As in `krige_and_regress`.
+    name : str
+        The potential's name. Several studies may share a model under different names.
+
+    Returns
+    -------
+    tensor
+        The ``pm.Potential``.
+
+    See Also
+    --------
+    estimate_from : Turns the draws into an `Estimate`, and checks the prior against the data.
+    """
+    scope = Scope.here(name)
+    log = Log()
+    fit = conditional_fit(study, moments, family, calibrate, log)
+    scale = fit.scale
+    terms = fit.study.terms
+    slopes = by_term(scope.model, beta, terms)
+    say_unbounded(terms, scale.unbounded & _flat_slopes(beta, terms), log)
+    options = {"moments": moments, "family": family, "calibrate": calibrate}
+    record_slopes(scope, slopes, study, "moment_likelihood", options)
+    rescale(scope.model, slopes, scale.estimate, fit.variance.covariance, always=False)
+    z, log_jacobian = scale(slopes, pt)
+    return pm.Potential(name, log_jacobian - (scale.whitened(z) ** 2).sum() / 2)

@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_misalign.bayesian.convergence import check_run, judge_chains
-from bayes_misalign.bayesian.prior_checks import warn_of_conflict
-from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, independence_chain
+from bayes_misalign.bayesian.convergence import check_run, judge_chains, warn_of_conflict
+from bayes_misalign.bayesian.proposals import StudentProposal, dispersed_starts, independence_chain
 from bayes_misalign.bayesian.quasi.targets import Target, abc_threshold, resolve_proposal, target_of
 from bayes_misalign.core.errors import FitError, InputError, Log, MisalignWarning
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.core.progress import track
+from bayes_misalign.core.work import track
 from bayes_misalign.estimate.intervals import table_of_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.methods.distance.choice import solve_study
-from bayes_misalign.methods.distance.conditional import CONDITIONAL
+from bayes_misalign.methods.minimum_distance import CONDITIONAL, solve_study
 from bayes_misalign.study.study import Study
 
 PAPER_XI = 0.1

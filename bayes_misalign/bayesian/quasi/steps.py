@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayes_misalign.bayesian.builders.scope import parts_of
-from bayes_misalign.bayesian.proposals.laws import StudentProposal, dispersed_starts, no_start
+from bayes_misalign.bayesian.proposals import StudentProposal, dispersed_starts, no_start
 from bayes_misalign.bayesian.pymc_compat import (
     ChainStep,
     ancestors,
@@ -23,7 +23,7 @@ from bayes_misalign.bayesian.quasi.model import DistanceGraph
 from bayes_misalign.bayesian.quasi.targets import abc_threshold, log_kernel, target_of
 from bayes_misalign.core.errors import InputError
 from bayes_misalign.core.options import Seed, check_positive, resolve_seed
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 
 _BATCH = 512
 _START_ATTEMPTS = 20_000

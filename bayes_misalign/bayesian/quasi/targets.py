@@ -8,18 +8,20 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from bayes_misalign.bayesian.prior_checks import warn_if_unbounded
-from bayes_misalign.bayesian.proposals.laws import LogTarget, Proposal, StudentProposal
-from bayes_misalign.bayesian.proposals.tuning import adapt_mixture
-from bayes_misalign.bayesian.proposals.warped import WarpedProposal
+from bayes_misalign.bayesian.convergence import warn_if_unbounded
+from bayes_misalign.bayesian.proposals import (
+    LogTarget,
+    Proposal,
+    StudentProposal,
+    WarpedProposal,
+    adapt_mixture,
+)
 from bayes_misalign.core.errors import InputError, Log, MisalignWarning
 from bayes_misalign.core.options import check_choice, check_level, check_positive
-from bayes_misalign.core.parallel import blas_threads
+from bayes_misalign.core.work import blas_threads
 from bayes_misalign.methods.bootstrap import two_step_bootstrap
-from bayes_misalign.methods.distance.choice import AnySolution
-from bayes_misalign.methods.distance.conditional import ConditionalSolution
-from bayes_misalign.methods.distance.minimum import minimise
-from bayes_misalign.methods.distance.solution import Solution
+from bayes_misalign.methods.minimum_distance import AnySolution, ConditionalSolution
+from bayes_misalign.methods.moments.distance import Solution, minimise
 from bayes_misalign.study.study import Study
 
 _BATCH = 500

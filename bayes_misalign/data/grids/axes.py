@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayes_misalign.core.errors import InputError, require
-from bayes_misalign.data.cf import maps_of_degrees, reach
-from bayes_misalign.data.geo.coordinates import Coordinates
+from bayes_misalign.data.conventions import maps_of_degrees, reach
+from bayes_misalign.data.places import Coordinates
 
 _DEGREES = (
     {"lon", "long", "longitude", "degrees_east", "degree_east"},

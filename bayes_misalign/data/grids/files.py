@@ -15,16 +15,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few, require, warn
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.errors import DataWarning, InputError, Log, check_size, first_few, require, warn
 from bayes_misalign.core.options import check_choice
-from bayes_misalign.data.cf import interpreted, reach, without_reach
+from bayes_misalign.data.conventions import (
+    conversion,
+    interpreted,
+    quantity_of,
+    reach,
+    unit_in_name,
+    without_reach,
+)
 from bayes_misalign.data.grids.axes import map_dimensions
-from bayes_misalign.data.grids.ecmwf import as_documented
-from bayes_misalign.data.grids.names import times_in
-from bayes_misalign.data.grids.units import converted
+from bayes_misalign.data.grids.values import as_documented, converted, times_in
 from bayes_misalign.data.io.files import files_in, names_files
-from bayes_misalign.data.units import conversion, quantity_of, unit_in_name
 
 # A DataArray, a Dataset, or the paths of files.
 GridLike: TypeAlias = Any

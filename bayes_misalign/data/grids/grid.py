@@ -2,24 +2,243 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.parallel import run_tasks
-from bayes_misalign.core.progress import track
-from bayes_misalign.data.geo.coordinates import Coordinates
+from bayes_misalign.core.work import run_tasks, track
+from bayes_misalign.data.conventions import Conversion, conversion, is_water_rate
 from bayes_misalign.data.grids.axes import Axes, map_dimensions
 from bayes_misalign.data.grids.files import GridLike, chosen, needs, open_variables, unpacked
-from bayes_misalign.data.grids.overlap import Overlap, in_cells, overlaps
-from bayes_misalign.data.grids.slabs import Means, mean_known, probes
 from bayes_misalign.data.grids.steps import Steps, Timing
-from bayes_misalign.data.grids.values import Values
-from bayes_misalign.data.io.codes import Codes, Missing
-from bayes_misalign.data.time.periods import Calendar
-from bayes_misalign.data.units import Conversion, conversion, is_water_rate
+from bayes_misalign.data.grids.values import Values, widened
+from bayes_misalign.data.io.numbers import Codes, Missing
+from bayes_misalign.data.periods import Calendar
+from bayes_misalign.data.places import Coordinates
+
+# How much of each cell a polygon covers, exactly.
+
+_BATCH_CELLS = 2_000_000
+# A straight edge in degrees bends under a projection.
+_LONGEST_EDGE_DEGREES = 0.05
+
+
+class Overlap(NamedTuple):
+    """Pairs of a shape and a cell, which may lie outside the grid, with the share that is covered."""
+
+    shape: np.ndarray
+    cells: np.ndarray
+    covered: np.ndarray
+
+
+def in_cells(shapes: np.ndarray, coordinates: Coordinates, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
+    """The shapes' polygons with positions for coordinates, and the shape of each."""
+    shapely = needs("shapely")
+    parts, owner = shapely.get_parts(shapes, return_index=True)
+    real = shapely.area(parts) > 0
+    parts = parts[real]
+    owner = owner[real]
+    if coordinates.geographic and axes.crs is not None and not axes.x.longitude:
+        parts = shapely.segmentize(parts, _LONGEST_EDGE_DEGREES)
+    corners, part = shapely.get_coordinates(parts, return_index=True)
+    x, y = axes.own(corners, coordinates).T
+    if axes.x.longitude:
+        # A polygon turns as a whole, even where it lies across the grid's seam.
+        first = x[np.searchsorted(part, part)]
+        x = x + 360 * np.round((first - x) / 360) * (np.abs(first - x) > 180) * (not coordinates.geographic)
+        x = x + axes.x.turns(first)
+    positions = np.column_stack([axes.x.position(x), axes.y.position(y)])
+    # Far outside, only that matters; there the cells need not be listed.
+    reach = np.array([len(axes.x), len(axes.y)])
+    return shapely.set_coordinates(parts.copy(), positions.clip(-reach, 2 * reach)), owner
+
+
+def _covered(parts: np.ndarray) -> Overlap:
+    shapely = needs("shapely")
+    library = needs("exactextract")
+
+    class Polygon(library.Feature):  # type: ignore[name-defined]
+        """Binary geometry spares exactextract a round through JSON."""
+
+        def __init__(self, wkb: bytes) -> None:
+            super().__init__()
+            self.wkb = wkb
+
+        def geometry(self) -> bytes:
+            return self.wkb
+
+    class Polygons(library.FeatureSource):  # type: ignore[name-defined]
+        def __iter__(self) -> Iterator[Any]:
+            return iter(features)
+
+        def count(self) -> int:
+            return len(features)
+
+        def srs_wkt(self) -> None:
+            return None
+
+    # Each polygon moves to the origin, so that one small window serves them all.
+    bounds = shapely.bounds(parts)
+    corner = np.floor(bounds[:, :2]).astype(int)
+    width, height = (np.ceil(bounds[:, 2:]).astype(int) - corner).max(axis=0).clip(1)
+    points, part = shapely.get_coordinates(parts, return_index=True)
+    features = list(
+        map(Polygon, shapely.to_wkb(shapely.set_coordinates(parts.copy(), points - corner[part])))
+    )
+    window = library.raster.NumPyRasterSource(np.broadcast_to(np.float32(0), (height, width)))
+    found = [
+        item["properties"] for item in library.exact_extract(window, Polygons(), ["cell_id", "coverage"])
+    ]
+    part = np.repeat(np.arange(len(parts)), [len(item["cell_id"]) for item in found])
+    row, column = np.divmod(np.concatenate([item["cell_id"] for item in found]).astype(int), width)
+    covered = np.concatenate([item["coverage"] for item in found]).astype(float)
+    return Overlap(part, corner[part] + np.column_stack([column, height - 1 - row]), covered)
+
+
+def overlaps(shapes: np.ndarray, coordinates: Coordinates, axes: Axes) -> Iterator[Overlap]:
+    """The shapes' cells, in batches that stay small however fine the grid."""
+    shapely = needs("shapely")
+    parts, owner = in_cells(shapes, coordinates, axes)
+    real = shapely.area(parts) > 0
+    parts = parts[real]
+    owner = owner[real]
+    bounds = shapely.bounds(parts)
+    batch = np.cumsum((bounds[:, 2:] - bounds[:, :2] + 2).prod(axis=1)) // _BATCH_CELLS
+    for members in (np.flatnonzero(batch == number) for number in np.unique(batch)):
+        found = _covered(parts[members])
+        yield found._replace(shape=owner[members][found.shape])
+
+
+# Reading a grid a slab at a time, so that it need never fit in memory.
+
+SLAB_VALUES = 8_000_000
+
+
+def slab_shape(array: Any, steps: int, height: int, width: int) -> tuple[int, int, int]:
+    """Whole chunks of the file, widened, then heightened, then lengthened until they fill a slab."""
+    stored = array.encoding.get("preferred_chunks", {})
+    size = [max(array.chunksizes[dim]) if array.chunks else stored.get(dim, 1) for dim in array.dims]
+    size = [1] * (3 - len(size)) + size
+    if np.prod(size, dtype=float) > 8 * SLAB_VALUES:
+        size = [1, 1, 1]
+    for axis, whole in ((2, width), (1, height), (0, steps)):
+        times = max(SLAB_VALUES // int(np.prod(size)), 1)
+        size[axis] *= min(times, -(-whole // size[axis]))
+    return size[0], size[1], size[2]
+
+
+def as_slice(steps: np.ndarray) -> Any:
+    """Rising positions as a slice where they follow each other, which files read far faster."""
+    return slice(int(steps[0]), int(steps[-1]) + 1) if np.ptp(steps) < len(steps) else steps
+
+
+def probes(steps: int) -> np.ndarray:
+    """A few of a grid's steps, spread over them all, from which its cells' levels are learnt."""
+    # At random, since a fixed stride could meet one season, or only the empty years.
+    return np.sort(np.random.default_rng(0).permutation(steps)[:60])
+
+
+def mean_known(values: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
+    """The mean along the last axis of the values that are known."""
+    count = np.isfinite(values).sum(axis=-1)
+    return np.where(count, np.nansum(values, axis=-1) / count.clip(1), otherwise)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    rows: slice
+    columns: slice
+    cells: np.ndarray
+    weights: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Weighted means of cells, for some steps at a time.
+
+    A cell that is always empty is left out. One that is empty at times takes its own level, plus the mean
+    anomaly of the others.
+    """
+
+    values: Values
+    tiles: list[_Tile]
+    count: int
+    length: int
+
+    @classmethod
+    def of(cls, values: Values, weights: sparse.csr_array, steps: int) -> "Means":
+        """`weights` has a row for each mean and a column for each cell's id."""
+        array = values.array
+        ids, column_of = np.unique(weights.indices, return_inverse=True)
+        count = weights.shape[0]
+        if not len(ids):
+            return cls(values, [], count, steps)
+        used = sparse.csr_array((weights.data, column_of, weights.indptr), (count, len(ids))).tocsc()
+        row, column = np.divmod(ids, array.shape[-1])
+        length, height, width = slab_shape(array, steps, np.ptp(row) + 1, np.ptp(column) + 1)
+        tile = row // height * array.shape[-1] + column // width
+        order = np.argsort(tile, kind="stable")
+        tiles = []
+        for own in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
+            rows, columns = (slice(int(at[own].min()), int(at[own].max()) + 1) for at in (row, column))
+            cells = (row[own] - rows.start) * (columns.stop - columns.start) + column[own] - columns.start
+            tiles.append(_Tile(rows, columns, cells, used[:, own].tocsr()))
+        return cls(values, tiles, count, min(length, max(SLAB_VALUES // count, 1) * 4))
+
+    def _read(self, tile: _Tile, steps: np.ndarray) -> np.ndarray:
+        when = [as_slice(steps)] * (self.values.array.ndim == 3)
+        return widened(self.values.read(*when, tile.rows, tile.columns).reshape(len(steps), -1).T[tile.cells])
+
+    @cached_property
+    def _levels(self) -> list[np.ndarray]:
+        """Each tile's cells' usual values, beside those of the cells that are known with them."""
+        found = []
+        steps = probes(len(self.values.array) if self.values.array.ndim == 3 else 1)
+        for tile in self.tiles:
+            values = np.hstack(
+                [self._read(tile, own) for own in np.array_split(steps, -(-len(steps) // self.length))]
+            )
+            levels = mean_known(values)
+            shares = tile.weights / tile.weights.sum(axis=0).clip(1e-300)
+            for _ in range(5):
+                known = np.isfinite(values)
+                anomalies = tile.weights @ np.where(known, values - levels[:, None], 0.0)
+                levels = mean_known(values - shares.T @ (anomalies / (tile.weights @ known).clip(1e-300)))
+            found.append(levels)
+        return found
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        """The means, (rows of the weights, steps)."""
+        total, weight, level, usual, whole = np.zeros((5, self.count, len(steps)))
+        gaps = False
+        masks = []
+        for tile in self.tiles:
+            values = self._read(tile, steps)
+            sums = tile.weights @ values
+            masks.append(np.isfinite(values) if np.isnan(sums).any() else None)
+            gaps |= masks[-1] is not None and np.diff(tile.weights.indptr).max() > 1
+            total += sums if masks[-1] is None else tile.weights @ np.where(masks[-1], values, 0.0)
+            weight += tile.weights.sum(axis=1)[:, None] if masks[-1] is None else tile.weights @ masks[-1]
+        means = total / np.where(weight > 0, weight, np.nan)
+        if not gaps:
+            return means
+        weight[:] = 0
+        for tile, full, levels in zip(self.tiles, masks, self._levels, strict=True):
+            has = np.isfinite(levels)[:, None]
+            seen = has if full is None else has & full
+            levels = np.nan_to_num(levels)[:, None]
+            level += tile.weights @ (seen * levels)
+            weight += tile.weights @ seen
+            usual += tile.weights @ levels
+            whole += tile.weights @ has
+        with np.errstate(invalid="ignore"):
+            return np.maximum(means + np.nan_to_num(usual / whole - level / weight), self.values.possible[0])
+
+
+# A grid's values at points and over polygons, by period.
 
 # How many cells away an empty cell may borrow a value.
 REACH = 2

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayes_misalign.core.arrays import label_of
 from bayes_misalign.core.errors import InputError, first_few
-from bayes_misalign.core.labels import label_of
-from bayes_misalign.data.cf import reach
-from bayes_misalign.data.time.frequencies import LENGTHS, in_days, intervals
-from bayes_misalign.data.time.periods import Calendar
+from bayes_misalign.data.conventions import reach
+from bayes_misalign.data.period_labels import LENGTHS, in_days, intervals
+from bayes_misalign.data.periods import Calendar
 
 # Frequencies this far apart are different ones.
 _FINER = 1.4

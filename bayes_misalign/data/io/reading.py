@@ -12,18 +12,51 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from bayes_misalign.core.errors import InputError, Log, first_few, require
-from bayes_misalign.core.files import PathLike
-from bayes_misalign.core.labels import label_of
-from bayes_misalign.core.limits import check_size
+from bayes_misalign.core.arrays import label_of
+from bayes_misalign.core.errors import InputError, Log, check_size, first_few, require
 from bayes_misalign.core.options import check_choice, checked_keywords
-from bayes_misalign.data.io.codes import Missing
+from bayes_misalign.core.storage import PathLike
 from bayes_misalign.data.io.delimited import decode, sheet_records, tabulate, text_records
 from bayes_misalign.data.io.files import files_in, is_beside, stacked
-from bayes_misalign.data.io.layers import read_layer
-from bayes_misalign.data.io.numbers import convert_columns
-from bayes_misalign.data.io.series import time_series
-from bayes_misalign.data.io.services import read_own_layout, with_our_columns, without_title
+from bayes_misalign.data.io.numbers import Missing, convert_columns
+from bayes_misalign.data.io.services import read_own_layout, time_series, with_our_columns, without_title
+
+# Files of places. GDAL picks its driver by content, and some drivers open other files or addresses.
+
+_SIGNATURES = {".shp": b"\x00\x00\x27\x0a", ".gpkg": b"SQLite format 3\x00", ".fgb": b"fgb"}
+_LINKED_CRS = rb'(?i)"crs"\s*:\s*\{[^}]*"(href|url)"'
+
+
+def _for_its_own_driver(source: Path) -> str:
+    """A name under which only the driver of the file's own format opens it."""
+    suffix = source.suffix.lower()
+    path = str(source.resolve())
+    with open(source, "rb") as file:
+        head = file.read(4096)
+    if suffix in _SIGNATURES:
+        if head.startswith(_SIGNATURES[suffix]) and b"<OGRVRT" not in head:
+            return path
+    elif head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and b"<OGRVRT" not in head:
+        content = source.read_bytes()
+        if re.search(_LINKED_CRS, content):
+            raise InputError(f"{source} points to another file or address for its CRS. Name the CRS instead.")
+        if re.search(rb'"type"\s*:\s*"Topology"', content):
+            return f"TopoJSON:{path}"
+        return f"ESRIJSON:{path}" if b'"esriGeometry' in head else f"GeoJSON:{path}"
+    raise InputError(f"{source} is not a {suffix} file, whatever its name says.")
+
+
+def read_layer(geopandas: Any, source: Path, layer: str | None) -> pd.DataFrame:
+    """Read the one layer, or the one that is named."""
+    name = _for_its_own_driver(source)
+    layers = list(geopandas.list_layers(name)["name"])
+    if layer is None and len(layers) > 1:
+        raise InputError(f"{source} has the layers {first_few(layers)}. Choose one with sheet=.")
+    check_choice("layer", layer or layers[0], layers)
+    return geopandas.read_file(name, layer=layer)
+
+
+# Reading tables as people save them.
 
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")

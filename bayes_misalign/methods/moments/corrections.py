@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayes_misalign.field.kriged.model import Field
+from bayes_misalign.field.kriged import Field
 from bayes_misalign.inference.field_fit import FieldFit
 from bayes_misalign.methods.moments.forms import Moment
 

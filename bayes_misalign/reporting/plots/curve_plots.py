@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayes_misalign.core.options import finite_numbers
-from bayes_misalign.estimate.curves import Scale, ratio_name
-from bayes_misalign.estimate.response import Lags, Response
+from bayes_misalign.estimate.curves import Lags, Response, Scale, ratio_name
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.plots.style import BLUE, GREY, MARKERS, line_style, new_figure, styled
 

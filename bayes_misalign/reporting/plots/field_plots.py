@@ -8,18 +8,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from bayes_misalign.core.arrays import chunks
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.linalg import chunks
 from bayes_misalign.core.options import check_count
-from bayes_misalign.data.tables.table import TableLike
-from bayes_misalign.field.fit.variogram import Bins
-from bayes_misalign.field.kriged.checks import alternatives
-from bayes_misalign.field.kriged.model import Field
-from bayes_misalign.field.predict.dense import DensePeriod
-from bayes_misalign.field.protocol import SpatialField
-from bayes_misalign.inference.regression.regression import Regression
+from bayes_misalign.data.table import TableLike
+from bayes_misalign.field.checks import alternatives
+from bayes_misalign.field.dense import DensePeriod
+from bayes_misalign.field.domain import SpatialField
+from bayes_misalign.field.kriged import Field
+from bayes_misalign.field.variogram import Bins
+from bayes_misalign.inference.regression import Regression
 from bayes_misalign.reporting.plots.style import BLUE, GREY, MARKERS, RED, line_style, new_figure, styled
-from bayes_misalign.study.imputation.covariates import Covariate
+from bayes_misalign.study.linear import Covariate
 from bayes_misalign.study.study import Study
 
 _MOST_POINTS = 20_000

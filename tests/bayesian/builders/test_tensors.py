@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import quietly, tiny_study, tiny_tables
 
-from bayes_misalign.bayesian.builders.tensors import on_tensors
+from bayes_misalign.bayesian.builders.process import on_tensors
 from bayes_misalign.bayesian.pymc_compat import interpreted, pt, pytensor
 
 

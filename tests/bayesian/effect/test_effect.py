@@ -16,7 +16,7 @@ from bayes_misalign.bayesian.builders.scope import Scope, parts_of
 from bayes_misalign.bayesian.effect.baseline import BaselinePart
 from bayes_misalign.bayesian.effect.effect import EffectPart, slack_and_rest
 from bayes_misalign.bayesian.effect.guided import guided_normal
-from bayes_misalign.bayesian.effect.nuisance import Nuisance
+from bayes_misalign.bayesian.effect.linearised import Nuisance
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.arviz_compat import to_container, to_groups
 

@@ -13,7 +13,7 @@ from bayes_misalign.bayesian.posterior.collapsed import Collapsed
 from bayes_misalign.bayesian.posterior.independence import DefaultParameters
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.errors import Log
-from bayes_misalign.field.sites import compact_parts
+from bayes_misalign.field.domain import compact_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_misalign.MisalignWarning")
 

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 import bayes_misalign as bm
 from bayes_misalign.bayesian.posterior import collapsed
 from bayes_misalign.bayesian.pymc_compat import interpreted
-from bayes_misalign.inference.likelihood.outcome_model import weighted_gram
+from bayes_misalign.inference.error_models import weighted_gram
 
 PEOPLE, GAUGES = panel_tables(gauges=20, places=10, years=4)
 

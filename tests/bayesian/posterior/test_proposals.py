@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from bayes_misalign.bayesian.proposals.laplace import laplace_proposal
-from bayes_misalign.bayesian.proposals.laws import StudentProposal, independence_chain
-from bayes_misalign.bayesian.proposals.screened import BentProposal, Screened, screen, unevenness
+from bayes_misalign.bayesian.posterior.screened import BentProposal, Screened, screen, unevenness
+from bayes_misalign.bayesian.proposals import StudentProposal, independence_chain, laplace_proposal
 
 
 def test_a_bent_density_is_that_of_its_draws():

@@ -58,7 +58,7 @@ def test_five_periods_go_by_effect(monkeypatch):
     def take(*arguments, **keywords):
         raise Taken
 
-    monkeypatch.setattr("bayes_misalign.bayesian.posterior.by_effect.run_nuts", take)
+    monkeypatch.setattr("bayes_misalign.bayesian.posterior.sampling.run_nuts", take)
     with pytest.raises(Taken):
         bm.sample_posterior(study_of("outcome ~ rain", years=5))
 

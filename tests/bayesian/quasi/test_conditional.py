@@ -11,9 +11,8 @@ from scipy import stats
 import bayes_misalign as bm
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.core.arviz_compat import to_container
-from bayes_misalign.estimate.intervals import coefficient_table, inverted_interval
-from bayes_misalign.estimate.scale import NormalScale
-from bayes_misalign.replication import pooling
+from bayes_misalign.estimate.intervals import NormalScale, coefficient_table, inverted_interval
+from bayes_misalign.replication import catalogue as pooling
 
 PEOPLE, GAUGES = panel_tables(gauges=50, places=40, years=22)
 PEOPLE = PEOPLE.assign(

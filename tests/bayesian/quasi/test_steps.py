@@ -8,11 +8,11 @@ from scipy.special import softmax
 
 import bayes_misalign as bm
 from bayes_misalign.bayesian.convergence import judge_chains
-from bayes_misalign.bayesian.proposals.laws import MixtureProposal, SplitProposal
+from bayes_misalign.bayesian.proposals import MixtureProposal, SplitProposal
 from bayes_misalign.bayesian.pymc_compat import interpreted
 from bayes_misalign.bayesian.quasi.targets import calibrated_margin
 from bayes_misalign.core.errors import Log
-from bayes_misalign.methods.distance.chain import solve
+from bayes_misalign.methods.moments.distance import solve
 
 CENTRE, AXES = np.array([1.0, 2.0]), np.array([0.5, 1.8])
 OFF_CENTRE = bm.StudentProposal([1.35, 0.3], [[0.15, 0.05], [0.05, 0.8]], logged=["s"])

@@ -1,1 +1,0 @@
-"""Proposals for independence samplers, and their tuning. Needs no PyMC."""

@@ -1,1 +1,0 @@
-"""Coordinates, polygons, and tables of places."""

@@ -1,1 +1,0 @@
-"""Checked columns, and missing values."""

@@ -1,1 +1,0 @@
-"""What a period is, and which comes before it."""

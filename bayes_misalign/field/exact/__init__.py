@@ -1,1 +1,0 @@
-"""A grid that is taken as exact."""

@@ -1,1 +1,0 @@
-"""The Kriged field that users hold: its fit, its checks and its file."""

@@ -1,1 +1,0 @@
-"""Kriging over all periods, under fitted covariances."""

@@ -1,1 +1,0 @@
-"""Kriging one period: exactly, or by Vecchia's approximation."""

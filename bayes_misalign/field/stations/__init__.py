@@ -1,1 +1,0 @@
-"""The gauges' readings, checked and cut into periods."""

@@ -1,1 +1,0 @@
-"""What hidden gauges show of the first stage."""

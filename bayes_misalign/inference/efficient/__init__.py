@@ -1,1 +1,0 @@
-"""Efficient weights: the errors' variances, and their correlation in space."""

@@ -1,1 +1,0 @@
-"""Stated models of the errors."""

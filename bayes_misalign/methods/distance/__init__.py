@@ -1,1 +1,0 @@
-"""The distance on any kind of moments, and its minimum."""

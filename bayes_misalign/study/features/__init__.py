@@ -1,1 +1,0 @@
-"""The functions of the fields that a formula asks for, and their expectations."""

@@ -1,1 +1,0 @@
-"""Where and when the outcomes lie."""

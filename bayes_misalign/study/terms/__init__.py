@@ -1,1 +1,0 @@
-"""Slopes and controls, and their values at the gauges."""
