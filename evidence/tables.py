@@ -17,6 +17,7 @@ from bayes_misalign.replication.panels import (
     WITH_PRODUCT,
     YEARLY,
 )
+from bayes_misalign.replication.persistent import PERSISTENT
 from bayes_misalign.replication.real_outcomes import REAL_OUTCOMES
 from evidence.cells import Cell
 from evidence.layout import Column, Grid, Pairs, Ranges, Row, Table, measures
@@ -33,7 +34,6 @@ MEANS = Column("Mean slope", measures("mean"))
 COVERAGE = Column("Coverage", measures("coverage"))
 WIDTH = Column("Width", measures("width"))
 WARNED = Column("Warned", lambda rows: measures("warned")(rows[:1]))
-SILENT = Column("Missed without a warning", measures("silent"))
 UNCALIBRATED = Column("Without calibration", measures("mean"), "Krige, uncalibrated")
 
 
@@ -95,8 +95,7 @@ TABLES: dict[str, Table] = {
         "panels",
         "Mean slope, coverage",
         _rows(*SIX_PANELS),
-        _methods((NAIVE, KRIGE), "mean", "coverage")
-        + _methods(("Krige-GLS", *MOMENT_METHODS), "mean", "coverage", runs=100),
+        _methods((NAIVE, KRIGE), "mean", "coverage") + _methods(MOMENT_METHODS, "mean", "coverage", runs=100),
     ),
     "periods": Grid(
         "panels",
@@ -175,6 +174,22 @@ TABLES: dict[str, Table] = {
             Row("Corn belt, summer counts", "The same with ordinary errors", NAIVE),
         ],
         [RUNS, MEANS, COVERAGE, WIDTH, WARNED],
+    ),
+    "persistent": Grid(
+        "panels",
+        "Coverage, width, warned",
+        _rows(*PERSISTENT),
+        [
+            Column(kind.capitalize(), measures("coverage", "width", "warned"), kind=f", {kind}")
+            for kind in ("exact", "Kriged")
+        ],
+    ),
+    "surveys": Grid(
+        "panels",
+        "Design",
+        _rows(*(f"{name}: {kind} instrument" for name in (YEARLY, RAIN) for kind in ("strong", "weak")))
+        + _rows("Corn belt, first year's rain", runs=100),
+        [RUNS, Column("Median slope", measures("median")), COVERAGE, WARNED],
     ),
     "products": Grid(
         "panels",
