@@ -1,8 +1,9 @@
 import ast
-import collections
 import graphlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -47,7 +48,7 @@ def own_imports(path):
 
 
 def layer(module):
-    return ORDER.index(module.rpartition(".")[0])
+    return ORDER.index(module.partition(".")[0])
 
 
 def test_imports_point_up_the_layout_only():
@@ -75,13 +76,7 @@ def test_no_private_name_is_imported():
 
 def test_the_arithmetic_is_not_given_the_study():
     # Choosing a method's rows, its clusters and its first regression is all that may see one.
-    set_up = {
-        "regression.families",
-        "likelihood.error_model",
-        "calibration.stage",
-        "field_fit",
-        "efficient.fit",
-    }
+    set_up = {"regression", "error_models", "calibration", "field_fit", "efficient"}
     takers = {
         module.partition(".")[2]
         for module, path in MODULES.items()
@@ -95,7 +90,7 @@ def test_only_the_field_sees_its_blocks_and_solvers():
     for module, path in MODULES.items():
         if module.startswith("field"):
             continue
-        inner = ("field.solvers", "field.stations.blocks", "field.predict.lasting")
+        inner = ("field.solvers", "field.blocks", "field.common")
         assert [name for name in own_imports(path) if name.startswith(inner)] == [], module
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
         seen = [ast.unparse(node) for node in nodes if node.attr in hidden]
@@ -107,9 +102,19 @@ def test_only_the_command_imports_the_replication():
     assert {module.partition(".")[0] for module in users} == {"replication", "cli"}
 
 
-def test_a_folder_holds_about_a_dozen_files():
-    folders = collections.Counter(module.rpartition(".")[0] for module in MODULES if "__init__" not in module)
-    assert max(folders.values()) <= 13
+def test_the_source_stays_small():
+    nodes = [node for path in MODULES.values() for node in ast.walk(ast.parse(path.read_text()))]
+    warning = [
+        node for node in nodes if isinstance(node, ast.Call) and re.search(r"\bwarn$", ast.unparse(node.func))
+    ]
+    assert sum(isinstance(node, ast.stmt) for node in nodes) <= 25_600
+    assert len(warning) <= 90
+    assert len(MODULES) <= 200 and max(module.count(".") for module in MODULES) <= 2
+
+
+def test_the_commands_help_needs_no_numpy():
+    code = "import sys, bayes_misalign.cli.main; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize("name", bm.__all__)

@@ -27,7 +27,7 @@ def test_rivers_slopes(rivers):
 
 @pytest.mark.slow
 def test_rivers_posterior(rivers):
-    result = bm.sample_posterior(rivers, random_seed=1, cores=2)
+    result = bm.sample_posterior(rivers, draws=1500, random_seed=1, cores=2)
     estimate, sd = slopes(result)[0, :2]
     assert estimate == pytest.approx(-0.43, abs=0.02) and sd == pytest.approx(0.04, abs=0.005)
     assert result.diagnostics["r_hat"] < 1.01

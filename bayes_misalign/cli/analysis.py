@@ -17,7 +17,6 @@ from filelock import FileLock, Timeout
 
 import bayes_misalign as bm
 from bayes_misalign.core.errors import InputError, MisalignError, StorageError
-from bayes_misalign.core.storage import write_atomically
 from bayes_misalign.validation.methods import METHODS
 
 # The one owner of what a command writes.
@@ -104,6 +103,8 @@ class Output:
 
     def _succeed(self, earlier: Path, path: Path, write: Callable[[Path], Any]) -> None:
         """Write a file that takes over the mode of an earlier one, or goes through its link."""
+        from bayes_misalign.core.storage import write_atomically
+
         with tempfile.TemporaryDirectory(prefix=".", dir=self.folder) as folder:
             write(scratch := Path(folder) / path.name)
             if earlier.is_symlink():
@@ -172,8 +173,6 @@ def in_flags(text: str) -> str:
         text = text.replace(old, new)
     return text
 
-
-# Running a list of methods on a study, and writing what they give.
 
 DEFAULT_METHODS = ("krige", "bootstrap", "min-distance", "abc", "aligned")
 FURTHER_TABLES = ("response", "attributable", "scenario", "halves", "validation")

@@ -95,9 +95,6 @@ class Impacts:
         return f"The {what} {fit.outcome}, if {changes}."
 
 
-# `bayes-misalign fit`.
-
-
 @with_shared_flags
 def fit(
     flags: SimpleNamespace,

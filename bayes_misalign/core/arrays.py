@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy.linalg import blas, lapack
 
 # Linear algebra that every floor uses.
 
+# Times the root of their number, the most periods in a block (Lazarus, Lewis, Stock and Watson, 2018).
+_BLOCK_LENGTH = 1.3
 _CHUNK_ENTRIES = 2_000_000
 _CACHED_ENTRIES = 200_000
 
@@ -175,3 +177,34 @@ def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first = np.empty(index.max(initial=-1) + 1, dtype=np.int64)
     first[index[::-1]] = np.arange(len(keys))[::-1]
     return first, index
+
+
+def to_plain(value: Any) -> Any:
+    """Copy nested settings into the types that JSON keeps unchanged."""
+    if isinstance(value, Mapping):
+        return {str(key): to_plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def moving_sums(values: np.ndarray, length: int) -> np.ndarray:
+    totals = np.cumsum(np.concatenate([np.zeros_like(values[:1]), values]), axis=0)
+    ends = np.arange(1, len(values) + length)
+    return totals[np.minimum(ends, len(values))] - totals[np.maximum(ends - length, 0)]
+
+
+def block_length(moves: np.ndarray, ordered: bool) -> int:
+    """Andrews's (1991) rule, from how neighbouring periods' `moves`, (periods, columns), are correlated."""
+    rho = (moves[1:] * moves[:-1]).sum(axis=0) / np.maximum((moves**2).sum(axis=0), 1e-300)
+    square = ordered * np.mean(rho.clip(0, 0.99) ** 2)
+    length = 2 * (len(moves) * 4 * square / (1 - square) ** 2) ** (1 / 3)
+    return round(np.clip(length, 1, _BLOCK_LENGTH * np.sqrt(len(moves))))
+
+
+def long_run(moves: np.ndarray, ordered: bool) -> np.ndarray:
+    """The covariance of the sum of periods' `moves`, by blocks of neighbours."""
+    blocks = moving_sums(moves, length := block_length(moves, ordered))
+    return blocks.T @ blocks / length

@@ -10,8 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from bayes_misalign.core.arrays import to_plain
 from bayes_misalign.core.errors import InputError, StorageError
 
 # Writes that either finish or leave the earlier file whole.
@@ -50,17 +49,6 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
 FORMAT_VERSION = 5
 # We write no compression, so honest arrays are never much larger than their file.
 _MOST_EXPANSION = 200
-
-
-def to_plain(value: Any) -> Any:
-    """Copy nested settings into the types that JSON keeps unchanged."""
-    if isinstance(value, Mapping):
-        return {str(key): to_plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
 def write_file(path: PathLike, content: str, metadata: Mapping[str, Any], groups: Mapping[str, Any]) -> Path:

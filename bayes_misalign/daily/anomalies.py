@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, first_few
-from bayes_misalign.core.options import check_choice, check_count, checked_keywords
+from bayes_misalign.core.options import check_count, checked_keywords
 from bayes_misalign.data.io.files import names_files
 from bayes_misalign.data.io.numbers import Missing
 from bayes_misalign.data.io.reading import read_table
@@ -152,7 +152,6 @@ def anomaly(
     DataFrame
         A copy of the table with the new column, which is missing where there is no reading or no normal.
     """
-    check_choice("kind", kind, ["difference", "ratio", "log", "z", "percentile"])
     log = Log()
     own = Table(read_table(table) if names_files(table) else table, "readings", log, missing)
     keys = column_names("station", station)

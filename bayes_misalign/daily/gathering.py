@@ -240,9 +240,6 @@ def clean_record(
     return coded
 
 
-# From rows of readings, in any number of pieces, to a `Record`.
-
-
 @dataclass(frozen=True)
 class Layout:
     """Which columns of the readings hold what."""

@@ -11,7 +11,6 @@ from scipy.optimize import nnls
 
 from bayes_misalign.core.arrays import chunks, distinct_rows, sum_by
 from bayes_misalign.core.errors import DataWarning, InputError, Log
-from bayes_misalign.core.options import check_choice
 from bayes_misalign.core.work import run_tasks, track
 from bayes_misalign.daily.gathering import Record
 from bayes_misalign.daily.terms import DailyTerm
@@ -190,7 +189,6 @@ class Seasons:
     @classmethod
     def of(cls, dates: pd.PeriodIndex, by: str, season: Sequence[str] | None) -> "Seasons":
         """Cut a record's steps. A season over New Year takes the year that it ends in."""
-        check_choice("by", by, ["year", "season", "month", "week"])
         if by == "season" and season is None:
             raise InputError('by="season" needs its days, such as season=("04-01", "09-30").')
         if dates.freqstr != "D" and by in ("month", "week"):
@@ -227,8 +225,6 @@ class Seasons:
         )
         return {"season": " to ".join(season)}
 
-
-# A record's terms by period: transform each day at the gauge, fill the gaps, and sum.
 
 # Cells in one task, and in the sample of days that gives the levels and the variogram.
 _TASK_CELLS = 1_000_000

@@ -39,7 +39,7 @@ def column_names(option: str, value: Any) -> list[str]:
 
 def _as_frame(data: TableLike, role: str, missing: Missing) -> pd.DataFrame:
     """A pandas frame of our own, with any named index levels among its columns."""
-    if names_files(data):
+    if not isinstance(data, pd.DataFrame) and names_files(data):
         return read_cells(data, missing=missing)
     if hasattr(data, "data_vars"):
         log = Log()

@@ -70,12 +70,12 @@ def _modifiers_by_group(study: Study) -> dict[str, dict[str, np.ndarray]]:
         if own >= 0
     )
     names = {name for column in columns for factor, _ in column.parts for name in factor.variables}
-    weights = study.root_weights**2
+    weights = study.linear.root_weights**2
     found = {}
     for name in sorted(names & set(study.table.groups)):
         codes, labels = study.table.labels(name)
         if len(labels) <= _MOST_GROUPS:
-            sums = sum_by(codes, study.modifiers * weights[:, None], len(labels))
+            sums = sum_by(codes, study.linear.modifiers * weights[:, None], len(labels))
             found[name] = dict(zip(labels, sums / np.bincount(codes, weights)[:, None], strict=True))
     return found
 
@@ -91,7 +91,9 @@ def _modifiers_by_number(study: Study) -> dict[str, dict[str, Any]]:
         reading = {factor for factor in factors if name in factor.variables}
         if any(len(factor.variables) > 1 or design.parts[factor].categorical for factor in reading):
             continue
-        rest = np.average(design.matrix(study.table, without=reading)[:, slopes], 0, study.root_weights**2)
+        rest = np.average(
+            design.matrix(study.table, without=reading)[:, slopes], 0, study.linear.root_weights**2
+        )
         found[name] = {
             str(j): {
                 "tree": to_data(written_out(Feature.product("", trees).tree, design.evaluator)),
@@ -116,7 +118,7 @@ def _describe(study: Study, log: Log) -> dict[str, Any]:
         "fields": [_describe_field(study, index) for index in range(len(study.fields))],
         "trees": [to_data(held_steady(unguarded(tree), sizes)) for tree in written_trees(study)],
         "feature_of": study.linear.feature_of,
-        "modifiers": np.average(study.modifiers, axis=0, weights=study.root_weights**2),
+        "modifiers": np.average(study.linear.modifiers, axis=0, weights=study.linear.root_weights**2),
         "groups": _modifiers_by_group(study),
         "numbers": _modifiers_by_number(study),
     }
@@ -383,7 +385,6 @@ def turning_point(
     seed: int,
 ) -> pd.DataFrame:
     """Where the curve is lowest or highest, and where it is so under each draw of the slopes."""
-    check_choice("kind", kind, ["auto", "lowest", "highest"])
     ends = finite_numbers("within", response.span[::2] if within is None else within)
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError(f"within is a lower and a higher value, not {within!r}.")

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_misalign.core.arrays import chunks
+from bayes_misalign.core.arrays import chunks, to_plain
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
 from bayes_misalign.core.options import Seed, check_choice, checked_keywords, finite_numbers, resolve_seed
-from bayes_misalign.core.storage import to_plain
 from bayes_misalign.data.formula.bases import BASES
 from bayes_misalign.data.formula.expressions import (
     Evaluator,
@@ -185,11 +184,10 @@ def moved_by(study: Study, changes: Changes) -> Moved:
         readings = study.readings.values(index)
         beyond |= (values < readings.min()) | (values > readings.max())
     return Moved(
-        study.modifiers * moves[:, study.linear.feature_of], (after.cells.average @ beyond)[after.of_row]
+        study.linear.modifiers * moves[:, study.linear.feature_of],
+        (after.cells.average @ beyond)[after.of_row],
     )
 
-
-# `attributable` and `scenario`: what the slopes imply for a study's rows under other weather.
 
 COUNTS = ("poisson", "negative_binomial")
 _FAR_BEYOND = 0.1
@@ -232,7 +230,7 @@ def _moved(fit: Estimate, study: Study, changes: Changes) -> Moved:
 
 def _groups(study: Study, by: str | None) -> tuple[sparse.csr_array, pd.Index]:
     """The rows' weights in the whole, and then in each group."""
-    weights = study.root_weights**2 * study.linear.mean_weight
+    weights = study.linear.root_weights**2 * study.linear.mean_weight
     whole = sparse.csr_array(weights[None])
     if by is None:
         return whole, pd.Index(["all"], name="rows")

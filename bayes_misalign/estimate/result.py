@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import chdtri, fdtrc
 
 from bayes_misalign.core import arviz_compat
+from bayes_misalign.core.arrays import to_plain
 from bayes_misalign.core.errors import InputError, Log, first_few, warn
 from bayes_misalign.core.options import (
     Seed,
@@ -25,7 +26,7 @@ from bayes_misalign.core.options import (
     resolve_seed,
     suggestion,
 )
-from bayes_misalign.core.storage import PathLike, to_plain, write_file
+from bayes_misalign.core.storage import PathLike, write_file
 from bayes_misalign.estimate.curves import (
     Lags,
     Response,
@@ -46,7 +47,7 @@ from bayes_misalign.estimate.intervals import (
     reported_draws,
     warn_of_unbounded,
 )
-from bayes_misalign.field.exact import exact
+from bayes_misalign.study.features import exact
 from bayes_misalign.study.study import Study
 
 _POOLED = 0.15
@@ -152,8 +153,12 @@ class Estimate:
         for text in periods.leading(study.terms) if periods else ():
             everything.note(text)
         details = {"method": method, "label": label, "kind": kind, "assumption": assumption}
-        shared: dict[str, Any] = {"formula": study.formula, "weights": study.weight_column, "fields": fields}
-        shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.effects]}
+        shared: dict[str, Any] = {
+            "formula": study.formula,
+            "weights": study.linear.weight_column,
+            "fields": fields,
+        }
+        shared |= {"distance_unit": study.coordinates.unit, "effects": [e.name for e in study.linear.effects]}
         shared |= {"knots": study.encoding.knots} if study.encoding.knots else {}
         return cls(
             details

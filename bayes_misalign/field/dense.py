@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_misalign.field.blocks import Block
 from bayes_misalign.field.covariance import Covariance
-from bayes_misalign.field.held_out import fold_errors
 from bayes_misalign.field.likelihood import Fit
 from bayes_misalign.field.predictor import Predictor
 from bayes_misalign.field.solvers import ExactKriger
@@ -81,10 +80,6 @@ class DensePeriod:
         """U and V, where UV' gives the fitted trend at rows of its design."""
         solver = self._solver
         return trend @ solver.trend_spread, solver.whiten_transposed(solver.trend_basis)
-
-    def fold_covariance(self, fold: np.ndarray) -> np.ndarray:
-        """That of the errors when each fold of the field's gauges is predicted from the others."""
-        return fold_errors(self._solver, fold[self.gauge])[1]
 
 
 def dense_periods(field: Predictor) -> list[DensePeriod]:

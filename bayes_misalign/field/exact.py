@@ -30,15 +30,7 @@ from bayes_misalign.data.periods import Calendar
 from bayes_misalign.data.places import Coordinates, Frame, add_coordinates, checked_positions, diameter
 from bayes_misalign.data.table import Columns, Table, TableLike, column_names
 from bayes_misalign.field.covariance import MOST_SERIES, Persistence
-from bayes_misalign.field.domain import (
-    SINGLE_PERIOD,
-    Domain,
-    Prediction,
-    Sites,
-    SpatialField,
-    Transform,
-    TrendColumns,
-)
+from bayes_misalign.field.domain import SINGLE_PERIOD, Domain, Prediction, Sites, Transform, TrendColumns
 from bayes_misalign.field.pattern import Pattern, relative_spreads
 
 # Where and when a grid is known.
@@ -338,16 +330,6 @@ class GridField(ExactField):
         unit = f", in {self.grid.values.unit}" if self.grid.values.unit else ""
         head = f"Grid {self.term}, taken as exact{unit}\n{columns:,} by {rows:,} cells{when}"
         return "\n".join([head, *(f"Warning: {text}" for text in self.warnings)])
-
-
-def exact(fields: Sequence[SpatialField]) -> dict[int, ExactField]:
-    """By position, the fields that are not Kriged."""
-    return {index: field for index, field in enumerate(fields) if isinstance(field, ExactField)}
-
-
-def gridded(fields: Sequence[SpatialField]) -> dict[int, GridField]:
-    """Those of them that are grids."""
-    return {index: field for index, field in enumerate(fields) if isinstance(field, GridField)}
 
 
 @checked_keywords

@@ -39,7 +39,6 @@ from bayes_misalign.field.likelihood import (
     settle,
     tiles_of,
 )
-from bayes_misalign.field.reading_checks import check_readings
 from bayes_misalign.field.solvers import (
     KRIGING_NEIGHBOURS,
     LIKELIHOOD_NEIGHBOURS,
@@ -47,7 +46,7 @@ from bayes_misalign.field.solvers import (
     ExactKriger,
     VecchiaKriger,
 )
-from bayes_misalign.field.stations import Stations
+from bayes_misalign.field.stations import Stations, check_readings
 from bayes_misalign.field.variogram import Bins, fit_to_bins
 
 # Deciding whether a panel has a lasting part, and fitting the field with one.
@@ -202,8 +201,6 @@ def fit_lasting(
     return PanelFit(fits[0], fits[1], 2 * (loglik - likelihood.climb((white, shared), sills).loglik))
 
 
-# `fit_field`: from a table of stations to a fitted field.
-
 _MOST_PASSES = 4
 _QUICK_FIT_FROM = 1_200
 _FEWEST_SAMPLED = 120
@@ -313,7 +310,7 @@ def fit_field(
 
     table = Table(stations, "stations", log := Log(), missing)
     coordinates = add_station_places(table, places, on, lonlat, xy)
-    opened = open_grids(grids, progressbar)
+    opened = {} if grids is None else open_grids(grids, progressbar)
     data = Stations(formula, table, coordinates, period, replicates, frequency, shared_trend, opened)
     check_readings(data, log)
     wanted = wants_lasting(lasting, data, held, per_period or method.endswith("variogram"))

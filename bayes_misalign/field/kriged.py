@@ -149,9 +149,6 @@ def read_field(
     return stations, fits, lasting, settings, metadata["likelihood_ratio"], Log(**metadata["log"])
 
 
-# The fitted field.
-
-
 class Field(Predictor):
     """A Gaussian random field fitted to stations. Made by `fit_field` or `load`.
 

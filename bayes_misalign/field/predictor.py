@@ -126,8 +126,6 @@ def _differentiate(fit: Fit, kriged: Callable[[Covariance], np.ndarray], count: 
     return np.array([columns[name] for name in fit.free]).reshape(-1, count).T
 
 
-# The questions that a fitted field answers. Periods, a lasting part and approximations end here.
-
 T = TypeVar("T")
 _REMEMBERED_RESULTS = 24
 _MOST_SITES = 2_000_000

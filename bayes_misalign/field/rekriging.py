@@ -89,8 +89,6 @@ class ChebyshevGrid:
         return np.tensordot(weights, values, 1)
 
 
-# Kriging the same sites again under many parameter values.
-
 TOLERANCE = 1e-4
 _MOST_ENTRIES = 200_000_000
 # Drawn parameters, by name and by the tag of their period.

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_misalign.core.arrays import distinct_rows, positive_part, sum_by
+from bayes_misalign.core.arrays import distinct_rows, long_run, positive_part, sum_by
 from bayes_misalign.core.errors import InputError, Log, first_few
 from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.data.formula.expressions import Evaluator
 from bayes_misalign.data.periods import FEWEST_PERIODS
-from bayes_misalign.inference.jackknife import long_run
 from bayes_misalign.inference.regression import Regression
 from bayes_misalign.study.features import Feature
 from bayes_misalign.study.imputation import Imputation

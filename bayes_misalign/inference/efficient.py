@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import stdtr
 
-from bayes_misalign.core.arrays import mean_by, sum_by
+from bayes_misalign.core.arrays import long_run, mean_by, sum_by
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.projection import Projection, Reweighting
 from bayes_misalign.core.work import blas_threads, track
@@ -23,9 +23,8 @@ from bayes_misalign.inference.calibration import (
     fold_effects,
 )
 from bayes_misalign.inference.field_fit import FieldFit, unchecked_fit
-from bayes_misalign.inference.jackknife import PeriodSums, long_run, runs_of
 from bayes_misalign.inference.regression import Regression, Working
-from bayes_misalign.inference.scores import Scores
+from bayes_misalign.inference.scores import PeriodSums, Scores, runs_of
 from bayes_misalign.inference.whitening import (
     ROUNDS,
     Correlation,
@@ -314,8 +313,6 @@ def against_unweighted(efficient: FieldFit, unweighted: FieldFit, log: Log) -> d
     columns = {"unweighted": unweighted.scores.beta, "difference": difference, "se": se, "p_value": p_value}
     return {term: {name: float(own[j]) for name, own in columns.items()} for j, term in enumerate(terms)}
 
-
-# Krig-and-regress under efficient weights, with field errors.
 
 ANOTHER_AVERAGE = (
     " Weights the rows by their errors' precision: where slopes vary this is another average than the "

@@ -22,9 +22,8 @@ from bayes_misalign.data.places import diameter
 from bayes_misalign.field.covariance import Covariance
 from bayes_misalign.field.domain import SharedDistances
 from bayes_misalign.inference.calibration import SecondStage
-from bayes_misalign.inference.jackknife import PeriodSums
 from bayes_misalign.inference.regression import Regression
-from bayes_misalign.inference.scores import Scores
+from bayes_misalign.inference.scores import PeriodSums, Scores
 from bayes_misalign.study.linear import Covariate, LinearModel
 from bayes_misalign.study.study import Study
 

@@ -292,8 +292,6 @@ def several_fields_caveat(stage: SecondStage, log: Log) -> str:
     return " The fields are Kriged as if uncorrelated with each other."
 
 
-# Krig-and-regress with field errors, once for all the methods that build on it.
-
 _ANY_DISPERSION = " The counts may be overdispersed, in any way."
 
 

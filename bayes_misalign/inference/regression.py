@@ -65,10 +65,10 @@ def check_outcome(study: Study, family: str) -> None:
         raise InputError(
             f"family={family!r} needs {study.outcome} to be {wanted}; see rows {first_few(study.index[bad])}."
         )
-    if np.ptp(study.offset) > _WIDEST_OFFSET:
+    if np.ptp(study.linear.offset) > _WIDEST_OFFSET:
         raise InputError(
-            f"The offset runs from {study.offset.min():g} to {study.offset.max():g}, but it is added on the "
-            "link's scale. An exposure goes in as its log, as in offset(log(people))."
+            f"The offset runs from {study.linear.offset.min():g} to {study.linear.offset.max():g}, but it is "
+            "added on the link's scale. An exposure goes in as its log, as in offset(log(people))."
         )
 
 
@@ -86,7 +86,7 @@ def usable_rows(study: Study, family: str) -> Study:
 
 def _usable_rows(study: Study, family: str, log: Log) -> Study:
     check_outcome(study, family)
-    kept = informative(study.effects, study.y, family)
+    kept = informative(study.linear.effects, study.y, family)
     reason = "are in a group whose outcomes are all zero" + " or all one" * (family == "bernoulli")
     return study if kept.all() else study.restricted(kept, "constant_group", reason)
 

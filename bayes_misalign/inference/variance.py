@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from bayes_misalign.core.arrays import distinct_rows, normal_draws, positive_part, sum_by
+from bayes_misalign.core.arrays import distinct_rows, long_run, normal_draws, positive_part, sum_by
 from bayes_misalign.field.domain import Sites
 from bayes_misalign.field.held_out import anomaly_errors, reading_weights
 from bayes_misalign.field.kriged import Field
 from bayes_misalign.inference.calibration import SecondStage
-from bayes_misalign.inference.jackknife import FEWEST_DF, long_run
 from bayes_misalign.inference.regression import pseudo_inverse
-from bayes_misalign.inference.scores import Scores
+from bayes_misalign.inference.scores import FEWEST_DF, Scores
 from bayes_misalign.study.linear import Covariate
 
 # How far the slopes move when one gauge is left out of the Kriging in every period.
@@ -149,9 +148,6 @@ def with_leverage(stage: SecondStage, by_place: np.ndarray) -> np.ndarray:
             np.einsum("pjk,pk->pj", shares, by_place[:, slopes]) - plain[:, None] * by_place[:, slopes]
         )
     return restored
-
-
-# The variance of the slopes, for every method: over other periods, and over new weather in these.
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from bayes_misalign.core.arrays import chunks
 from bayes_misalign.core.errors import InputError, Log, first_few
-from bayes_misalign.core.options import check_choice, check_count, check_positive, checked_keywords
+from bayes_misalign.core.options import check_count, check_positive, checked_keywords
 from bayes_misalign.data.table import Columns
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.field.domain import Sites, SpatialField
@@ -55,7 +55,6 @@ def _estimate(
     study: Study, regression: Regression, method: str, label: str, log: Log, **settings: Any
 ) -> Estimate:
     se, cluster, cutoff = (settings[name] for name in ("se", "cluster", "cutoff"))
-    check_choice("se", se, ORDINARY_ERRORS)
     check_error_options(se, cluster, cutoff)
     assumption = (
         f"A baseline: assumes {ORDINARY_ERRORS[se]}, and that the imputation does not bias the slope, "
@@ -273,7 +272,9 @@ def product_as_truth(
     names = chosen_products(study, product)
     log = Log()
     study = usable_rows(study, family)
-    regressors = study.modifiers * features_from_products(study, names, log)[:, study.linear.feature_of]
+    regressors = (
+        study.linear.modifiers * features_from_products(study, names, log)[:, study.linear.feature_of]
+    )
     study.linear.check_identified(regressors)
     regression = Regression(study.linear, regressors, None, family)
     label = f"{', '.join(names)} as the truth"

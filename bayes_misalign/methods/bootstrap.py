@@ -157,8 +157,6 @@ class RowBootstrap:
         return coefficients, parameters, [error for error in errors if error is not None]
 
 
-# The two-step bootstrap.
-
 _OF_WEATHER = "Draws other periods and new weather, which gives the interval of field errors. "
 _OF_ROWS = (
     "Covers the slope in the surveyed population, given the realised fields; under spatially "
@@ -233,7 +231,7 @@ def two_step_bootstrap(
             assumption = _OF_WEATHER + fit.assumption
             rng = np.random.default_rng(seed)
             coefficients = fit.scale.draws(draws, rng)
-            if study.control_names:
+            if study.linear.control_names:
                 controls = control_errors(stage).draws(coefficients - fit.scores.beta, rng)
                 coefficients = np.hstack([coefficients, controls])
             parameters: list[ParameterDraws] = []
@@ -285,7 +283,7 @@ def _as_dataset(study: Study, coefficients: np.ndarray, parameters: list[Paramet
         raise FitError(f"{lost}: too few rows inform it.")
     if not usable.all():
         log.note(f"{lost} and were left out.")
-    names = np.array(study.control_names, dtype=object)
+    names = np.array(study.linear.control_names, dtype=object)
     complete = ~np.isnan(controls[usable]).any(axis=0)
     if not complete.all():
         log.note(

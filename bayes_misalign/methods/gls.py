@@ -73,7 +73,7 @@ def krige_and_gls(
     if se == "model":
         covariance = fit.scores.bread + np.diag(fit.variance.parts["parameters"].diagonal())
         errors_at = np.sqrt(covariance.diagonal())
-        table = coefficient_table(study.terms, fit.scores.beta, errors_at, df=study.degrees_of_freedom)
+        table = coefficient_table(study.terms, fit.scores.beta, errors_at, df=study.linear.degrees_of_freedom)
         assumption = f"Assumes the field's fitted model and {ERROR_WORDS[errors]}."
     return Estimate.from_study(
         study,
@@ -97,7 +97,7 @@ def _under_error_model(
     unweighted = unchecked_fit(study, "gaussian", False, log)
     plain = unweighted.plain
     with blas_threads(study.largest_period):
-        model = OutcomeModel(study.linear, covariate, errors, groups, study.root_weights**2, _NAME)
+        model = OutcomeModel(study.linear, covariate, errors, groups, study.linear.root_weights**2, _NAME)
         found = ErrorFit(
             plain.regression, covariate, model, kriging_errors(covariate, _NAME), log, progressbar
         )

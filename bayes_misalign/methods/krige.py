@@ -90,7 +90,7 @@ def krige_and_regress(
         covariance = fit.variance.covariance
         controls, words = _controls(fit, cluster, log)
         table = pd.concat([field_table(study.terms, fit.scores.beta, fit.variance), controls])
-        assumption = fit.assumption + f" Controls have {words}." * bool(study.control_names)
+        assumption = fit.assumption + f" Controls have {words}." * bool(study.linear.control_names)
     else:
         study = usable_rows(study, family)
         with blas_threads(study.largest_period):
@@ -123,7 +123,7 @@ def krige_and_regress(
         label=label,
         assumption=assumption,
         settings=settings | stage.settings,
-        diagnostics={"degrees_of_freedom": study.degrees_of_freedom} | diagnostics,
+        diagnostics={"degrees_of_freedom": study.linear.degrees_of_freedom} | diagnostics,
         covariance=covariance,
         periods=periods,
     )
@@ -134,7 +134,7 @@ def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.Data
     study = fit.study
     stage = fit.stage
     groupings = study.clusterings(cluster, log) if cluster else []
-    if not study.control_names:
+    if not study.linear.control_names:
         return coefficient_table([], [], []), ""
     with blas_threads():
         if cluster or stage.imputation.periods == 1:
@@ -144,7 +144,9 @@ def _controls(fit: FieldFit, cluster: Columns | None, log: Log) -> tuple[pd.Data
             return table[~table["slope"]], f"{'clustered' if cluster else 'robust'} errors only"
         errors = control_errors(stage)
     se, df = errors.with_slopes(fit.variance)
-    return coefficient_table(study.control_names, errors.estimate, se, df=df, slope=False), errors.words
+    return coefficient_table(
+        study.linear.control_names, errors.estimate, se, df=df, slope=False
+    ), errors.words
 
 
 # How much a slope owes to the choice of first stage.
@@ -185,7 +187,8 @@ def first_stage_sensitivity(study: Study) -> pd.DataFrame:
             rows[name] = {"sill": np.nan, "problem": str(error)}
             continue
         beta = Regression(
-            study.linear, study.modifiers * field.mean_at(covariate.sites)[covariate.sites.of_row, None]
+            study.linear,
+            study.linear.modifiers * field.mean_at(covariate.sites)[covariate.sites.of_row, None],
         ).beta
         rows[name] = dict(field.params[["sill", "range", "nugget"]]) | {
             "loo_slope": leave_one_out_checks(field)["slope"]

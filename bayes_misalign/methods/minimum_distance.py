@@ -169,8 +169,6 @@ def solve_study(
     return fit.study, _solution_of(moments, fit, log)
 
 
-# The minimum-distance estimator.
-
 LABELS = {
     "lags": " (lags only)",
     "conditional": " (conditional moments)",

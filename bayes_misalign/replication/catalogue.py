@@ -90,8 +90,6 @@ def partly_pooled(study: Study, seed: int) -> Estimate:
     )
 
 
-# The experiments of `bayes-misalign replicate`.
-
 # Runs of the other methods, and of the samplers.
 DEFAULT_RUNS = {
     "maps": (40, 40),

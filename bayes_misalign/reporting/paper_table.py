@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.options import check_choice, check_count, checked_keywords
+from bayes_misalign.core.options import check_count, checked_keywords
 from bayes_misalign.core.storage import PathLike, write_atomically
 from bayes_misalign.estimate.result import Estimate
 from bayes_misalign.reporting.tables import (
@@ -172,8 +172,6 @@ def paper_table(
     """
     items = gather(estimates)
     digits = check_count("digits", digits)
-    check_choice("beneath", beneath, ["se", "interval"])
-    check_choice("style", style, [None, "markdown", "latex"])
     latex = style == "latex" or (style is None and path is not None and Path(path).suffix == ".tex")
     if names is None:
         alike = len(items) > 1 and len({item.label for item in items}) == 1

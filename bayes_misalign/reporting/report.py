@@ -239,8 +239,6 @@ def chain_parts(estimate: Estimate, level: float) -> list[Part]:
     return parts
 
 
-# The self-contained HTML report.
-
 # Past this size a check would take longer than the analysis, so the report names the call instead.
 _MOST_REFIT_WORK = 6e7
 _MOST_DRAWN = 6

@@ -133,7 +133,6 @@ def mcmc_summary(
     DataFrame
         Mean, sd, the bounds named like ``eti95_lower``, bulk and tail ESS, R-hat and MCSE.
     """
-    check_choice("kind", kind, ["eti", "hdi"])
     table = arviz_compat.summary(scalar_draws(estimate, var_names), check_level(level), kind)
     return table.rename(columns={side: f"{kind}{100 * level:g}_{side}" for side in ("lower", "upper")})
 

@@ -68,7 +68,7 @@ def positions_among(labels: list[str], known: list[str], column: str) -> np.ndar
 
 def _effects(study: Study, table: Table, new_levels: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     found = []
-    for written, fitted in zip(study.recipe.parsed.effects, study.effects, strict=True):
+    for written, fitted in zip(study.recipe.parsed.effects, study.linear.effects, strict=True):
         codes, labels = table.labels(list(dict.fromkeys(written.groups)), "^".join)
         levels = positions_among(labels, fitted.labels, fitted.name)
         unseen = levels >= len(fitted.labels)
@@ -96,8 +96,8 @@ def _encoded(
     if groups is not None:
         codes, labels = groups_of(table, groups.name)
         cluster = positions_among(labels, groups.labels, groups.name)[codes]
-    if study.weight_column in table.frame:
-        weights = table.frame[study.weight_column].to_numpy()
+    if study.linear.weight_column in table.frame:
+        weights = table.frame[study.linear.weight_column].to_numpy()
     design = study.encoding.design
     cells = imputation.cells
     matrix = design.matrix(table)
@@ -107,7 +107,7 @@ def _encoded(
         _among(imputation.timeline.labels, study.imputation.timeline.labels)[cells.period],
         imputation.points[cells.place],
         matrix[:, study.encoding.feature_of >= 0],
-        matrix[:, [design.names.index(name) for name in study.control_names]],
+        matrix[:, [design.names.index(name) for name in study.linear.control_names]],
         _effects(study, table, new_levels),
         cluster,
         offset_of(study.recipe.parsed, table),

@@ -26,6 +26,7 @@ from bayes_misalign.data.formula.expressions import (
 )
 from bayes_misalign.data.formula.parser import Factor
 from bayes_misalign.field.domain import SpatialField
+from bayes_misalign.field.exact import ExactField, GridField
 
 _MOST_NODES = 20_000
 _FARTHEST_LAG = 10**6
@@ -303,3 +304,13 @@ def within_domain(tree: ast.expr, evaluate: Callable[[ast.expr], np.ndarray]) ->
 def unguarded(tree: ast.expr) -> ast.expr:
     """Undo `within_domain`."""
     return substitute(tree, lambda node: unguarded(operands(node)[0]) if hasattr(node, "guards") else None)
+
+
+def exact(fields: Sequence[SpatialField]) -> dict[int, ExactField]:
+    """By position, the fields that are not Kriged."""
+    return {index: field for index, field in enumerate(fields) if isinstance(field, ExactField)}
+
+
+def gridded(fields: Sequence[SpatialField]) -> dict[int, GridField]:
+    """Those of them that are grids."""
+    return {index: field for index, field in enumerate(fields) if isinstance(field, GridField)}

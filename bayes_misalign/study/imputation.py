@@ -199,8 +199,6 @@ class Cells:
         )
 
 
-# From fields to regressors: each feature's expectation at the rows.
-
 # A secant this many standard deviations each way gives a threshold about its true variance.
 _SECANT = 0.75
 

@@ -19,9 +19,9 @@ from bayes_misalign.data.grids.grid import REACH
 from bayes_misalign.data.table import Table
 from bayes_misalign.field.checks import check_reach
 from bayes_misalign.field.domain import Prediction, Sites
-from bayes_misalign.field.exact import GridField, exact
+from bayes_misalign.field.exact import GridField
 from bayes_misalign.field.kriged import Field, gauged
-from bayes_misalign.study.features import FieldLag
+from bayes_misalign.study.features import FieldLag, exact
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.rows import Recipe, build_effect
 from bayes_misalign.study.terms import Terms

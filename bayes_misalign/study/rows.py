@@ -16,10 +16,10 @@ from bayes_misalign.data.formula.parser import Factor, FixedEffect, ParsedFormul
 from bayes_misalign.data.grids.grid import Grid
 from bayes_misalign.data.places import Coordinates
 from bayes_misalign.data.table import Columns, Table, TableLike, column_names
-from bayes_misalign.field.exact import GridField, TableField, exact, gridded
+from bayes_misalign.field.exact import GridField, TableField
 from bayes_misalign.field.kriged import Field
 from bayes_misalign.field.products import Product
-from bayes_misalign.study.features import FieldLag, Span, lags_in, spans_in
+from bayes_misalign.study.features import FieldLag, Span, exact, gridded, lags_in, spans_in
 from bayes_misalign.study.support import (
     Locator,
     Placing,
@@ -129,9 +129,6 @@ class Recipe:
     def spans(self) -> list[Span]:
         """The formula's calls of `between`."""
         return list(dict.fromkeys(span for tree in self.trees.values() for span in spans_in(tree)))
-
-
-# A study's rows, each with its place and period, and those that must be left out.
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,9 @@ from bayes_misalign.data.io.numbers import Missing
 from bayes_misalign.data.period_labels import Frequency
 from bayes_misalign.data.places import Coordinates
 from bayes_misalign.data.table import Columns, Keys, Table, TableLike, column_names
-from bayes_misalign.field.exact import GridField, exact
+from bayes_misalign.field.exact import GridField
 from bayes_misalign.field.kriged import Field, gauged
+from bayes_misalign.study.features import exact
 from bayes_misalign.study.imputation import Imputation
 from bayes_misalign.study.linear import (
     Absorbed,
@@ -146,7 +147,9 @@ class Study:
             raise InputError(
                 "A study has one outcome. For several, use Study.for_outcomes; for a sum, I(a + b)."
             )
-        density = open_density(place_weights) if is_grid(place_weights) else None
+        density = (
+            open_density(place_weights) if place_weights is not None and is_grid(place_weights) else None
+        )
         place_weights = None if density else place_weights
         for option, value in (("weights", weights), ("place_weights", place_weights)):
             if not isinstance(value, str | None):
@@ -161,7 +164,7 @@ class Study:
         log = Log().inherit(*(item.log for item in fields))
         if unused := [item.term for item in offered if item not in fields]:
             log.note(f"The formula does not read {first_few(unused)}, so the study is without it.")
-        given = open_grids(grids)
+        given = {} if grids is None else open_grids(grids)
         sources = [_sources_of(item, given, density, log) for item in fields]
         known = {
             name: grid for item in reversed(gauged(fields).values()) for name, grid in item.grids.items()
@@ -334,11 +337,6 @@ class Study:
         return self.linear.y
 
     @property
-    def offset(self) -> np.ndarray:
-        """The offsets' sum."""
-        return self.linear.offset
-
-    @property
     def terms(self) -> list[str]:
         """The slopes: on the fields, or on what they instrument."""
         return self.linear.slopes.copy()
@@ -349,41 +347,6 @@ class Study:
         if self.linear.endogenous is not None:
             return "Two-stage least squares"
         return "Krig-and-regress" if self.covariates else "Regression"
-
-    @property
-    def modifiers(self) -> np.ndarray:
-        """What each slope multiplies its feature by, (rows, slopes)."""
-        return self.linear.modifiers
-
-    @property
-    def control_names(self) -> list[str]:
-        """The controls that were kept."""
-        return self.linear.control_names.copy()
-
-    @property
-    def controls(self) -> np.ndarray:
-        """Their values, (rows, controls)."""
-        return self.linear.controls
-
-    @property
-    def effects(self) -> list[Effect]:
-        """The fixed effects."""
-        return self.linear.effects.copy()
-
-    @property
-    def weight_column(self) -> str | None:
-        """The column of survey weights."""
-        return self.linear.weight_column
-
-    @property
-    def root_weights(self) -> np.ndarray:
-        """The roots of those weights, whose mean is one."""
-        return self.linear.root_weights
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        """Rows less slopes, controls and independent fixed-effect levels."""
-        return self.linear.degrees_of_freedom
 
     @property
     def outcome(self) -> str:
@@ -449,7 +412,8 @@ class Study:
         """Whether the effects take out, for every slope, anything that is constant in a place."""
         support = self.imputation.support
         pattern = (
-            self.modifiers * np.random.default_rng(0).standard_normal(len(support))[support.of_row, None]
+            self.linear.modifiers
+            * np.random.default_rng(0).standard_normal(len(support))[support.of_row, None]
         )
         return bool(np.linalg.norm(self.linear.residualize(pattern)) < 1e-8 * np.linalg.norm(pattern))
 

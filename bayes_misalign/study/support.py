@@ -103,9 +103,6 @@ def displaced_points(
     return raw[owner] + moves, shares, owner
 
 
-# Where a study's rows lie. Each row is a weighted set of points, of which one point is the usual case.
-
-
 @dataclass(frozen=True, eq=False)
 class Support:
     """The rows' places. A place is where, and nothing else.

@@ -30,13 +30,14 @@ from bayes_misalign.data.formula.expressions import (
 from bayes_misalign.data.formula.parser import Factor, ParsedFormula, factors_of
 from bayes_misalign.data.table import Table
 from bayes_misalign.field.domain import Prediction
-from bayes_misalign.field.exact import ExactField, evenly, exact
+from bayes_misalign.field.exact import ExactField, evenly
 from bayes_misalign.field.held_out import can_hold_out, held_out
 from bayes_misalign.field.kriged import Field, gauged
 from bayes_misalign.study.expectation import as_meant, at_values
 from bayes_misalign.study.features import (
     Feature,
     FieldLag,
+    exact,
     is_affine,
     lagged,
     lags_in,
@@ -355,8 +356,6 @@ class Readings:
             values = met.reading(min(lags, key=lambda field_lag: abs(field_lag.lag)))
         return values[np.isfinite(values)]
 
-
-# A formula's right-hand side: which columns are slopes on the fields, and what each of them multiplies.
 
 _FEWEST_CROSSINGS = 20
 

@@ -16,8 +16,7 @@ from bayes_misalign.data.period_labels import count, crop_years, intervals
 from bayes_misalign.data.periods import FEWEST_PERIODS, HOW_TO_ORDER, NOWHERE, Calendar
 from bayes_misalign.data.table import Columns, Table
 from bayes_misalign.field.domain import SINGLE_PERIOD, Domain, SpatialField
-from bayes_misalign.field.exact import exact
-from bayes_misalign.study.features import FieldLag, Span
+from bayes_misalign.study.features import FieldLag, Span, exact
 
 # The stretches of time that rows give in two columns of dates, on a field's calendar.
 
@@ -87,8 +86,6 @@ class Bounds(NamedTuple):
         scale = 1.0 if total else 1 / weights.sum(axis=1).clip(1e-300)[:, None]
         return sparse.csr_array(weights * scale), shares.sum(axis=1) < 1 - 1e-6
 
-
-# A study's periods, and which of a field's periods each of them reads at a lag.
 
 _SAMPLED_ROWS = 200
 

@@ -85,9 +85,6 @@ def in_periods(values: np.ndarray, point: np.ndarray, position: np.ndarray) -> n
     return np.where(position < 0, np.nan, values[point, position])
 
 
-# What varies at a place: a field's trend variables, looked up by place and period.
-
-
 @dataclass(frozen=True, eq=False)
 class Trend:
     """A field's trend design at the places. A version is one set of values for all points of one place.

@@ -11,8 +11,8 @@ from bayes_misalign.core.errors import InputError, Log, warn
 from bayes_misalign.core.options import Seed, check_count, check_level, checked_keywords, resolve_seed
 from bayes_misalign.core.storage import PathLike
 from bayes_misalign.field.kriged import Field
-from bayes_misalign.inference.jackknife import runs_of
 from bayes_misalign.inference.regression import Family
+from bayes_misalign.inference.scores import runs_of
 from bayes_misalign.study.study import Study
 from bayes_misalign.validation.methods import estimator_named, methods_named
 from bayes_misalign.validation.runner import Design, run_designs, until_finished, warn_of_failures

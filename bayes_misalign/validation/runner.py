@@ -120,8 +120,6 @@ def until_finished(folder: PathLike | None, name: str, study: Study, *options: A
     journal.path.unlink(missing_ok=True)
 
 
-# Running replications: seeded, parallel, resumable, and honest about failures.
-
 # A design's name, a run's number, and the methods still to try.
 Pending = tuple[str, int, list[str]]
 _RUNS_PER_TASK = 5

@@ -211,7 +211,8 @@ class Twins:
         period = np.repeat(study.rows.period[first], np.diff(spread.indptr))
         at_points = self.values[period, support.source[spread.indices]] * spread.data[:, None]
         return (
-            study.modifiers * np.add.reduceat(at_points, spread.indptr[:-1])[:, study.linear.feature_of][cell]
+            study.linear.modifiers
+            * np.add.reduceat(at_points, spread.indptr[:-1])[:, study.linear.feature_of][cell]
         )
 
     def __call__(self, rng: np.random.Generator) -> Twin:
@@ -225,7 +226,7 @@ class Twins:
         # The fitted effects and controls stay, and so does a place's usual level.
         change = _centred(change[kept], study.rows.support.of_row[kept] * study.absorbs.places)
         roots = regression.working.root_weights
-        fitted = regression.working.y + study.offset - regression.residuals / roots
+        fitted = regression.working.y + study.linear.offset - regression.residuals / roots
         errors = self.residuals.draw(rng)
         if regression.family == "gaussian":
             errors *= self._noise / np.linalg.norm(study.linear.residualize(errors))
@@ -236,8 +237,6 @@ class Twins:
         y = outcomes(regression.family, predictor, errors[kept], float(study.y.mean()), rng)
         return Twin(study, self.truth, hidden, kept, support.take(kept)[0], y)
 
-
-# `validate`: bias and coverage on the user's own gauges.
 
 _COLUMNS = ["method", "term", "truth", "runs", "failed", "mean", "bias", "bias_mc", "rmse", "sd", "median_se"]
 _COLUMNS += ["study_se", "coverage", "coverage_mc", "warned"]

@@ -82,7 +82,7 @@ def test_codes_by_column_leave_other_columns_alone():
     people = PEOPLE.assign(age=np.r_[98, np.arange(40, 99)], outcome=np.r_[PEOPLE["outcome"][:-1], 98])
     with pytest.warns(bm.DataWarning, match="Dropped 1 of 60"):
         study = bm.Study("outcome ~ rain + age", people, panel_field(GAUGES), missing={"outcome": [98]})
-    assert study.controls[0, 1] == 98
+    assert study.linear.controls[0, 1] == 98
 
 
 def test_value_labels_name_the_levels_of_c(tmp_path):

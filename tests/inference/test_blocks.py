@@ -10,12 +10,13 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import bayes_misalign as bm
+from bayes_misalign.core.arrays import block_length
 from bayes_misalign.core.errors import Log
 from bayes_misalign.data.periods import Calendar
 from bayes_misalign.estimate.intervals import coefficient_table
 from bayes_misalign.field.covariance import Persistence
 from bayes_misalign.inference.field_fit import field_fit
-from bayes_misalign.inference.jackknife import PeriodJackknife, PeriodSums, block_length
+from bayes_misalign.inference.scores import PeriodJackknife, PeriodSums
 from bayes_misalign.study.timeline import Clock
 
 GAUGES = 20

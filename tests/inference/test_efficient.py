@@ -46,7 +46,7 @@ def test_the_whitened_regression_is_generalised_least_squares(seed):
     rows = people.reset_index(drop=True).loc[study.index]
     roots = Roots(Layout.of(study.imputation), Correlation(spatial=0.6, length=4.0, cell=0.1, row=0.3))
     ones = np.ones(len(rows))
-    projection = WhitenedProjection(study.effects, study.controls, ones, roots.whitening(ones))
+    projection = WhitenedProjection(study.linear.effects, study.linear.controls, ones, roots.whitening(ones))
     x, y = projection(np.column_stack([study.regressors, study.y])).T
 
     distance, year = cdist(*[rows[["x", "y"]]] * 2), rows["year"].to_numpy()

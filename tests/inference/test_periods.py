@@ -8,7 +8,7 @@ from helpers import panel_field, panel_tables, quietly, slopes, varying_panel
 from hypothesis import given, strategies as st
 
 import bayes_misalign as bm
-from bayes_misalign.inference.jackknife import runs_of
+from bayes_misalign.inference.scores import runs_of
 
 FORMULA = "outcome ~ rain | place + year"
 

@@ -45,7 +45,7 @@ def test_agrees_with_statsmodels(survey, survey_field, effects, spelt_out, se, w
         "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": data["team"]}},
     }
     theirs = model.fit(use_t=True, **kinds[se])
-    assert study.degrees_of_freedom == theirs.df_resid
+    assert study.linear.degrees_of_freedom == theirs.df_resid
     np.testing.assert_allclose(ours.loc[NAMES, "estimate"], theirs.params[NAMES], rtol=1e-6)
     np.testing.assert_allclose(ours.loc[NAMES, "se"], theirs.bse[NAMES], rtol=1e-6)
     np.testing.assert_allclose(ours.loc[NAMES, ["lower", "upper"]], theirs.conf_int().loc[NAMES], rtol=1e-5)

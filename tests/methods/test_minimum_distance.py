@@ -69,7 +69,7 @@ def brute_force(people, study, moments, law, beta, sill, length, nugget):
             [np.ones(rows.sum()), people.loc[rows, study.field.stations.trend_names[1:]]]
         )
         trend[rows] = design @ np.linalg.solve(block.trend.T @ solved, solved.T @ readings[block.rows])
-    y = (study.modifiers @ beta)[:, None] * (field[len(gauges) :] - trend) + draw(errors)
+    y = (study.linear.modifiers @ beta)[:, None] * (field[len(gauges) :] - trend) + draw(errors)
     return moments.statistics(study.linear.residualize(y), readings)
 
 

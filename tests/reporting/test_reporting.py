@@ -113,7 +113,9 @@ def test_partial_plot_shows_the_residuals_of_a_regression_on_dummies():
     with quietly():
         study = panel_study()
     rows = pd.DataFrame({"place": study.rows.support.of_row, "year": np.repeat(range(5), 12)})
-    others = np.column_stack([pd.get_dummies(rows.astype(str)), study.controls, study.regressors[:, 1]])
+    others = np.column_stack(
+        [pd.get_dummies(rows.astype(str)), study.linear.controls, study.regressors[:, 1]]
+    )
     columns = np.column_stack([study.regressors[:, 0], study.y])
     left = columns - others @ np.linalg.lstsq(others, columns)[0]
     drawn = bm.plot_partial(study, bins=60).axes[0].lines[0].get_xydata()

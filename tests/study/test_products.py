@@ -124,7 +124,7 @@ def test_only_what_is_fixed_at_a_place_is_warned_of(world):
         bm.krige_and_regress(bm.Study("crop ~ rain | year", world.bare, world.field))
     # The control comes from its grid.
     study = bm.Study("crop ~ rain + height | year", world.bare, world.field)
-    np.testing.assert_allclose(study.controls[:, 0], world.farms["height"])
+    np.testing.assert_allclose(study.linear.controls[:, 0], world.farms["height"])
     assert not bm.krige_and_regress(study).warnings
 
 

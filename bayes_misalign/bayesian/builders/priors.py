@@ -134,12 +134,12 @@ def outcome_priors(
         scale = noise = left = 1.0
     slopes = 2.5 * scale / partial_scale(regression.x)
     # Controls and effects must be free to offset what the regressors share with them.
-    shared = (regressors - regression.x / study.root_weights[:, None]).std(axis=0)
+    shared = (regressors - regression.x / study.linear.root_weights[:, None]).std(axis=0)
     wide = 5 * math.hypot(scale, *(slopes * shared / 2.5))
     priors: Defaults = {"beta": Prior(0.0, slopes)}
     priors |= {"intercept": Prior(centre, wide)} if intercept else {}
     priors |= {"gamma": Prior(0.0, wide / partial_scale(controls))} if controls.size else {}
-    for effect in study.effects:
+    for effect in study.linear.effects:
         sizes = np.maximum(np.sqrt(np.mean(effect.values**2, axis=0)), 1e-12)
         priors[effect_name(effect.name)] = Prior(0.0, np.tile(wide / sizes, len(effect.labels)))
     spacing = study.field.spacing
@@ -212,13 +212,13 @@ def link_centre(study: Study, family: str, trials: np.ndarray) -> float | None:
     if family in CONTINUOUS:
         return None
     check_counts(study, family, trials)
-    if study.weight_column is not None:
+    if study.linear.weight_column is not None:
         raise InputError(f"family={family!r} takes no weights.")
     y = study.y
     return float(
-        logit(y.sum() / trials.sum()) - study.offset.mean()
+        logit(y.sum() / trials.sum()) - study.linear.offset.mean()
         if family in ("bernoulli", "binomial")
-        else np.log(y.sum() / np.exp(study.offset).sum())
+        else np.log(y.sum() / np.exp(study.linear.offset).sum())
     )
 
 

@@ -148,13 +148,13 @@ class OutcomeRegression:
 
         self.beta = add("beta", "term", study.terms + list(self.basis))
         intercept, _, names = centred_controls(study.linear)
-        self._varying = np.array([name != "Intercept" for name in study.control_names], dtype=bool)
+        self._varying = np.array([name != "Intercept" for name in study.linear.control_names], dtype=bool)
         # The centres are the fitted rows', whatever rows come later.
         self._level = add("intercept") - pt.dot(regressors.mean(axis=0), self.beta) if intercept else 0.0
-        self._centre = intercept * study.controls.mean(axis=0)
+        self._centre = intercept * study.linear.controls.mean(axis=0)
         self._gamma = add("gamma", "control", names) if names else None
         self._effects = []
-        for effect in study.effects:
+        for effect in study.linear.effects:
             levels = add(name := effect_name(effect.name), f"{name}_level", effect_levels(effect))
             self._effects.append(levels.reshape((len(effect.labels), effect.values.shape[1])))
         if self.groups is not None:
@@ -275,7 +275,7 @@ class OutcomeRegression:
         study = self.study
         self.predictor = self._predictor(self.rows, named_shocks(self.scope), {})
         family, parameters = law(
-            self.family, self.predictor, self.scales, study.root_weights, self.rows.trials
+            self.family, self.predictor, self.scales, study.linear.root_weights, self.rows.trials
         )
         observed = study.y if self.family in CONTINUOUS else study.y.astype(int)
         self.outcome = self.scope.add(

@@ -95,9 +95,6 @@ def is_distribution(given: Any) -> bool:
     return hasattr(getattr(getattr(given, "owner", None), "op", None), "ndim_supp")
 
 
-# Where a builder's variables go, and how a model remembers its builders.
-
-
 def _default(name: str, prior: Prior | VariancePart, dims: tuple[str, ...] | None) -> Any:
     if isinstance(prior, VariancePart):
         return pm.Weibull(name, prior.power, prior.mean ** (1 / prior.power), dims=dims)

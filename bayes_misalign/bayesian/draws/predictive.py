@@ -103,7 +103,6 @@ def add_log_likelihood(
     InferenceData or DataTree
         `idata`, with each outcome in its ``log_likelihood`` group, beside whatever else that held.
     """
-    check_choice("by", by, ["row", "period"])
     model = _sampled_model(idata, model)
     work = {
         outcome.name: _own_log_likelihood(model, part, outcome, by) for part, outcome in _own_outcomes(model)

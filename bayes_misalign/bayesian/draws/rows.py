@@ -237,7 +237,7 @@ class NewRows:
         self._position = np.searchsorted(periods, new_periods)
 
         self._by_period = [
-            is_determined(own.codes, self._fitted_period, periods[-1] + 1) for own in study.effects
+            is_determined(own.codes, self._fitted_period, periods[-1] + 1) for own in study.linear.effects
         ]
         behind = set(ancestors([outcome]))
         effects = [own for own in parts_of(model, EffectPart) if own.nudge in behind]
@@ -271,7 +271,7 @@ class NewRows:
     def _drawn_effects(self, stand_in: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         found = []
         for (codes, values), fitted, by_period in zip(
-            self._rows.effects, self._own.study.effects, self._by_period, strict=True
+            self._rows.effects, self._own.study.linear.effects, self._by_period, strict=True
         ):
             at_random = self._rng.integers(len(fitted.labels), size=codes.max() + 1)[codes]
             borrowed = fitted.codes[stand_in] if by_period else at_random
@@ -364,7 +364,7 @@ def _levels_within_runs(part: EffectPart) -> np.ndarray | None:
     period = study.imputation.cells.period[study.imputation.of_row]
     found = [
         effect
-        for effect in study.effects
+        for effect in study.linear.effects
         if is_determined(effect.codes, period, period.max() + 1)
         and is_determined(part.runs.of_row, effect.codes, len(effect.labels))
     ]

@@ -99,8 +99,6 @@ class Surfaces:
         return (shapes * weights[period]).sum(axis=1) - (x * along[period]).sum(axis=1)
 
 
-# `baseline`: a study's controls, fixed effects and offsets under default priors.
-
 # On a link's scale: the least by which the priors let rows differ.
 _LEAST_SIZE = 0.5
 
@@ -203,7 +201,9 @@ def baseline(
     surfaces = Surfaces(own) if spatial else None
     fitted = pt.constant(np.ones(len(study)))
     surface = [] if surfaces is None else [surfaces.add(scope, priors)]
-    part = BaselinePart(scope.full(""), own, layout, pt.constant(study.offset), surfaces, fitted, surface)
+    part = BaselinePart(
+        scope.full(""), own, layout, pt.constant(study.linear.offset), surfaces, fitted, surface
+    )
     scope.keep("builder", np.zeros(1), part)
     total = nuisance.at(layout, *_coefficients(scope, own, size, priors)) + part.offset
     return total + fitted * surface[0] if surface else total
@@ -223,7 +223,7 @@ def _slopes_prior(own: Linearised) -> np.ndarray:
 
 
 def _scale_priors(own: Linearised, groups: Effect | None) -> dict[str, Prior]:
-    noise = np.std(own.residuals * own.study.root_weights) if own.family in CONTINUOUS else 1.0
+    noise = np.std(own.residuals * own.study.linear.root_weights) if own.family in CONTINUOUS else 1.0
     names = ["sigma"] * (own.family in CONTINUOUS) + ["cluster_sd"] * (groups is not None)
     return dict.fromkeys(names, Prior(np.log(noise / 2), 1.0, True)) | SHAPES.get(own.family, {})
 
@@ -237,9 +237,9 @@ def _intercepts(scope: Scope, own: Linearised, groups: Effect, sd: Any) -> Any:
 
 def _root_weights(study: Study) -> Any:
     """From the column as it is, so that new rows can bring their own."""
-    if study.weight_column is None:
+    if study.linear.weight_column is None:
         return 1.0
-    weights = pt.constant(study.table.frame[study.weight_column].to_numpy())
+    weights = pt.constant(study.table.frame[study.linear.weight_column].to_numpy())
     return pt.sqrt(weights / study.linear.mean_weight)
 
 

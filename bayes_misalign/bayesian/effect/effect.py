@@ -14,7 +14,7 @@ from bayes_misalign.bayesian.pymc_compat import pm, pt
 from bayes_misalign.core.arrays import positive_part
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import checked_keywords
-from bayes_misalign.inference.jackknife import PeriodSums, runs_of
+from bayes_misalign.inference.scores import PeriodSums, runs_of
 from bayes_misalign.study.study import Study
 
 # Each period's own slopes, about the common ones. A long record is cut into runs of periods.
@@ -72,7 +72,7 @@ def _directions(own: Linearised, most: int) -> np.ndarray:
     features = np.eye(feature_of.max() + 1)[feature_of]
     as_one = np.zeros(features.shape)
     for column, slopes in zip(as_one.T, features.T > 0, strict=True):
-        column[slopes] = np.linalg.lstsq(study.modifiers[:, slopes], np.ones(len(study)))[0]
+        column[slopes] = np.linalg.lstsq(study.linear.modifiers[:, slopes], np.ones(len(study)))[0]
     sizes = np.linalg.norm(own.x @ as_one, axis=0)
     as_one = as_one[:, sizes > 0] / sizes[sizes > 0]
     return as_one @ np.linalg.svd(own.x @ as_one, full_matrices=False)[2][:most].T
@@ -153,9 +153,6 @@ class Departures:
         precision = np.linalg.inv(persistence ** np.abs(self.runs.times[:, None] - self.runs.times))
         own = precision.diagonal()[:, None]
         return -sd * (precision @ (departures @ self.to_axes.T / sd)) / own, sd / np.sqrt(own)
-
-
-# `effect`: the fields' part of each row, with all the uncertainty that the first stage and periods add.
 
 
 @dataclass(frozen=True, eq=False)

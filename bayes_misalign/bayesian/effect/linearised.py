@@ -143,8 +143,6 @@ class Nuisance:
         return np.column_stack([self.at(rows, *own) for own in zip(levels.T, rest.T, strict=True)])
 
 
-# A user's likelihood, to first order: the weighted regression that scales and steers their model.
-
 OwnFamily = Literal[
     "gaussian", "student_t", "bernoulli", "binomial", "ordered", "poisson", "negative_binomial"
 ]
@@ -225,7 +223,7 @@ class Linearised:
     def regressors(self) -> np.ndarray:
         """The calibrated regressors."""
         study = self.study
-        return study.modifiers * self.features_at(study.imputation)[:, study.linear.feature_of]
+        return study.linear.modifiers * self.features_at(study.imputation)[:, study.linear.feature_of]
 
     @cached_property
     def shared(self) -> tuple[np.ndarray, np.ndarray]:
@@ -249,7 +247,7 @@ def _linearise(
     link = LINKS[family]
     study.without_instruments("The posterior")
     y, counts = _as_regression(study, family, trials)
-    kept = informative(study.effects, y, link)
+    kept = informative(study.linear.effects, y, link)
     usable = study if kept.all() else study.restricted(kept, "constant_group", "never vary", same_terms=True)
     if family in ("binomial", "ordered"):
         usable = usable.with_outcome(y[kept], counts[kept])
@@ -257,8 +255,8 @@ def _linearise(
     regression = fit.stage.regression
     regression.warn_of_small_groups(log)
     working = regression.working
-    dispersion = regression.residuals @ regression.residuals / usable.degrees_of_freedom
-    own_target = working.y if working.link is None else working.link - usable.offset
+    dispersion = regression.residuals @ regression.residuals / usable.linear.degrees_of_freedom
+    own_target = working.y if working.link is None else working.link - usable.linear.offset
     own_precision = working.root_weights**2 / dispersion
     # A group that never varies lies somewhere beyond the others, and says little of where.
     target = np.where(y > 0, own_target.max(), own_target.min())

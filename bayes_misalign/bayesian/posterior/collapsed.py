@@ -150,7 +150,7 @@ class Collapsed:
         self.groups = groups
         self.field = field = study.field
         self.sites = sites = study.covariates[0].sites
-        weights = study.root_weights**2 if weighted else np.ones(len(study))
+        weights = study.linear.root_weights**2 if weighted else np.ones(len(study))
         self.model = OutcomeModel(study.linear, study.covariates[0], errors, groups, weights, "The posterior")
         self.ranges = ranges_of(field, named_priors)
         self.scales = scale_ranges(field.spacing, field.stations.gauge_points)
@@ -164,7 +164,7 @@ class Collapsed:
         self.priors |= place_priors(study, self.by_place * spread_sd(study), self.index)
         self._shift = self.model.intercept * study.regressors.mean(axis=0)
         self.two_step = Regression(study.linear, study.regressors)
-        self._typical = study.modifiers.T @ study.modifiers / len(study)
+        self._typical = study.linear.modifiers.T @ study.linear.modifiers / len(study)
         self._trend = sites.trend - trend_centre(field)
         self._level = self.priors["mean"].centre + field.common_at(sites)
         self._hold_lasting()
@@ -205,7 +205,7 @@ class Collapsed:
             "gamma": (controls, {"control": centred_controls(self.study.linear)[2]}),
             "lasting_z": (self._lasting, {"lasting_z_dim_0": np.arange(len(self._lasting))}),
         }
-        for effect, where in zip(self.study.effects, levels, strict=False):
+        for effect, where in zip(self.study.linear.effects, levels, strict=False):
             name = effect_name(effect.name)
             layout[name] = where, {f"{name}_level": effect_levels(effect)}
         if self.groups is not None:

@@ -141,7 +141,9 @@ def _run_fast(
     rng = np.random.default_rng(effort.seed)
     shape = effort.chains, effort.draws or (250 if cut else 1000 if count_points(study) < 400 else 650)
     both = (
-        target.by_place and not (cut or aligned_refusal(study)) and (aligned or study.weight_column is None)
+        target.by_place
+        and not (cut or aligned_refusal(study))
+        and (aligned or study.linear.weight_column is None)
     )
     regression = AlignedRegression(target) if both else None
 
@@ -215,7 +217,7 @@ def sample_joint(
     if fast:
         try:
             # Where the two targets have one model, the second to be asked for costs nothing.
-            apart = aligned and not (by_scale and study.weight_column is None)
+            apart = aligned and not (by_scale and study.linear.weight_column is None)
             options = (joint, apart, cut, first, replace(effort, cores=None, progressbar=False))
             key = object() if joint.priors else options
             found = study.cache.result(

@@ -62,8 +62,6 @@ def sample_by_effect(study: Study, joint: Joint, effort: Effort, reason: str) ->
     )
 
 
-# `sample_posterior`: the choice between the joint model and `effect_model`.
-
 _EFFECT_PRIORS = ("beta", "sigma", "nu", "alpha", "cluster_sd")
 
 

@@ -22,9 +22,9 @@ from bayes_misalign.bayesian.convergence import say_unbounded
 from bayes_misalign.bayesian.provenance import ENDING, Provenance, in_order_of, signature
 from bayes_misalign.bayesian.pymc_compat import PYTENSOR, pm, pt
 from bayes_misalign.bayesian.quasi.targets import resolve_proposal
+from bayes_misalign.core.arrays import to_plain
 from bayes_misalign.core.errors import Log
 from bayes_misalign.core.options import Seed, checked_keywords, resolve_seed
-from bayes_misalign.core.storage import to_plain
 from bayes_misalign.inference.regression import Family
 from bayes_misalign.methods.minimum_distance import AnySolution, conditional_fit, solve_study
 from bayes_misalign.study.study import Study

@@ -238,8 +238,6 @@ class Means:
             return np.maximum(means + np.nan_to_num(usual / whole - level / weight), self.values.possible[0])
 
 
-# A grid's values at points and over polygons, by period.
-
 # How many cells away an empty cell may borrow a value.
 REACH = 2
 # A period needs this share of its steps.

@@ -56,8 +56,6 @@ def read_layer(geopandas: Any, source: Path, layer: str | None) -> pd.DataFrame:
     return geopandas.read_file(name, layer=layer)
 
 
-# Reading tables as people save them.
-
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _GEOGRAPHIC = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
 _TABLES = (

@@ -322,8 +322,6 @@ def read_noaa(table: pd.DataFrame, units: str | None, missing: Missing, log: Log
     return with_totals_spread(table, keys, totals, numbers_in(table.get("DAPR", totals * np.nan)), log)
 
 
-# The weather services' tables. Each keeps its own columns, and gains ours, such as rain_mm.
-
 _ECAD = {"RR": "rain_mm", "TX": "tmax_c", "TN": "tmin_c", "TG": "tavg_c"}
 _DWD = {"RSK": "rain_mm", "RS": "rain_mm", "TXK": "tmax_c", "TNK": "tmin_c", "TMK": "tavg_c"}
 _DWD_STATION = re.compile(

@@ -126,9 +126,6 @@ class ResidualLaw:
         return total
 
 
-# One pass over the periods that gives the moments' values, expectations and exact covariance.
-
-
 def _gram(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T
 

@@ -181,9 +181,6 @@ def simulate_moments(
     return np.vstack(draws), moments.squares(y).mean(axis=1)
 
 
-# The second link: the moments' covariance, exactly, by simulation, or by Theorem 1.
-
-
 @dataclass(frozen=True, eq=False)
 class MomentCovariance:
     """The covariance of the chosen moments.

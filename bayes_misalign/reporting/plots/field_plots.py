@@ -45,6 +45,13 @@ def distance_label(field: Field) -> str:
     return f"Distance ({field.stations.coordinates.unit})"
 
 
+def as_variogram(axis: Any, field: Field) -> None:
+    """Label an axis of semivariances."""
+    axis.set(xlabel=distance_label(field), ylabel=f"Semivariance ({field.term}, squared)")
+    axis.set(xlim=(0, None), ylim=(0, None))
+    axis.legend(loc="lower right")
+
+
 def _chosen_period(field: Field, period: object) -> tuple[int, str]:
     """The given period, or the one with most stations, and words for a title."""
     position = (
@@ -216,13 +223,7 @@ def plot_variogram(
             linewidth=1.3 if index else 2.2,
             **line_style(index),
         )
-    axis.set(
-        xlabel=distance_label(field),
-        ylabel=f"Semivariance ({field.term}, squared)",
-        xlim=(0, None),
-        ylim=(0, None),
-    )
-    axis.legend(loc="lower right")
+    as_variogram(axis, field)
     return figure
 
 
@@ -270,7 +271,7 @@ def cross_covariance(study: Study, bins: int, cutoff: float | None) -> pd.DataFr
     # with them are the fit, with the same projections removed.
     columns = np.column_stack([regression.y, regression.y - regression.residuals])
     tables = []
-    for term, modifier in zip(study.terms, study.modifiers.T, strict=True):
+    for term, modifier in zip(study.terms, study.linear.modifiers.T, strict=True):
         loading = study.linear.loading(sites, modifier)
         sums = np.zeros((4, len(lags)))
         at_sites = loading.T @ columns

@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from scipy.stats import gaussian_kde
 
 from bayes_misalign.core.errors import InputError
-from bayes_misalign.core.options import check_choice, check_count
+from bayes_misalign.core.options import check_count
 from bayes_misalign.estimate.intervals import reported_draws
 from bayes_misalign.estimate.result import Estimate
-from bayes_misalign.inference.regression import MEANING, Family, Regression, usable_rows
+from bayes_misalign.inference.regression import Family, Regression, usable_rows
 from bayes_misalign.reporting.plots.style import BLUE, GREY, KINDS, line_style, new_figure, styled
 from bayes_misalign.reporting.tables import distinct_names, gather, short_terms
 from bayes_misalign.study.study import Study
@@ -244,7 +244,6 @@ def plot_partial(study: Study, *, family: Family = "gaussian", bins: int = 25) -
     matplotlib.figure.Figure
         The line is Krig-and-regress's slope before any calibration.
     """
-    check_choice("family", family, MEANING)
     check_count("bins", bins, 2)
     study = usable_rows(study.without_instruments("plot_partial"), family)
     regression = Regression(study.linear, study.regressors, family=family)

@@ -9,7 +9,7 @@ from bayes_misalign.core.projection import Effect, Projection
 from bayes_misalign.field.dense import GaugeEffects
 from bayes_misalign.field.kriged import Field
 from bayes_misalign.field.variogram import Bins, lag_vectors, semivariance
-from bayes_misalign.reporting.plots.field_plots import as_map, distance_label
+from bayes_misalign.reporting.plots.field_plots import as_map, as_variogram
 from bayes_misalign.reporting.plots.style import BLUE, GREY, RED, new_figure, styled
 from bayes_misalign.study.stand_in import product_at_gauges, product_names, raw_readings
 from bayes_misalign.study.study import Study
@@ -43,13 +43,7 @@ def plot_lasting(field: Field) -> Figure:
     grid = np.linspace(0, field.stations.diameter / 3, 200)[1:]
     lags.plot(table["distance"], table["semivariance"], "o", color="black", markersize=4, label="empirical")
     lags.plot(grid, semivariance(lasting.covariance, lag_vectors(grid, 0.0)), color=BLUE, label="fitted")
-    lags.set(
-        xlabel=distance_label(field),
-        ylabel=f"Semivariance ({field.term}, squared)",
-        xlim=(0, None),
-        ylim=(0, None),
-    )
-    lags.legend(loc="lower right")
+    as_variogram(lags, field)
     return figure
 
 

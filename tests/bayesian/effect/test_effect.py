@@ -44,7 +44,9 @@ def model_of(study, beta=lambda: pm.Normal("beta", 0, 2, dims="term"), **options
 def test_the_baseline_spans_the_controls_and_effects(rest):
     study = study_of(f"outcome ~ rain {rest}")
     weights = np.random.default_rng(0).uniform(0.5, 2, len(study))
-    design = np.hstack([study.controls, *(effect.dummies().toarray() for effect in study.effects)])
+    design = np.hstack(
+        [study.linear.controls, *(effect.dummies().toarray() for effect in study.linear.effects)]
+    )
     root = np.sqrt(weights)[:, None]
     nuisance = Nuisance(study.linear, weights)
     fitted = nuisance.explained(nuisance.fitted, nuisance.coefficients(study.regressors))
@@ -154,7 +156,7 @@ def logit_study():
 def test_a_logits_regressors_hold_nothing_of_its_outcomes():
     study = logit_study()
     (part,) = parts_of(model_of(study, family="bernoulli"), EffectPart)
-    dummies = np.hstack([effect.dummies().toarray() for effect in study.effects])
+    dummies = np.hstack([effect.dummies().toarray() for effect in study.linear.effects])
     np.testing.assert_allclose(part.linearised.x, annihilator(dummies) @ study.regressors, atol=1e-8)
 
 
