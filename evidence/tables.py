@@ -145,6 +145,15 @@ TABLES: dict[str, Table] = {
         + _rows(*(f"{name}: 30 gauges{kind}" for name in (YEARLY, RAIN) for kind in ("", ", threshold"))),
         [Column("Median slope", measures("median")), COVERAGE, WARNED],
     ),
+    "few gauges": Grid(
+        "panels",
+        "Coverage, warned",
+        _rows(YEARLY, RAIN, OZONE),
+        [
+            Column(f"{count} gauges", measures("coverage", "warned"), kind=f": {count} gauges")
+            for count in (10, 14)
+        ],
+    ),
     "regions": Grid(
         "panels",
         "Panel",

@@ -89,17 +89,23 @@ def _contradicted(scale: NormalScale, draws: np.ndarray, threshold: float | None
     return bool(min(chdtrc(count, together), count * chdtrc(1, alone)) < _LEVEL)
 
 
+def _warn_of_gap(
+    cause: str, scale: NormalScale, terms: list[str], draws: np.ndarray, j: int, log: Log
+) -> None:
+    log.warn(
+        f"{cause} Alone the data put {terms[j]} at {scale.estimate[j]:.3g} (standard error "
+        f"{scale.se[j]:.2g}), and here it is {draws[:, j].mean():.3g}. Check the prior's units, and report "
+        "both."
+    )
+
+
 def warn_of_conflict(
     scale: NormalScale, terms: list[str], draws: np.ndarray, log: Log, threshold: float | None = None
 ) -> None:
     """Warn if prior and data can hardly both be right. `threshold` is ABC's, less the least distance."""
     if _contradicted(scale, draws, threshold):
         worst = int(np.abs(scale(draws)[0].mean(axis=0)).argmax())
-        log.warn(
-            f"The prior contradicts the data. Alone they put {terms[worst]} at {scale.estimate[worst]:.3g} "
-            f"(standard error {scale.se[worst]:.2g}), and with the prior it is {draws[:, worst].mean():.3g}. "
-            "Check the prior's units, and report both."
-        )
+        _warn_of_gap("The prior contradicts the data.", scale, terms, draws, worst, log)
 
 
 def warn_if_far(scale: NormalScale, terms: list[str], draws: np.ndarray, log: Log) -> None:
@@ -107,10 +113,13 @@ def warn_if_far(scale: NormalScale, terms: list[str], draws: np.ndarray, log: Lo
     distances = np.abs(scale(draws.mean(axis=0, keepdims=True))[0][0])
     worst = int(distances.argmax())
     if len(terms) * chdtrc(1, distances[worst] ** 2) < _LEVEL:
-        log.warn(
-            f"This model puts {terms[worst]} at {draws[:, worst].mean():.3g}, and Krig-and-regress at "
-            f"{scale.estimate[worst]:.3g} (standard error {scale.se[worst]:.2g}). Check the prior's units, "
-            "and that family= is the likelihood's; if both are right, report both results."
+        _warn_of_gap(
+            "This model is far from Krig-and-regress, or family= is not its own.",
+            scale,
+            terms,
+            draws,
+            worst,
+            log,
         )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -399,7 +399,7 @@ def _conversion(low: np.ndarray, high: np.ndarray, clear: float) -> str | None:
     return None
 
 
-def _warn_of_unit_by_period(stations: Stations, table: np.ndarray, log: Log) -> None:
+def _unit_by_period(stations: Stations, table: np.ndarray) -> Iterator[str]:
     order = np.argsort(stations.calendar.times)
     order = order[np.nansum(np.abs(table[order]), axis=1) > 0]
     if len(order) < 4:
@@ -413,11 +413,8 @@ def _warn_of_unit_by_period(stations: Stations, table: np.ndarray, log: Log) -> 
     shorter = min(cut, len(means) - cut)
     long = shorter >= 10 and shorter * (stations.calendar.days or 0) >= 730
     if shorter >= 2 and (name := _conversion(means[low], means[high], 1.5 if long else 6.0)):
-        log.warn(
-            f"From period {stations.calendar.labels[order[cut]]} on, the readings of {stations.term} seem to "
-            f"be in another unit: on one side they are {name}. They were kept; convert them to one unit.",
-            DataWarning,
-        )
+        first = stations.calendar.labels[order[cut]]
+        yield f"From period {first} on, the readings of {stations.term} seem to be in another unit ({name})."
 
 
 def _follows(own: np.ndarray, neighbours: np.ndarray, conversion: str) -> bool:
@@ -429,7 +426,7 @@ def _follows(own: np.ndarray, neighbours: np.ndarray, conversion: str) -> bool:
     return bool((converted - usual).std() <= 4 * theirs.sub(usual, axis=0).std().median())
 
 
-def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> None:
+def _unit_by_gauge(stations: Stations, table: np.ndarray) -> Iterator[str]:
     counts = np.isfinite(table).sum(axis=0)
     if table.shape[1] < 12 or len(used := np.flatnonzero(counts >= 3)) < 12:
         return
@@ -450,11 +447,7 @@ def _warn_of_unit_by_gauge(stations: Stations, table: np.ndarray, log: Log) -> N
         if _follows(table[:, used[k]], table[:, used[near[k]]], name):
             odd.append(_place(stations, used[k]))
     if odd:
-        log.warn(
-            f"The gauges at {first_few(odd, 3)} seem to read {stations.term} in another unit than their "
-            "neighbours. They were kept; convert them to one unit.",
-            DataWarning,
-        )
+        yield f"The gauges at {first_few(odd, 3)} seem to read {stations.term} in another unit than the rest."
 
 
 def check_readings(stations: Stations, log: Log) -> None:
@@ -468,5 +461,5 @@ def check_readings(stations: Stations, log: Log) -> None:
         stations.table[variable] if variable else stations.values
     )
     _warn_of_copies(stations, table, log)
-    _warn_of_unit_by_period(stations, table, log)
-    _warn_of_unit_by_gauge(stations, table, log)
+    for slip in (*_unit_by_period(stations, table), *_unit_by_gauge(stations, table)):
+        log.warn(f"{slip} They were kept; convert them to one unit.", DataWarning)

@@ -233,9 +233,7 @@ def _panels(folder: Path) -> list[Design]:
         for name in (YEARLY, RAIN)
         for kind, slope in (("strong", 1.0), ("weak", 0.12))
     ]
-    rows += [
-        (name, f"{count} gauges", [krige], {"gauges": count}) for name in (YEARLY, RAIN) for count in (10, 14)
-    ]
+    rows += [(name, f"{count} gauges", [krige], {"gauges": count}) for name in three for count in (10, 14)]
     pooled = Method("Partly pooled", partly_pooled, short_chains=True)
     rows += [(name, "12 regions", [krige, pooled], {"regions": 12}) for name in (RAIN, EDD, YEARLY, CEARA)]
     for name, gauges in {
