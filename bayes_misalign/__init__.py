@@ -5,7 +5,7 @@ Start with `fit_field`, join outcomes in a `Study`, and pass that to any estimat
 
 import lazy_loader
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # The names in __init__.pyi load on first use, so that importing is instant and PyMC loads only when needed.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -214,6 +214,9 @@ def fit_at_gauges(
 
 _LEAST_LEFT = 1 / 3
 _THIN = 50
+_LONG = 20
+# Kriging leans most on its model there, so a rougher measure still removes more than it adds.
+_PRECISE_IF_THIN = 0.15
 _SMALL_DEPARTURE = 0.05
 
 
@@ -272,7 +275,10 @@ def needs_calibration(stage: SecondStage) -> bool:
     imputation = stage.imputation
     if not imputation.linear or len(imputation.fields) > 1:
         return True
-    if stage.gauges is None or not imputation.on_panel or not stage.gauges.precise:
+    if stage.gauges is None or not imputation.on_panel:
+        return False
+    long_and_thin = stage.thin and imputation.periods >= _LONG
+    if stage.gauges.standard_errors.max() >= (_PRECISE_IF_THIN if long_and_thin else _PRECISE):
         return False
     departure = np.abs(stage.gauges.matrix.diagonal() - 1)
     off = departure > np.maximum(stage.gauges.standard_errors, _SMALL_DEPARTURE)

@@ -179,6 +179,9 @@ class PeriodJackknife:
 _STEADYING = 0.01
 # The first-stage F from which instruments count as strong.
 _STRONG = 10
+# Tangents are tried on so many turns of the record, or on as many as make about so many rows.
+_MOST_TURNS = 8
+_ROWS_OF_TURNS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +267,30 @@ class Scores:
         sizes, axes = eigh(gram, apart)
         return self.bread_of_floor / unit @ (apart @ axes * np.sqrt(sizes.clip(0)) @ axes.T) * unit
 
+    def _less_curvature(self) -> np.ndarray:
+        """What turns the scores of linearised terms into ones that vary no more than the terms' own.
+
+        A square's tangents vary twice as much as the square does, and a cube's three times.
+        """
+        imputation = self.stage.imputation
+        regression = self.stage.regression
+        curved = np.flatnonzero([not own.isdisjoint(imputation.curved_fields) for own in self.fields_read])
+        turned = np.eye(len(self.beta))
+        if len(curved) and imputation.on_panel and regression.model.endogenous is None:
+            turns = int(np.clip(_ROWS_OF_TURNS // len(regression.x), 1, _MOST_TURNS))
+            changes = map(regression.model.regressors_from, imputation.linearised_changes(turns))
+            tangents = sum(own.T @ own for own in map(regression.working.residualize, changes)) / turns
+            block = np.ix_(curved, curved)
+            unit = np.linalg.norm(regression.x, axis=0)
+            actual, tangents = (
+                (own * self.same_fields / np.outer(unit, unit))[block]
+                for own in (regression.x.T @ regression.x, tangents)
+            )
+            sizes, axes = eigh(tangents, actual)
+            turned[block] = actual @ axes / np.sqrt(sizes.clip(1)) @ axes.T
+            turned *= unit[:, None] / unit
+        return turned
+
     def on_new_weather(self) -> Iterator[np.ndarray]:
         """The floor's loads at the estimate, then their change for each unit that a trial slope moves."""
         parts = [(self.columns, self.bread_of_floor)]
@@ -280,6 +307,8 @@ class Scores:
                 own[:, 1:].T @ own[:, 1:] + _STEADYING * whole * size.trace() / len(size) for own in split
             )
             parts = list(zip(split, map(self._as_correlated, grams), strict=True))
+        turned = self._less_curvature()
+        parts = [(own, bread @ turned) for own, bread in parts]
         for j in range(len(self.beta)):
             yield functools.reduce(np.add, (self._loads(own[:, 0], bread[j]) for own, bread in parts))
         for j, step in enumerate(-self.bread / self.bread.diagonal()[:, None]):

@@ -3,7 +3,7 @@
 import ast
 import copy
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -227,6 +227,18 @@ class _WindowJacobian(LinearOperator):
         return (self.slopes * self.sums.transposed(at_entries, len(self.slopes)))[: self.shape[1]]
 
 
+def _anomalies(field: SpatialField, sites: Sites) -> tuple[np.ndarray, np.ndarray, int]:
+    """A field less its place's mean in that month of the year; the order by place; and how many periods."""
+    domain = field.domain
+    times = domain.calendar.times[domain.positions[sites.period]] // domain.calendar.step()
+    place = sites.places[1]
+    group = 12 * place + (12 * times // max(domain.calendar.per_year, 1)).astype(int) % 12
+    values = field.mean_at(sites)
+    counts = np.bincount(group)[group]
+    anomalies = (values - np.bincount(group, values)[group] / counts) * np.sqrt(counts / (counts - 1).clip(1))
+    return anomalies, np.argsort(place, kind="stable"), len(sites) // (place.max() + 1)
+
+
 class Imputation:
     """The features' expectations given the readings. Lags, functions, areas and calibration end here.
 
@@ -445,6 +457,17 @@ class Imputation:
             for own, jacobian in zip(found, jacobians, strict=True):
                 own[:, index] = jacobian.T @ plain
         return found
+
+    def linearised_changes(self, count: int) -> Iterator[np.ndarray]:
+        """How the values, (cells, features), would move to first order under other periods' anomalies."""
+        series = [_anomalies(*own) for own in zip(self.fields, self.cells.sites, strict=True)]
+        for turn in range(1, count + 1):
+            change = np.zeros(len(self.cells) * len(self.features))
+            for jacobian, (anomalies, order, periods) in zip(self.jacobians, series, strict=True):
+                moved = np.empty(len(order))
+                moved[order] = np.roll(anomalies[order], periods * turn // (count + 1))
+                change += jacobian @ moved
+            yield change.reshape(len(self.cells), -1) @ self.mixing.T
 
     def exposures(self, field: int) -> np.ndarray:
         """A field's mean at each entry, in the nearest period that the entry reads."""

@@ -18,7 +18,7 @@ from helpers import (
 from scipy import stats
 
 import bayes_misalign as bm
-from bayes_misalign.inference.calibration import SecondStage
+from bayes_misalign.inference.calibration import SecondStage, needs_calibration
 from bayes_misalign.inference.variance import by_nearest_gauge
 
 YEARS, PLACES = 24, 12
@@ -141,6 +141,19 @@ def test_calibration_divides_by_the_slope_at_the_gauges_and_adds_its_variance(pa
     )
 
 
+@pytest.mark.parametrize(
+    ("years", "error", "needed"), [(24, 0.12, True), (24, 0.2, False), (10, 0.12, False), (10, 0.08, True)]
+)
+def test_a_linear_term_is_calibrated_where_the_gauges_measure_it_well(years, error, needed):
+    people, gauges = panel_tables(years=years)
+    with quietly():
+        stage = SecondStage.of(
+            bm.Study("true ~ rain | place + year", people, panel_field(gauges)), "gaussian"
+        )
+    vars(stage.gauges).update(matrix=np.array([[0.7]]), standard_errors=np.array([error]))
+    assert needs_calibration(stage) is needed
+
+
 def test_the_moment_methods_share_the_variance(panel):
     people, _, field = panel
     with quietly():
@@ -212,3 +225,18 @@ def test_fields_that_go_together_do_not_lengthen_the_interval():
         study = bm.Study("y ~ a + b", rows, list(map(bm.grid_field, grids)))
         field, naive = (slopes(bm.krige_and_regress(study, se=se))[:, 1] for se in ("field", "naive"))
     assert field == pytest.approx(naive, rel=0.25)
+
+
+@pytest.mark.parametrize("terms", ["a + I(a**2)", "a + I(a**2) + I(a**3)", "ns(a, df=4)", "a + b + I(a * b)"])
+def test_with_independent_errors_a_curves_floor_is_its_ordinary_variance(terms):
+    rng = np.random.default_rng(0)
+    axes = {"year": np.arange(60), "lat": np.arange(8.0), "lon": np.arange(8.0)}
+    grids = [
+        xr.DataArray(rng.normal(size=(60, 8, 8)), axes, name=name) for name in "ab"[: 1 + ("b" in terms)]
+    ]
+    rows = grids[0].to_dataframe().reset_index().drop(columns="a").assign(y=rng.normal(size=grids[0].size))
+    with quietly():
+        study = bm.Study(f"y ~ {terms}", rows, list(map(bm.grid_field, grids)))
+        field, naive = (bm.krige_and_regress(study, se=se) for se in ("field", "naive"))
+    shares = np.array([own["anomalies"] for own in field.diagnostics["variance_shares"].values()])
+    assert slopes(field)[:, 1] * np.sqrt(shares) == pytest.approx(slopes(naive)[:, 1], rel=0.15)
