@@ -262,7 +262,7 @@ TABLES: dict[str, Table] = {
         "rivers",
         dict(zip(PAPER_ROWS, (300, 300, 300, 300, 100, 50), strict=True))
         | {"Min. distance, lags": 100, "Krige, ML, no nugget": 300}
-        | {KRIGE: 100, DISTANCE: 100, "ABC": 50, "Krige-GLS": 100, "Posterior": 50},
+        | {KRIGE: 100, DISTANCE: 100, "ABC": 50, "Krige-GLS": 100, "Posterior": 50, "Aligned": 50},
     ),
     "lattice": _paper_table(
         "lattice", dict.fromkeys((*PAPER_ROWS, KRIGE, DISTANCE), 150) | {"Paper: ABC": 100}

@@ -227,16 +227,23 @@ class _WindowJacobian(LinearOperator):
         return (self.slopes * self.sums.transposed(at_entries, len(self.slopes)))[: self.shape[1]]
 
 
-def _anomalies(field: SpatialField, sites: Sites) -> tuple[np.ndarray, np.ndarray, int]:
-    """A field less its place's mean in that month of the year; the order by place; and how many periods."""
+def _anomalies(field: SpatialField, sites: Sites) -> np.ndarray:
+    """A field less its place's mean in that month of the year."""
     domain = field.domain
     times = domain.calendar.times[domain.positions[sites.period]] // domain.calendar.step()
     place = sites.places[1]
     group = 12 * place + (12 * times // max(domain.calendar.per_year, 1)).astype(int) % 12
     values = field.mean_at(sites)
     counts = np.bincount(group)[group]
-    anomalies = (values - np.bincount(group, values)[group] / counts) * np.sqrt(counts / (counts - 1).clip(1))
-    return anomalies, np.argsort(place, kind="stable"), len(sites) // (place.max() + 1)
+    return (values - np.bincount(group, values)[group] / counts) * np.sqrt(counts / (counts - 1).clip(1))
+
+
+def _turned(place: np.ndarray, share: float) -> np.ndarray:
+    """For each site, the one that comes this share of its place's record later, round the end."""
+    order = np.argsort(place, kind="stable")
+    counts = np.bincount(place)
+    first, count = (np.cumsum(counts) - counts)[place], counts[place]
+    return order[first + (np.argsort(order) - first + (share * count).astype(int)) % count]
 
 
 class Imputation:
@@ -463,10 +470,8 @@ class Imputation:
         series = [_anomalies(*own) for own in zip(self.fields, self.cells.sites, strict=True)]
         for turn in range(1, count + 1):
             change = np.zeros(len(self.cells) * len(self.features))
-            for jacobian, (anomalies, order, periods) in zip(self.jacobians, series, strict=True):
-                moved = np.empty(len(order))
-                moved[order] = np.roll(anomalies[order], periods * turn // (count + 1))
-                change += jacobian @ moved
+            for jacobian, anomalies, sites in zip(self.jacobians, series, self.cells.sites, strict=True):
+                change += jacobian @ anomalies[_turned(sites.places[1], turn / (count + 1))]
             yield change.reshape(len(self.cells), -1) @ self.mixing.T
 
     def exposures(self, field: int) -> np.ndarray:

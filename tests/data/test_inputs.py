@@ -503,4 +503,4 @@ def test_amounts_with_a_unit_never_become_dummies_unasked(spelling):
     with pytest.raises(bm.InputError, match="'size' .* must be numeric"):
         tiny_study("outcome ~ rain + size", tables=(people, gauges))
     asked = tiny_study("outcome ~ rain + C(size)", tables=(people, gauges))
-    assert sum("size" in name for name in asked.control_names) == 11
+    assert sum("size" in name for name in asked.linear.control_names) == 11

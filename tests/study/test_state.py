@@ -1,5 +1,7 @@
 """Each docstring gives the fault that its test guards against."""
 
+from operator import attrgetter
+
 import numpy as np
 import pytest
 from scenes.one_period import assert_close, clustered, clustered_interval, fit, kriged, tables
@@ -19,9 +21,9 @@ def test_a_study_does_not_change_when_its_table_is_sorted_later():
     assert_close(clustered(study, "village"), expected)
 
 
-@pytest.mark.parametrize("name", ["y", "regressors", "root_weights"])
+@pytest.mark.parametrize("name", ["y", "regressors", "linear.root_weights"])
 def test_a_studys_arrays_cannot_be_changed(name):
     stations, outcomes = tables()
     study = bm.Study("h ~ rain", outcomes, fit("rain ~ 1", stations), weights="age")
     with pytest.raises(ValueError, match="read-only"):
-        getattr(study, name)[0] = 100
+        attrgetter(name)(study)[0] = 100

@@ -123,9 +123,12 @@ def test_a_control_that_follows_the_field_does_not_take_its_slope():
         sample = simulated.planar_sample(
             *simulated.layout("irregular"), np.random.default_rng(seed), control=0.85
         )
-        ratios.append(slopes(aligned(sample.study(), draws=100))[0, 0] / sample.truth["rain"])
-    # Krig-and-regress gives about a half.
-    assert np.mean(ratios) == pytest.approx(1, abs=0.25)
+        study = sample.study()
+        fits = aligned(study, draws=100), bm.krige_and_regress(study)
+        ratios.append([slopes(fit)[0, 0] / sample.truth["rain"] for fit in fits])
+    # One map's ratio is off by a quarter by chance, so the two are compared on the same maps.
+    posterior, kriged = np.abs(np.mean(ratios, axis=0) - 1)
+    assert posterior < kriged / 2
 
 
 @pytest.mark.parametrize("skewed", [False, True])

@@ -41,7 +41,7 @@ def study_of(formula, **options):
 def test_the_route_that_a_study_takes(formula, options, route, monkeypatch):
     samplers = {
         "fast": "joint._run_fast",
-        "effect": "by_effect.run_nuts",
+        "effect": "sampling.run_nuts",
         "joint": "joint._run_nuts",
     }
     for name, where in samplers.items():
