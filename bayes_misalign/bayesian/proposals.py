@@ -402,7 +402,7 @@ class Ball:
 
 def _small_step(latest: Round) -> tuple[StudentProposal, bool]:
     log_weights, far = tempered(latest.log_weights, 0.2)
-    far = far or np.isfinite(log_weights).mean() < 0.3
+    far = far or bool(np.isfinite(log_weights).mean() < 0.3)
     # Where nothing is alive, a prior's support lies farther out.
     if not np.isfinite(log_weights).any():
         return replace(latest.proposal, scale=2 * latest.proposal.scale), not far

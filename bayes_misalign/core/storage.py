@@ -1,5 +1,6 @@
 """Saving: safe writes, and the container of saved files."""
 
+import copy
 import io
 import json
 import math
@@ -16,6 +17,14 @@ from bayes_misalign.core.errors import InputError, StorageError
 # Writes that either finish or leave the earlier file whole.
 
 PathLike = str | os.PathLike[str]
+
+
+def hdf5_as_it_is_now() -> dict[str, Any]:
+    """Options under which xarray opens a file anew, though one that it has replaced is still open."""
+    from xarray.backends.locks import HDF5_LOCK
+
+    # Handles are shared by path only under that very object. A copy holds the same lock.
+    return {"engine": "h5netcdf", "lock": copy.copy(HDF5_LOCK)}
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> Path:
@@ -117,7 +126,7 @@ def read_file(path: PathLike) -> tuple[str, dict[str, Any], dict[str, Any]]:
         raise StorageError(f"There is no file {path}.")
     try:
         _check_contents(Path(path).expanduser())
-        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
+        with xr.open_datatree(Path(path).expanduser(), **hdf5_as_it_is_now()) as tree:
             attrs = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except StorageError:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from bayes_misalign.core.errors import DataWarning, InputError, Log, check_size, first_few, require, warn
 from bayes_misalign.core.options import check_choice
+from bayes_misalign.core.storage import hdf5_as_it_is_now
 from bayes_misalign.data.conventions import (
     conversion,
     interpreted,
@@ -134,7 +135,7 @@ def _open(path: Path, chunks: Any) -> Any:
                 raise InputError(
                     f"{path} is not a netCDF, Zarr or GeoTIFF grid. Open it with xarray, and pass that."
                 )
-            options["engine"] = "h5netcdf" if head == b"\x89HDF" else "scipy"
+            options |= hdf5_as_it_is_now() if head == b"\x89HDF" else {"engine": "scipy"}
         return xr.open_dataset(path, chunks=chunks, cache=False, **options)
     except InputError:
         raise
