@@ -48,8 +48,7 @@ def test_covariance_families_are_ranked_by_one_kind_of_likelihood():
         return abs(bm.fit_field("rain ~ 1", gauges, xy=XY, **options).loglik - row["loglik"]) < 0.01
 
     table = bm.rank_covariances(fitted, families=["exponential", "gaussian"])
-    exact = [is_by("exact", family, row) for family, row in table.iterrows()]
-    assert all(exact)
+    assert all(is_by("vecchia", family, row) for family, row in table.iterrows())
 
 
 def test_an_unused_gauge_column_named_share_changes_no_slope():
